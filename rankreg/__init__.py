@@ -1,0 +1,52 @@
+"""Regressions on ranks, with valid standard errors, from R-like formulas."""
+
+from importlib import import_module
+from typing import TYPE_CHECKING, Any
+
+from rankreg.errors import DataError, FormulaError, RankregError, RankregWarning
+
+if TYPE_CHECKING:
+    from rankreg import datasets
+    from rankreg.api import explain, fit
+    from rankreg.plan.plan import Plan
+    from rankreg.results.estimates import Estimates
+    from rankreg.results.fit import Fit
+
+__version__ = "0.1.0"
+__all__ = [
+    "DataError",
+    "Estimates",
+    "Fit",
+    "FormulaError",
+    "Plan",
+    "RankregError",
+    "RankregWarning",
+    "datasets",
+    "explain",
+    "fit",
+]
+
+# Names load on first use, so that the command's --help does not wait for pandas.
+_HOMES = {
+    "Estimates": "results.estimates",
+    "Fit": "results.fit",
+    "Plan": "plan.plan",
+    "explain": "api",
+    "fit": "api",
+}
+
+
+def __dir__() -> list[str]:
+    return [*__all__, "__version__"]
+
+
+def _load(name: str) -> Any:
+    if name == "datasets":
+        return import_module("rankreg.datasets")
+    if name not in _HOMES:
+        raise AttributeError(f"module 'rankreg' has no attribute {name!r}")
+    return getattr(import_module(f"rankreg.{_HOMES[name]}"), name)
+
+
+if not TYPE_CHECKING:  # a visible __getattr__ would make type checkers accept any name
+    __getattr__ = _load

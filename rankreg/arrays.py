@@ -1,0 +1,22 @@
+"""Names for the array types that pass between the layers."""
+
+from collections.abc import Iterator
+from typing import Any, TypeAlias
+
+import numpy as np
+from numpy.typing import NDArray
+
+Floats: TypeAlias = NDArray[np.float64]
+Ints: TypeAlias = NDArray[np.intp]
+Mask: TypeAlias = NDArray[np.bool_]
+Keys: TypeAlias = NDArray[Any]
+"""Values to be ranked: floats, or integers, which floats would merge beyond 2**53."""
+Matrix: TypeAlias = Any
+"""Rows by columns: a NumPy array, or a SciPy CSC array when most entries are zero."""
+
+
+def blocks(length: int, width: int, cells: int = 2**18) -> Iterator[slice]:
+    """Cut range(length) into slices of about `cells` numbers, at `width` numbers an item."""
+    size = max(1, cells // max(1, width))
+    for start in range(0, length, size):
+        yield slice(start, min(start + size, length))

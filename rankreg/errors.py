@@ -1,0 +1,55 @@
+"""The errors and the warning that users see, and helpers that word them."""
+
+import difflib
+import inspect
+import warnings
+from collections.abc import Iterable
+
+_OWN_FRAMES = ("rankreg", "functools")
+
+
+class RankregError(ValueError):
+    """Base class of every error that rankreg raises on purpose."""
+
+
+class FormulaError(RankregError):
+    """The formula, or an option that goes with it, cannot be used."""
+
+
+class DataError(RankregError):
+    """The data cannot support the fit that was asked for."""
+
+
+class Degenerate(DataError):
+    """These weights leave a statistic undefined. The bootstrap counts this as a failed draw."""
+
+
+class RankregWarning(UserWarning):
+    """A result was computed, but needs care."""
+
+
+def warn(message: str) -> None:
+    """Issue a RankregWarning that points at the user's own line."""
+    frame, level = inspect.currentframe(), 1
+    while frame and frame.f_globals.get("__name__", "").split(".")[0] in _OWN_FRAMES:
+        frame, level = frame.f_back, level + 1
+    warnings.warn(message, RankregWarning, stacklevel=level)
+
+
+def suggestion(word: str, candidates: Iterable[str]) -> str:
+    """Return "Did you mean ...?" for the nearest candidate, or "" if none is near."""
+    by_folded = {candidate.casefold(): candidate for candidate in candidates}
+    nearest = difflib.get_close_matches(word.casefold(), by_folded, n=1, cutoff=0.65)
+    return f"Did you mean {by_folded[nearest[0]]!r}?" if nearest else ""
+
+
+def listing(items: Iterable[object], most: int = 8) -> str:
+    """Join items with commas, and count those that do not fit."""
+    words = [str(item) for item in items]
+    rest = f" and {len(words) - most:,} more" if len(words) > most else ""
+    return ", ".join(words[:most]) + rest
+
+
+def count(number: int, noun: str) -> str:
+    """Return "1 row" or "1,200 rows"."""
+    return f"{number:,} {noun}{'' if number == 1 else 's'}"

@@ -1,0 +1,60 @@
+"""Lark's complaints, reworded for people who write formulas."""
+
+from lark import UnexpectedCharacters, UnexpectedInput, UnexpectedToken
+
+from rankreg.errors import FormulaError
+from rankreg.formula.source import Span
+
+_BACKTICKS = "Put a name with spaces or symbols in backticks: `like this`."
+_IN_TERM = "Put a calculation or a comparison inside I(), as in I(age > 30)."
+_CURES = {
+    "{": "Write I(...) for a calculation.",
+    "$": "Write the column's name alone: age, not data$age.",
+    "\u2212": "This is a typographic minus. Type - instead.",
+    "\u2013": "This is a dash. Type - instead.",
+    **dict.fromkeys("\u2018\u2019\u201c\u201d", "This is a typographic quote. Type ' instead."),
+    **dict.fromkeys("\u02dc\u223c\uff5e", "This only looks like a tilde. Type ~ instead."),
+    **dict.fromkeys("'\"`", "Close the quote."),
+    ")": "Is something missing before it, or is there one ) too many?",
+}
+_CURES_BY_START = {
+    "formula": {
+        "~": "A formula has one ~, outside all parentheses. Is a ) missing before it?",
+        "=": "Write ~ between the outcome and the regressors, and == to compare.",
+        "|": "One bar may follow the regressors, and one may stand inside each marker.",
+        ",": "Join terms with +. A marker takes named options, as in r(x, increasing=False).",
+        **dict.fromkeys(["<", "<=", ">", ">=", "==", "!=", "&"], _IN_TERM),
+    },
+    "expression": {
+        "=": "Write == to compare.",
+        "~": "Write ! for 'not'.",
+        "&": "Write one & for 'and'.",
+        "|": "Write one | for 'or'.",
+        ":": "Write a range as two comparisons: year >= 1950 & year <= 1960.",
+        **dict.fromkeys(["<", "<=", ">", ">="], "Join two comparisons with &."),
+    },
+    "hypotheses": {},
+}
+_EXAMPLES = {
+    "formula": "A formula looks like r(y) ~ r(x) + w.",
+    "expression": "A condition looks like sex == 'f' & age >= 30.",
+    "hypotheses": "A hypothesis looks like r(x) = 0.",
+}
+
+
+def syntax_error(text: str, start: str, error: UnexpectedInput) -> FormulaError:
+    """Return the FormulaError for a text that does not parse from the rule `start`."""
+    if isinstance(error, UnexpectedCharacters):
+        span = Span(text, error.pos_in_stream or 0, (error.pos_in_stream or 0) + 1)
+        return span.error(f"unexpected {error.char!r}", _CURES.get(error.char, _BACKTICKS))
+    assert isinstance(error, UnexpectedToken)
+    token = error.token
+    if token.type == "$END":
+        end = len(text.rstrip())
+        cure = "A ) is missing." if text.count("(") > text.count(")") else _EXAMPLES[start]
+        return Span(text, end, end + 1).error("the text ends too soon", cure)
+    cure = {**_CURES, **_CURES_BY_START[start]}.get(token, _EXAMPLES[start])
+    if token.type in ("NAME", "NUMBER", "MARKER", "QUOTED_NAME"):
+        cure = f"Is an operator missing before it? {_BACKTICKS}"
+    span = Span(text, token.start_pos or 0, token.end_pos or 0)
+    return span.error(f"unexpected {str(token)[:40]!r}", cure)

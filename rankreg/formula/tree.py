@@ -1,0 +1,190 @@
+"""The syntax tree. A node prints as source text that parses back to an equal node."""
+
+from __future__ import annotations
+
+import re
+from collections.abc import Iterator
+from dataclasses import dataclass, field
+
+from rankreg.formula.source import Span
+
+
+@dataclass(frozen=True)
+class Node:
+    """Equal nodes mean the same thing, wherever they were written."""
+
+    span: Span = field(default=Span("", 0, 0), compare=False, repr=False, kw_only=True)
+
+    def children(self) -> tuple[Node, ...]:
+        return ()
+
+    def walk(self) -> Iterator[Node]:
+        """Yield this node and all below it, in source order."""
+        yield self
+        for child in self.children():
+            yield from child.walk()
+
+    def columns(self) -> list[str]:
+        """Return the names of the columns that this node reads."""
+        return list(dict.fromkeys(node.name for node in self.walk() if isinstance(node, Name)))
+
+
+_PLAIN_NAME = re.compile(r"(?!(TRUE|FALSE|True|False)\Z)\.?[^\W\d][\w.]*\Z")
+# Word characters that the grammar's LETTER and NAME leave out.
+_NEEDS_QUOTES = re.compile("[\u02c6]")
+
+
+def _quoted(text: str, quote: str) -> str:
+    return quote + text.replace("\\", "\\\\").replace(quote, "\\" + quote) + quote
+
+
+@dataclass(frozen=True)
+class Name(Node):
+    name: str
+
+    def __str__(self) -> str:
+        plain = _PLAIN_NAME.match(self.name) and not _NEEDS_QUOTES.search(self.name)
+        return self.name if plain else _quoted(self.name, "`")
+
+
+@dataclass(frozen=True)
+class Number(Node):
+    value: float
+
+    def __str__(self) -> str:
+        return repr(self.value)
+
+
+@dataclass(frozen=True)
+class Text(Node):
+    value: str
+
+    def __str__(self) -> str:
+        return _quoted(self.value, "'")
+
+
+@dataclass(frozen=True)
+class Boolean(Node):
+    value: bool
+
+    def __str__(self) -> str:
+        return str(self.value)
+
+
+@dataclass(frozen=True)
+class Dot(Node):
+    def __str__(self) -> str:
+        return "."
+
+
+@dataclass(frozen=True)
+class Group(Node):
+    """Parentheses, kept so that a formula prints as it was written."""
+
+    inner: Node
+
+    def children(self) -> tuple[Node, ...]:
+        return (self.inner,)
+
+    def __str__(self) -> str:
+        return f"({self.inner})"
+
+
+@dataclass(frozen=True)
+class Unary(Node):
+    operator: str
+    operand: Node
+
+    def children(self) -> tuple[Node, ...]:
+        return (self.operand,)
+
+    def __str__(self) -> str:
+        return f"{self.operator}{self.operand}"
+
+
+@dataclass(frozen=True)
+class Chain(Node):
+    """Operators of one precedence, applied from the left. Flat, so long sums do not nest."""
+
+    first: Node
+    rest: tuple[tuple[str, Node], ...]
+
+    def children(self) -> tuple[Node, ...]:
+        return (self.first, *(operand for _, operand in self.rest))
+
+    def __str__(self) -> str:
+        return str(self.first) + "".join(
+            f"{operator}{operand}" if operator in (":", "^") else f" {operator} {operand}"
+            for operator, operand in self.rest
+        )
+
+
+@dataclass(frozen=True)
+class Vector(Node):
+    items: tuple[Node, ...]
+
+    def children(self) -> tuple[Node, ...]:
+        return self.items
+
+    def __str__(self) -> str:
+        return f"[{', '.join(map(str, self.items))}]"
+
+
+@dataclass(frozen=True)
+class Keyword(Node):
+    key: str
+    value: Node
+
+    def children(self) -> tuple[Node, ...]:
+        return (self.value,)
+
+    def __str__(self) -> str:
+        return f"{self.key}={self.value}"
+
+
+@dataclass(frozen=True)
+class Call(Node):
+    function: str
+    arguments: tuple[Node, ...]
+
+    def children(self) -> tuple[Node, ...]:
+        return self.arguments
+
+    def __str__(self) -> str:
+        return f"{self.function}({', '.join(map(str, self.arguments))})"
+
+
+@dataclass(frozen=True)
+class Marker(Node):
+    """r(), cr() or me(): a variable that enters through its rank."""
+
+    kind: str
+    value: Node
+    given: Node | None = None
+    options: tuple[Keyword, ...] = ()
+
+    def children(self) -> tuple[Node, ...]:
+        return (self.value, *([self.given] if self.given else []), *self.options)
+
+    def __str__(self) -> str:
+        bar = f" | {self.given}" if self.given else ""
+        return f"{self.kind}({self.value}{bar}{''.join(f', {o}' for o in self.options)})"
+
+
+@dataclass(frozen=True)
+class Formula(Node):
+    response: Node | None
+    terms: Node
+    given: Node | None = None
+
+    def children(self) -> tuple[Node, ...]:
+        return tuple(part for part in (self.response, self.terms, self.given) if part)
+
+    def __str__(self) -> str:
+        left = f"{self.response} " if self.response else ""
+        return f"{left}~ {self.terms}" + (f" | {self.given}" if self.given else "")
+
+
+def ungrouped(node: Node) -> Node:
+    """Return the node without its outer parentheses."""
+    return ungrouped(node.inner) if isinstance(node, Group) else node

@@ -1,0 +1,125 @@
+"""The registries of backends and inference methods, and the rules of each backend."""
+
+from collections.abc import Sequence
+from dataclasses import dataclass
+
+from rankreg.errors import FormulaError
+from rankreg.formula.terms import Term
+from rankreg.formula.tree import Formula, Marker, Node
+from rankreg.plan.options import Options
+
+
+@dataclass(frozen=True)
+class Backend:
+    title: str
+    citation: str
+    options: tuple[str, ...]
+    inference: tuple[str, ...] = ("analytic", "bootstrap", "none")  # the default first
+    reps: int = 500
+
+
+BACKENDS = {
+    "ols": Backend(
+        "Ordinary least squares (no ranks)",
+        'White (1980), "A heteroskedasticity-consistent covariance matrix estimator and a direct '
+        'test for heteroskedasticity", Econometrica 48',
+        options=(),
+    ),
+    "rrr": Backend(
+        "Regression on ranks",
+        'Chetverikov and Wilhelm (2024), "Inference for rank-rank regressions", cemmap working '
+        "paper CWP11/24",
+        options=("omega",),
+    ),
+    "crrr": Backend(
+        "Conditional rank-rank regression",
+        'Chernozhukov, Fernández-Val, Meier, van Vuuren and Vella (2025), "Conditional rank-rank '
+        'regression", IZA discussion paper 17591',
+        options=("omega", "estimator", "link", "grid", "tails", "debias"),
+    ),
+    "measurement_error": Backend(
+        "Rank-rank regression corrected for measurement error",
+        'Callaway, Li and Murtazashvili (2024), "Distributional effects with two-sided '
+        'measurement error: an application to intergenerational income mobility"',
+        options=("copula", "errors", "components", "knots", "method"),
+        inference=("bootstrap", "none"),
+        reps=100,
+    ),
+}
+_BACKEND_OF_MARKER = {"me": "measurement_error", "cr": "crrr", "r": "rrr"}  # the first one wins
+
+
+def choose_backend(markers: Sequence[Marker], options: Options) -> str:
+    """Return the name of the backend, once it is clear that it uses every option given."""
+    kinds = {marker.kind for marker in markers}
+    name = next((name for kind, name in _BACKEND_OF_MARKER.items() if kind in kinds), "ols")
+    for option in options.given:
+        users = [k for k, other in _BACKEND_OF_MARKER.items() if option in BACKENDS[other].options]
+        if users and option not in BACKENDS[name].options:
+            raise FormulaError(
+                f"{option}= would be ignored: it serves formulas built on "
+                f"{' or '.join(f'{kind}()' for kind in reversed(users))}. Remove it."
+            )
+    return name
+
+
+def choose_inference(backend: Backend, options: Options) -> tuple[str, list[str]]:
+    """Return the name of the inference method, and warnings about its options."""
+    name = options.inference or backend.inference[0]
+    if name not in backend.inference:
+        raise FormulaError(
+            f"inference={name!r} does not exist for this method. "
+            f"Use {' or '.join(map(repr, backend.inference))}."
+        )
+    if options.m is not None and options.scheme not in ("m_out_of_n", "subsample"):
+        raise FormulaError("m= would be ignored. Add scheme='m_out_of_n' or scheme='subsample'.")
+    drawing = [f"{option}=" for option in ("reps", "scheme") if option in options.given]
+    if drawing and name == "none":
+        raise FormulaError(f"{drawing[0]} would be ignored with inference='none'. Remove one.")
+    if drawing and name == "analytic" and options.inference is None:
+        return name, [
+            f"{drawing[0]} serves only measures such as transition_matrix(), because the "
+            "coefficients have analytic standard errors. Pass inference='bootstrap' to bootstrap "
+            "them too, or inference='analytic' to confirm."
+        ]
+    return name, []
+
+
+def choose_estimator(
+    backend: str, response: Node, terms: Sequence[Term], plain: bool, options: Options
+) -> str:
+    """Return the second step. `plain` says that there is an intercept and no offset."""
+    if backend == "measurement_error":
+        return "copula"
+    markers = [factor for term in terms for factor in term if isinstance(factor, Marker)]
+    is_pair = plain and isinstance(response, Marker) and len(terms) == len(markers) == 1
+    if options.estimator is None:
+        return "correlation" if is_pair and markers[0].kind == "cr" else "regression"
+    if options.estimator != "regression" and not is_pair:
+        raise FormulaError(
+            f"estimator={options.estimator!r} relates one rank to one other, as in cr(y) ~ cr(x) "
+            "or cr(y) ~ cr(x):g. For any other formula, use estimator='regression'."
+        )
+    return options.estimator
+
+
+def check_measurement_error(
+    formula: Formula, response: Node, terms: Sequence[Term], plain: bool, options: Options
+) -> None:
+    sides = [response, *(factor for term in terms for factor in term)]
+    ranked = [
+        side
+        for side in sides
+        if isinstance(side, Marker)
+        and (side.kind == "me" or (side.kind == "r" and not side.given and not side.options))
+    ]
+    if not plain or len(sides) != 2 or len(ranked) != 2:
+        raise formula.span.error(
+            "me() relates one variable to one other, with covariates after the bar",
+            "Write me(y) ~ me(x) | a + b, with a plain r() on a side that has no error. "
+            "For one group at a time, use subset=.",
+        )
+    if options.ranks_from == "all":
+        raise FormulaError("ranks_from='all' does not apply to me(). Remove it.")
+    if options.errors == "laplace" and options.components > 1:
+        raise FormulaError("components= counts normal components. Remove errors='laplace'.")

@@ -1,0 +1,170 @@
+"""A plan in plain words."""
+
+from __future__ import annotations
+
+import textwrap
+from collections.abc import Iterable
+from typing import TYPE_CHECKING
+
+from rankreg.formula.tree import Marker
+from rankreg.plan.backends import BACKENDS
+from rankreg.plan.stages import RankStage
+
+if TYPE_CHECKING:
+    from rankreg.plan.plan import Plan
+
+WIDTH = 80
+ESTIMATOR_WORDS = {
+    "regression": "least squares",
+    "correlation": "the correlation of the two ranks",
+    "restricted": "12 times the mean of (U - 1/2)(V - 1/2), for the two ranks U and V",
+    "restricted_regression": "least squares through the point (1/2, 1/2)",
+    "reverse": "least squares through (1/2, 1/2), with the two ranks swapped",
+    "copula": "the rank correlation that the fitted margins and copula imply",
+}
+
+
+def labelled_lines(facts: Iterable[tuple[str, str]], indent: int = 12) -> list[str]:
+    """Set labels in a column, with their text wrapped beside them."""
+    lines = []
+    for label, text in facts:
+        if len(label) >= indent:
+            lines.append(label)
+            label = ""
+        lines += textwrap.wrap(
+            text,
+            WIDTH,
+            initial_indent=label.ljust(indent),
+            subsequent_indent=" " * indent,
+            break_on_hyphens=False,
+        )
+    return lines
+
+
+def describe(plan: Plan) -> str:
+    backend = BACKENDS[plan.backend]
+    steps = [_rows(plan), *(_stage(stage, plan) for stage in plan.stages), _second_step(plan)]
+    facts = [
+        ("Formula", plan.formula),
+        ("Estimand", _estimand(plan)),
+        *((f"Step {number}", step) for number, step in enumerate(steps, 1)),
+        ("Inference", _inference(plan)),
+        ("Source", backend.citation + "."),
+        *(("Warning", warning) for warning in plan.warnings),
+    ]
+    return "\n".join([backend.title, *labelled_lines(facts)])
+
+
+def _rows(plan: Plan) -> str:
+    options = plan.options
+    text = "Drop incomplete rows." if options.missing == "drop" else "Stop at any incomplete row."
+    if plan.condition and options.ranks_from == "all":
+        text += f" Rank among all rows, and then keep those where {plan.condition}."
+    elif plan.condition:
+        text += f" Keep the rows where {plan.condition}, before any ranking."
+    return text + (f" Weight by {options.weights} in every step." if options.weights else "")
+
+
+def _stage(stage: RankStage, plan: Plan) -> str:
+    value, options = stage.marker.value, plan.options
+    if plan.backend == "measurement_error":
+        return _latent_stage(stage, plan)
+    if stage.kind == "cr" and stage.given:
+        how = (
+            f"among rows with the same {stage.covariates}. Estimate F({value} | covariates) by a "
+            f"{options.link} regression at each of {len(options.grid)} quantiles"
+            + (", with restricted tails" if options.tails else "")
+            + (", smoothed across them" if options.debias else "")
+            + " (or exactly, if the covariates only form cells)"
+        )
+    else:
+        how = f"within each cell of {stage.covariates}" if stage.given else "in the whole sample"
+    tied = {0: "smallest", 0.5: "middle", 1: "largest"}.get(stage.omega, "weighted")
+    return (
+        f"{stage.label}: rank {value} {how}. Ranks run from 0 to 1, the "
+        f"{'smallest' if stage.increasing else 'largest'} value lowest. Tied rows share their "
+        f"{tied} rank (omega = {stage.omega:g})."
+    )
+
+
+def _latent_stage(stage: RankStage, plan: Plan) -> str:
+    value = stage.marker.value
+    if stage.kind == "r":
+        return f"{stage.label}: take {value} as exact, with quantiles linear in the covariates."
+    size = "of a size to be estimated"
+    if stage.sd or stage.reliability:
+        size = f"with sd {stage.sd:g}" if stage.sd else f"at reliability {stage.reliability:g}"
+    scale = f", scaled by a factor for each {stage.age} (1 at {stage.reference_age or 0:g})"
+    return (
+        f"{stage.label}: take {value} as a true value{scale if stage.age else ''}, plus an "
+        f"independent {plan.options.errors} error {size}. The quantiles of the true value are "
+        f"linear in {stage.covariates or 'a constant'}."
+    )
+
+
+def _second_step(plan: Plan) -> str:
+    if plan.backend == "measurement_error":
+        copula = plan.options.copula
+        family = "the likeliest copula" if copula == "auto" else f"a {copula.title()} copula"
+        return f"Join the two true values by {family}, and find the rank correlation that follows."
+    terms = [":".join(map(plan.label, term)) for term in plan.terms]
+    right = ", ".join(["an intercept"] * plan.intercept + terms)
+    outcome = plan.label(plan.response) + "".join(f" - {offset}" for offset in plan.offsets)
+    text = f"Regress {outcome} on {right}, by least squares."
+    if plan.estimator != "regression":
+        text = (
+            f"Estimate the slope of {outcome} on {terms[0]} as {ESTIMATOR_WORDS[plan.estimator]}."
+        )
+    if _is_interacted(plan):
+        text += " A category interacted with a rank gives each of its groups a slope"
+        text += " and an intercept." if plan.intercept else "."
+    return text
+
+
+def _is_interacted(plan: Plan) -> bool:
+    return any(len({isinstance(factor, Marker) for factor in term}) == 2 for term in plan.terms)
+
+
+def _estimand(plan: Plan) -> str:
+    if not plan.stages:
+        return f"The best linear prediction of {plan.response}. Nothing in this formula is ranked."
+    ranked_outcome = isinstance(plan.response, Marker)
+    y = plan.stages[0].marker.value if ranked_outcome else plan.response
+    regressors = plan.stages[ranked_outcome:]
+    if not regressors:
+        return f"How the rank of {y} changes with each regressor, holding the others fixed."
+    x = " or ".join(str(stage.marker.value) for stage in regressors)
+    if plan.backend == "measurement_error":
+        return f"The rank-rank slope between the true, unobserved values of {x} and {y}."
+    if not ranked_outcome:
+        return f"How much {y} differs between the lowest and the highest rank of {x}."
+    kinds = {stage.kind for stage in plan.stages}
+    if kinds == {"cr"} and len(plan.terms) == 1:
+        same = plan.stages[0].given == plan.stages[1].given
+        peers = f"the same {plan.stages[0].covariates}" if same else "each side's own covariates"
+        return (
+            f"Within-group persistence: the correlation between the ranks of {x} and {y} among "
+            f"rows with {peers}, averaged over them. It lies between -1 and 1."
+        )
+    text = f"The rank-rank slope: how far the rank of {y} rises for each unit of the rank of {x}."
+    if any(stage.given for stage in plan.stages):
+        return text
+    if plan.terms == ((regressors[0].marker,),) and plan.intercept:
+        return text + " Without ties, this is Spearman's rank correlation."
+    return text + " With controls or groups it is not a correlation, and it can exceed 1."
+
+
+def _inference(plan: Plan) -> str:
+    options = plan.options
+    if plan.inference == "none":
+        return "None: estimates only."
+    if plan.inference == "bootstrap":
+        text = f"Bootstrap ({options.scheme}): repeat every step in each of {plan.reps:,} draws."
+    elif plan.stages:
+        text = (
+            "Analytic. The ranks are themselves estimates, so the usual robust standard error "
+            "(H1) is wrong. H2 and H3 add the effect of each row on the ranks of the others."
+        )
+    else:
+        text = "Analytic: Eicker-White standard errors."
+    return text + (f" Rows may be dependent within {options.cluster}." if options.cluster else "")

@@ -1,0 +1,175 @@
+"""The options of fit(): their defaults, and the values that each may take."""
+
+import math
+from collections.abc import Callable, Iterable, Mapping
+from dataclasses import dataclass, field, fields
+from itertools import pairwise
+from numbers import Integral, Real
+from typing import Any
+
+import numpy as np
+
+from rankreg.errors import FormulaError, listing, suggestion
+
+MAX_REPS = 100_000
+MAX_GRID = 2_000
+MAX_POINTS = 1_000
+
+Check = Callable[[str, Any], Any]
+
+
+def refuse(name: str, value: object, wanted: str) -> FormulaError:
+    shown = repr(value) if isinstance(value, str | Real | tuple) else f"a {type(value).__name__}"
+    return FormulaError(f"{name}= must be {wanted}, not {shown[:60]}")
+
+
+def one_of(*choices: str) -> Check:
+    def check(name: str, value: Any) -> Any:
+        if isinstance(value, str) and value in choices:
+            return value
+        error = refuse(name, value, f"one of {listing(map(repr, choices))}")
+        raise FormulaError(f"{error}. {suggestion(str(value)[:60], choices)}".strip())
+
+    return check
+
+
+def whole(low: int, high: float = math.inf) -> Check:
+    def check(name: str, value: Any) -> int:
+        if isinstance(value, Integral) and not isinstance(value, bool):
+            number = int(value)
+            if low <= number <= high:
+                return number
+        upper = "" if high == math.inf else f" to {high:,}"
+        raise refuse(name, value, f"a whole number from {low}{upper}")
+
+    return check
+
+
+def number(low: float = -math.inf, high: float = math.inf, *, ends: bool = True) -> Check:
+    def check(name: str, value: Any) -> float:
+        if isinstance(value, Real) and not isinstance(value, bool) and math.isfinite(value):
+            real = float(value)
+            if low < real < high or (ends and real in (low, high)):
+                return real
+        if high == math.inf:
+            bound = "" if low == -math.inf else f" {'from' if ends else 'above'} {low:g}"
+        else:
+            bound = f" from {low:g} to {high:g}" if ends else f" above {low:g} and below {high:g}"
+        raise refuse(name, value, f"a number{bound}")
+
+    return check
+
+
+def numbers(name: str, value: Any, check: Check) -> list[float]:
+    """Return one number or several as a list, without repeats."""
+    several = isinstance(value, Iterable) and not isinstance(value, str)
+    values = [check(name, item) for item in (value if several else [value])]
+    if not 0 < len(values) <= MAX_POINTS or len(set(values)) < len(values):
+        raise FormulaError(f"{name}= must hold 1 to {MAX_POINTS:,} different numbers")
+    return values
+
+
+def flag(name: str, value: Any) -> bool:
+    if isinstance(value, bool | np.bool_):
+        return bool(value)
+    raise refuse(name, value, "True or False")
+
+
+def _text(wanted: str) -> Check:
+    def check(name: str, value: Any) -> str:
+        if isinstance(value, str):
+            return value
+        raise refuse(name, value, wanted)
+
+    return check
+
+
+def _jobs(name: str, value: Any) -> int:
+    return -1 if isinstance(value, Integral) and value == -1 else int(whole(1, 1024)(name, value))
+
+
+def _tails(name: str, value: Any) -> int:
+    rows = int(whole(0)(name, value))
+    if 0 < rows < 30:
+        raise refuse(name, value, "0, or at least 30, the fewest rows that estimate a tail's slope")
+    return rows
+
+
+def _grid(name: str, value: Any) -> tuple[float, ...]:
+    """Return the quantile levels. A count spreads them from 0.01 to 0.99, as in section 5.2."""
+    if isinstance(value, str) or not isinstance(value, Iterable):
+        return tuple(np.linspace(0.01, 0.99, whole(2, MAX_GRID)(name, value)).tolist())
+    levels = tuple(number(0, 1, ends=False)(f"each level of {name}", level) for level in value)
+    if not 2 <= len(levels) <= MAX_GRID or any(a >= b for a, b in pairwise(levels)):
+        raise refuse(name, levels, f"a count, or 2 to {MAX_GRID:,} quantile levels in rising order")
+    return levels
+
+
+def _option(default: Any, check: Check) -> Any:
+    return field(default=default, metadata={"check": check})
+
+
+ESTIMATORS = ("correlation", "regression", "restricted", "restricted_regression", "reverse")
+SCHEMES = ("empirical", "exponential", "wild", "m_out_of_n", "subsample")
+COPULAS = ("gaussian", "clayton", "frank", "gumbel", "auto")
+
+
+@dataclass(frozen=True)
+class Options:
+    """Every option of fit(), checked. None stands for "it depends on the formula"."""
+
+    weights: str | None = _option(None, _text("the name of a column"))
+    cluster: str | None = _option(None, _text("the name of one column"))
+    subset: str | None = _option(None, _text("a condition as text, such as \"sex == 'f'\""))
+    ranks_from: str = _option("subset", one_of("subset", "all"))
+    missing: str = _option("drop", one_of("drop", "raise"))
+    omega: float | None = _option(None, number(0, 1))
+
+    inference: str | None = _option(None, one_of("analytic", "bootstrap", "none"))
+    reps: int | None = _option(None, whole(2, MAX_REPS))
+    scheme: str = _option("empirical", one_of(*SCHEMES))
+    m: int | None = _option(None, whole(2))
+    seed: int = _option(0, whole(0))
+    jobs: int | None = _option(None, _jobs)
+    progress: bool | None = _option(None, flag)
+
+    estimator: str | None = _option(None, one_of(*ESTIMATORS))
+    link: str = _option("logit", one_of("logit", "probit"))
+    grid: tuple[float, ...] = _option(_grid("grid", 200), _grid)
+    tails: int = _option(0, _tails)
+    debias: bool = _option(False, flag)
+
+    copula: str = _option("gaussian", one_of(*COPULAS))
+    errors: str = _option("normal", one_of("normal", "laplace"))
+    components: int = _option(1, whole(1, 5))
+    knots: int | None = _option(None, whole(3, 100))
+    method: str = _option("ml", one_of("ml", "em"))
+
+    given: tuple[str, ...] = ()
+    """The options that the user set."""
+
+    def chosen(self) -> dict[str, Any]:
+        return {name: getattr(self, name) for name in self.given}
+
+
+_CHECKS: dict[str, Check] = {f.name: f.metadata["check"] for f in fields(Options) if f.metadata}
+OPTION_NAMES = tuple(_CHECKS)
+# fit() spells these out, so a default among them does not count as the user's choice.
+_IN_SIGNATURE = ("ranks_from", "missing", "scheme", "seed")
+_FROM_OTHER_PACKAGES = {"na_action": "missing", "n_jobs": "jobs", "random_state": "seed"}
+
+
+def checked_options(raw: Mapping[str, Any]) -> Options:
+    values = {}
+    for name, value in raw.items():
+        if name not in _CHECKS:
+            cure = suggestion(_FROM_OTHER_PACKAGES.get(name, name), _CHECKS)
+            raise FormulaError(
+                f"no option named {name!r}. " + (cure or f"The options: {listing(_CHECKS, 40)}.")
+            )
+        if value is None:
+            continue
+        value = _CHECKS[name](name, value)
+        if name not in _IN_SIGNATURE or value != getattr(Options, name):
+            values[name] = value
+    return Options(**values, given=tuple(values))

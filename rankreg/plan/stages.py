@@ -1,0 +1,124 @@
+"""From a marker to the description of how its variable is ranked."""
+
+from collections import Counter
+from collections.abc import Sequence
+from dataclasses import dataclass
+from typing import Any
+
+from rankreg.errors import FormulaError
+from rankreg.formula.terms import Term, expand, factors_of, term_text
+from rankreg.formula.tree import Dot, Marker, Name, Node
+from rankreg.plan.calls import constant, named_arguments
+from rankreg.plan.expressions import variable_names
+from rankreg.plan.options import Check, flag, number
+
+_DEFAULT_OMEGA = {"r": 1.0, "cr": 0.5, "me": 0.5}
+_MARKER_OPTIONS = {
+    "r": ("increasing",),
+    "cr": ("increasing",),
+    "me": ("sd", "reliability", "age", "reference_age"),
+}
+_CHECKS: dict[str, Check] = {
+    "increasing": flag,
+    "sd": number(0, ends=False),
+    "reliability": number(0, 1, ends=False),
+    "reference_age": number(),
+}
+
+
+@dataclass(frozen=True)
+class RankStage:
+    """One marker of the formula, with its defaults filled in."""
+
+    marker: Marker
+    label: str
+    given: tuple[Term, ...]
+    omega: float
+    increasing: bool = True
+    sd: float | None = None
+    reliability: float | None = None
+    age: Node | None = None
+    reference_age: float | None = None
+
+    @property
+    def kind(self) -> str:
+        return self.marker.kind
+
+    @property
+    def covariates(self) -> str:
+        return " + ".join(map(term_text, self.given))
+
+    def variables(self) -> list[Node]:
+        """Return the expressions that the stage needs, the ranked one first."""
+        return [self.marker.value, *factors_of(self.given), *([self.age] if self.age else [])]
+
+
+def rank_stages(
+    markers: Sequence[Marker], trailing: Node | None, omega: float | None, dot: list[Name] | None
+) -> tuple[tuple[RankStage, ...], list[str]]:
+    """Return a stage for each marker, and the warnings that their covariates raise."""
+    short = {marker: f"{marker.kind}({marker.value})" for marker in markers}
+    uses = Counter(short.values())
+    stages, warnings = [], list[str]()
+    for marker in markers:
+        given, notes = _covariates(marker, trailing, dot)
+        stage = RankStage(
+            marker,
+            label=short[marker] if uses[short[marker]] == 1 else str(marker),
+            given=given,
+            omega=_DEFAULT_OMEGA[marker.kind] if omega is None else omega,
+            **_marker_options(marker),
+        )
+        _check_variables(stage)
+        stages.append(stage)
+        warnings += notes
+    return tuple(stages), warnings
+
+
+def _covariates(
+    marker: Marker, trailing: Node | None, dot: list[Name] | None
+) -> tuple[tuple[Term, ...], tuple[str, ...]]:
+    given = marker.given or (None if marker.kind == "r" else trailing)
+    if given is None and marker.kind == "cr":
+        raise marker.span.error(
+            "cr() ranks conditionally on covariates, and none are given",
+            f"Write cr({marker.value} | a + b), or end the formula with | a + b. "
+            f"For ranks in the whole sample, write r({marker.value}).",
+        )
+    if given is None:
+        return (), ()
+    expansion = expand(given, dot)
+    if not expansion.intercept:
+        raise given.span.error("covariates always have an intercept", "Remove the 0 or the - 1.")
+    return expansion.terms, expansion.warnings
+
+
+def _marker_options(marker: Marker) -> dict[str, Any]:
+    nodes = named_arguments(marker.kind, list(marker.options), _MARKER_OPTIONS[marker.kind])
+    options: dict[str, Any] = dict(nodes)
+    for key in nodes.keys() & _CHECKS.keys():
+        value = constant(nodes[key])
+        try:
+            options[key] = _CHECKS[key](key, value)
+        except FormulaError as error:
+            raise nodes[key].span.error(str(error)) from None
+    if "sd" in options and "reliability" in options:
+        raise marker.span.error("sd= and reliability= both set the error's size", "Keep one.")
+    if ("age" in options) != ("reference_age" in options):
+        raise marker.span.error(
+            "life-cycle error needs both age= and reference_age=",
+            "Write it as in me(y, age=age_y, reference_age=35).",
+        )
+    return options
+
+
+def _check_variables(stage: RankStage) -> None:
+    value, *others = stage.variables()
+    ranked = set(variable_names(value))
+    for other in others:
+        if not isinstance(other, Dot) and ranked <= set(variable_names(other)):
+            raise other.span.error(
+                f"{value} cannot be ranked conditionally on itself",
+                f"Remove it from the covariates of {stage.label}. Each marker may have its own: "
+                "cr(y | a + b) ~ cr(x | a).",
+            )
