@@ -1,0 +1,69 @@
+"""Combinations of levels: the cells of r(y | a + b), and the groups of r(x):g."""
+
+from collections.abc import Sequence
+from dataclasses import dataclass
+
+import numpy as np
+import pandas as pd
+
+from rankreg.arrays import Ints
+from rankreg.design.matrix import plain_label
+from rankreg.design.values import Levels, combinations
+from rankreg.design.variables import Variables
+from rankreg.errors import DataError
+from rankreg.formula.tree import Node
+
+
+@dataclass(frozen=True)
+class Cells:
+    """The combinations that occur. With no variables, there is one cell that holds every row."""
+
+    nodes: tuple[Node, ...]
+    levels: tuple[Levels, ...]
+    members: Ints
+    """Cells by variables: the level that each cell has."""
+    codes: Ints
+    """The cell of each fitted row."""
+
+    @classmethod
+    def of(cls, nodes: Sequence[Node], variables: Variables) -> "Cells":
+        factors = [Levels.of(variables.series(node)) for node in nodes]
+        codes, first = combinations([own for _, own in factors], variables.rows)
+        members = np.array([own[first] for _, own in factors], dtype=np.intp)
+        levels = tuple(levels for levels, _ in factors)
+        return cls(tuple(nodes), levels, members.reshape(len(nodes), len(first)).T, codes)
+
+    def __len__(self) -> int:
+        return len(self.members)
+
+    def sizes(self) -> Ints:
+        return np.bincount(self.codes)
+
+    def name(self, cell: int | np.intp) -> str:
+        return self._name(self.members[cell])
+
+    def _name(self, member: Sequence[int] | Ints) -> str:
+        parts = zip(self.nodes, self.levels, member, strict=True)
+        return ", ".join(f"{plain_label(n)} = {levels.label(i)}" for n, levels, i in parts)
+
+    def index(self) -> list[pd.Index]:
+        """Return each variable's value in each cell."""
+        parts = zip(self.nodes, self.levels, self.members.T, strict=True)
+        return [levels.values[own].rename(plain_label(node)) for node, levels, own in parts]
+
+    def locate(self, variables: Variables) -> Ints:
+        """Return the cell of each new row."""
+        own = [
+            levels.encode(variables.series(node), plain_label(node))
+            for node, levels in zip(self.nodes, self.levels, strict=True)
+        ]
+        codes, first = combinations(own, variables.rows)
+        known = {tuple(member): cell for cell, member in enumerate(self.members.tolist())}
+        found = [tuple(int(column[row]) for column in own) for row in first]
+        for member in found:
+            if member not in known:
+                raise DataError(
+                    f"the fitted sample has no row with {self._name(member)}, so new rows cannot "
+                    "be ranked there. Remove them."
+                )
+        return np.array([known[member] for member in found], dtype=np.intp)[codes]

@@ -1,0 +1,190 @@
+"""Terms to a matrix. formulaic chooses the contrasts and multiplies out the interactions.
+
+It only ever sees names of our own making and integer levels, by lookup. So it evaluates nothing,
+and none of its guesses about types, missing values or special names can come into play.
+"""
+
+from collections import Counter
+from collections.abc import Callable, Iterator, Mapping, Sequence
+from dataclasses import dataclass
+from itertools import product
+from math import prod
+from typing import Any
+
+import numpy as np
+import pandas as pd
+from formulaic import SimpleFormula
+from formulaic.materializers import PandasMaterializer
+from formulaic.parser.types import Factor as FormulaicFactor
+from formulaic.parser.types import Term as FormulaicTerm
+from scipy import sparse
+
+from rankreg.arrays import Matrix
+from rankreg.design.values import Levels, kind_of, numbers, stray_text
+from rankreg.design.variables import Variables
+from rankreg.errors import DataError, listing
+from rankreg.formula.terms import Term, factors_of, term_text
+from rankreg.formula.tree import Marker, Name, Node
+
+MAX_COLUMNS = 10_000
+_LARGEST = 1e100
+
+
+@dataclass(frozen=True, eq=False)
+class Factor:
+    """How one factor becomes columns. A marker stands as ones, which its ranks multiply later."""
+
+    node: Node
+    label: str
+    levels: Levels | None = None
+    basis: int = 0
+    """The number of columns of poly() or a spline."""
+
+    @property
+    def width(self) -> int:
+        return len(self.levels.values) if self.levels else max(1, self.basis)
+
+    def encode(self, variables: Variables) -> Any:
+        if isinstance(self.node, Marker):
+            return np.ones(variables.rows)
+        value = variables.values[self.node]
+        if self.levels:
+            codes = self.levels.encode(value, self.label)
+            return pd.Series(pd.Categorical.from_codes(codes, range(self.width)))
+        values = value.to_numpy() if self.basis else numbers(value, self.label)
+        if np.abs(values).max() > _LARGEST:
+            raise DataError(f"{self.label} has values beyond {_LARGEST:g}. Rescale it.")
+        return values
+
+
+def is_category(node: Node, variables: Variables) -> bool:
+    value = variables.values.get(node)
+    return isinstance(value, pd.Series) and kind_of(value) not in ("numbers", "dates")
+
+
+def _factor(node: Node, label: str, variables: Variables) -> Factor:
+    value = variables.values.get(node)
+    if isinstance(value, pd.DataFrame):
+        return Factor(node, label, basis=value.shape[1])
+    if not is_category(node, variables):
+        return Factor(node, label)
+    series = variables.series(node)
+    levels, _ = Levels.of(series)
+    guessed = kind_of(series) == "text" and len(levels.values) > 10
+    if guessed and (stray := stray_text(series)):
+        raise DataError(
+            f"{label} is text, and would become {len(levels.values):,} dummies. {stray} "
+            f"If it is a category, write C({node})."
+        )
+    return Factor(node, label, levels)
+
+
+@dataclass(frozen=True)
+class Column:
+    name: str
+    parts: tuple[tuple[Node, int], ...]
+    """Each factor of the product, with the level or the basis column that it gives."""
+
+
+@dataclass(frozen=True)
+class MatrixSpec:
+    """All that is needed to build the same columns again, on any rows."""
+
+    terms: tuple[Term, ...]
+    intercept: bool
+    factors: Mapping[Node, Factor]
+
+    @classmethod
+    def of(
+        cls,
+        terms: Sequence[Term],
+        intercept: bool,
+        variables: Variables,
+        label: Callable[[Node], str],
+        limit: int = MAX_COLUMNS,
+    ) -> "MatrixSpec":
+        factors = {node: _factor(node, label(node), variables) for node in factors_of(terms)}
+        spec = cls(tuple(terms), intercept, factors)
+        if spec.width > limit:
+            widest = max(terms, key=spec.term_width)
+            raise DataError(
+                f"the terms make {spec.width:,} columns, and the limit is {limit:,}. The widest is "
+                f"{term_text(widest)}. Is a category really a number or an identifier?"
+            )
+        return spec
+
+    def term_width(self, term: Term) -> int:
+        return prod(self.factors[node].width for node in term)
+
+    @property
+    def width(self) -> int:
+        """The number of columns, counting the baselines too."""
+        return self.intercept + sum(map(self.term_width, self.terms))
+
+    def _is_sparse(self) -> bool:
+        filled = self.intercept + sum(
+            prod(max(1, self.factors[node].basis) for node in term) for term in self.terms
+        )
+        return self.width > 40 and self.width > 8 * filled
+
+    def build(self, variables: Variables) -> tuple[Matrix, tuple[Column, ...]]:
+        keys = {node: f"f{number}" for number, node in enumerate(self.factors)}
+        terms = [
+            FormulaicTerm([FormulaicFactor(keys[node], eval_method="lookup") for node in term])
+            for term in self.terms
+        ]
+        if self.intercept:
+            terms.insert(0, FormulaicTerm([FormulaicFactor("1", eval_method="literal")]))
+        context = {keys[node]: factor.encode(variables) for node, factor in self.factors.items()}
+        frame = pd.DataFrame(index=pd.RangeIndex(variables.rows))
+        built = PandasMaterializer(frame, context).get_model_matrix(
+            SimpleFormula(terms, _ordering="none"),
+            na_action="ignore",
+            output="sparse" if self._is_sparse() else "pandas",
+        )
+        by_key = {key: self.factors[node] for node, key in keys.items()}
+        columns = tuple(
+            column
+            for term in built.model_spec.structure
+            for scoped in term.scoped_terms
+            for column in _columns([(by_key[f.factor.expr], f.reduced) for f in scoped.factors])
+        )
+        _check_names(columns)
+        if self._is_sparse():
+            return sparse.csc_array(built.__wrapped__, dtype=float), columns
+        return np.asfortranarray(built.to_numpy(dtype=float)), columns
+
+    def single_levels(self) -> list[str]:
+        """Name the categories that have nothing to contrast."""
+        return [f.label for f in self.factors.values() if f.levels and f.width == 1]
+
+
+def _columns(factors: list[tuple[Factor, bool]]) -> Iterator[Column]:
+    """Yield the columns of one product, in formulaic's order: the first factor varies fastest."""
+    choices = [_choices(factor, reduced) for factor, reduced in factors]
+    for backwards in product(*reversed(choices)):
+        chosen = backwards[::-1]
+        name = ":".join(name for name, _ in chosen) or "Intercept"
+        yield Column(name, tuple(part for _, part in chosen))
+
+
+def _choices(factor: Factor, reduced: bool) -> list[tuple[str, tuple[Node, int]]]:
+    if factor.levels:
+        suffixes = [f"[{'T.' * reduced}{label}]" for label in factor.levels.labels()]
+    else:
+        suffixes = [f"[{number + 1}]" for number in range(factor.basis)] or [""]
+    named = [(factor.label + suffix, (factor.node, i)) for i, suffix in enumerate(suffixes)]
+    return named[reduced:]
+
+
+def _check_names(columns: Sequence[Column]) -> None:
+    repeated = [name for name, uses in Counter(c.name for c in columns).items() if uses > 1]
+    if repeated:
+        raise DataError(
+            f"two coefficients would both be named {listing(map(repr, repeated))}. "
+            "Rename the column or the level."
+        )
+
+
+def plain_label(node: Node) -> str:
+    return node.name if isinstance(node, Name) else str(node)

@@ -1,0 +1,124 @@
+"""Arithmetic, comparisons and logic on columns. A missing input gives a missing result."""
+
+import operator
+from collections.abc import Callable
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from rankreg.design.values import is_missing, kind_of, numbers, plain
+from rankreg.errors import DataError
+
+_ARITHMETIC: dict[str, Callable[..., Any]] = {
+    "+": np.add,
+    "-": np.subtract,
+    "*": np.multiply,
+    "/": np.divide,
+    **dict.fromkeys(["^", "**"], np.power),
+    **dict.fromkeys(["%%", "%"], np.mod),
+    **dict.fromkeys(["%/%", "//"], np.floor_divide),
+}
+_LOGIC = {"&": operator.and_, "and": operator.and_, "|": operator.or_, "or": operator.or_}
+_COMPARISONS = {
+    "==": operator.eq,
+    "!=": operator.ne,
+    "<": operator.lt,
+    "<=": operator.le,
+    ">": operator.gt,
+    ">=": operator.ge,
+}
+
+
+def truth(series: pd.Series) -> pd.Series:
+    """Return the series as truth values. A column of zeros and ones qualifies."""
+    if kind_of(series) == "truth values":
+        return series
+    if kind_of(series) == "numbers" and series.dropna().isin([0, 1]).all():
+        return series.astype("boolean")
+    raise DataError(
+        f"{series.name} must be true or false, but it holds {kind_of(series)}. "
+        "Compare it with something, as in age >= 30."
+    )
+
+
+def unary(symbol: str, operand: pd.Series) -> pd.Series:
+    if symbol == "!":
+        return ~truth(operand)
+    return pd.Series(numbers(operand, str(operand.name)) * (-1 if symbol == "-" else 1))
+
+
+def binary(symbol: str, left: pd.Series, right: pd.Series) -> pd.Series:
+    if symbol in _LOGIC:
+        return _LOGIC[symbol](truth(left), truth(right))
+    missing = is_missing(left) | is_missing(right)
+    if symbol in _ARITHMETIC:
+        values = [numbers(side, str(side.name)) for side in (left, right)]
+        return pd.Series(_ARITHMETIC[symbol](*values)).mask(missing)
+    first, second = _comparable(left, right, ordered=symbol not in ("==", "!="))
+    result = np.zeros(len(left), dtype=bool)
+    result[~missing] = _COMPARISONS[symbol](first[~missing], second[~missing])
+    return pd.Series(pd.arrays.BooleanArray(result, missing))
+
+
+def member(series: pd.Series, choices: tuple[Any, ...]) -> pd.Series:
+    found = np.zeros(len(series), dtype=bool)
+    for kind in dict.fromkeys(map(type, choices)):
+        alike = [choice for choice in choices if type(choice) is kind]
+        left, right = _comparable(series, plain(pd.Series(alike, name=repr(alike[0]))), False)
+        found |= left.isin(right).to_numpy(dtype=bool)
+    return pd.Series(pd.arrays.BooleanArray(found, is_missing(series)))
+
+
+def uncategorised(series: pd.Series) -> pd.Series:
+    return plain(series.astype(object)) if kind_of(series) == "categories" else series
+
+
+def _comparable(left: pd.Series, right: pd.Series, ordered: bool) -> tuple[pd.Series, pd.Series]:
+    """Bring two columns to one type, or explain why they have none in common."""
+    names = f"{left.name} with {right.name}"
+    scales = [
+        s.cat.categories for s in (left, right) if kind_of(s) == "categories" and s.cat.ordered
+    ]
+    if ordered and scales:
+        return _on_scale(left, scales[0]), _on_scale(right, scales[0])
+    left, right = uncategorised(left), uncategorised(right)
+    kinds = {kind_of(left), kind_of(right)}
+    if "dates" in kinds and kinds <= {"dates", "text"}:
+        return _as_dates(left, like=right), _as_dates(right, like=left)
+    if kinds <= {"numbers", "truth values"}:
+        exact = kinds == {"numbers"}
+        return (left, right) if exact else (left.astype(float), right.astype(float))
+    if kinds != {"text"}:
+        raise DataError(
+            f"cannot compare {names}: one holds {kind_of(left)} and the other {kind_of(right)}. "
+            "Put text and dates in quotes, and numbers without."
+        )
+    if ordered:
+        raise DataError(
+            f"cannot compare {names} by size, because text has no order. "
+            "Use == or %in%, or make the column numeric or an ordered categorical."
+        )
+    return left.astype(object), right.astype(object)
+
+
+def _on_scale(series: pd.Series, levels: pd.Index) -> pd.Series:
+    places = levels.get_indexer(series.astype(object))
+    unknown = (places < 0) & ~is_missing(series)
+    if unknown.any():
+        raise DataError(
+            f"{series[unknown].iloc[0]!r} is not among the ordered levels {list(levels)[:20]}"
+        )
+    return pd.Series(places)
+
+
+def _as_dates(series: pd.Series, like: pd.Series) -> pd.Series:
+    """Read text as dates. A time without a zone is taken to be in the other side's zone."""
+    try:
+        dates = series if kind_of(series) == "dates" else pd.to_datetime(series, format="ISO8601")
+    except ValueError:
+        raise DataError(f"{series.name} is not a date. Write one as '2001-12-31'.") from None
+    if kind_of(like) == "dates" and like.dtype.kind != dates.dtype.kind:
+        raise DataError(f"cannot compare {series.name} with {like.name}: one is a duration")
+    zone = getattr(like.dtype, "tz", None)
+    return dates.dt.tz_localize(zone) if zone and dates.dt.tz is None else dates

@@ -1,0 +1,167 @@
+"""Which rows are used. One mask, by position, settled before anything is ranked."""
+
+from collections.abc import Iterable, Sequence
+from dataclasses import dataclass
+
+import numpy as np
+import pandas as pd
+
+from rankreg.arrays import Floats, Ints, Mask
+from rankreg.design.evaluate import Evaluator
+from rankreg.design.operators import truth
+from rankreg.design.table import Table
+from rankreg.design.values import is_missing, numbers, plain
+from rankreg.errors import DataError, count, listing
+from rankreg.formula.tree import Name, Node
+from rankreg.plan.expressions import names_in
+from rankreg.plan.options import Options
+
+FEW_CLUSTERS = 30
+
+
+@dataclass(frozen=True)
+class Sample:
+    """The rows that are ranked. All of them enter the regression, unless ranks_from="all"."""
+
+    positions: Ints
+    index: pd.Index
+    rows: slice | Ints
+    """The ranked rows that enter the regression."""
+    weights: Floats
+    """Scaled to a mean of one."""
+    clusters: Ints | None
+    left_out: dict[str, int]
+    """How many rows of the table are not in the regression, by reason."""
+    warnings: tuple[str, ...]
+
+    @property
+    def nobs(self) -> int:
+        return len(self.positions[self.rows])
+
+    @property
+    def units(self) -> int:
+        """The number of independent draws: clusters if there are any, or else rows."""
+        return len(self.positions) if self.clusters is None else int(self.clusters.max()) + 1
+
+
+def columns_of(nodes: Iterable[Node], condition: bool = False) -> list[Name]:
+    return list(dict.fromkeys(n for node in nodes for n in names_in(node, condition=condition)))
+
+
+def take(table: Table, names: Sequence[Name], positions: Ints) -> dict[str, pd.Series]:
+    """Return the named columns at these positions, each in the plain type of its kind."""
+    columns = {name.name: table.column(name.name) for name in names}
+    if len(positions) < len(table.index):
+        columns = {
+            k: series.take(positions).reset_index(drop=True) for k, series in columns.items()
+        }
+    return {name: plain(series) for name, series in columns.items()}
+
+
+def choose_sample(
+    table: Table, variables: Sequence[Node], condition: Node | None, options: Options
+) -> Sample:
+    total = len(table.index)
+    if not total:
+        raise DataError("the data have no rows")
+    inside, undecided, warnings = _subset(table, condition)
+    weights = _weights(table, options.weights)
+    wanted = np.ones(total, dtype=bool) if options.ranks_from == "all" else inside | undecided
+    weightless = wanted & (weights == 0)
+    wanted &= ~weightless
+
+    holes = {n.name: is_missing(table.column(n.name)) for n in columns_of(variables)}
+    if options.weights:
+        holes[options.weights] = np.isnan(weights)
+    used = wanted & ~np.any([np.zeros(total, dtype=bool), *holes.values()], axis=0)
+    # Where the condition is unknown, a complete row can still be ranked among "all".
+    incomplete = (wanted & ~used) | (used & undecided)
+    if options.ranks_from == "subset":
+        used &= inside
+    if incomplete.any():
+        holes["the subset's condition"] = undecided
+        warnings.append(_report_missing(holes, incomplete, options.missing))
+
+    positions = np.flatnonzero(used)
+    left_out = {
+        "incomplete": int(incomplete.sum()),
+        "with zero weight": int(weightless.sum()),
+        "outside the subset": int((~inside & ~incomplete & ~weightless).sum()),
+    }
+    left_out = {reason: number for reason, number in left_out.items() if number}
+    if not (used & inside).any():
+        reasons = listing(f"{number:,} {reason}" for reason, number in left_out.items())
+        raise DataError(f"no rows are left ({reasons}). {' '.join(warnings)}".strip())
+    _check_weights(weights[used], options.weights, table.index[positions])
+    clusters = _clusters(table, options.cluster, positions, inside[used], warnings)
+    scaled = weights[used] / weights[used].max()
+    return Sample(
+        positions=positions,
+        index=table.index if len(positions) == total else table.index[positions],
+        rows=slice(None) if inside[used].all() else np.flatnonzero(inside[used]),
+        weights=scaled / scaled.mean(),
+        clusters=clusters,
+        left_out=left_out,
+        warnings=tuple(warnings),
+    )
+
+
+def _subset(table: Table, condition: Node | None) -> tuple[Mask, Mask, list[str]]:
+    """Return the rows where the condition is true, those where it is unknown, and warnings."""
+    total = len(table.index)
+    if condition is None:
+        return np.ones(total, dtype=bool), np.zeros(total, dtype=bool), []
+    columns = take(table, columns_of([condition], condition=True), np.arange(total))
+    evaluator = Evaluator(columns, total)
+    verdict = truth(evaluator.series(condition))
+    return verdict.to_numpy(dtype=bool, na_value=False), is_missing(verdict), evaluator.warnings
+
+
+def _weights(table: Table, name: str | None) -> Floats:
+    if name is None:
+        return np.ones(len(table.index))
+    return numbers(plain(table.column(name)), f"the weights column {name!r}")
+
+
+def _check_weights(weights: Floats, name: str | None, index: pd.Index) -> None:
+    bad = np.flatnonzero((weights < 0) | np.isinf(weights))
+    if len(bad):
+        raise DataError(
+            f"the weights column {name!r} is negative or infinite in {count(len(bad), 'row')}, "
+            f"first at index {index[bad[0]]} ({weights[bad[0]]:g}). Correct or remove them."
+        )
+
+
+def _report_missing(holes: dict[str, Mask], incomplete: Mask, policy: str) -> str:
+    counts = {name: int((mask & incomplete).sum()) for name, mask in holes.items()}
+    where = listing(f"{name}: {number:,}" for name, number in counts.items() if number)
+    rows = count(int(incomplete.sum()), "row")
+    if policy == "raise":
+        raise DataError(f"missing values in {rows} ({where}). Fill them, or pass missing='drop'.")
+    return f"Dropped {rows} with missing values ({where})."
+
+
+def _clusters(
+    table: Table, name: str | None, positions: Ints, inside: Mask, warnings: list[str]
+) -> Ints | None:
+    if name is None:
+        return None
+    labels = table.column(name).take(positions)
+    if (missing := is_missing(labels)).any():
+        raise DataError(
+            f"the cluster column {name!r} is missing in {count(int(missing.sum()), 'row')}, first "
+            f"at index {table.index[positions[missing][0]]}. Label those rows, or remove them."
+        )
+    try:
+        codes: Ints = pd.factorize(labels)[0]
+    except TypeError:  # lists and other labels that cannot be hashed
+        codes = pd.factorize(labels.map(repr))[0]
+    found = np.count_nonzero(np.bincount(codes[inside]))
+    if found < 2:
+        raise DataError(f"the cluster column {name!r} has one value. Choose a finer division.")
+    if found < FEW_CLUSTERS:
+        warnings.append(
+            f"There are only {found} clusters in {name!r}. With fewer than about {FEW_CLUSTERS}, "
+            "clustered standard errors tend to be too small."
+        )
+    return codes

@@ -1,0 +1,91 @@
+"""One way to read the columns of pandas, polars and Arrow tables, and of dicts."""
+
+from collections.abc import Mapping
+from dataclasses import dataclass
+from typing import Any
+
+import narwhals.stable.v2 as nw
+import numpy as np
+import pandas as pd
+
+from rankreg.errors import DataError
+
+_COPIES_ON_WRITE = int(pd.__version__.split(".")[0]) >= 3
+
+
+@dataclass(frozen=True)
+class Table:
+    """A snapshot of the user's data: later changes to the original do not reach it."""
+
+    frame: Any
+    columns: tuple[str, ...]
+    index: pd.Index
+
+    @classmethod
+    def of(cls, data: object) -> "Table":
+        if isinstance(data, Table):
+            return data
+        if isinstance(data, Mapping):
+            data = _from_dict(data)
+        if isinstance(data, pd.DataFrame):
+            frame = data.copy(deep=not _COPIES_ON_WRITE)
+            return cls(frame, tuple(map(str, frame.columns)), frame.index)
+        other: Any = nw.from_native(data, eager_only=True, pass_through=True)
+        if not isinstance(other, nw.DataFrame):
+            cure = " Call .collect() on it first." if hasattr(data, "collect") else ""
+            raise DataError(
+                "the data must be a pandas, polars or Arrow table, or a dict of columns, "
+                f"not a {type(data).__name__}.{cure}"
+            )
+        return cls(other.clone().to_native(), tuple(other.columns), pd.RangeIndex(len(other)))
+
+    def column(self, name: str) -> pd.Series:
+        """Return a column, indexed by position."""
+        if self.columns.count(name) > 1:
+            raise DataError(f"more than one column is named {name!r}. Rename or drop one.")
+        if isinstance(self.frame, pd.DataFrame):
+            series = self.frame.iloc[:, self.columns.index(name)].reset_index(drop=True)
+        else:
+            series = _to_pandas(nw.from_native(self.frame, eager_only=True)[name])
+        return _decoded(series).rename(name)
+
+
+def _from_dict(data: Mapping[Any, Any]) -> pd.DataFrame:
+    if all(pd.api.types.is_scalar(values) for values in data.values()):
+        return pd.DataFrame([dict(data)])
+    indexes = [values.index for values in data.values() if isinstance(values, pd.Series)]
+    if any(not index.equals(indexes[0]) for index in indexes):
+        raise DataError(
+            "the Series in the dict have different indexes, so their rows cannot be paired. "
+            "Join them in a DataFrame first."
+        )
+    try:
+        return pd.DataFrame(dict(data))
+    except (TypeError, ValueError) as error:
+        shapes = ", ".join(f"{name}: {np.shape(values)}" for name, values in data.items())
+        raise DataError(
+            f"the dict must hold flat columns of one length, but their shapes are {shapes}"
+        ) from error
+
+
+def _to_pandas(series: "nw.Series[Any]") -> pd.Series:
+    if series.implementation.is_pyarrow():
+        return series.to_pandas()
+    # polars' own conversion needs pyarrow, which its users may not have.
+    if isinstance(series.dtype, nw.Enum):
+        levels = list(series.dtype.categories)
+        return pd.Series(pd.Categorical(series.to_list(), categories=levels, ordered=True))
+    if series.dtype.is_float() or (series.dtype.is_integer() and not series.null_count()):
+        return pd.Series(series.to_numpy())
+    return pd.Series(series.to_list(), dtype=object)
+
+
+def _decoded(series: pd.Series) -> pd.Series:
+    """Turn the rarer pandas storage types into the common ones."""
+    if isinstance(series.dtype, pd.SparseDtype):
+        return series.sparse.to_dense()
+    if isinstance(series.dtype, pd.ArrowDtype) and series.dtype.kind not in "iufb":
+        import pyarrow
+
+        return pyarrow.table({"values": series.array}).column(0).to_pandas()
+    return series

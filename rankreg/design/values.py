@@ -1,0 +1,162 @@
+"""The five kinds of value that an expression can have, each held in one plain pandas type."""
+
+from dataclasses import dataclass
+from typing import Any, Literal
+
+import numpy as np
+import pandas as pd
+from pandas.api import types
+
+from rankreg.arrays import Floats, Ints, Keys, Mask
+from rankreg.errors import DataError
+
+Kind = Literal["numbers", "truth values", "text", "categories", "dates"]
+_NUMBER_TYPES = ("integer", "floating", "mixed-integer-float", "decimal", "empty")
+_DATE_TYPES = ("date", "datetime", "datetime64")
+
+
+def is_missing(series: pd.Series) -> Mask:
+    # Nullable and Arrow floats can hold a NaN that they do not call missing.
+    if types.is_float_dtype(series.dtype):
+        return np.asarray(np.isnan(series.to_numpy(dtype=float, na_value=np.nan)))
+    return np.asarray(series.isna(), dtype=bool)
+
+
+def plain(series: pd.Series) -> pd.Series:
+    """Return a column in the one type that stands for its kind."""
+    dtype = series.dtype
+    if isinstance(dtype, pd.CategoricalDtype):
+        return series
+    if isinstance(dtype, pd.PeriodDtype):
+        return series.dt.to_timestamp()
+    if types.is_object_dtype(dtype):
+        return _from_objects(series)
+    if types.is_bool_dtype(dtype):
+        return series.astype("boolean")
+    if types.is_integer_dtype(dtype) and not series.hasnans:
+        return series.astype("uint64" if len(series) and series.max() >= 2**63 else "int64")
+    if dtype.kind in "iuf":
+        return pd.Series(series.to_numpy(dtype=float, na_value=np.nan), name=series.name)
+    if dtype.kind in "mM" or types.is_string_dtype(dtype):
+        return series
+    raise DataError(f"column {series.name!r} has the type {dtype}. Convert it to numbers or text.")
+
+
+def _from_objects(series: pd.Series) -> pd.Series:
+    found = types.infer_dtype(series, skipna=True)
+    if found == "integer" and not series.hasnans and series.abs().max() < 2**63:
+        return series.astype("int64")
+    if found in _NUMBER_TYPES:
+        return series.mask(series.isna(), np.nan).astype(float)
+    if found == "boolean":
+        return series.astype("boolean")
+    if found in _DATE_TYPES:
+        return pd.to_datetime(series, utc=any(getattr(v, "tzinfo", None) for v in series.dropna()))
+    if found == "timedelta":
+        return pd.to_timedelta(series)
+    return series if found == "string" else series.map(str, na_action="ignore")
+
+
+def kind_of(series: pd.Series) -> Kind:
+    if isinstance(series.dtype, pd.CategoricalDtype):
+        return "categories"
+    kinds: dict[str, Kind] = {"b": "truth values", **dict.fromkeys("mM", "dates")}
+    return "numbers" if series.dtype.kind in "iuf" else kinds.get(series.dtype.kind, "text")
+
+
+def numbers(series: pd.Series, name: str) -> Floats:
+    """Return the values for arithmetic, where truth values count as 0 and 1."""
+    if kind_of(series) not in ("numbers", "truth values"):
+        raise DataError(f"{name} must be numbers, but it holds {kind_of(series)}. {cure(series)}")
+    return np.asarray(series.to_numpy(dtype=float, na_value=np.nan))
+
+
+def cure(series: pd.Series) -> str:
+    """Say how a column that is not numeric could be made so."""
+    if kind_of(series) == "dates":
+        return "Make a number of it in the data, such as the year."
+    if (stray := stray_text(series)) is not None:
+        return stray
+    example = next(iter(series.dropna()), "")
+    return f"One of its values is {str(example)[:40]!r}."
+
+
+def stray_text(series: pd.Series) -> str | None:
+    """If most values read as numbers, say what keeps the column from being numeric."""
+    distinct = pd.Series(series.dropna().unique(), dtype=object).map(str)
+    is_number = pd.to_numeric(distinct, errors="coerce").notna()
+    if len(distinct) == 0 or is_number.mean() < 0.5:
+        return None
+    if is_number.all():
+        return "Its values are numbers stored as text: convert them, as pandas.to_numeric does."
+    word = distinct[~is_number].iloc[0]
+    return f"Most of its values are numbers, but one is {word[:40]!r}: correct it, or blank it."
+
+
+def keys(series: pd.Series, name: str, order: pd.Index | None = None) -> Keys:
+    """Return numbers that sort as the values do. `order` holds a fitted category's levels."""
+    kind = kind_of(series)
+    if order is not None:
+        return Levels(order).encode(series, name)
+    if kind == "categories" and series.cat.ordered:
+        return np.asarray(series.cat.codes, dtype=np.int64)
+    if kind == "dates":
+        is_time = series.dtype.kind == "M"
+        origin = pd.Timestamp(0, unit="s", tz=series.dt.tz) if is_time else pd.Timedelta(0)
+        return np.asarray((series - origin).dt.total_seconds())
+    if kind in ("text", "categories"):
+        raise DataError(
+            f"{name} cannot be ranked, because it holds {kind} with no order. {cure(series)} "
+            "To rank labels, make the column an ordered categorical."
+        )
+    return series.to_numpy() if series.dtype.kind == "i" else numbers(series, name)
+
+
+@dataclass(frozen=True)
+class Levels:
+    """The levels of a category, the baseline first."""
+
+    values: pd.Index
+
+    @classmethod
+    def of(cls, series: pd.Series) -> tuple["Levels", Ints]:
+        """Return the levels that occur, and the level of each row."""
+        codes, values = pd.factorize(series, sort=True)
+        return cls(pd.Index(list(values), tupleize_cols=False)), codes
+
+    def labels(self) -> list[str]:
+        return [level_label(value) for value in self.values]
+
+    def label(self, code: int | np.intp) -> str:
+        return level_label(self.values[code])
+
+    def encode(self, series: pd.Series, name: str) -> Ints:
+        found, codes = Levels.of(series)
+        known = {value: code for code, value in enumerate(self.values)}
+        for value, label in zip(found.values, found.labels(), strict=True):
+            if value not in known:
+                raise DataError(
+                    f"{name} has the level {label!r}, which the fitted sample lacks. "
+                    "Remove those rows, or check the spelling."
+                )
+        return np.array([known[value] for value in found.values], dtype=np.intp)[codes]
+
+
+def level_label(value: Any) -> str:
+    # A whole-number column turns to floats when a value is missing. Its labels should not change.
+    if isinstance(value, float) and value.is_integer() and abs(value) < 1e15:
+        return str(int(value))
+    return str(value).removesuffix(" 00:00:00") if isinstance(value, pd.Timestamp) else str(value)
+
+
+def combinations(codes: list[Ints], rows: int) -> tuple[Ints, Ints]:
+    """Number the combinations of levels that occur, in the order of the levels.
+
+    Return the combination of each row, and the first row of each combination.
+    """
+    combined, first = np.zeros(rows, dtype=np.intp), np.zeros(1, dtype=np.intp)
+    for column in codes:
+        combined, found = pd.factorize(combined * (column.max() + 1) + column, sort=True)
+        first = np.full(len(found), rows, dtype=np.intp)
+        np.minimum.at(first, combined, np.arange(rows))
+    return combined, first

@@ -1,0 +1,208 @@
+"""The measures that mobility studies report beside the slope, as functions of row weights."""
+
+from collections.abc import Iterator, Sequence
+from dataclasses import dataclass, replace
+from typing import Any, cast
+
+import numpy as np
+from scipy import sparse
+
+from rankreg.arrays import Floats, Matrix
+from rankreg.errors import Degenerate
+from rankreg.estimators.crrr import SLOPES
+from rankreg.estimators.moments import Grouping, PairMoments, PairValue
+from rankreg.estimators.rrr import Regression
+from rankreg.linalg import dense
+from rankreg.ranks import Ranks
+from rankreg.ranks.empirical import EmpiricalRanks
+from rankreg.statistic import Differentiable, Numbers, Partial, Ranked, Statistic
+
+_NARROWEST = 1e-10
+
+
+def resolve(ranks: int | EmpiricalRanks, ranked: Ranked) -> Ranks:
+    """Return one of the fit's stages, or ranks that only a measure needs, at the same weights."""
+    return ranked.stages[ranks] if isinstance(ranks, int) else ranks.reweighted(ranked.all_weights)
+
+
+@dataclass(frozen=True)
+class Pair:
+    outcome: int | EmpiricalRanks
+    regressor: int
+    grouping: Grouping
+
+    def ranks(self, ranked: Ranked) -> tuple[Ranks, Ranks]:
+        return resolve(self.outcome, ranked), ranked.stages[self.regressor]
+
+
+@dataclass(frozen=True)
+class Spearman:
+    sides: tuple[int | EmpiricalRanks, ...]
+    grouping: Grouping
+
+    @classmethod
+    def of(cls, pair: Pair, ranked: Ranked, marginal: Sequence[bool]) -> "Spearman":
+        """A group's rank correlation is that of its own rows, so marginal ranks are taken again."""
+        sides: list[int | EmpiricalRanks] = [pair.outcome, pair.regressor]
+        cells = np.zeros(len(ranked.all_weights), dtype=np.intp)
+        cells[ranked.rows] = pair.grouping.codes + 1
+        for side, ranks in enumerate(pair.ranks(ranked)):
+            if marginal[side] and cells.min() < cells.max():
+                sides[side] = replace(cast(EmpiricalRanks, ranks), ties=ranks.ties.within(cells))
+        return cls(tuple(sides), pair.grouping)
+
+    def __call__(self, ranked: Ranked) -> PairValue:
+        outcome, regressor = (resolve(side, ranked) for side in self.sides)
+        moments = PairMoments.of(ranked, outcome, regressor, self.grouping)
+        return PairValue.of(moments, lambda means: SLOPES["correlation"](*means))
+
+
+@dataclass(frozen=True)
+class ExpectedRank:
+    """Each group's mean prediction when one ranked regressor is set to p in every row."""
+
+    coefficients: Statistic[Ranked]
+    regression: Regression
+    stage: int
+    points: tuple[float, ...]
+    grouping: Grouping
+
+    def ranks_at(self, ranked: Ranked, point: float) -> list[Floats]:
+        ranks = list(ranked.ranks)
+        ranks[self.stage] = np.full(len(ranked.weights), point)
+        return ranks
+
+    def predictions(self, matrix: Matrix, coefficients: Floats) -> Floats:
+        offset = self.regression.offset
+        return np.asarray(matrix @ coefficients + (0 if offset is None else offset))
+
+    def __call__(self, ranked: Ranked) -> "ExpectedRankValue":
+        fit = cast(Differentiable, self.coefficients(ranked))
+        codes = self.grouping.codes
+        shares = ranked.weights / self.grouping.weights(ranked.weights)[codes]
+        averaging = sparse.csr_array((shares, (codes, np.arange(len(codes)))))
+        means, values = [], []
+        for point in self.points:
+            matrix = self.regression.regressors.at(self.ranks_at(ranked, point))
+            means.append(dense(averaging @ matrix))
+            values.append(averaging @ self.predictions(matrix, fit.values))
+        return ExpectedRankValue(self, ranked, fit, np.stack(means, 1), np.stack(values, 1).ravel())
+
+
+@dataclass(frozen=True)
+class ExpectedRankValue:
+    statistic: ExpectedRank
+    ranked: Ranked
+    fit: Differentiable
+    mean_rows: Floats
+    """Groups by points by columns."""
+    values: Floats
+
+    def partials(self, contrast: Floats) -> Iterator[Partial]:
+        """The coefficients are estimated, and so are the covariates' means."""
+        statistic, ranked = self.statistic, self.ranked
+        regressors, grouping = statistic.regression.regressors, statistic.grouping
+        yield from self.fit.partials(contrast @ self.mean_rows.reshape(len(self.values), -1))
+        shape = grouping.count, len(statistic.points)
+        scaled = contrast.reshape(-1, *shape) / grouping.weights(ranked.weights)[:, None]
+        for number, point in enumerate(statistic.points):
+            ranks, by_row = statistic.ranks_at(ranked, point), scaled[:, grouping.codes, number]
+            predictions = statistic.predictions(regressors.at(ranks), self.fit.values)
+            means = self.values.reshape(shape)[grouping.codes, number]
+            yield Partial("H1", by_row * (predictions - means))
+            for stage, used in regressors.uses.items():
+                if stage != statistic.stage:
+                    slope = regressors.slope(ranks, stage) @ self.fit.values[used]
+                    yield Partial("H2", by_row * (slope * ranked.weights), ranked.stages[stage])
+
+
+@dataclass(frozen=True)
+class Stretch:
+    """The ranks that each row's tie group covers. A row counts as spread evenly over them."""
+
+    low: Floats
+    high: Floats
+
+    @classmethod
+    def of(cls, ranks: Ranks, rows: Any) -> "Stretch":
+        low, high = ranks.bounds()
+        low = np.clip(low[rows], 0, 1 - _NARROWEST)
+        return cls(low, np.clip(high[rows], low + _NARROWEST, 1))
+
+    def within(self, bin_number: int, bins: int) -> "Stretch":
+        edges = bin_number / bins, (bin_number + 1) / bins
+        return Stretch(self.low.clip(*edges), self.high.clip(*edges))
+
+    @property
+    def length(self) -> Floats:
+        return self.high - self.low
+
+    def shares(self, bins: int) -> Matrix:
+        """Return the share of each row in each bin, as a sparse matrix."""
+        first = np.minimum(self.low * bins, bins - 1).astype(np.intp)
+        spans = np.minimum(self.high * bins, bins - 1).astype(np.intp) - first + 1
+        starts = np.append(0, np.cumsum(spans))
+        row = np.repeat(np.arange(len(first)), spans)
+        column = first[row] + np.arange(len(row)) - starts[row]
+        edges = column / bins, (column + 1) / bins
+        share = (self.high[row].clip(*edges) - self.low[row].clip(*edges)) / self.length[row]
+        return sparse.csr_array((share, column, starts), shape=(len(first), bins))
+
+
+@dataclass(frozen=True)
+class _ByOrigin:
+    pair: Pair
+    bins: int
+    group_names: tuple[str, ...]
+
+    def stretches(self, ranked: Ranked) -> tuple[Stretch, Stretch]:
+        outcome, regressor = (Stretch.of(ranks, ranked.rows) for ranks in self.pair.ranks(ranked))
+        return outcome, regressor
+
+    def require_rows(self, totals: Floats) -> Floats:
+        """Pass on the weight of each group and origin, none of which may be empty."""
+        empty = np.flatnonzero(totals.ravel() < 1e-9)
+        if len(empty):
+            group, origin = divmod(int(empty[0]), self.bins)
+            raise Degenerate(
+                f"no row of {self.group_names[group]} starts in origin {origin + 1} of "
+                f"{self.bins}. Use fewer bins, or leave that group out"
+            )
+        return totals
+
+
+@dataclass(frozen=True)
+class Transitions(_ByOrigin):
+    """P(destination | origin), for each group."""
+
+    def __call__(self, ranked: Ranked) -> Numbers:
+        outcome, regressor = self.stretches(ranked)
+        origins, grouping = regressor.shares(self.bins).tocoo(), self.pair.grouping
+        cell = grouping.codes[origins.row] * self.bins + origins.col
+        weighted = sparse.csr_array(
+            (origins.data * ranked.weights[origins.row], (cell, origins.row)),
+            shape=(grouping.count * self.bins, len(ranked.weights)),
+        )
+        joint = dense(weighted @ outcome.shares(self.bins))
+        return Numbers((joint / self.require_rows(joint.sum(axis=1, keepdims=True))).ravel())
+
+
+@dataclass(frozen=True)
+class UpwardMobility(_ByOrigin):
+    """P(U > V + delta | origin), for each group."""
+
+    delta: float
+
+    def __call__(self, ranked: Ranked) -> Numbers:
+        outcome, regressor = self.stretches(ranked)
+        low, high = outcome.low - self.delta, outcome.high - self.delta
+        density, sums = ranked.weights / regressor.length, self.pair.grouping.sums
+        risen, totals = [], []
+        for origin in range(self.bins):
+            part = regressor.within(origin, self.bins)
+            # Over V, the chance of a rise is 1 up to `low`, and falls in a line to 0 at `high`.
+            start, stop = low.clip(part.low, part.high), high.clip(part.low, part.high)
+            chance = (high - (start + stop) / 2) / outcome.length
+            risen.append(sums(density * (start - part.low + (stop - start) * chance)))
+            totals.append(sums(density * part.length))
+        return Numbers((np.transpose(risen) / self.require_rows(np.transpose(totals))).ravel())

@@ -1,0 +1,111 @@
+"""Least squares on ranks, with the derivative behind H1, H2 and H3 (Chetverikov and Wilhelm)."""
+
+from collections.abc import Iterator, Mapping, Sequence
+from dataclasses import dataclass
+from functools import cached_property
+
+import numpy as np
+from scipy import sparse
+
+from rankreg.arrays import Floats, Ints, Mask, Matrix
+from rankreg.errors import Degenerate
+from rankreg.linalg import combine, is_singular, least_squares, solve_normal, triangle
+from rankreg.statistic import Partial, Ranked
+
+
+@dataclass(frozen=True)
+class Regressors:
+    """Every column is a fixed column times some ranks, so that only the ranks change in a draw."""
+
+    fixed: Matrix
+    uses: Mapping[int, Mask]
+    """For each rank stage on the right side, the columns that it multiplies."""
+
+    def select(self, columns: Ints) -> "Regressors":
+        uses = {stage: used[columns] for stage, used in self.uses.items() if used[columns].any()}
+        return Regressors(self.fixed[:, columns], uses)
+
+    def at(self, ranks: Sequence[Floats], without: int | None = None) -> Matrix:
+        """Return the model matrix, leaving out the ranks of the stage `without`."""
+        if not self.uses.keys() - {without}:
+            return self.fixed
+        matrix = self.fixed.copy() if sparse.issparse(self.fixed) else self.fixed.copy("F")
+        for stage, used in self.uses.items():
+            if stage == without:
+                continue
+            if sparse.issparse(matrix):
+                entries = np.repeat(used, np.diff(matrix.indptr))
+                matrix.data[entries] *= ranks[stage][matrix.indices[entries]]
+            else:
+                for column in np.flatnonzero(used):
+                    matrix[:, column] *= ranks[stage]
+        return matrix
+
+    def slope(self, ranks: Sequence[Floats], stage: int) -> Matrix:
+        """Return the derivative, in a stage's ranks, of the columns that use it."""
+        return self.select(np.flatnonzero(self.uses[stage])).at(ranks, without=stage)
+
+
+@dataclass(frozen=True)
+class Regression:
+    regressors: Regressors
+    response: int | Floats
+    """A rank stage, or values that are not ranked."""
+    offset: Floats | None = None
+
+    def outcome(self, ranked: Ranked) -> Floats:
+        values = ranked.ranks[self.response] if isinstance(self.response, int) else self.response
+        return values if self.offset is None else values - self.offset
+
+    def __call__(self, ranked: Ranked) -> "RegressionFit":
+        matrix = self.regressors.at(ranked.ranks)
+        upper = triangle(matrix, ranked.weights)
+        if is_singular(upper):
+            raise Degenerate("the columns are collinear, as when a rare category has no rows")
+        values = least_squares(matrix, self.outcome(ranked), ranked.weights, upper)
+        return RegressionFit(self, ranked, matrix, upper, values)
+
+
+@dataclass(frozen=True)
+class RegressionFit:
+    regression: Regression
+    ranked: Ranked
+    matrix: Matrix
+    upper: Floats
+    values: Floats
+
+    @cached_property
+    def residuals(self) -> Floats:
+        return np.asarray(self.regression.outcome(self.ranked) - self.matrix @ self.values)
+
+    @cached_property
+    def slopes(self) -> dict[int, tuple[Matrix, Floats]]:
+        """For each ranked regressor, D = dZ/dR and the fitted slope D theta of each row."""
+        regressors, slopes = self.regression.regressors, {}
+        for stage, used in regressors.uses.items():
+            slope = regressors.slope(self.ranked.ranks, stage)
+            slopes[stage] = slope, slope @ self.values[used]
+        return slopes
+
+    def partials(self, contrast: Floats) -> Iterator[Partial]:
+        """Differentiate the normal equations, sum_j w_j Z_j e_j = 0 (theorem 1)."""
+        regression, stages, weights = self.regression, self.ranked.stages, self.ranked.weights
+        bread = solve_normal(self.upper, contrast.T).T
+        lever = combine(bread, self.matrix)
+        yield Partial("H1", lever * self.residuals)
+        lever *= weights
+        if isinstance(regression.response, int):
+            yield Partial("H2", lever, stages[regression.response])
+        for stage, (columns, slope) in self.slopes.items():
+            yield Partial("H2", lever * -slope, stages[stage])
+            moved = combine(bread[:, regression.regressors.uses[stage]], columns)
+            moved *= weights * self.residuals
+            yield Partial("H3", moved, stages[stage])
+
+    def naive_variances(self) -> tuple[Floats, Floats]:
+        """Return the homoskedastic and Eicker-White variances, which take the ranks as known."""
+        weights, width = self.ranked.weights, len(self.values)
+        bread = solve_normal(self.upper, np.eye(width))
+        noise = weights @ self.residuals**2 / (len(weights) - width)
+        meat = triangle(self.matrix, (weights * self.residuals) ** 2)
+        return noise * np.diag(bread), np.sum((meat @ bread) ** 2, axis=0)

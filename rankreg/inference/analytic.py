@@ -1,0 +1,125 @@
+"""Standard errors from the influence function: psi_i = n w_i d(estimate)/d(w_i)."""
+
+from collections.abc import Iterable
+from dataclasses import dataclass
+from functools import cached_property
+
+import numpy as np
+from scipy import special
+
+from rankreg.arrays import Floats, Ints, blocks
+from rankreg.inference import normal
+from rankreg.ranks import Ranks
+from rankreg.statistic import Differentiable, Part, Partial, Ranked
+
+_BLOCK = 2**22
+"""Influence values computed at one time. Each passes through a few arrays of this size."""
+_KEPT = 2**25
+"""Influence values held at one time for the covariance matrix."""
+
+
+def derivative(ranked: Ranked, partials: Iterable[Partial], count: int) -> Floats:
+    """Add partials up to w_i d/d(w_i): estimates by ranked rows."""
+    total = np.zeros((count, len(ranked.all_weights)))
+    gradients: dict[int, tuple[Ranks, Floats]] = {}
+    for partial in partials:
+        if partial.ranks is None:
+            total[:, ranked.rows] += partial.values
+            continue
+        if id(partial.ranks) not in gradients:
+            gradients[id(partial.ranks)] = partial.ranks, np.zeros_like(total)
+        gradients[id(partial.ranks)][1][:, ranked.rows] += partial.values
+    for ranks, gradient in gradients.values():
+        total += ranks.correction(gradient)
+    total *= ranked.all_weights
+    return total
+
+
+def influence(ranked: Ranked, value: Differentiable, part: Part | None = None) -> Floats:
+    """Return the influence function, or one part of it: ranked rows by estimates."""
+    count, rows = len(value.values), len(ranked.all_weights)
+    result = np.empty((count, rows))
+    for block in blocks(count, rows, _BLOCK):
+        contrast = _unit_rows(block, count)
+        partials = (p for p in value.partials(contrast) if part in (None, p.part))
+        result[block] = rows * derivative(ranked, partials, len(contrast))
+    return result.T
+
+
+def _unit_rows(block: slice, count: int) -> Floats:
+    return np.eye(block.stop - block.start, count, block.start)
+
+
+@dataclass(frozen=True)
+class Analytic:
+    ranked: Ranked
+    value: Differentiable
+    clusters: Ints | None
+    seed: int
+
+    def _scores(self, contrast: Floats) -> Floats:
+        """Return S, with a column for each row or cluster, such that the covariance is S S'."""
+        pieces = []
+        for block in blocks(len(contrast), len(self.ranked.all_weights), _BLOCK):
+            partials = self.value.partials(contrast[block])
+            scores = derivative(self.ranked, partials, block.stop - block.start)
+            if self.clusters is not None:
+                scores = np.array([np.bincount(self.clusters, row) for row in scores])
+                scores *= np.sqrt(self._units / (self._units - 1))
+            pieces.append(scores)
+        return pieces[0] if len(pieces) == 1 else np.concatenate(pieces)
+
+    @cached_property
+    def _units(self) -> int:
+        return len(self.ranked.all_weights) if self.clusters is None else self.clusters.max() + 1
+
+    def _covariance(self, contrast: Floats) -> Floats:
+        """Pair up blocks of estimates, so that the whole influence function is never held."""
+        result = np.empty((len(contrast), len(contrast)))
+        parts = list(blocks(len(contrast), self._units, _KEPT))
+        for number, first in enumerate(parts):
+            scores = self._scores(contrast[first])
+            result[first, first] = scores @ scores.T
+            for second in parts[:number]:
+                result[first, second] = scores @ self._scores(contrast[second]).T
+                result[second, first] = result[first, second].T
+        return result
+
+    @cached_property
+    def _vcov(self) -> Floats:
+        return self._covariance(np.eye(len(self.value.values)))
+
+    @cached_property
+    def _se(self) -> Floats:
+        count = len(self.value.values)
+        if count * self._units <= _KEPT:
+            return np.sqrt(np.diag(self._vcov))
+        parts = blocks(count, self._units, _BLOCK)
+        return np.concatenate(
+            [np.linalg.norm(self._scores(_unit_rows(part, count)), axis=1) for part in parts]
+        )
+
+    def se(self) -> Floats:
+        return self._se
+
+    def vcov(self) -> Floats:
+        return self._vcov
+
+    def p_values(self, statistics: Floats) -> Floats:
+        return np.asarray(2 * special.ndtr(-np.abs(statistics)))
+
+    def critical_values(self, level: float, simultaneous: bool) -> Floats:
+        one = (
+            normal.sup_t(self._vcov, level, self.seed) if simultaneous else normal.two_sided(level)
+        )
+        return np.full(len(self.value.values), one)
+
+    def wald(self, contrast: Floats, gap: Floats) -> tuple[float, int, float]:
+        whitener = normal.whitener(self._covariance(contrast), gap)
+        statistic = float(np.sum((whitener @ gap) ** 2))
+        return statistic, len(whitener), float(special.chdtrc(len(whitener), statistic))
+
+    def describe(self) -> str:
+        if not self.ranked.stages:
+            return "Eicker-White errors; z tests"
+        return "analytic (H1 + H2 + H3); z tests"

@@ -1,0 +1,163 @@
+"""The exchangeable bootstrap (Chernozhukov and others, algorithms 2 and 3)."""
+
+from collections import Counter
+from dataclasses import dataclass
+from functools import cached_property
+from typing import Any
+
+import numpy as np
+from scipy import optimize, special
+
+from rankreg.arrays import Floats
+from rankreg.errors import DataError, Degenerate, warn
+from rankreg.inference import normal
+from rankreg.inference.parallel import Workers
+from rankreg.inference.weights import Resampling
+from rankreg.statistic import FirstStep, Statistic
+
+MOST_FAILURES = 0.1
+_NORMAL_IQR = 2 * float(special.ndtri(0.75))
+
+
+@dataclass(frozen=True)
+class Draw:
+    """Everything that a worker needs to compute any one draw."""
+
+    first: FirstStep
+    statistic: Statistic[Any]
+    resampling: Resampling
+
+    def __call__(self, number: int) -> Floats | str:
+        """Return the statistic under this draw's weights, or why it has no value."""
+        weights = self.resampling.weights(self.first.all_weights, number)
+        try:
+            values = self.statistic(self.first.reweighted(weights)).values
+        except Degenerate as failure:
+            return str(failure)
+        return values if np.all(np.isfinite(values)) else "the estimate was not finite"
+
+
+@dataclass(frozen=True)
+class NullDistribution:
+    """The draws of a statistic that is like a chi with `df` degrees of freedom under the null.
+
+    The p-value is k / (B + 1) at the k-th largest draw, and linear in between. Beyond the largest
+    it falls as the chi's does. Critical values invert exactly this, so the two always agree.
+    """
+
+    draws: Floats
+    df: int = 1
+
+    @cached_property
+    def _curve(self) -> tuple[Floats, Floats]:
+        points = np.append(0, np.sort(self.draws))
+        return points, 1 - np.arange(len(points)) / len(points)
+
+    def p_value(self, statistic: float) -> float:
+        points, levels = self._curve
+        if statistic <= points[-1]:
+            return 1.0 if statistic == 0 else float(np.interp(statistic, points, levels))
+        far, last = special.chdtrc(self.df, np.square([statistic, points[-1]]))
+        return float(levels[-1] * far / last) if far > 0 else 0.0
+
+    def critical_value(self, level: float) -> float:
+        points, levels = self._curve
+        if 1 - level >= levels[-1]:
+            return float(np.interp(level, 1 - levels, points))
+        last = points[-1]
+        return float(optimize.brentq(lambda t: self.p_value(t) - (1 - level), last, last + 40))
+
+
+def robust_scale(deviations: Floats) -> Floats:
+    """Return the interquartile range, scaled to estimate a normal standard deviation."""
+    low, high = np.quantile(deviations, [0.25, 0.75], axis=0)
+    spread = deviations.std(axis=0, ddof=1)
+    # A share near zero can be the same in half of the draws, and still be uncertain.
+    return np.asarray(np.where(high - low > 1e-9 * spread, (high - low) / _NORMAL_IQR, spread))
+
+
+def robust_covariance(deviations: Floats) -> Floats:
+    scale = robust_scale(deviations)
+    shape = normal.correlation(np.atleast_2d(np.cov(deviations, rowvar=False)))
+    return np.asarray(shape * np.outer(scale, scale))
+
+
+@dataclass(frozen=True)
+class Bootstrap:
+    draw: Draw
+    estimate: Floats
+    workers: Workers
+
+    @cached_property
+    def _outcomes(self) -> tuple[Floats, Counter[str]]:
+        resampling = self.draw.resampling
+        outcomes = self.workers.map(self.draw, resampling.reps, "bootstrap")
+        good = [outcome for outcome in outcomes if not isinstance(outcome, str)]
+        failures = Counter(outcome for outcome in outcomes if isinstance(outcome, str))
+        if failures:
+            report = (
+                f"{failures.total():,} of {resampling.reps:,} bootstrap draws failed, most often "
+                f"because {failures.most_common(1)[0][0]}."
+            )
+            if resampling.scheme not in ("exponential", "wild"):
+                report += " scheme='exponential' keeps every row in every draw."
+            if failures.total() > MOST_FAILURES * resampling.reps:
+                raise DataError(f"{report} The limit is {MOST_FAILURES:.0%}.")
+            warn(report)
+        return (np.array(good) - self.estimate) * resampling.scale, failures
+
+    @property
+    def deviations(self) -> Floats:
+        return self._outcomes[0]
+
+    @cached_property
+    def _se(self) -> Floats:
+        return robust_scale(self.deviations)
+
+    def se(self) -> Floats:
+        return self._se
+
+    def vcov(self) -> Floats:
+        return robust_covariance(self.deviations)
+
+    def _t(self) -> Floats:
+        return np.abs(self.deviations) / np.where(self._se > 0, self._se, np.inf)
+
+    def p_values(self, statistics: Floats) -> Floats:
+        pairs = zip(self._t().T, np.abs(statistics), strict=True)
+        return np.array([NullDistribution(draws).p_value(t) for draws, t in pairs])
+
+    def critical_values(self, level: float, simultaneous: bool) -> Floats:
+        each = np.array([NullDistribution(draws).critical_value(level) for draws in self._t().T])
+        if not simultaneous:
+            return each
+        return each.clip(min=NullDistribution(self._t().max(axis=1)).critical_value(level))
+
+    def wald(self, contrast: Floats, gap: Floats) -> tuple[float, int, float]:
+        deviations = self.deviations @ contrast.T
+        # Equations that hold by construction leave only rounding error.
+        deviations[:, deviations.std(axis=0) < 1e-10 * (np.abs(contrast) @ self._se)] = 0
+        if len(deviations) < 5 * len(gap):
+            raise DataError(
+                f"a joint test of {len(gap)} equations needs reps={5 * len(gap)} or more"
+            )
+        # One equation gets the standard error of the table. Several keep their exact dependencies.
+        vcov = robust_covariance(deviations) if len(gap) == 1 else np.cov(deviations, rowvar=False)
+        whitener = normal.whitener(vcov, gap)
+        size, df = float(np.linalg.norm(whitener @ gap)), len(whitener)
+        squares = np.sum((deviations @ whitener.T) ** 2, axis=1)
+        if df > 1:
+            squares = _left_out(squares, len(squares))
+        return size**2, df, NullDistribution(np.sqrt(squares), df).p_value(size)
+
+    def describe(self) -> str:
+        failed = self._outcomes[1].total()
+        return self.draw.resampling.describe() + (f"; {failed:,} failed" if failed else "")
+
+
+def _left_out(squares: Floats, draws: int) -> Floats:
+    """Return each draw's quadratic form under a covariance estimated without that draw.
+
+    The estimate is not among the draws, so this keeps a test of many equations at its level.
+    """
+    return squares * (draws - 2) / np.maximum(draws - 1 - squares, 1e-9)

@@ -1,0 +1,64 @@
+"""Quadratic forms and maxima of a normal vector whose covariance may be singular."""
+
+from collections.abc import Iterator
+
+import numpy as np
+from scipy import special
+
+from rankreg.arrays import Floats, blocks
+from rankreg.errors import DataError
+
+_NULL_VARIANCE = 1e-10
+_DRAWS = 100_000
+
+
+def standardised(values: Floats, scale: Floats) -> Floats:
+    """Return values / scale, where no deviation on no scale counts as zero."""
+    with np.errstate(divide="ignore", invalid="ignore"):
+        return np.where(values == 0, 0.0, values / scale)
+
+
+def correlation(vcov: Floats) -> Floats:
+    scale = np.sqrt(np.diag(vcov))
+    scale = np.where(scale > 0, scale, 1.0)
+    return np.asarray(vcov / np.outer(scale, scale))
+
+
+def _axes(vcov: Floats) -> tuple[Floats, Floats]:
+    """Return the principal axes of the correlation matrix that have any variance."""
+    variances, axes = np.linalg.eigh(correlation(vcov))
+    kept = variances > _NULL_VARIANCE
+    return variances[kept], axes[:, kept]
+
+
+def whitener(vcov: Floats, gap: Floats) -> Floats:
+    """Return W such that |W gap|^2 is the Wald statistic, with a row for each degree of freedom."""
+    scale = np.sqrt(np.diag(vcov))
+    variances, axes = _axes(vcov)
+    ratios = standardised(gap, scale)
+    finite = np.all(np.isfinite(ratios)) and len(variances)
+    if not finite or not np.allclose(axes @ (axes.T @ ratios), ratios, atol=1e-4):
+        raise DataError(
+            "this hypothesis cannot be tested: some combination of its equations has no sampling "
+            "variance. Test fewer equations, and fewer than there are clusters."
+        )
+    return np.asarray((axes / np.sqrt(variances)).T / np.where(scale > 0, scale, 1.0))
+
+
+def standard_draws(vcov: Floats, count: int, seed: int) -> Iterator[Floats]:
+    """Yield blocks of normal draws that have the correlation of `vcov`."""
+    variances, axes = _axes(vcov)
+    root, rng = (axes * np.sqrt(variances)).T, np.random.default_rng(seed)
+    for rows in blocks(count, len(vcov), cells=2**20):
+        yield rng.standard_normal((rows.stop - rows.start, len(root))) @ root
+
+
+def two_sided(level: float) -> float:
+    return float(-special.ndtri((1 - level) / 2))
+
+
+def sup_t(vcov: Floats, level: float, seed: int) -> float:
+    """Return the quantile of the largest |t|, by simulation, within its two exact bounds."""
+    largest = [np.abs(block).max(axis=1) for block in standard_draws(vcov, _DRAWS, seed)]
+    sidak = two_sided(level ** (1 / len(vcov)))
+    return float(np.clip(np.quantile(np.concatenate(largest), level), two_sided(level), sidak))

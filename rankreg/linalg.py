@@ -1,0 +1,117 @@
+"""Weighted least squares, and the finding of collinear columns. Dense or sparse."""
+
+from dataclasses import dataclass
+
+import numpy as np
+from scipy import linalg, sparse
+
+from rankreg.arrays import Floats, Ints, Mask, Matrix, blocks
+
+COLLINEAR = 1e-7
+"""A column is collinear if the others leave less than this share of its norm, as in R's lm()."""
+_SAFE_PIVOT = 1e-3
+
+
+def effective_rows(weights: Floats) -> float:
+    """Return Kish's effective sample size."""
+    return float(weights.sum() ** 2 / (weights @ weights))
+
+
+def dense(matrix: Matrix) -> Floats:
+    return np.asarray(matrix.toarray() if sparse.issparse(matrix) else matrix, dtype=float)
+
+
+def combine(coefficients: Floats, matrix: Matrix) -> Floats:
+    """Return coefficients @ matrix.T, with each combination contiguous in memory."""
+    if sparse.issparse(matrix):
+        return np.ascontiguousarray((matrix @ sparse.csc_array(coefficients.T)).T.toarray())
+    return np.asarray(coefficients @ matrix.T)
+
+
+def gram(matrix: Matrix, weights: Floats) -> Floats:
+    if sparse.issparse(matrix):
+        return dense(matrix.T @ (sparse.diags_array(weights) @ matrix))
+    total = np.zeros((matrix.shape[1], matrix.shape[1]))
+    for rows in blocks(len(matrix), len(total), cells=2**20):
+        total += (matrix[rows].T * weights[rows]) @ matrix[rows]
+    return total
+
+
+def triangle(matrix: Matrix, weights: Floats) -> Floats:
+    """Return the upper triangular R with R'R = X'WX.
+
+    Cholesky is quick but loses twice the digits, so nearly collinear columns go through QR.
+    """
+    products = gram(matrix, weights)
+    try:
+        upper: Floats = linalg.cholesky(products)
+    except linalg.LinAlgError:
+        return _qr_triangle(matrix, weights)
+    safe = np.all(np.diag(upper) > _SAFE_PIVOT * np.sqrt(np.diag(products)))
+    return upper if safe else _qr_triangle(matrix, weights)
+
+
+def _qr_triangle(matrix: Matrix, weights: Floats) -> Floats:
+    length, width = matrix.shape
+    by_row = matrix.tocsr() if sparse.issparse(matrix) else matrix
+    upper = np.zeros((width, width))
+    for rows in blocks(length, width, cells=max(2**18, 4 * width**2)):
+        block = dense(by_row[rows]) * np.sqrt(weights[rows])[:, None]
+        upper = np.asarray(np.linalg.qr(np.vstack([upper, block]), mode="r"))
+    return upper
+
+
+def is_singular(upper: Floats) -> bool:
+    return bool(np.any(np.abs(np.diag(upper)) <= COLLINEAR * np.linalg.norm(upper, axis=0)))
+
+
+def solve_normal(upper: Floats, right: Floats) -> Floats:
+    """Solve R'R x = right."""
+    return np.asarray(linalg.cho_solve((upper, False), right, check_finite=False))
+
+
+def least_squares(matrix: Matrix, outcome: Floats, weights: Floats, upper: Floats) -> Floats:
+    coefficients = solve_normal(upper, matrix.T @ (weights * outcome))
+    # One step of refinement recovers the digits that the normal equations lose.
+    residuals = outcome - matrix @ coefficients
+    return coefficients + solve_normal(upper, matrix.T @ (weights * residuals))
+
+
+@dataclass(frozen=True)
+class Selection:
+    """Independent columns, and how they make up the dropped ones in the fitted sample."""
+
+    kept: Ints
+    dropped: Ints
+    relation: Floats
+    scale: Floats
+
+    def apply(self, matrix: Matrix) -> Matrix:
+        return matrix[:, self.kept] if len(self.dropped) else matrix
+
+    def breaches(self, matrix: Matrix) -> Mask:
+        """Return, for each dropped column, whether new rows break its relation to the others."""
+        gap = dense(matrix[:, self.dropped]) - self.apply(matrix) @ self.relation
+        return np.asarray(np.any(np.abs(gap) > 1e-4 * self.scale, axis=0))
+
+
+def select_columns(matrix: Matrix, weights: Floats, priority: Ints | None = None) -> Selection:
+    """Keep each column that the columns before it, in the order of `priority`, do not explain."""
+    upper = triangle(matrix, weights)
+    width = len(upper)
+    if not is_singular(upper):
+        return Selection(np.arange(width), np.arange(0), np.zeros((width, 0)), np.zeros(0))
+    norms = np.linalg.norm(upper, axis=0)
+    units = upper / np.where(norms > 0, norms, 1)
+    basis, chosen = np.zeros((width, width)), list[int]()
+    for column in np.arange(width) if priority is None else priority:
+        rest, span = units[:, column], basis[: len(chosen)]
+        for _ in range(2):  # Gram-Schmidt needs a second pass to be accurate
+            rest = rest - (span @ rest) @ span
+        if (size := np.linalg.norm(rest)) > COLLINEAR:
+            basis[len(chosen)] = rest / size
+            chosen.append(int(column))
+    kept = np.array(sorted(chosen), dtype=np.intp)
+    dropped = np.setdiff1d(np.arange(width), kept)
+    relation = np.linalg.lstsq(units[:, kept], upper[:, dropped])[0] / norms[kept, None]
+    return Selection(kept, dropped, relation, norms[dropped] / np.sqrt(weights.sum()))

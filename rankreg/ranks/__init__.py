@@ -1,0 +1,40 @@
+"""Rank stages: marginal, within cells, and conditional by distribution regression."""
+
+from typing import Protocol, Self
+
+from rankreg.arrays import Floats, Keys
+from rankreg.ranks.ties import TieGroups
+
+
+class Ranks(Protocol):
+    """The ranks of one variable under one set of row weights."""
+
+    @property
+    def values(self) -> Floats:
+        """The rank of each row."""
+
+    @property
+    def omega(self) -> float:
+        """The rule for ties: 0 gives a tie group its smallest rank, 1 its largest."""
+
+    @property
+    def ties(self) -> TieGroups:
+        """The sort behind the ranks."""
+
+    def reweighted(self, weights: Floats) -> Self:
+        """Rank again under other weights, with the same sort."""
+
+    def with_omega(self, omega: float) -> Self:
+        """Rank again under another rule for ties."""
+
+    def bounds(self) -> tuple[Floats, Floats]:
+        """Return F(y-) and F(y) for each row: the stretch of ranks that its tie group covers."""
+
+    def of(self, keys: Keys, given: Keys) -> Floats:
+        """Rank new rows against the fitted sample. `given` holds their cells or covariates."""
+
+    def correction(self, gradient: Floats) -> Floats:
+        """Carry derivatives in the ranks back to the weights.
+
+        For each row g of `gradient`, return sum_j g_j dR_j/dw_i for every i.
+        """

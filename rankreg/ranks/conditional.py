@@ -1,0 +1,209 @@
+"""Conditional ranks by distribution regression (Chernozhukov and others, algorithm 1)."""
+
+from collections.abc import Sequence
+from dataclasses import dataclass, replace
+from functools import cached_property
+from typing import Self
+
+import numpy as np
+from scipy import linalg, sparse
+
+from rankreg.arrays import Floats, Ints, Keys, Mask, blocks
+from rankreg.errors import DataError
+from rankreg.linalg import effective_rows, triangle
+from rankreg.ranks.binary import BinaryRegressions, fit_thresholds
+from rankreg.ranks.links import LINKS, Link
+from rankreg.ranks.smoothing import Roughness
+from rankreg.ranks.tails import Tail, choose_tails
+from rankreg.ranks.thresholds import choose_thresholds, interpolation
+from rankreg.ranks.ties import TieGroups
+
+_CERTAIN = 40.0
+"""An index at which either link gives 0 or 1 to machine precision."""
+
+
+@dataclass(frozen=True)
+class Basis:
+    """Covariates made orthonormal, so that neither their units nor their coding can matter."""
+
+    rotation: Floats
+    columns: Floats
+    """Columns by rows, the constant first."""
+
+    @classmethod
+    def of(cls, covariates: Floats, weights: Floats) -> "Basis":
+        upper = triangle(covariates, weights / weights.sum())
+        upper = upper * np.sign(np.diag(upper))[:, None]
+        rotation = linalg.solve_triangular(upper, np.eye(len(upper))).T
+        return cls(rotation, rotation @ covariates.T)
+
+
+@dataclass(frozen=True)
+class DistributionModel:
+    """All of a distribution regression that stays the same from one draw to the next."""
+
+    ties: TieGroups
+    basis: Basis
+    thresholds: Ints
+    tails: tuple[Tail, ...]
+    link: Link
+    roughness: Roughness | None = None
+
+    @classmethod
+    def of(
+        cls,
+        ties: TieGroups,
+        basis: Basis,
+        weights: Floats,
+        levels: Sequence[float],
+        link: str,
+        tail_rows: int = 0,
+    ) -> "DistributionModel":
+        thresholds = choose_thresholds(ties.totals(weights) / weights.sum(), levels)
+        tails: tuple[Tail, ...] = ()
+        if tail_rows:
+            thresholds, tails = choose_tails(ties, thresholds, tail_rows)
+        model = cls(ties, basis, thresholds, tails, LINKS[link])
+        if len(thresholds) < 2 or not model.fitted.any():
+            cure = "Lower tails=, or set it to 0." if tail_rows else "Widen grid=."
+            raise DataError(f"there are too few rows for two thresholds. {cure}")
+        return model
+
+    @property
+    def fitted(self) -> Mask:
+        """Which thresholds need a regression. Below all values F is 0, and at the top it is 1."""
+        return (self.thresholds > -1) & (self.thresholds < self.ties.count - 1)
+
+    def smoothed(self, weights: Floats) -> "DistributionModel":
+        levels = np.cumsum(self.ties.totals(weights))[self.thresholds[self.fitted]] / weights.sum()
+        roughness = Roughness.of(levels, len(self.basis.columns), effective_rows(weights))
+        return replace(self, roughness=roughness)
+
+    @cached_property
+    def keys(self) -> Keys:
+        return self.ties.distinct[self.ties.group]
+
+    def problem(self, weights: Floats) -> BinaryRegressions:
+        thresholds, shares = self.thresholds[self.fitted], weights / weights.sum()
+        return BinaryRegressions(self.basis.columns, self.ties.group, thresholds, shares, self.link)
+
+    def fit(self, weights: Floats, omega: float, start: Floats | None = None) -> "ConditionalRanks":
+        coefficients = np.zeros((len(self.thresholds), len(self.basis.columns)))
+        coefficients[:, 0] = np.where(self.thresholds < 0, -_CERTAIN, _CERTAIN)
+        problem = self.problem(weights)
+        solver = self.roughness.fit if self.roughness else fit_thresholds
+        coefficients[self.fitted] = solver(problem, None if start is None else start[self.fitted])
+        shifts = tuple(
+            tail.fit(coefficients[tail.end] @ problem.basis, self.keys, problem.weights, self.link)
+            for tail in self.tails
+        )
+        return ConditionalRanks(self, weights, omega, coefficients, shifts)
+
+
+@dataclass(frozen=True)
+class ConditionalRanks:
+    """U = omega F(y | x) + (1 - omega) F(y- | x), with F linear between thresholds."""
+
+    model: DistributionModel
+    weights: Floats
+    omega: float
+    coefficients: Floats
+    shifts: tuple[float, ...]
+
+    @property
+    def ties(self) -> TieGroups:
+        return self.model.ties
+
+    def reweighted(self, weights: Floats) -> "ConditionalRanks":
+        return self.model.fit(weights, self.omega, start=self.coefficients)
+
+    def with_omega(self, omega: float) -> Self:
+        return replace(self, omega=omega)
+
+    def _read(self, places: Floats, keys: Keys, columns: Floats) -> tuple[Ints, Floats, Floats]:
+        """Return each row's two thresholds, their weights, and the row's index at each."""
+        left, fraction = interpolation(self.model.thresholds, places)
+        around: Ints = np.add.outer([0, 1], left)
+        index = np.empty(around.shape)
+        for rows in blocks(len(left), len(columns)):
+            near = self.coefficients[around[:, rows]]
+            index[:, rows] = np.einsum("snp,pn->sn", near, columns[:, rows])
+        for tail, shift in zip(self.model.tails, self.shifts, strict=True):
+            index += shift * tail.stretch(keys)
+        return around, np.stack([1 - fraction, fraction]), index
+
+    def _cdf(self, places: Floats, keys: Keys, columns: Floats) -> Floats:
+        _, shares, index = self._read(places, keys, columns)
+        return np.asarray(np.sum(shares * self.model.link.cdf(index), axis=0))
+
+    def _own(self, omega: float) -> tuple[Floats, Keys, Floats]:
+        # No threshold lies between two places, so mixing the places mixes the two cdfs.
+        return self.ties.group + (omega - 1.0), self.model.keys, self.model.basis.columns
+
+    @cached_property
+    def values(self) -> Floats:
+        return self._cdf(*self._own(self.omega))
+
+    def bounds(self) -> tuple[Floats, Floats]:
+        low, high = self._cdf(*self._own(0)), self._cdf(*self._own(1))
+        return np.minimum(low, high), np.maximum(low, high)  # neighbouring fits can cross
+
+    def of(self, keys: Keys, given: Keys) -> Floats:
+        low, high = self.ties.bracket(keys, np.zeros(len(keys), dtype=np.intp))
+        places = self.omega * high + (1 - self.omega) * low - 1.0
+        return self._cdf(places, keys, self.model.basis.rotation @ given.T)
+
+    def location(self) -> Floats:
+        """Return the marginal rank that the model expects of each row, given its covariates."""
+        model = self.model
+        below = self.ties.running(self.ties.totals(self.weights / self.weights.sum()))
+        levels = below[model.thresholds + 1]
+        widths = np.diff(np.concatenate([[0], (levels[1:] + levels[:-1]) / 2, [1]]))
+        result = np.empty(len(self.weights))
+        for rows in blocks(len(result), len(levels)):
+            index = self.coefficients @ model.basis.columns[:, rows]
+            result[rows] = 1 - widths @ model.link.cdf(index)
+        return result
+
+    @cached_property
+    def _information(self) -> Floats:
+        fitted = self.coefficients[self.model.fitted]
+        return self.model.problem(self.weights).expand(fitted).information
+
+    def correction(self, gradient: Floats) -> Floats:
+        """Return sum_k (x_i' d_k) score_ik, where d_k = J_k^-1 sum_j g_j dU_j/dbeta_k."""
+        model, columns = self.model, self.model.basis.columns
+        around, shares, index = self._read(*self._own(self.omega))
+        slopes = shares * model.link.density(index)
+        rows = np.broadcast_to(np.arange(columns.shape[1]), around.shape)
+        in_index = sparse.csc_array(
+            (slopes.ravel(), (around.ravel(), rows.ravel())),
+            shape=(len(model.thresholds), columns.shape[1]),
+        )
+        # Thresholds by covariate columns by estimates.
+        in_coefficients = np.stack([in_index @ (gradient * column).T for column in columns], axis=1)
+
+        result = np.zeros_like(gradient)
+        for tail, shift in zip(model.tails, self.shifts, strict=True):
+            in_shift = gradient @ (slopes.sum(axis=0) * tail.stretch(model.keys))
+            by_weight, by_coefficient = self._shift_derivatives(tail, shift)
+            result += np.outer(in_shift, by_weight)
+            in_coefficients[tail.end] += np.outer(by_coefficient, in_shift)
+
+        solve = model.roughness.solve if model.roughness else np.linalg.solve
+        steps = solve(self._information, in_coefficients[model.fitted])
+        flat = steps.reshape(len(steps), -1).T / self.weights.sum()
+        problem = model.problem(self.weights)
+        for block, _, score, _ in problem.by_block(self.coefficients[model.fitted]):
+            moved = (flat @ score).reshape(len(columns), len(gradient), -1)
+            result[:, block] += np.einsum("pkn,pn->kn", moved, columns[:, block])
+        # The penalties keep the scores from averaging exactly zero.
+        return np.asarray(result - result @ problem.weights[:, None])
+
+    def _shift_derivatives(self, tail: Tail, shift: float) -> tuple[Floats, Floats]:
+        """Differentiate a tail's shift in the weights, and in its threshold's coefficients."""
+        columns = self.model.basis.columns
+        index = self.coefficients[tail.end] @ columns + shift
+        score, curvature = tail.terms(index, self.model.keys, self.model.link)
+        curvature = curvature * self.weights
+        return score / curvature.sum(), -(columns @ curvature) / curvature.sum()

@@ -1,0 +1,82 @@
+"""Exact ranks, in the whole sample or within cells (Chetverikov and Wilhelm, equation 9)."""
+
+from dataclasses import dataclass, replace
+from functools import cached_property
+from typing import Self
+
+import numpy as np
+
+from rankreg.arrays import Floats, Keys
+from rankreg.ranks.ties import TieGroups
+
+
+@dataclass(frozen=True)
+class EmpiricalRanks:
+    """R = omega F(y) + (1 - omega) F(y-), plus (1 - omega)/n if `counts_self`.
+
+    F is the weighted share of the row's cell, and n the number of rows in that cell.
+    """
+
+    ties: TieGroups
+    weights: Floats
+    omega: float
+    counts_self: bool = True
+
+    def reweighted(self, weights: Floats) -> Self:
+        return replace(self, weights=weights)
+
+    def with_omega(self, omega: float) -> Self:
+        return replace(self, omega=omega)
+
+    @cached_property
+    def _running(self) -> Floats:
+        return self.ties.running(self.ties.totals(self.weights))
+
+    @cached_property
+    def _cell_weights(self) -> Floats:
+        totals = np.diff(self._running[self.ties.edges])
+        # A bootstrap draw may leave a cell empty. Its rows then count for nothing.
+        return np.where(totals > 0, totals, 1.0)
+
+    @cached_property
+    def _offsets(self) -> Floats:
+        if self.omega == 1 or not self.counts_self:
+            return np.zeros(len(self._cell_weights))
+        sizes = np.add.reduceat(self.ties.totals(), self.ties.edges[:-1])
+        return (1 - self.omega) / sizes
+
+    def _by_group(self, omega: float) -> Floats:
+        running, ties = self._running, self.ties
+        mass = running[1:] if omega == 1 else omega * running[1:] + (1 - omega) * running[:-1]
+        return (mass - ties.spread(running[ties.edges[:-1]])) / ties.spread(self._cell_weights)
+
+    @cached_property
+    def _group_ranks(self) -> Floats:
+        return self._by_group(self.omega) + self.ties.spread(self._offsets)
+
+    @cached_property
+    def values(self) -> Floats:
+        return self._group_ranks[self.ties.group]
+
+    def bounds(self) -> tuple[Floats, Floats]:
+        return self._by_group(0)[self.ties.group], self._by_group(1)[self.ties.group]
+
+    def of(self, keys: Keys, given: Keys) -> Floats:
+        low, high = self.ties.bracket(keys, given)
+        mass = self.omega * self._running[high] + (1 - self.omega) * self._running[low]
+        before = self._running[self.ties.edges[given]]
+        return (mass - before) / self._cell_weights[given] + self._offsets[given]
+
+    def correction(self, gradient: Floats) -> Floats:
+        """Return sum_j g_j (I(v_i, v_j) - R_j) / W over the cell of row i, in linear time."""
+        ties, result = self.ties, np.empty_like(gradient)
+        for row, out in zip(gradient, result, strict=True):
+            totals = ties.totals(row)
+            running = ties.running(totals)
+            centre = np.add.reduceat(totals * self._group_ranks, ties.edges[:-1])
+            change = ties.spread(running[ties.edges[1:]] - centre) - running[:-1]
+            if self.omega != 1:
+                change -= (1 - self.omega) * totals
+            change /= ties.spread(self._cell_weights)
+            np.take(change, ties.group, out=out, mode="clip")  # "clip" only avoids a buffer
+        return result

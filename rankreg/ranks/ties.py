@@ -1,0 +1,81 @@
+"""One sort of a variable, kept so that every later pass over it takes linear time."""
+
+from dataclasses import dataclass
+
+import numpy as np
+
+from rankreg.arrays import Floats, Ints, Keys
+
+
+@dataclass(frozen=True)
+class TieGroups:
+    """Rows that share a cell and a value. Groups are numbered by cell, then by value."""
+
+    distinct: Keys
+    """The distinct values of the whole sample, in order."""
+    group: Ints
+    """The tie group of each row."""
+    edges: Ints
+    """Cell c holds the groups from edges[c] up to, and without, edges[c + 1]."""
+    codes: Ints | None = None
+    """For each group, cell * len(distinct) + the value's place. None with a single cell."""
+
+    @classmethod
+    def of(cls, keys: Keys) -> "TieGroups":
+        distinct, group = np.unique(keys, return_inverse=True)
+        return cls(distinct, group, np.array([0, len(distinct)]))
+
+    @property
+    def count(self) -> int:
+        return int(self.edges[-1])
+
+    def places(self) -> Ints:
+        """Return the place of each row's value among the distinct values."""
+        return self.group if self.codes is None else (self.codes % len(self.distinct))[self.group]
+
+    def cells(self) -> Ints:
+        """Return the cell of each row."""
+        if self.codes is None:
+            return np.zeros_like(self.group)
+        return (self.codes // len(self.distinct))[self.group]
+
+    def pooled(self) -> "TieGroups":
+        """Return the tie groups of the whole sample, as if there were no cells."""
+        return TieGroups(self.distinct, self.places(), np.array([0, len(self.distinct)]))
+
+    def within(self, cells: Ints) -> "TieGroups":
+        """Split the present cells further. `cells` numbers the new division from 0."""
+        _, cells = np.unique(self.cells() * (cells.max() + 1) + cells, return_inverse=True)
+        codes, group = np.unique(cells * len(self.distinct) + self.places(), return_inverse=True)
+        edges = np.searchsorted(codes, np.arange(cells.max() + 2) * len(self.distinct))
+        return TieGroups(self.distinct, group, edges, codes)
+
+    def totals(self, values: Floats | None = None) -> Floats:
+        """Sum the rows' values, or count the rows, in each group."""
+        return np.bincount(self.group, values, self.count).astype(float, copy=False)
+
+    def running(self, totals: Floats) -> Floats:
+        """Return the sum over all groups before each group, and last the sum over all."""
+        result = np.zeros(self.count + 1)
+        np.cumsum(totals, out=result[1:])
+        return result
+
+    def spread(self, by_cell: Floats) -> Floats:
+        """Repeat each cell's number for its groups. A single cell's number broadcasts."""
+        return by_cell if len(by_cell) == 1 else np.repeat(by_cell, np.diff(self.edges))
+
+    def bracket(self, keys: Keys, cells: Ints) -> tuple[Ints, Ints]:
+        """For new rows, count the groups that come before them, without and with their ties."""
+        low = np.searchsorted(self.distinct, keys, "left")
+        high = np.searchsorted(self.distinct, keys, "right")
+        if self.codes is None:
+            return low, high
+        first = cells * len(self.distinct)
+        return np.searchsorted(self.codes, first + low), np.searchsorted(self.codes, first + high)
+
+    def tied_rows(self) -> int:
+        """Count the rows that share their group with another."""
+        if self.count == len(self.group):
+            return 0
+        sizes = self.totals()
+        return int(sizes[sizes > 1].sum())
