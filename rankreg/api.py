@@ -1,0 +1,128 @@
+"""fit() and explain(): text -> plan -> model -> results."""
+
+from typing import Any
+
+from rankreg.design.table import Table
+from rankreg.errors import FormulaError, warn
+from rankreg.model import BUILDERS
+from rankreg.plan.compile import compile_plan
+from rankreg.plan.plan import Plan
+from rankreg.results.fit import Fit
+
+
+def fit(
+    formula: str,
+    data: Any,
+    *,
+    weights: str | None = None,
+    cluster: str | None = None,
+    subset: str | None = None,
+    ranks_from: str = "subset",
+    missing: str = "drop",
+    omega: float | None = None,
+    inference: str | None = None,
+    reps: int | None = None,
+    scheme: str = "empirical",
+    seed: int = 0,
+    jobs: int | None = None,
+    progress: bool | None = None,
+    **options: Any,
+) -> Fit:
+    """Fit a regression on ranks, with standard errors that allow for the ranking.
+
+    Parameters
+    ----------
+    formula : str
+        An R-style formula. ``r(x)`` is a rank, ``cr(x)`` a rank conditional on the covariates
+        after the bar, and ``me(x)`` the rank of a value that is measured with error.
+    data : pandas, polars or Arrow table, or dict of columns
+        Never modified.
+    weights : str, optional
+        A column of sampling weights. They enter the ranks and the regression, at any scale.
+    cluster : str, optional
+        A column of labels. Rows that share one may be dependent.
+    subset : str, optional
+        A condition such as ``"sex == 'f' & age >= 30"``.
+    ranks_from : {"subset", "all"}
+        Rank among the subset, or among all complete rows.
+    missing : {"drop", "raise"}
+        Drop incomplete rows before ranking, with a warning, or stop.
+    omega : float, optional
+        Ties get their smallest rank at 0 and their largest at 1. The default is 1 for ``r`` and
+        0.5 for ``cr``.
+    inference : {"analytic", "bootstrap", "none"}, optional
+        The default is analytic, and the bootstrap for ``me``.
+    reps : int, optional
+        Bootstrap draws: 500 by default, and 100 for ``me``.
+    scheme : {"empirical", "exponential", "wild", "m_out_of_n", "subsample"}
+        How the bootstrap reweights rows or clusters. The last two take ``m=``, by default half.
+    seed : int
+        Fixes every draw, whatever the number of jobs.
+    jobs : int, optional
+        Processes for the bootstrap, or -1 for all cores. By default `joblib.parallel_config`
+        decides.
+    progress : bool, optional
+        By default, a bar appears on long work in a terminal or a notebook.
+    **options
+        For ``cr``: ``estimator``, ``link``, ``grid``, ``tails`` and ``debias``. For ``me``:
+        ``copula``, ``errors``, ``components``, ``knots`` and ``method``.
+
+    Returns
+    -------
+    Fit
+
+    Raises
+    ------
+    FormulaError
+        If the formula or an option cannot be used.
+    DataError
+        If the data cannot support the fit.
+
+    Examples
+    --------
+    >>> from rankreg import datasets, fit
+    >>> m = fit("r(childHeight) ~ r(father) + gender", datasets.galton())
+    >>> m.tidy().loc["r(father)", ["estimate", "std_error"]].round(4).tolist()
+    [0.2629, 0.0206]
+    """
+    options |= {"weights": weights, "cluster": cluster, "subset": subset, "missing": missing}
+    options |= {"ranks_from": ranks_from, "omega": omega, "inference": inference, "reps": reps}
+    options |= {"scheme": scheme, "seed": seed, "jobs": jobs, "progress": progress}
+    table = Table.of(data)
+    plan = compile_plan(formula, options, table.columns)
+    if plan.backend not in BUILDERS:
+        raise FormulaError("this version parses and explains me(), but cannot fit it")
+    model = BUILDERS[plan.backend](plan, table)
+    for message in model.warnings:
+        warn(message)
+    result = Fit._of(model, refit=fit)
+    if plan.inference == "bootstrap":
+        result.se()  # the draws, and any failure among them, belong to this call
+    return result
+
+
+def explain(formula: str, data: Any = None, **options: Any) -> Plan:
+    """Say what a formula would do, without fitting it.
+
+    Parameters
+    ----------
+    formula : str
+    data : table or dict, optional
+        With it, the column names are checked and "." is expanded.
+    **options
+        Any other argument of `fit`.
+
+    Returns
+    -------
+    Plan
+        It prints the estimand, the steps, the inference and the source.
+
+    Examples
+    --------
+    >>> from rankreg import explain
+    >>> print(explain("r(child) ~ r(father)"))  # doctest: +ELLIPSIS
+    Regression on ranks
+    Formula     r(child) ~ r(father)
+    Estimand    The rank-rank slope: ...
+    """
+    return compile_plan(formula, options, None if data is None else Table.of(data).columns)

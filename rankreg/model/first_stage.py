@@ -1,0 +1,160 @@
+"""What the summary says about the rank stages, and when they call for a warning."""
+
+from collections.abc import Sequence
+
+import numpy as np
+
+from rankreg.arrays import Floats
+from rankreg.design.cells import Cells
+from rankreg.errors import count
+from rankreg.linalg import effective_rows
+from rankreg.model.stages import Stage
+from rankreg.plan.plan import Plan
+from rankreg.ranks import Ranks
+from rankreg.ranks.conditional import ConditionalRanks
+from rankreg.ranks.diagnostics import Diagnosis, diagnose
+from rankreg.statistic import Ranked
+
+_SMALL_CELL = 10
+_HEAVY_TIES = 0.005
+"""The share by which ties must lower the variance of the ranks to count as heavy."""
+
+
+def review(
+    plan: Plan, stages: Sequence[Stage], ranked: Ranked, outcome: Floats
+) -> tuple[tuple[tuple[str, str], ...], list[str]]:
+    """Return a line of the summary for each stage, and warnings."""
+    facts, warnings = [], _unused_options(plan, ranked)
+    for stage, ranks in zip(stages, ranked.stages, strict=True):
+        label = stage.plan.label
+        if isinstance(ranks, ConditionalRanks):
+            diagnosis = diagnose(ranks)
+            how = f"{_regression(plan, ranks)}; {_ties(ranks)}. {_verdict(diagnosis)}"
+            warnings += _misfit(label, diagnosis)
+        else:
+            assert isinstance(stage.given, Cells)
+            how = f"{_exact(stage, stage.given)}; {_ties(ranks)}"
+            warnings += _small_cells(stage, stage.given)
+        facts.append((label, how))
+        if stage.plan.kind == "cr":
+            warnings += _tie_rule(plan, label, ranks, ranked.all_weights)
+    return tuple(facts), warnings + _attenuation(plan, stages, ranked, outcome)
+
+
+def _exact(stage: Stage, cells: Cells) -> str:
+    where = f"within {count(len(cells), 'cell')} of {stage.plan.covariates}"
+    return (
+        ("exact ranks " + where if cells.nodes else "ranks in the sample")
+        + ("" if stage.plan.increasing else ", largest value lowest")
+        + (", so no model is fitted" if stage.plan.kind == "cr" else "")
+    )
+
+
+def _regression(plan: Plan, ranks: ConditionalRanks) -> str:
+    model, options = ranks.model, plan.options
+    text = (
+        f"{options.link} distribution regression on {count(len(model.basis.columns), 'column')} "
+        f"at {count(int(model.fitted.sum()), 'threshold')}"
+    )
+    text += f", with {count(len(model.tails), 'restricted tail')}" if options.tails else ""
+    return text + (", smoothed across them" if options.debias else "")
+
+
+def _ties(ranks: Ranks) -> str:
+    tied = ranks.ties.tied_rows()
+    return f"{count(tied, 'row')} tied, omega = {ranks.omega:g}" if tied else "no ties"
+
+
+def _verdict(diagnosis: Diagnosis) -> str:
+    return (
+        f"The ranks {'do NOT look' if diagnosis.is_uneven else 'look'} uniform "
+        f"(largest gap {diagnosis.gap:.3f}) and "
+        f"{'are RELATED' if diagnosis.is_related else 'look unrelated'} to the covariates "
+        f"(R-squared {diagnosis.explained:.3f}, by chance {diagnosis.chance:.3f})"
+    )
+
+
+def _misfit(label: str, diagnosis: Diagnosis) -> list[str]:
+    if not (diagnosis.is_uneven or diagnosis.is_related):
+        return []
+    return [
+        f"The model behind {label} fits poorly. {_verdict(diagnosis)}. The slope may then reflect "
+        "the covariates: make them more flexible, as with ns(x, 4) or a * b. If they are very "
+        "strong, or the grid is narrow, try tails=30."
+    ]
+
+
+def _small_cells(stage: Stage, cells: Cells) -> list[str]:
+    sizes = cells.sizes()
+    small = int(sizes[sizes < _SMALL_CELL].sum())
+    harmless = sizes.min() > 1 and small <= 0.05 * sizes.sum()
+    if stage.plan.kind != "r" or len(cells) == 1 or harmless:
+        return []
+    return [
+        f"{stage.plan.label} ranks {count(small, 'row')} in cells of fewer than {_SMALL_CELL}, "
+        f"such as {cells.name(int(sizes.argmin()))}. Ranks run high in small cells (a lone row has "
+        "rank 1), which can fake a dependence. Use coarser cells, or cr()."
+    ]
+
+
+def _tie_rule(plan: Plan, label: str, ranks: Ranks, weights: Floats) -> list[str]:
+    restricted = plan.estimator == "restricted"
+    if (ranks.omega == 0.5 and not restricted) or not ranks.ties.tied_rows():
+        return []
+    low, high = ranks.bounds()
+    if np.average((high - low) ** 2, weights=weights) < _HEAVY_TIES:
+        return []
+    if ranks.omega == 0.5:
+        return [
+            f"{label} has heavy ties, so its variance is below the 1/12 that "
+            "estimator='restricted' assumes, and the slope is too small. Use the default estimator."
+        ]
+    return [
+        f"{label} has heavy ties, so with omega = {ranks.omega:g} its mean varies with the "
+        "covariates, which can fake a dependence. Use omega=0.5."
+    ]
+
+
+def _unused_options(plan: Plan, ranked: Ranked) -> list[str]:
+    fitted = [ranks for ranks in ranked.stages if isinstance(ranks, ConditionalRanks)]
+    options = plan.options
+    if not fitted:
+        given = [name for name in ("link", "grid", "tails", "debias") if name in options.given]
+        return [
+            f"{name}= has no effect: the covariates form cells, in which the ranks are exact."
+            for name in given
+            if getattr(options, name)
+        ]
+    if options.tails and not any(ranks.model.tails for ranks in fitted):
+        return ["tails= has no effect: the ranked variables are discrete, or end in mass points."]
+    return []
+
+
+def _noise(stage: Stage, ranks: Ranks, debias: bool) -> float:
+    """Return k such that this stage lowers a correlation by about k / n of itself."""
+    if isinstance(ranks, ConditionalRanks):
+        return 0.0 if debias else len(ranks.model.basis.columns) - 1.0
+    assert isinstance(stage.given, Cells)
+    return (len(stage.given) - 1) / 2
+
+
+def _attenuation(plan: Plan, stages: Sequence[Stage], ranked: Ranked, outcome: Floats) -> list[str]:
+    """Warn when the bias from noisy ranks may pass half a standard error (docs/conditional.md)."""
+    noise = [_noise(*pair, plan.options.debias) for pair in zip(stages, ranked.stages, strict=True)]
+    if not any(noise):
+        return []
+    first = int(plan.response == stages[0].plan.marker)
+    warnings = []
+    for number in range(first, len(stages)):
+        moments = np.cov(outcome, ranked.ranks[number], aweights=ranked.weights)
+        rho = moments[0, 1] / max(np.sqrt(moments[0, 0] * moments[1, 1]), 1e-300)
+        share = (sum(noise[:first]) + noise[number]) / effective_rows(ranked.all_weights)
+        if share * abs(rho) > 0.5 * (1 - rho**2) / np.sqrt(effective_rows(ranked.weights)):
+            cure = "pass debias=True" if plan.backend == "crrr" else "use cr() with debias=True"
+            warnings.append(
+                f"There are many covariate columns or cells for {len(ranked.all_weights):,} rows. "
+                f"That biases the slope of {stages[number].plan.label} toward zero, by roughly "
+                f"{min(share, 1):.1%} of itself, and its interval covers less often than stated. "
+                f"Use fewer, or {cure}."
+            )
+    return warnings

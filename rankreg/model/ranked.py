@@ -1,0 +1,223 @@
+"""The model behind r() and cr() formulas: rank stages, then a second step on the ranks."""
+
+from collections.abc import Sequence
+from dataclasses import dataclass
+
+import numpy as np
+import pandas as pd
+
+from rankreg.arrays import Floats, Matrix
+from rankreg.design.groups import grouping_factors
+from rankreg.design.sample import choose_sample
+from rankreg.design.table import Table
+from rankreg.design.values import numbers
+from rankreg.design.variables import Variables
+from rankreg.errors import DataError, FormulaError, listing, suggestion
+from rankreg.estimators import mobility
+from rankreg.estimators.crrr import PairSlope
+from rankreg.estimators.moments import Grouping
+from rankreg.estimators.rrr import Regression
+from rankreg.formula.terms import factors_of
+from rankreg.formula.tree import Marker
+from rankreg.model import cautions, first_stage
+from rankreg.model.base import Measure, Model, product_index
+from rankreg.model.right_side import RightSide
+from rankreg.model.stages import Stage, StageBuilder
+from rankreg.plan.plan import Plan
+from rankreg.ranks.empirical import EmpiricalRanks
+from rankreg.ranks.ties import TieGroups
+from rankreg.statistic import Ranked, Statistic
+
+
+@dataclass(frozen=True)
+class RankModel(Model):
+    first: Ranked
+    variables: Variables
+    stages: tuple[Stage, ...]
+    right: RightSide
+    regression: Regression
+    """Least squares on the same columns, whichever estimator the plan names."""
+    checks: tuple[tuple[str, str], ...]
+
+    @classmethod
+    def of(cls, plan: Plan, table: Table) -> "RankModel":
+        sample = choose_sample(table, plan.variables(), plan.condition, plan.options)
+        if sample.nobs < 3:
+            raise DataError(f"too few rows: {sample.nobs} left, and a fit needs at least 3")
+        variables = Variables.of(table, plan.variables(), sample.positions)
+        builder = StageBuilder(variables, sample.weights, plan.options)
+        fitted = [builder.fit(stage) for stage in plan.stages]
+        stages = tuple(stage for stage, _ in fitted)
+        ranked = Ranked(tuple(ranks for _, ranks in fitted), sample.weights, sample.rows)
+
+        inside = variables.at(sample.rows)
+        clusters = None if sample.clusters is None else sample.clusters[sample.rows]
+        right = RightSide.of(plan, inside, ranked, clusters)
+        regression = Regression(right.regressors, _response(plan, inside), _offset(plan, inside))
+        outcome = regression.outcome(ranked)
+        if np.ptp(outcome) == 0:
+            raise DataError(f"{plan.response} has the same value in every row of the regression")
+        names = pd.Index([column.name for column in right.columns.kept])
+        statistic = _second_step(plan, inside, right, regression)
+        checks, doubts = first_stage.review(plan, stages, ranked, outcome)
+        warnings = [*plan.warnings, *sample.warnings, *variables.warnings, *builder.warnings]
+        warnings += [*right.warnings, *doubts]
+        warnings += cautions.crowded(len(names), sample.nobs, clusters is not None)
+        return cls(
+            plan=plan,
+            table=table,
+            sample=sample,
+            first=ranked,
+            coefficients=Measure("Coefficients", names, statistic),
+            value=statistic(ranked),
+            warnings=tuple(dict.fromkeys(warnings)),
+            variables=variables,
+            stages=stages,
+            right=right,
+            regression=regression,
+            checks=checks,
+        )
+
+    def facts(self) -> list[tuple[str, str]]:
+        dropped = self.right.columns.dropped
+        return [*self.checks, *([("Collinear", f"dropped {listing(dropped, 40)}")] * bool(dropped))]
+
+    def notes(self) -> list[str]:
+        sample = self.sample
+        clusters = None if sample.clusters is None else sample.clusters[sample.rows]
+        return [
+            *cautions.thin_levels(
+                self.right.columns.spec, self.variables.at(sample.rows), clusters
+            ),
+            *cautions.exact_fit(self.regression.outcome(self.first), self.residuals()),
+        ]
+
+    def matrix(self) -> Matrix:
+        return self.right.regressors.at(self.first.ranks)
+
+    def residuals(self) -> Floats:
+        return np.asarray(self.regression.outcome(self.first) - self.matrix() @ self.value.values)
+
+    def fitted(self) -> Floats:
+        values, offset = self.matrix() @ self.value.values, self.regression.offset
+        return np.asarray(values if offset is None else values + offset)
+
+    def predict(self, table: Table) -> Floats:
+        plan = self.plan
+        factors = factors_of(plan.terms)
+        used = [stage.marker in factors for stage in plan.stages]
+        nodes = [node for node in (*factors, *plan.offsets) if not isinstance(node, Marker)]
+        nodes += [n for stage in plan.stages if stage.marker in factors for n in stage.variables()]
+        new = Variables.of_new(table, nodes, self.variables.states)
+        ranks = [
+            stage.rank_new(own, new) if needed else np.empty(0)
+            for stage, own, needed in zip(self.stages, self.first.stages, used, strict=True)
+        ]
+        values, offset = self.right.matrix(plan, new, ranks) @ self.value.values, _offset(plan, new)
+        return np.asarray(values if offset is None else values + offset)
+
+    def regressor(self, label: str | None) -> int:
+        """Return the stage of the ranked regressor with this label, or of the first one."""
+        stages = {self.plan.stages[number].label: number for number in self.right.groups}
+        if not stages:
+            raise FormulaError("this needs a ranked regressor, as in r(y) ~ r(x)")
+        if label is not None and (not isinstance(label, str) or label not in stages):
+            cure = suggestion(str(label), stages) or f"The ranked ones are {listing(stages)}."
+            raise FormulaError(f"no ranked regressor named {label!r}. {cure}")
+        return min(stages.values()) if label is None else stages[label]
+
+    def grouping(self, stage: int) -> tuple[Grouping, list[pd.Index]]:
+        groups = self.right.groups[stage]
+        return Grouping(groups.codes, len(groups)), groups.index()
+
+    def pair(self, regressor: str | None) -> tuple[mobility.Pair, list[pd.Index], str]:
+        """Return the two ranks that a mobility measure relates, their groups, and their names."""
+        stage, plan = self.regressor(regressor), self.plan
+        grouping, index = self.grouping(stage)
+        outcome: int | EmpiricalRanks = 0
+        label = plan.label(plan.response)
+        if not isinstance(plan.response, Marker):
+            ties = TieGroups.of(numbers(self.variables.series(plan.response), label))
+            outcome = EmpiricalRanks(ties, self.sample.weights, plan.stages[stage].omega)
+            label = f"r({plan.response})"
+        names = f"{plan.stages[stage].label} to {label}"
+        return mobility.Pair(outcome, stage, grouping), index, names
+
+    def expected_rank(self, ranks: Sequence[float], regressor: str | None) -> Measure:
+        stage = self.regressor(regressor)
+        grouping, groups = self.grouping(stage)
+        statistic = mobility.ExpectedRank(
+            self.coefficients.statistic, self.regression, stage, tuple(ranks), grouping
+        )
+        points = pd.Index(ranks, name="p")
+        at = "p" if len(ranks) > 1 else f"{ranks[0]:g}"
+        return Measure(
+            f"Expected {self.plan.label(self.plan.response)} at "
+            f"{self.plan.stages[stage].label} = {at}",
+            product_index(groups, [] if groups and len(ranks) == 1 else points),
+            statistic,
+        )
+
+    def spearman(self, regressor: str | None) -> Measure:
+        pair, groups, names = self.pair(regressor)
+        marginal = [isinstance(pair.outcome, EmpiricalRanks) or self.plan.stages[0].kind == "r"]
+        marginal.append(self.plan.stages[pair.regressor].kind == "r")
+        statistic = mobility.Spearman.of(pair, self.first, marginal)
+        tied = [r.omega for r in pair.ranks(self.first) if r.omega != 0.5 and r.ties.tied_rows()]
+        notes = [
+            f"Ties are ranked as in the fit, with omega = {omega:g}. "
+            "Most software uses mid-ranks, which is omega = 0.5."
+            for omega in tied[:1]
+        ]
+        index = product_index(groups) if groups else pd.Index(["spearman"])
+        return Measure(f"Spearman's rank correlation, {names}", index, statistic, tuple(notes))
+
+    def transition_matrix(self, bins: int, regressor: str | None) -> Measure:
+        pair, groups, names = self.pair(regressor)
+        labels = [pd.RangeIndex(1, bins + 1, name=name) for name in ("origin", "destination")]
+        index = product_index(groups, *labels)
+        statistic = mobility.Transitions(pair, bins, self._group_names(pair.regressor))
+        return Measure(f"Transition matrix, {names}", index, statistic)
+
+    def upward_mobility(self, bins: int, delta: float, regressor: str | None) -> Measure:
+        pair, groups, names = self.pair(regressor)
+        index = product_index(groups, pd.RangeIndex(1, bins + 1, name="origin"))
+        statistic = mobility.UpwardMobility(pair, bins, self._group_names(pair.regressor), delta)
+        return Measure(f"Share who rise by more than {delta:g} in rank, {names}", index, statistic)
+
+    def _group_names(self, stage: int) -> tuple[str, ...]:
+        groups = self.right.groups[stage]
+        return tuple(groups.name(group) or "the sample" for group in range(len(groups)))
+
+
+def _response(plan: Plan, variables: Variables) -> int | Floats:
+    if isinstance(plan.response, Marker):
+        return 0  # the plan lists the response's stage first
+    return numbers(variables.series(plan.response), f"the outcome {plan.response}")
+
+
+def _offset(plan: Plan, variables: Variables) -> Floats | None:
+    offsets = [numbers(variables.series(node), f"the offset {node}") for node in plan.offsets]
+    return np.sum(offsets, axis=0) if offsets else None
+
+
+def _second_step(
+    plan: Plan, variables: Variables, right: RightSide, regression: Regression
+) -> Statistic[Ranked]:
+    if plan.estimator == "regression":
+        return regression
+    (term,) = plan.terms
+    categories = grouping_factors(term, variables)
+    for factor in term:
+        if not isinstance(factor, Marker) and factor not in categories:
+            raise factor.span.error(
+                f"{factor} holds numbers, so it does not define groups",
+                f"For a slope in each group, write C({factor}). "
+                "For a product, pass estimator='regression'.",
+            )
+    if 1 not in right.groups or len(right.columns.kept) != 2 * len(right.groups[1]):
+        raise DataError(f"{plan.stages[1].label} hardly varies, so it has no slope")
+    groups = right.groups[1]
+    # formulaic lets the first factor vary fastest.
+    order = np.lexsort(groups.members.T) if categories else np.zeros(1, dtype=np.intp)
+    return PairSlope(plan.estimator, 0, 1, Grouping(np.argsort(order)[groups.codes], len(groups)))

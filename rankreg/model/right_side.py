@@ -1,0 +1,120 @@
+"""The regressors of a fit: their columns, their groups, and the checks on both."""
+
+from collections.abc import Sequence
+from dataclasses import dataclass
+
+import numpy as np
+
+from rankreg.arrays import Floats, Ints, Mask, Matrix
+from rankreg.design.cells import Cells
+from rankreg.design.columns import IndependentColumns
+from rankreg.design.groups import (
+    check_groups,
+    grouping_factors,
+    numeric_group_warnings,
+    with_group_intercepts,
+)
+from rankreg.design.matrix import Column, MatrixSpec
+from rankreg.design.sample import columns_of
+from rankreg.design.variables import Variables
+from rankreg.errors import DataError, count
+from rankreg.estimators.rrr import Regressors
+from rankreg.formula.terms import factors_of
+from rankreg.linalg import select_columns
+from rankreg.plan.plan import Plan
+from rankreg.statistic import Ranked
+
+
+@dataclass(frozen=True)
+class RightSide:
+    columns: IndependentColumns
+    regressors: Regressors
+    groups: dict[int, Cells]
+    """For each ranked regressor's stage, the groups that have a slope of their own."""
+    warnings: tuple[str, ...]
+
+    @classmethod
+    def of(
+        cls, plan: Plan, variables: Variables, ranked: Ranked, clusters: Ints | None
+    ) -> "RightSide":
+        terms, intercept = with_group_intercepts(plan.terms, plan.intercept, variables)
+        spec = MatrixSpec.of(terms, intercept, variables, plan.label)
+        fixed, built = spec.build(variables)
+        if not built:
+            raise DataError("the terms make no columns in these rows. Add a regressor.")
+        regressors = Regressors(fixed, _uses(plan, built))
+        warnings = numeric_group_warnings(plan.terms, variables)
+        warnings += _subgroup_warnings(plan, variables)
+        warnings += _check_each_division(plan, variables, built, ranked, clusters)
+        if variables.rows <= len(built):
+            raise DataError(
+                f"too few rows: {count(variables.rows, 'row')} cannot give "
+                f"{count(len(built), 'coefficient')} and their standard errors"
+            )
+        # If the controls determine a rank, it is the rank's slope that cannot be had.
+        has_rank = np.any([np.zeros(len(built)), *regressors.uses.values()], axis=0)
+        priority = np.argsort(has_rank, kind="stable")
+        selection = select_columns(regressors.at(ranked.ranks), ranked.weights, priority)
+        if not len(selection.kept):
+            raise DataError("every regressor is zero in these rows")
+        columns = IndependentColumns(spec, built, selection)
+        if len(selection.dropped):
+            regressors = regressors.select(selection.kept)
+        groups = {stage: _groups(plan, stage, variables) for stage in regressors.uses}
+        return cls(columns, regressors, groups, (*warnings, *columns.warnings("the regression")))
+
+    def matrix(self, plan: Plan, variables: Variables, ranks: Sequence[Floats]) -> Matrix:
+        """Return the model matrix of new rows."""
+        fixed, built = self.columns.spec.build(variables)
+        return self.columns.reduce(Regressors(fixed, _uses(plan, built)).at(ranks))
+
+
+def _uses(plan: Plan, columns: Sequence[Column]) -> dict[int, Mask]:
+    factors = [dict(column.parts) for column in columns]
+    uses = {
+        number: np.array([stage.marker in own for own in factors])
+        for number, stage in enumerate(plan.stages)
+    }
+    return {number: used for number, used in uses.items() if used.any()}
+
+
+def _groups(plan: Plan, stage: int, variables: Variables) -> Cells:
+    terms = [term for term in plan.terms if plan.stages[stage].marker in term]
+    nodes = [node for term in terms for node in grouping_factors(term, variables)]
+    return Cells.of(list(dict.fromkeys(nodes)), variables)
+
+
+def _subgroup_warnings(plan: Plan, variables: Variables) -> list[str]:
+    """A subgroup's slope is a rank correlation only if the ranks are conditional on the group."""
+    warnings = []
+    for term in plan.terms:
+        for stage in plan.stages:
+            if stage.kind != "cr" or stage.marker not in (*term, plan.response):
+                continue
+            given = set(columns_of(factors_of(stage.given)))
+            warnings += [
+                f"{group} is not among the covariates, so the ranks are not uniform within its "
+                "groups, and their slopes are not conditional rank correlations. Add it."
+                for group in grouping_factors(term, variables)
+                if not set(columns_of([group])) <= given
+            ]
+    return warnings
+
+
+def _check_each_division(
+    plan: Plan,
+    variables: Variables,
+    columns: Sequence[Column],
+    ranked: Ranked,
+    clusters: Ints | None,
+) -> list[str]:
+    warnings = []
+    for term in plan.terms:
+        if nodes := grouping_factors(term, variables):
+            ranks = {
+                stage.label: values
+                for stage, values in zip(plan.stages, ranked.ranks, strict=True)
+                if stage.marker in term
+            }
+            warnings += check_groups(Cells.of(nodes, variables), columns, ranks, clusters)
+    return warnings

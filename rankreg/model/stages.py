@@ -1,0 +1,133 @@
+"""From the plan's rank stages and the data to fitted ranks."""
+
+from dataclasses import dataclass, field
+
+import numpy as np
+import pandas as pd
+
+from rankreg.arrays import Floats, Keys
+from rankreg.design import values
+from rankreg.design.cells import Cells
+from rankreg.design.columns import IndependentColumns
+from rankreg.design.matrix import MatrixSpec, is_category, plain_label
+from rankreg.design.variables import Variables
+from rankreg.errors import DataError
+from rankreg.formula.terms import Term, factors_of
+from rankreg.linalg import dense, select_columns
+from rankreg.plan.options import Options
+from rankreg.plan.stages import RankStage
+from rankreg.ranks import Ranks
+from rankreg.ranks.conditional import Basis, DistributionModel
+from rankreg.ranks.empirical import EmpiricalRanks
+from rankreg.ranks.ties import TieGroups
+
+MAX_COVARIATES = 500
+
+
+@dataclass(frozen=True)
+class Stage:
+    """How one marker's variable and covariates are read from a table."""
+
+    plan: RankStage
+    kind: values.Kind
+    order: pd.Index | None
+    given: Cells | IndependentColumns
+
+    def keys(self, variables: Variables) -> Keys:
+        series, name = variables.series(self.plan.marker.value), str(self.plan.marker.value)
+        kind = values.kind_of(series)
+        if self.order is None and kind != self.kind and {kind, self.kind} & {"dates", "categories"}:
+            raise DataError(f"{name} held {self.kind} in the fit, but holds {kind} here")
+        keys = values.keys(series, name, self.order)
+        return keys if self.plan.increasing else -keys
+
+    def rank_new(self, ranks: Ranks, variables: Variables) -> Floats:
+        return ranks.of(self.keys(variables), self.given.locate(variables))
+
+
+@dataclass
+class StageBuilder:
+    """Fits the stages of one model. Stages with the same covariates share the work on them."""
+
+    variables: Variables
+    weights: Floats
+    options: Options
+    warnings: list[str] = field(default_factory=list)
+    _shared: dict[tuple[Term, ...], tuple[Cells | IndependentColumns, Basis | None]] = field(
+        default_factory=dict
+    )
+
+    def fit(self, plan: RankStage) -> tuple[Stage, Ranks]:
+        given, basis = self._given(plan)
+        series = self.variables.series(plan.marker.value)
+        kind = values.kind_of(series)
+        order = series.cat.categories if kind == "categories" and series.cat.ordered else None
+        stage = Stage(plan, kind, order, given)
+        ties = TieGroups.of(stage.keys(self.variables))
+        if ties.count == 1:
+            raise DataError(
+                f"{plan.marker.value} has the same value in every row used, so it has no ranks"
+            )
+        if basis is not None:
+            return stage, self._regress(plan, ties, basis)
+        assert isinstance(given, Cells)
+        ties = ties.within(given.codes) if len(given) > 1 else ties
+        if ties.count == len(given):
+            raise DataError(
+                f"{plan.marker.value} never varies within the cells of {plan.covariates}, so it "
+                "has no ranks there. Use coarser cells, or cr() for a continuous covariate."
+            )
+        return stage, EmpiricalRanks(ties, self.weights, plan.omega, counts_self=plan.kind == "r")
+
+    def _regress(self, plan: RankStage, ties: TieGroups, basis: Basis) -> Ranks:
+        options = self.options
+        try:
+            model = DistributionModel.of(
+                ties, basis, self.weights, options.grid, options.link, options.tails
+            )
+            model = model.smoothed(self.weights) if options.debias else model
+            return model.fit(self.weights, plan.omega)
+        except DataError as error:
+            raise DataError(f"in {plan.label}: {error}") from None
+
+    def _given(self, plan: RankStage) -> tuple[Cells | IndependentColumns, Basis | None]:
+        factors = factors_of(plan.given)
+        all_categories = all(is_category(node, self.variables) for node in factors)
+        crossed = all_categories and len(factors) == max(map(len, plan.given), default=0)
+        if plan.kind == "r" or not factors or (crossed and not self.options.debias):
+            return Cells.of(factors, self.variables), None
+        if plan.given not in self._shared:
+            self._shared[plan.given] = self._covariates(plan)
+        return self._shared[plan.given]
+
+    def _covariates(self, plan: RankStage) -> tuple[Cells | IndependentColumns, Basis | None]:
+        columns, matrix = covariate_matrix(plan, self.variables, self.weights)
+        self.warnings += columns.warnings(f"the covariates {plan.covariates}")
+        factors = columns.spec.factors
+        # With as many columns as cells, the regressions would reproduce the cells' own shares.
+        if not self.options.debias and all(
+            not factor.basis and _few_values(self.variables.series(node), matrix.shape[1])
+            for node, factor in factors.items()
+        ):
+            cells = Cells.of(list(factors), self.variables)
+            if len(cells) == matrix.shape[1]:
+                return cells, None
+        return columns, Basis.of(matrix, self.weights)
+
+
+def _few_values(series: pd.Series, most: int) -> bool:
+    return bool(series.iloc[: 20 * most].nunique() <= most and series.nunique() <= most)
+
+
+def covariate_matrix(
+    plan: RankStage, variables: Variables, weights: Floats
+) -> tuple[IndependentColumns, Floats]:
+    spec = MatrixSpec.of(plan.given, True, variables, plain_label, MAX_COVARIATES)
+    matrix, built = spec.build(variables)
+    if variables.rows <= 2 * len(built):
+        raise DataError(
+            f"too few rows: {plan.label} has {len(built):,} covariate columns, so it needs more "
+            f"than {2 * len(built):,} rows, and there are {variables.rows:,}. Use fewer covariates."
+        )
+    selection = select_columns(matrix, weights)
+    return IndependentColumns(spec, built, selection), np.asarray(dense(selection.apply(matrix)))

@@ -1,0 +1,1 @@
+"""What users get back: estimates with their uncertainty, and the ways to show them."""

@@ -1,0 +1,196 @@
+"""Estimates: the one type for numbers with uncertainty."""
+
+from collections.abc import Sequence
+from dataclasses import dataclass
+from typing import cast
+
+import numpy as np
+import pandas as pd
+
+from rankreg.arrays import Floats
+from rankreg.errors import FormulaError, RankregError
+from rankreg.inference import Uncertainty
+from rankreg.inference.normal import standardised
+from rankreg.model.base import Measure
+from rankreg.plan.options import flag, number
+from rankreg.results.hypotheses import WaldTest, equations, independent
+from rankreg.results.report import Displayed, Report
+
+_ALL_EQUAL = "all are equal"
+
+
+@dataclass(frozen=True, eq=False, repr=False)
+class Estimates(Displayed):
+    """Numbers with standard errors, intervals and tests.
+
+    Fits and their measures return these; there is no need to make one. The uncertainty is
+    computed when it is first asked for.
+
+    Examples
+    --------
+    >>> from rankreg import datasets, fit
+    >>> m = fit("r(childHeight) ~ r(father):gender", datasets.galton())
+    >>> m.expected_rank(0.25).tidy()[["estimate", "std_error"]].round(3)
+            estimate  std_error
+    gender
+    female     0.223      0.010
+    male       0.652      0.012
+    """
+
+    _measure: Measure
+    _values: Floats
+    _uncertainty: Uncertainty | None
+
+    @property
+    def _errors(self) -> Uncertainty:
+        if self._uncertainty is None:
+            raise RankregError(
+                "this fit has no standard errors, because of inference='none'. "
+                "Get them with .update(inference=None)."
+            )
+        return self._uncertainty
+
+    def _series(self, values: Floats, name: str) -> pd.Series:
+        return pd.Series(values, index=self._measure.index.copy(), name=name, copy=True)
+
+    def coef(self) -> pd.Series:
+        """Return the estimates.
+
+        Examples
+        --------
+        >>> from rankreg import datasets, fit
+        >>> m = fit("r(childHeight) ~ r(father) + gender", datasets.galton())
+        >>> float(m.coef()["r(father)"].round(4))
+        0.2629
+        """
+        return self._series(self._values, "estimate")
+
+    def se(self) -> pd.Series:
+        """Return the standard errors.
+
+        Examples
+        --------
+        >>> from rankreg import datasets, fit
+        >>> m = fit("r(childHeight) ~ r(father) + gender", datasets.galton())
+        >>> float(m.se()["r(father)"].round(4))
+        0.0206
+        """
+        return self._series(self._errors.se(), "std_error")
+
+    def vcov(self) -> pd.DataFrame:
+        """Return the covariance matrix of the estimates.
+
+        Examples
+        --------
+        >>> from rankreg import datasets, fit
+        >>> m = fit("r(childHeight) ~ r(father) + gender", datasets.galton())
+        >>> m.vcov().shape
+        (3, 3)
+        """
+        index = self._measure.index
+        return pd.DataFrame(self._errors.vcov(), index.copy(), index.copy(), copy=True)
+
+    def confint(self, level: float = 0.95, simultaneous: bool = False) -> pd.DataFrame:
+        """Return confidence intervals, in the columns ``lower`` and ``upper``.
+
+        Parameters
+        ----------
+        level : float
+            The coverage, between 0 and 1.
+        simultaneous : bool
+            Cover all the true values at once, by the distribution of the largest ``|t|``.
+
+        Examples
+        --------
+        >>> from rankreg import datasets, fit
+        >>> m = fit("r(childHeight) ~ r(father) + gender", datasets.galton())
+        >>> m.confint(0.9).loc["r(father)"].round(3).tolist()
+        [0.229, 0.297]
+        """
+        level = number(0, 1, ends=False)("level", level)
+        critical = self._errors.critical_values(level, flag("simultaneous", simultaneous))
+        reach = critical * self._errors.se()
+        bounds = {"lower": self._values - reach, "upper": self._values + reach}
+        return pd.DataFrame(bounds, index=self._measure.index.copy())
+
+    def tidy(self, level: float = 0.95) -> pd.DataFrame:
+        """Return one row for each estimate.
+
+        Parameters
+        ----------
+        level : float
+            The coverage of the intervals.
+
+        Returns
+        -------
+        pandas.DataFrame
+            ``estimate``, ``std_error``, ``statistic``, ``p_value``, ``lower`` and ``upper``.
+            An interval excludes zero exactly when the p-value is below ``1 - level``. With
+            ``inference="none"`` there is only the first column.
+
+        Examples
+        --------
+        >>> from rankreg import datasets, fit
+        >>> m = fit("r(childHeight) ~ r(father) + gender", datasets.galton())
+        >>> float(m.tidy().loc["r(father)", "statistic"].round(2))
+        12.77
+        """
+        table = self.coef().to_frame()
+        if self._uncertainty is None:
+            return table
+        bounds, se = self.confint(level), self._uncertainty.se()
+        statistics = standardised(self._values, se)
+        return table.assign(
+            std_error=se,
+            statistic=statistics,
+            p_value=self._uncertainty.p_values(statistics),
+            lower=bounds["lower"].to_numpy(),
+            upper=bounds["upper"].to_numpy(),
+        )
+
+    def test(self, hypothesis: str | Sequence[str]) -> WaldTest:
+        """Test linear hypotheses jointly, by a Wald test.
+
+        Parameters
+        ----------
+        hypothesis : str or list of str
+            Equations in the estimates' names, such as ``"a = b = c"`` or ``"a = 0, 2 * b = 1"``.
+            A label that is a number or a tuple goes in brackets: ``"[1, 5] = 0.2"``. Two phrases
+            also work: ``"all are equal"``, and for a fit ``"all slopes are equal"``.
+
+        Returns
+        -------
+        WaldTest
+            With ``statistic``, ``df`` and ``p_value``.
+
+        Examples
+        --------
+        >>> from rankreg import datasets, fit
+        >>> m = fit("r(childHeight) ~ r(father) + gender", datasets.galton())
+        >>> m.test("r(father) = 0.25")
+        Wald test of r(father) = 0.25
+        statistic 0.390, df 1, p-value 0.532
+        """
+        several = isinstance(hypothesis, list | tuple)
+        texts = list(hypothesis) if several else [cast(str, hypothesis)]
+        if not texts:
+            raise FormulaError("the list of hypotheses is empty")
+        contrast, target = independent(np.vstack([self._equations(text) for text in texts]))
+        result = self._errors.wald(contrast, contrast @ self._values - target)
+        return WaldTest(", ".join(map(str, texts)), *result)
+
+    def _equations(self, text: str) -> Floats:
+        if text == _ALL_EQUAL:
+            return np.diff(np.eye(len(self._values), len(self._values) + 1), axis=0)
+        return equations([text], self._measure.index)
+
+    def _report(self) -> Report:
+        table, errors = self.tidy(), self._uncertainty
+        notes = self._measure.notes
+        if errors and not errors.se().all():
+            notes += (
+                "A standard error of zero means that the sample shows no variation there, as in an "
+                "empty cell. It does not make the value certain.",
+            )
+        how = f"{errors.describe()}; 95% intervals" if errors else "none"
+        return Report(self._measure.title, (("Inference", how),), table, notes)

@@ -1,0 +1,385 @@
+"""Fit: the coefficients of a formula, and everything that follows from them."""
+
+from collections.abc import Callable, Sequence
+from dataclasses import dataclass, replace
+from typing import Any, cast
+
+import numpy as np
+import pandas as pd
+
+from rankreg.arrays import Floats
+from rankreg.design.table import Table
+from rankreg.errors import FormulaError
+from rankreg.inference.analytic import influence
+from rankreg.linalg import dense
+from rankreg.model.base import Measure, Model
+from rankreg.model.decompose import decomposition
+from rankreg.model.ranked import RankModel
+from rankreg.model.slopes import equal_slopes
+from rankreg.plan.backends import BACKENDS
+from rankreg.plan.options import flag, number, numbers, whole
+from rankreg.plan.plan import Plan
+from rankreg.plan.update import updated_call
+from rankreg.results.estimates import Estimates
+from rankreg.results.report import Report
+from rankreg.results.summary import fit_facts, tie_notes
+from rankreg.results.uncertainty import METHODS
+from rankreg.statistic import Differentiable, Part
+
+MAX_BINS = 100
+_EQUAL_SLOPES = "all slopes are equal"
+
+
+def _estimates(model: Model, measure: Measure) -> Estimates:
+    value = measure.statistic(model.first)
+    return Estimates(measure, value.values, METHODS[model.plan.inference](model, measure, value))
+
+
+@dataclass(frozen=True, eq=False, repr=False)
+class Fit(Estimates):
+    """The result of `fit`: the coefficients, as `Estimates`, and all that follows from them.
+
+    A fit never changes. It pickles, and the pickle holds the whole table, for `update`.
+
+    Examples
+    --------
+    >>> from rankreg import datasets, fit
+    >>> m = fit("r(childHeight) ~ r(father) + gender", datasets.galton())
+    >>> m.nobs, m.formula
+    (934, 'r(childHeight) ~ r(father) + gender')
+    """
+
+    _model: Model
+    _refit: Callable[..., "Fit"]
+
+    @classmethod
+    def _of(cls, model: Model, refit: Callable[..., "Fit"]) -> "Fit":
+        uncertainty = METHODS[model.plan.inference](model, model.coefficients, model.value)
+        return cls(model.coefficients, model.value.values, uncertainty, model, refit)
+
+    @property
+    def nobs(self) -> int:
+        """The number of rows in the regression."""
+        return self._model.sample.nobs
+
+    @property
+    def formula(self) -> str:
+        """The formula, as it was given."""
+        return self._model.plan.formula
+
+    @property
+    def plan(self) -> Plan:
+        """What the fit did, as `explain` describes it."""
+        return self._model.plan
+
+    def _ranked(self, method: str) -> RankModel:
+        if not isinstance(self._model, RankModel):
+            raise FormulaError(
+                f"{method}() does not apply to me(): it needs the rank of each row, and the true "
+                "values are never observed"
+            )
+        return self._model
+
+    @property
+    def _rows(self) -> pd.Index:
+        sample = self._model.sample
+        return sample.index[sample.rows]
+
+    def fitted(self) -> pd.Series:
+        """Return the fitted value of each row that was used, under the data's own index.
+
+        Examples
+        --------
+        >>> from rankreg import datasets, fit
+        >>> m = fit("r(childHeight) ~ r(father) + gender", datasets.galton())
+        >>> m.fitted().round(3).tolist()[:2]
+        [0.849, 0.42]
+        """
+        return pd.Series(self._ranked("fitted").fitted(), self._rows, name="fitted")
+
+    def resid(self) -> pd.Series:
+        """Return the outcome, or its rank, less the fitted value.
+
+        Examples
+        --------
+        >>> from rankreg import datasets, fit
+        >>> m = fit("r(childHeight) ~ r(father) + gender", datasets.galton())
+        >>> bool(abs(m.resid().mean()) < 1e-12)
+        True
+        """
+        return pd.Series(self._ranked("resid").residuals(), self._rows, name="resid")
+
+    def ranks(self) -> pd.DataFrame:
+        """Return the ranks of the rows that were used, one column for each marker.
+
+        Examples
+        --------
+        >>> from rankreg import datasets, fit
+        >>> m = fit("r(childHeight) ~ r(father) + gender", datasets.galton())
+        >>> list(m.ranks())
+        ['r(childHeight)', 'r(father)']
+        """
+        labels = (stage.label for stage in self.plan.stages)
+        ranks = dict(zip(labels, self._ranked("ranks").first.ranks, strict=True))
+        return pd.DataFrame(ranks, self._rows, copy=True)
+
+    def model_matrix(self) -> pd.DataFrame:
+        """Return the regressors, one column for each coefficient.
+
+        Examples
+        --------
+        >>> from rankreg import datasets, fit
+        >>> m = fit("r(childHeight) ~ r(father) + gender", datasets.galton())
+        >>> list(m.model_matrix())
+        ['Intercept', 'r(father)', 'gender[T.male]']
+        """
+        matrix = dense(self._ranked("model_matrix").matrix())
+        return pd.DataFrame(matrix, self._rows, self._measure.index.copy(), copy=True)
+
+    def predict(self, new: Any) -> pd.Series:
+        """Predict the outcome, or its rank, for new rows.
+
+        Parameters
+        ----------
+        new : table or dict
+            Values of the regressors. They are ranked against the fitted sample, so one row is
+            enough. A missing value, or a level that the fit never saw, is an error.
+
+        Examples
+        --------
+        >>> from rankreg import datasets, fit
+        >>> m = fit("r(childHeight) ~ r(father) + gender", datasets.galton())
+        >>> m.predict({"father": 70, "gender": "female"}).round(3).tolist()
+        [0.341]
+        """
+        table = Table.of(new)
+        return pd.Series(self._ranked("predict").predict(table), table.index, name="predicted")
+
+    def update(self, formula: str | None = None, **options: Any) -> "Fit":
+        """Fit again with another formula or other options.
+
+        Parameters
+        ----------
+        formula : str, optional
+            A "." stands for the same part of the old formula.
+        **options
+            Any argument of `fit`, ``data`` included. None restores an option's default.
+
+        Examples
+        --------
+        >>> from rankreg import datasets, fit
+        >>> m = fit("r(childHeight) ~ r(father) + gender", datasets.galton())
+        >>> m.update(". ~ . + r(mother)", cluster="family").formula
+        'r(childHeight) ~ r(father) + gender + r(mother)'
+        """
+        data = options.pop("data", self._model.table)
+        text, merged = updated_call(self.plan, formula, options)
+        return self._refit(text, data, **merged)
+
+    def influence(self, parts: bool = False) -> Any:
+        """Return the influence function: each ranked row's effect on each coefficient, times n.
+
+        Without clusters, the analytic covariance is ``psi.T @ psi / len(psi) ** 2``.
+
+        Parameters
+        ----------
+        parts : bool
+            Return a dict of three tables that add up to it. ``H1`` is the usual robust term.
+            ``H2`` and ``H3`` are what the row does to the ranks of the others.
+
+        Returns
+        -------
+        pandas.DataFrame or dict of pandas.DataFrame
+
+        Examples
+        --------
+        >>> from rankreg import datasets, fit
+        >>> m = fit("r(childHeight) ~ r(father) + gender", datasets.galton())
+        >>> list(m.influence(parts=True))
+        ['H1', 'H2', 'H3']
+        """
+        model = self._ranked("influence")
+
+        def table(part: Part | None) -> pd.DataFrame:
+            values = influence(model.first, cast(Differentiable, model.value), part)
+            return pd.DataFrame(values, model.sample.index, self._measure.index.copy())
+
+        names: tuple[Part, ...] = ("H1", "H2", "H3")
+        return {part: table(part) for part in names} if flag("parts", parts) else table(None)
+
+    def expected_rank(self, p: float | Sequence[float], regressor: str | None = None) -> Estimates:
+        """Return the expected rank of the outcome at rank `p` of the regressor, in each group.
+
+        The other regressors are averaged over the group's rows, and the standard error allows
+        for that. For an outcome that is not ranked, this is its expected value.
+
+        Parameters
+        ----------
+        p : float or list of float
+            From 0 to 1. Chetty and others' absolute upward mobility is ``p=0.25``.
+        regressor : str, optional
+            Which ranked regressor, such as ``"r(mother)"``. The default is the first.
+
+        Examples
+        --------
+        >>> from rankreg import datasets, fit
+        >>> m = fit("r(childHeight) ~ r(father) + gender", datasets.galton())
+        >>> m.expected_rank([0.25, 0.75]).coef().round(3).to_dict()
+        {0.25: 0.444, 0.75: 0.575}
+        """
+        points = numbers("p", p, number(0, 1))
+        return _estimates(self._model, self._model.expected_rank(points, regressor))
+
+    def spearman(self, regressor: str | None = None) -> Estimates:
+        """Return Spearman's rank correlation between the outcome and a regressor, in each group.
+
+        With ties, controls or groups, this is not the slope. Ties follow the fit's ``omega``.
+        A group's rows are ranked among themselves; conditional ranks stay as they are.
+
+        Parameters
+        ----------
+        regressor : str, optional
+            Which ranked regressor. The default is the first.
+
+        Examples
+        --------
+        >>> from rankreg import datasets, fit
+        >>> m = fit("r(childHeight) ~ r(father) + gender", datasets.galton())
+        >>> m.update(omega=0.5).spearman().coef().round(3).tolist()
+        [0.25]
+        """
+        return _estimates(self._model, self._model.spearman(regressor))
+
+    def transition_matrix(self, bins: int = 5, regressor: str | None = None) -> Estimates:
+        """Return the chance of each bin of the outcome, given each bin of the regressor.
+
+        Ties that straddle an edge are split in proportion. A ``cr`` fit uses its conditional
+        ranks. The errors come from a bootstrap, which runs when they are first asked for.
+
+        Parameters
+        ----------
+        bins : int
+            5 for quintiles, 10 for deciles.
+        regressor : str, optional
+            Which ranked regressor. The default is the first.
+
+        Returns
+        -------
+        Estimates
+            Indexed by ``origin`` and ``destination``, both from 1, after any groups.
+
+        Examples
+        --------
+        >>> from rankreg import datasets, fit
+        >>> m = fit("r(childHeight) ~ r(father) + gender", datasets.galton())
+        >>> m.transition_matrix(2).coef().unstack().round(2).to_numpy().tolist()
+        [[0.57, 0.43], [0.43, 0.57]]
+        """
+        bins = whole(2, MAX_BINS)("bins", bins)
+        return _estimates(self._model, self._model.transition_matrix(bins, regressor))
+
+    def upward_mobility(
+        self, bins: int = 4, delta: float = 0, regressor: str | None = None
+    ) -> Estimates:
+        """Return the share whose outcome ranks above their regressor, for each bin of origin.
+
+        Ties and errors are handled as in `transition_matrix`.
+
+        Parameters
+        ----------
+        bins : int
+            The number of bins of the regressor's rank. With 1, all rows are taken together.
+        delta : float
+            Count only a rise of more than this, on the scale from 0 to 1.
+        regressor : str, optional
+            Which ranked regressor. The default is the first.
+
+        Examples
+        --------
+        >>> from rankreg import datasets, fit
+        >>> m = fit("r(childHeight) ~ r(father) + gender", datasets.galton())
+        >>> m.upward_mobility(2).coef().round(2).tolist()
+        [0.7, 0.3]
+        """
+        bins, delta = whole(1, MAX_BINS)("bins", bins), number(-1, 1, ends=False)("delta", delta)
+        return _estimates(self._model, self._model.upward_mobility(bins, delta, regressor))
+
+    def decompose(self) -> Estimates:
+        """Split overall persistence into its parts within and between groups.
+
+        Returns
+        -------
+        Estimates
+            For ``cr(y) ~ cr(x) | a``: ``overall``, ``within``, ``between``, ``within_share``, and
+            the two parts of between, ``between_means`` and ``between_covariances``. For
+            ``r(y) ~ cr(x | a) + a``: the shares of variance ``conditional_rank``, ``covariates``
+            and ``unexplained``.
+
+        Examples
+        --------
+        >>> from rankreg import datasets, fit
+        >>> m = fit("cr(childHeight) ~ cr(father) | gender", datasets.galton())
+        >>> m.decompose().coef()[["overall", "within"]].round(2).tolist()
+        [0.25, 0.4]
+        """
+        return _estimates(self._model, decomposition(self._ranked("decompose")))
+
+    def compare_errors(self) -> pd.DataFrame:
+        """Return the valid standard errors beside the two that ordinary software would print.
+
+        Returns
+        -------
+        pandas.DataFrame
+            ``correct`` is this fit's. ``homoskedastic`` (as R's ``lm``) and ``eicker_white``
+            (HC0) come from least squares on the ranks, taken as known and as independent rows.
+
+        Examples
+        --------
+        >>> from rankreg import datasets, fit
+        >>> m = fit("r(childHeight) ~ r(father) + gender", datasets.galton())
+        >>> m.compare_errors().loc["r(father)"].round(4).to_dict()
+        {'correct': 0.0206, 'homoskedastic': 0.0203, 'eicker_white': 0.0201}
+        """
+        model = self._ranked("compare_errors")
+        homoskedastic, robust = np.sqrt(model.regression(model.first).naive_variances())
+        table = self.se().to_frame("correct")
+        return table.assign(homoskedastic=homoskedastic, eicker_white=robust)
+
+    def tie_sensitivity(self) -> pd.DataFrame:
+        """Return the fit under the smallest, the middle and the largest rank for ties.
+
+        Returns
+        -------
+        pandas.DataFrame
+            The `tidy` tables at ``omega`` 0, 0.5 and 1, indexed by ``omega`` and ``term``.
+
+        Examples
+        --------
+        >>> from rankreg import datasets, fit
+        >>> m = fit("r(childHeight) ~ r(father) + gender", datasets.galton())
+        >>> m.tie_sensitivity().xs("r(father)", level="term").estimate.round(3).tolist()
+        [0.274, 0.27, 0.263]
+        """
+        model = self._ranked("tie_sensitivity")
+        if not model.stages:
+            raise FormulaError("tie_sensitivity() does not apply: this formula ranks nothing")
+        models = {w: replace(model, first=model.first.with_omega(w)) for w in (0.0, 0.5, 1.0)}
+        tables = {w: _estimates(other, other.coefficients).tidy() for w, other in models.items()}
+        return pd.concat(tables, names=["omega", "term"])
+
+    def _equations(self, text: str) -> Floats:
+        if text == _EQUAL_SLOPES:
+            return np.pad(equal_slopes(self._model), ((0, 0), (0, 1)))
+        return super()._equations(text)
+
+    def _report(self) -> Report:
+        model, report = self._model, super()._report()
+        notes = list(model.notes())
+        if self._uncertainty:
+            notes += tie_notes(model, self._uncertainty.se())
+        return Report(
+            BACKENDS[model.plan.backend].title,
+            (*fit_facts(model), *report.facts),
+            report.table,
+            (*notes, *report.notes, *(f"Warning: {warning}" for warning in model.warnings)),
+        )

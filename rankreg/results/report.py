@@ -1,0 +1,162 @@
+"""A summary's content, and its layout as text for a terminal or HTML for a notebook."""
+
+import textwrap
+from dataclasses import dataclass, replace
+from html import escape
+from typing import Any
+
+import numpy as np
+import pandas as pd
+from tabulate import tabulate
+
+from rankreg.design.values import level_label
+from rankreg.plan.describe import WIDTH, labelled_lines
+
+_MOST_ROWS = 60
+
+
+class Summary(str):
+    """Text that shows as itself at a prompt, and as a table in a notebook."""
+
+    html: str
+
+    def __repr__(self) -> str:
+        return str(self)
+
+    def _repr_html_(self) -> str:
+        return self.html
+
+
+def label_of(key: Any) -> str:
+    return ", ".join(map(level_label, key)) if isinstance(key, tuple) else level_label(key)
+
+
+def format_number(value: float) -> str:
+    if value == 0 or 1e-3 <= abs(value) < 100:
+        return f"{value:.4f}"
+    return f"{value:.1f}" if 100 <= abs(value) < 1e6 else f"{value:.2e}"
+
+
+def format_p(value: float) -> str:
+    return "<0.001" if value < 0.001 else f"{value:.3f}"
+
+
+def _cells(name: str, column: pd.Series) -> list[str]:
+    if name == "p_value":
+        return [format_p(value) for value in column]
+    if name == "statistic":
+        return [f"{value:.2f}" if abs(value) < 1e4 else f"{value:.0e}" for value in column]
+    if column.dtype.kind != "f":
+        return [str(value) for value in column]
+    # Four decimals suit a column that has anything of that size.
+    fixed = np.abs(column).max() >= 0.01 and name != "std_error"
+    return [f"{v:.4f}" if fixed and 1e-4 <= abs(v) < 100 else format_number(v) for v in column]
+
+
+_HEADINGS = {
+    "std_error": "std. error",
+    "statistic": "z",
+    "p_value": "p",
+}
+
+
+def _printable(text: str) -> str:
+    return "".join(char if char.isprintable() else " " for char in text)
+
+
+@dataclass(frozen=True)
+class Report:
+    title: str
+    facts: tuple[tuple[str, str], ...]
+    table: pd.DataFrame
+    notes: tuple[str, ...] = ()
+
+    def shortened(self) -> "Report":
+        """Keep the first and last rows of a long table."""
+        if len(self.table) <= _MOST_ROWS:
+            return self
+        note = (
+            f"Only the first and last {_MOST_ROWS // 4} of {len(self.table):,} rows are shown. "
+            "summary() and tidy() have them all."
+        )
+        ends = pd.concat([self.table.head(_MOST_ROWS // 4), self.table.tail(_MOST_ROWS // 4)])
+        return replace(self, table=ends, notes=(note, *self.notes))
+
+    def _grid(self) -> list[list[str]]:
+        """Return the headings, and then the rows, each led by its label."""
+        corner = ", ".join(str(name) for name in self.table.index.names if name is not None)
+        labels = [corner, *map(label_of, self.table.index)]
+        columns = [[_HEADINGS.get(n, n), *_cells(n, column)] for n, column in self.table.items()]
+        return [[_printable(label), *cells] for label, *cells in zip(labels, *columns, strict=True)]
+
+    def _text_table(self) -> list[str]:
+        heading, *rows = self._grid()
+        cells = [row[1:] for row in (heading, *rows)]
+        lines = tabulate(cells, tablefmt="plain", disable_numparse=True, stralign="right").split(
+            "\n"
+        )
+        labels = [row[0] for row in (heading, *rows)]
+        room = min(max(map(len, labels)), max(WIDTH - len(lines[0]) - 2, 0))
+        result = []
+        for label, line in zip(labels, lines, strict=True):
+            if len(label) > room:  # a long label takes a line of its own, and stays whole
+                line = f"{textwrap.fill(label, WIDTH)}\n{'':{room}}  {line}"
+            else:
+                line = f"{label:<{room}}  {line}"
+            result.append(line)
+        return [result[0], "-" * (room + 2 + len(lines[0])), *result[1:]]
+
+    def text(self) -> str:
+        facts = labelled_lines((_printable(label), _printable(text)) for label, text in self.facts)
+        notes = [textwrap.fill(_printable(note), WIDTH) for note in self.notes]
+        head = [textwrap.fill(_printable(self.title), WIDTH), *facts]
+        return "\n\n".join("\n".join(part) for part in (head, self._text_table(), notes) if part)
+
+    def html(self) -> str:
+        heading, *rows = [[escape(cell) for cell in row] for row in self._grid()]
+        left = ' style="text-align:left"'
+        facts = "".join(
+            f"<tr><th{left}>{escape(label)}</th><td{left}>{escape(text)}</td></tr>"
+            for label, text in self.facts
+        )
+        body = "".join(
+            f"<tr><th{left}>{label}</th>{''.join(f'<td>{cell}</td>' for cell in cells)}</tr>"
+            for label, *cells in rows
+        )
+        return (
+            f'<div class="tex2jax_ignore mathjax_ignore"><p><b>{escape(self.title)}</b></p>'
+            f"<table>{facts}</table>"
+            f"<table><thead><tr>{''.join(f'<th>{cell}</th>' for cell in heading)}</tr></thead>"
+            f"<tbody>{body}</tbody></table>"
+            f"{''.join(f'<p>{escape(note)}</p>' for note in self.notes)}</div>"
+        )
+
+    def summary(self) -> Summary:
+        summary = Summary(self.text())
+        summary.html = self.html()
+        return summary
+
+
+class Displayed:
+    """Gives a result that has a report its summary() and its display."""
+
+    def _report(self) -> Report:
+        raise NotImplementedError
+
+    def summary(self) -> str:
+        """Return the whole result as text. In a notebook it shows as a table.
+
+        Examples
+        --------
+        >>> from rankreg import datasets, fit
+        >>> text = fit("r(childHeight) ~ r(father)", datasets.galton()).summary()
+        >>> text.splitlines()[0]
+        'Regression on ranks'
+        """
+        return self._report().summary()
+
+    def __repr__(self) -> str:
+        return self._report().shortened().text()
+
+    def _repr_html_(self) -> str:
+        return self._report().shortened().html()

@@ -1,0 +1,126 @@
+import numpy as np
+import pandas as pd
+import pytest
+from hypothesis import given
+from hypothesis import strategies as st
+from numpy.testing import assert_allclose
+from scipy.stats import spearmanr
+
+from rankreg import DataError, FormulaError, fit
+from rankreg.inference.parallel import Workers
+from tests.support import HEADLINE, table
+
+TIED = "r(child_school) ~ r(father_school)"
+
+
+def test_expected_rank_is_a_point_on_the_line(families):
+    m, at = fit(TIED, families), np.array([[1, 0.25], [1, 0.75]])
+    assert_allclose(m.expected_rank([0.25, 0.75]).coef(), at @ m.coef())
+    assert_allclose(m.expected_rank([0.25, 0.75]).vcov(), at @ m.vcov().to_numpy() @ at.T)
+
+
+def test_expected_rank_averages_over_each_group_s_covariates(families):
+    m = fit("r(child) ~ r(father):sex + age", families, weights="weight")
+    b, result = m.coef(), m.expected_rank(0.25).coef()
+    for sex, rows in families.groupby("sex"):
+        line = b[f"sex[{sex}]"] + 0.25 * b[f"r(father):sex[{sex}]"]
+        assert result[sex] == pytest.approx(
+            line + b["age"] * np.average(rows.age, weights=rows.weight)
+        )
+
+
+def test_spearman_is_not_the_slope_when_there_are_ties(families):
+    m = fit("r(child_school) ~ r(pmax(father_school, 12))", families, omega=0.5)
+    assert m.spearman().coef().item() == pytest.approx(spearmanr(m.ranks())[0])
+    assert m.spearman().coef().item() != pytest.approx(m.coef().iloc[1], abs=0.02)
+    assert "omega = 1" in m.update(omega=1).spearman().summary()
+
+
+def test_spearman_of_a_group_or_a_subset_is_that_of_its_rows(families):
+    grouped = fit(TIED + ":region", families, omega=0.5).spearman().coef()
+    for region, rows in families.groupby("region"):
+        expected = spearmanr(rows.child_school, rows.father_school)[0]
+        m = fit(TIED, families, omega=0.5, subset=f"region == '{region}'", ranks_from="all")
+        assert_allclose([grouped[region], m.spearman().coef().item()], expected)
+
+
+def test_choosing_the_regressor_and_an_unranked_outcome(families):
+    m = fit("child ~ r(father) + r(grandfather)", families, omega=0.5)
+    for label, column in ((None, "father"), ("r(grandfather)", "grandfather")):
+        expected = spearmanr(families.child, families[column])[0]
+        assert m.spearman(label).coef().item() == pytest.approx(expected)
+    with pytest.raises(FormulaError, match="Did you mean 'r\\(father\\)'"):
+        m.spearman("father")
+    with pytest.raises(FormulaError, match="needs a ranked regressor"):
+        fit("r(child) ~ age", families).transition_matrix()
+
+
+def test_without_ties_the_measures_count_rows():
+    rng = np.random.default_rng(0)
+    x = rng.permutation(400)
+    y = np.argsort(np.argsort(x + 300 * rng.normal(size=400)))
+    m = fit("r(y) ~ r(x)", {"y": y, "x": x})
+    expected = pd.crosstab(x // 80, y // 80, normalize="index")
+    assert_allclose(m.transition_matrix().coef().unstack(), expected, atol=1e-12)
+    # Rows that end exactly delta higher count half.
+    risen = pd.Series(np.heaviside(y - x - 40, 0.5)).groupby(x // 100).mean()
+    assert_allclose(m.upward_mobility(delta=0.1).coef(), risen, atol=1e-10)
+
+
+def test_splitting_ties_is_the_mean_over_random_tie_breaking(families):
+    rng, rows = np.random.default_rng(0), families.loc[families.index.repeat(1000)]
+    u, v = (
+        (rows[c] + rng.random(len(rows)) / 2).rank(pct=True)
+        for c in ("child_school", "father_school")
+    )
+    origin, destination = (np.ceil(4 * rank).to_numpy() for rank in (v, u))
+    m = fit(TIED, families)
+    expected = pd.crosstab(origin, destination, normalize="index")
+    assert_allclose(m.transition_matrix(4).coef().unstack(), expected, atol=0.005)
+    assert_allclose(m.upward_mobility().coef(), (u > v).groupby(origin).mean(), atol=0.005)
+
+
+@given(st.integers(2, 12), st.integers(0, 10**6))
+def test_both_margins_stay_uniform(bins, seed):
+    m = fit(TIED, table("families").sample(40, random_state=seed), weights="weight")
+    matrix = m.transition_matrix(bins).coef().unstack()
+    assert_allclose([matrix.sum(axis=0), matrix.sum(axis=1)], 1)
+
+
+def test_grouped_measures_use_the_pooled_bins(families):
+    m = fit("r(child) ~ r(father):sex", families)
+    women = fit("r(child) ~ r(father)", families, subset="sex == 'f'", ranks_from="all")
+    assert m.transition_matrix(3).coef().index.names == ["sex", "origin", "destination"]
+    assert_allclose(m.transition_matrix(3).coef()["f"], women.transition_matrix(3).coef())
+    assert_allclose(m.upward_mobility().coef()["f"], women.upward_mobility().coef())
+
+
+def test_a_conditional_fit_uses_conditional_ranks(cantons):
+    m = fit(HEADLINE, cantons)
+    u, v = m.ranks().to_numpy().T
+    expected = pd.crosstab(v // 0.25, u // 0.25, normalize="index")
+    assert_allclose(m.transition_matrix(4).coef().unstack(), expected, atol=0.005)
+    assert_allclose(
+        m.upward_mobility().coef(), pd.Series(u > v).groupby(v // 0.25).mean(), atol=0.005
+    )
+    assert m.spearman().coef().item() == pytest.approx(m.coef()["cr(father)"])
+
+
+def test_an_empty_origin_is_named(families):
+    with pytest.raises(DataError, match="no row of rich = False starts in origin 4"):
+        fit(
+            "r(child) ~ r(father):rich", families.assign(rich=families.father > 35)
+        ).transition_matrix()
+
+
+def test_the_bootstrap_waits_until_errors_are_asked_for(families, monkeypatch):
+    monkeypatch.setattr(Workers, "map", None)
+    assert len(fit(TIED, families).transition_matrix().coef()) == 25
+
+
+def test_the_bootstrap_of_a_measure_follows_the_fit_s_clusters_and_seed(families):
+    tripled = pd.concat([families.assign(id=families.index)] * 3)
+    m = fit(TIED, tripled, cluster="id", weights="weight", seed=4, inference="analytic", reps=50)
+    single = m.update(data=families, cluster=None)
+    assert_allclose(m.transition_matrix(3).se(), single.transition_matrix(3).se())
+    assert not np.allclose(m.update(seed=5).upward_mobility().se(), m.upward_mobility().se())

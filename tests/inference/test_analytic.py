@@ -1,0 +1,79 @@
+import numpy as np
+import pytest
+from numpy.testing import assert_allclose
+
+from rankreg import fit
+from rankreg.inference.analytic import influence
+from tests.support import weight_derivative
+
+CONDITIONAL = "cr(child) ~ cr(father) | age + sex"
+ESTIMATORS = ["regression", "restricted", "restricted_regression", "reverse"]
+CASES = [
+    ("child ~ father + sex", {}),
+    ("r(child_school) ~ r(father_school) * sex + r(grandfather, increasing=False)", {}),
+    ("r(child | region) ~ r(father | region + sex) + age", {}),
+    ("child ~ r(father):r(grandfather):age + offset(age) - 1", {}),
+    ("r(child) ~ (r(father) + age):region", {}),
+    ("r(child) ~ r(father) + age", {"subset": "sex == 'f'", "ranks_from": "all"}),
+    (CONDITIONAL, {}),
+    (CONDITIONAL, {"link": "probit"}),
+    (CONDITIONAL, {"tails": 30}),
+    (CONDITIONAL, {"tails": 30, "link": "probit", "grid": 20}),
+    (CONDITIONAL, {"subset": "age > 33", "ranks_from": "all"}),
+    *((CONDITIONAL, {"estimator": name}) for name in ESTIMATORS),
+    ("cr(child_school) ~ cr(father_school):sex | age + sex", {}),
+    ("cr(child_school) ~ cr(father) | region", {}),
+    ("r(child) ~ cr(father | age) + r(grandfather) + age", {}),
+]
+
+
+def assert_is_derivative(estimates, data):
+    result = estimates(data)
+    psi = influence(result._uncertainty.ranked, result._uncertainty.value)
+    for row in (0, 17, data.child.idxmax(), data.father.idxmin()):
+        slope = weight_derivative(lambda other: estimates(other).coef(), data, row)
+        assert_allclose(psi[row], slope, rtol=1e-3, atol=1e-3 * psi.std(axis=0).min() + 1e-9)
+
+
+@pytest.mark.parametrize(("formula", "options"), CASES)
+def test_influence_is_the_derivative_in_the_weights(formula, options, families):
+    assert_is_derivative(lambda data: fit(formula, data, weights="weight", **options), families)
+
+
+def test_debiased_influence_is_the_derivative_at_a_fixed_penalty(families):
+    m = fit(CONDITIONAL, families, weights="weight", debias=True)
+
+    def estimate(data):
+        return m._measure.statistic(m._model.first.reweighted(data.weight.to_numpy())).values
+
+    for row in (0, 17, 211):
+        assert_allclose(
+            m.influence().loc[row], weight_derivative(estimate, families, row), atol=1e-5
+        )
+
+
+@pytest.mark.parametrize(
+    ("formula", "measure"),
+    [
+        ("r(child) ~ r(father) * r(grandfather) + age", lambda m: m.expected_rank([0.2, 0.9])),
+        ("r(child) ~ r(father):region + age", lambda m: m.expected_rank([0.2, 0.9])),
+        ("cr(child) ~ cr(father):sex | age + sex", lambda m: m.expected_rank(0.25)),
+        ("child_school ~ r(father_school):sex", lambda m: m.spearman()),
+        (CONDITIONAL, lambda m: m.spearman()),
+        ("cr(child) ~ cr(father_school) | region", lambda m: m.decompose()),
+        ("r(child) ~ cr(father | age + sex) + age + sex", lambda m: m.decompose()),
+    ],
+)
+def test_measures_have_their_exact_influence(formula, measure, families):
+    assert_is_derivative(lambda data: measure(fit(formula, data, weights="weight")), families)
+
+
+def test_simultaneous_intervals_lie_between_pointwise_and_sidak(families):
+    m = fit("r(child) ~ r(father):region", families)
+    # Two points on one line span it, so the largest |t| over many tends to Scheffé's bound.
+    line = fit("r(child) ~ r(father)", families).expected_rank(np.linspace(0, 1, 50))
+    for result, low, high in ((m, 2.45, 2.63), (line, 2.3, 2.45)):
+        critical = (result.confint(simultaneous=True).upper - result.coef()) / result.se()
+        assert low < critical.min() <= critical.max() < high
+    single = m.update("r(child) ~ r(father)").spearman()
+    assert_allclose(single.confint(simultaneous=True), single.confint())

@@ -1,0 +1,100 @@
+import numpy as np
+import pytest
+from hypothesis import given
+from hypothesis import strategies as st
+from numpy.testing import assert_allclose
+from scipy import stats
+
+from rankreg import DataError, RankregWarning, fit
+from rankreg.inference.bootstrap import NullDistribution
+from rankreg.inference.weights import Resampling
+from rankreg.plan.options import ESTIMATORS, SCHEMES
+from rankreg.results.uncertainty import resampling
+from tests.support import HEADLINE
+
+FORMULA = "r(child) ~ r(father) + educ"
+
+
+@pytest.mark.parametrize("scheme", SCHEMES)
+@pytest.mark.parametrize("cluster", [None, "pair"])
+def test_every_scheme_finds_the_analytic_error(scheme, cluster, cantons):
+    cantons["pair"] = cantons.child.rank(method="first") // 4
+    cantons["weight"] = 1 + cantons.index % 3
+    m = fit(FORMULA, cantons, cluster=cluster, weights="weight")
+    assert_allclose(
+        m.update(inference="bootstrap", scheme=scheme, reps=1000).se(), m.se(), rtol=0.12
+    )
+
+
+@pytest.mark.parametrize(
+    "options",
+    [
+        *({"estimator": name} for name in ESTIMATORS),
+        {"tails": 30, "link": "probit"},
+        {"debias": True},
+    ],
+    ids=str,
+)
+def test_conditional_fits_find_the_analytic_error(options, cantons):
+    cantons["pair"], cantons["weight"] = cantons.index // 2, 1 + cantons.index % 3
+    m = fit(HEADLINE, cantons, grid=15, cluster="pair", weights="weight", **options)
+    assert_allclose(m.update(inference="bootstrap", reps=300).se(), m.se(), rtol=0.2)
+
+
+@pytest.mark.parametrize("scheme", SCHEMES)
+def test_rescaled_weights_have_variance_one(scheme):
+    plan = Resampling(scheme, reps=1, units=100_000, m=10_000, clusters=None, seed=0)
+    weights = plan.weights(np.ones(100_000), draw=0)
+    assert weights.min() >= 0
+    assert weights.std() * plan.scale == pytest.approx(1, abs=0.02)
+
+
+def test_algorithms_2_and_3_literally(cantons):
+    m = fit(FORMULA, cantons, inference="bootstrap", reps=39)
+    draws = []
+    for number in range(39):
+        counts = resampling(m._model).weights(np.ones(len(cantons)), number).round().astype(int)
+        draws.append(fit(FORMULA, cantons.loc[cantons.index.repeat(counts)]).coef() - m.coef())
+    assert_allclose(m.se(), stats.iqr(draws, axis=0, scale="normal"))
+    # The 95% quantile of 39 draws is the 38th.
+    assert_allclose(m.confint().upper, m.coef() + np.sort(np.abs(draws), axis=0)[37])
+    assert_allclose(np.sqrt(np.diag(m.vcov())), m.se())
+
+
+@given(st.integers(2, 300), st.floats(0.01, 0.9999))
+def test_p_values_and_critical_values_are_inverses(reps, level):
+    null = NullDistribution(np.abs(np.random.default_rng(reps).normal(size=reps)))
+    assert null.p_value(null.critical_value(level)) == pytest.approx(1 - level)
+
+
+def test_tests_agree_with_the_table_and_with_analytic_inference(families):
+    analytic = fit("r(child) ~ r(father) * region", families)
+    m = analytic.update(inference="bootstrap", reps=1000)
+    name = "r(father):region[T.north]"
+    assert m.test(f"{name} = 0").p_value == pytest.approx(m.tidy().p_value[name])
+    joint = "all slopes are equal"
+    assert m.test(joint).p_value == pytest.approx(analytic.test(joint).p_value, abs=0.06)
+    assert_allclose(m.confint(simultaneous=True), analytic.confint(simultaneous=True), atol=0.05)
+
+
+def test_dependent_equations_lose_a_degree_of_freedom(families):
+    matrix = fit("r(child) ~ r(father)", families).transition_matrix(3)
+    assert matrix.test("all are equal").df == 4
+    with pytest.raises(DataError, match="no sampling variance"):
+        matrix.test("[1, 1] + [1, 2] + [1, 3] = 0.9")
+
+
+def test_failed_draws_are_counted_and_too_many_are_an_error(families):
+    formula = "r(child) ~ r(father) + rare"
+    with pytest.warns(RankregWarning, match=r"\d+ of 200 bootstrap draws failed.*rare category"):
+        m = fit(formula, families.assign(rare=families.index < 3), inference="bootstrap", reps=200)
+    assert " failed" in m.summary()
+    lone = families.assign(rare=families.index < 1)
+    with pytest.raises(DataError, match=r"exponential.*limit is 10%"):
+        m.update(data=lone)
+    assert "failed" not in m.update(data=lone, scheme="exponential").summary()
+
+
+def test_m_must_leave_something_to_vary(families):
+    with pytest.raises(DataError, match="at most 299"):
+        fit("r(child) ~ r(father)", families, inference="bootstrap", scheme="subsample", m=300)

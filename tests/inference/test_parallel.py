@@ -1,0 +1,151 @@
+import io
+import os
+import signal
+import subprocess
+import sys
+import textwrap
+import time
+from pathlib import Path
+
+import joblib
+import numpy as np
+import psutil
+import pytest
+from distributed import Client, LocalCluster
+from numpy.testing import assert_allclose
+from threadpoolctl import threadpool_info
+
+from rankreg import fit
+from rankreg.inference import parallel
+from rankreg.inference.parallel import Workers
+from tests.support import HEADLINE
+
+
+def errors(data, **options):
+    return fit(HEADLINE, data, grid=10, inference="bootstrap", reps=60, **options).tidy()
+
+
+@pytest.mark.parametrize("backend", ["loky", "threading"])
+def test_results_do_not_depend_on_the_workers(backend, cantons):
+    with joblib.parallel_config(backend=backend):
+        assert_allclose(errors(cantons, jobs=2), errors(cantons, jobs=1), rtol=1e-10)
+
+
+def test_workers_keep_to_one_blas_thread():
+    def threads(number):
+        return max(pool["num_threads"] for pool in threadpool_info())
+
+    before = threads(0)
+    with joblib.parallel_config(backend="threading", n_jobs=2):
+        assert set(Workers().map(threads, 8, "")) == {1}
+    assert threads(0) == before
+
+
+@pytest.mark.parametrize(
+    ("terminal", "notebook", "progress", "shown"),
+    [
+        (True, False, None, True),
+        (False, True, None, True),
+        (False, False, None, False),
+        (True, False, False, False),
+        (False, False, True, True),
+    ],
+)
+def test_the_bar_shows_only_where_it_is_watched(terminal, notebook, progress, shown, monkeypatch):
+    stream = type("Stream", (io.StringIO,), {"isatty": lambda self: terminal})()
+    monkeypatch.setattr(sys, "stderr", stream)
+    monkeypatch.setattr(parallel, "_SECONDS_BEFORE_BAR", 0)
+    monkeypatch.setitem(sys.modules, "ipykernel", sys)
+    if not notebook:
+        monkeypatch.delitem(sys.modules, "ipykernel")
+    Workers(progress=progress).map(abs, 3, "drawing")
+    assert ("drawing" in stream.getvalue()) == shown
+
+
+@pytest.mark.skipif(sys.platform == "win32", reason="needs POSIX signals")
+def test_ctrl_c_stops_the_workers(tmp_path):
+    script = f"""
+        import os, pathlib, signal, sys, time
+        from rankreg.inference.parallel import Workers
+        signal.signal(signal.SIGINT, signal.default_int_handler)
+        def job(number):
+            pathlib.Path({str(tmp_path)!r}, str(os.getpid())).touch()
+            time.sleep(600)
+        try:
+            Workers(jobs=2).map(job, 100, "")
+        except KeyboardInterrupt:
+            print("interrupted", flush=True)
+            sys.stdin.read()  # stay alive, as a notebook's kernel would
+    """
+    command = [sys.executable, "-c", textwrap.dedent(script)]
+    with subprocess.Popen(command, stdin=subprocess.PIPE, stdout=subprocess.PIPE) as process:
+        try:
+            wait_for(lambda: len(list(tmp_path.iterdir())) == 2)
+            process.send_signal(signal.SIGINT)
+            assert process.stdout.readline() == b"interrupted\n"
+            wait_for(lambda: not any(psutil.pid_exists(int(p.name)) for p in tmp_path.iterdir()))
+        finally:
+            process.kill()
+
+
+def wait_for(condition):
+    for _ in range(1200):
+        if condition():
+            return
+        time.sleep(0.05)
+    pytest.fail("the condition never held")
+
+
+@pytest.fixture(scope="module")
+def client():
+    settings = {"host": "127.0.0.1", "dashboard_address": None, "threads_per_worker": 1}
+    with LocalCluster(n_workers=2, **settings) as cluster, Client(cluster) as client:
+        yield client
+
+
+def watched(job, folder, die_at=None):
+    """Wrap a job so that it logs each arrival in a process, and may kill one worker once."""
+
+    class Watched:
+        def __init__(self):
+            self.job, self.folder = job, folder
+
+        def __setstate__(self, state):
+            self.__dict__ = state
+            with Path(self.folder, "arrivals").open("a") as log:
+                print(os.getpid(), file=log)
+
+        def __call__(self, number):
+            marker = Path(self.folder, "killed")
+            if number == die_at and not marker.exists():
+                marker.touch()
+                os._exit(1)
+            time.sleep(0.02)
+            return self.job(number), os.getpid()
+
+    return Watched()
+
+
+def test_a_dask_cluster_gives_the_same_numbers(client, cantons):
+    expected = errors(cantons)
+    with joblib.parallel_config(backend="dask"):
+        assert_allclose(errors(cantons), expected, rtol=1e-10)
+
+
+def test_dask_workers_get_the_data_once_each(client, tmp_path):
+    with joblib.parallel_config(backend="dask"):
+        results = Workers().map(watched(abs, tmp_path), 100, "")
+    workers = {str(pid) for _, pid in results}
+    assert len(workers) == 2
+    assert sorted((tmp_path / "arrivals").read_text().split()) == sorted(workers)
+
+
+@pytest.mark.parametrize("die_at", [0, 30])
+def test_losing_a_dask_worker_changes_no_number(die_at, client, cantons, tmp_path):
+    client.wait_for_workers(2, timeout=60)
+    draw = fit(HEADLINE, cantons, grid=10).transition_matrix(2)._uncertainty.draw
+    with joblib.parallel_config(backend="dask"):
+        results = Workers().map(watched(draw, tmp_path, die_at), 60, "")
+    assert (tmp_path / "killed").exists()
+    expected = np.array([draw(number) for number in range(60)])
+    assert_allclose([values for values, _ in results], expected, rtol=1e-10)

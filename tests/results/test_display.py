@@ -1,0 +1,41 @@
+import numpy as np
+
+from rankreg import datasets, fit
+
+
+def test_the_summary_states_rows_ties_and_inference():
+    m = fit("r(childHeight) ~ r(father) + gender", datasets.galton(), cluster="family")
+    for phrase in (
+        "934 used",
+        "931 rows tied, omega = 1",
+        "205 clusters",
+        "H1 + H2 + H3",
+        "0.2629",
+    ):
+        assert phrase in m.summary()
+    assert repr(m.summary()) == repr(m)
+
+
+def test_many_groups_and_long_names_fit_80_columns():
+    data = datasets.mobility(28_000)
+    data["zone"] = [
+        f"a commuting zone with a long name, number {k}" for k in np.arange(28_000) % 700
+    ]
+    m = fit("r(child) ~ r(father):zone", data)
+    assert max(map(len, m.summary().splitlines())) <= 80
+    assert all(name in m.summary() for name in m.coef().index[::350])
+    assert len(repr(m).splitlines()) < 100
+    assert "1,400 rows" in repr(m)
+
+
+def test_text_is_escaped_in_html(families):
+    families["sex"] = families.sex.map({"f": "<script>", "m": "a\nb & c"})
+    m = fit("r(child) ~ r(father):sex", families, subset="age < 44")
+    for result in (m, m.summary(), m.spearman()):
+        assert "<script>" not in result._repr_html_()
+        assert "&lt;script&gt;" in result._repr_html_()
+    assert "sex[a b & c]" in m.summary()
+
+
+def test_an_exact_fit_is_pointed_out(families):
+    assert "exactly" in fit("r(child) ~ r(log(child))", families).summary()

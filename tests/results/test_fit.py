@@ -1,0 +1,167 @@
+import dataclasses
+import pickle
+
+import numpy as np
+import pytest
+import statsmodels.api as sm
+from numpy.testing import assert_allclose
+from pandas.testing import assert_frame_equal
+from scipy import stats
+
+from rankreg import DataError, FormulaError, RankregError, RankregWarning, fit
+from tests.support import reference
+
+FORMULA = "r(child) ~ r(father) + age + sex"
+
+
+def test_tidy_holds_z_tests_and_matching_intervals(families):
+    table = fit(FORMULA, families).tidy(0.9)
+    assert_allclose(table.p_value, 2 * stats.norm.sf(abs(table.estimate / table.std_error)))
+    bounds = stats.norm.interval(0.9, table.estimate, table.std_error)
+    assert_allclose(table[["lower", "upper"]].T, bounds)
+    with pytest.raises(RankregError, match="below 1"):
+        fit(FORMULA, families).confint(95)
+
+
+def test_row_results_carry_the_index_of_the_data(families):
+    families.index = [f"row {i // 2}" for i in range(300)]
+    families.iloc[0, 0] = np.nan
+    with pytest.warns(RankregWarning):
+        m = fit(FORMULA, families)
+    for result in (m.fitted(), m.resid(), m.ranks(), m.model_matrix(), m.influence()):
+        assert result.index.equals(families.index[1:])
+    assert_allclose(m.model_matrix() @ m.coef() + m.resid(), m.ranks()["r(child)"])
+
+
+def test_a_fit_cannot_be_changed(families):
+    m = fit("child ~ age", families)
+    before = m.tidy(), m.fitted()
+    for result in (m.coef(), m.se(), m.vcov(), m.model_matrix(), m.resid(), m.influence()):
+        result.iloc[:] = 0
+    assert_frame_equal(m.tidy(), before[0])
+    assert m.fitted().equals(before[1])
+    with pytest.raises(dataclasses.FrozenInstanceError):
+        m.nobs = 1
+
+
+def test_predict_agrees_with_r(families):
+    case = reference("others")["predict"]
+    m = fit(case["formula"], families, omega=case["omega"])
+    assert_allclose(m.predict(case["new"]), case["value"], rtol=1e-9)
+
+
+@pytest.mark.parametrize(
+    ("formula", "options"),
+    [
+        ("r(child) ~ r(father | sex) + poly(age, 2) + scale(grandfather):region", {}),
+        ("cr(child) ~ cr(father):sex | ns(age, 2) + sex", {"tails": 30, "link": "probit"}),
+        (FORMULA, {"inference": "bootstrap", "reps": 20}),
+    ],
+)
+def test_a_pickled_fit_still_works(formula, options, families):
+    m = fit(formula, families, **options)
+    loaded = pickle.loads(pickle.dumps(m))
+    assert loaded.summary() == m.summary() == loaded.update().summary()
+    assert_allclose(loaded.predict(families.iloc[[3]]), m.fitted().iloc[[3]])
+    assert_frame_equal(pickle.loads(pickle.dumps(m.spearman())).tidy(), m.spearman().tidy())
+
+
+@pytest.mark.parametrize(
+    ("change", "message"),
+    [
+        ({"sex": "x"}, "level 'x'"),
+        ({"father": np.nan}, "father is missing"),
+        ({"father": "high"}, "cannot be ranked"),
+        ({"age": "old"}, "must be numbers"),
+        ({"sex": "f", "region": "east"}, "no row with sex = f, region = east"),
+    ],
+)
+def test_predict_refuses_what_it_cannot_rank(change, message, families):
+    data = families.query("sex == 'm' or region != 'east'")
+    m = fit("r(child) ~ r(father | sex + region) + age", data)
+    with pytest.raises(DataError, match=message):
+        m.predict({"father": 30, "age": 35, "sex": "m", "region": "east"} | change)
+
+
+def test_update_keeps_the_options_that_still_apply(families):
+    m = fit("cr(child) ~ cr(father) | age", families, link="probit", weights="weight")
+    expected = fit(FORMULA, families, weights="weight", omega=0)
+    updated = m.update("r(child) ~ r(father) + age").update(". ~ . + sex", omega=0)
+    assert_frame_equal(updated.tidy(), expected.tidy())
+    assert m.update(weights=None).plan.options.chosen() == {"link": "probit"}
+
+
+def test_no_inference_gives_no_made_up_errors(families):
+    m = fit(FORMULA, families, inference="none")
+    assert list(m.tidy()) == ["estimate"]
+    assert "Inference   none" in m.summary()
+    with pytest.raises(RankregError, match="inference='none'"):
+        m.se()
+
+
+@pytest.mark.parametrize("weights", [None, "weight"])
+def test_compare_errors_shows_what_ordinary_software_prints(weights, families):
+    m = fit(FORMULA, families, weights=weights)
+    model = sm.WLS(m.ranks().iloc[:, 0], m.model_matrix(), families.weight if weights else 1.0)
+    expected = np.column_stack([m.se(), model.fit().bse, model.fit(cov_type="HC0").bse])
+    assert_allclose(m.compare_errors()[["correct", "homoskedastic", "eicker_white"]], expected)
+
+
+@pytest.mark.parametrize(
+    "formula", ["r(child_school) ~ r(father_school)", "cr(child_school) ~ cr(father) | age"]
+)
+@pytest.mark.filterwarnings("ignore:.*heavy ties")
+def test_tie_sensitivity_is_the_fit_at_each_omega(formula, families):
+    table = fit(formula, families).tie_sensitivity()
+    for omega in (0, 0.5, 1):
+        assert_allclose(table.loc[omega], fit(formula, families, omega=omega).tidy())
+
+
+def test_the_summary_says_when_ties_matter(families):
+    assert "Ties matter" not in fit("r(child) ~ r(father)", families).summary()
+    assert "Ties matter" in fit("r(child_school) ~ r(father_school)", families).summary()
+
+
+def test_wald_tests(families):
+    m = fit("r(child) ~ r(father):region", families)
+    a, b, c = (f"r(father):region[{region}]" for region in ("east", "north", "south"))
+    contrast = np.array([[0, 0, 0, 1, -1, 0], [0, 0, 0, 0, 1, -1]])
+    gap = contrast @ m.coef()
+    expected = gap @ np.linalg.solve(contrast @ m.vcov().to_numpy() @ contrast.T, gap)
+    results = [
+        m.test(f"{a} = {b} = {c}"),
+        m.test([f"{a} - {b} = 0", f"2 * ({b} + 1) == {c} / 0.5 + 2", f"`{a}` = {c}"]),
+        m.test("all slopes are equal"),
+        m.update(". ~ r(father) * region").test("all slopes are equal"),
+    ]
+    for result in results:
+        assert_allclose([result.statistic, result.df], [expected, 2])
+        assert result.p_value == pytest.approx(stats.chi2.sf(expected, 2))
+
+
+def test_hypotheses_name_any_estimate(families):
+    m = fit("r(child) ~ r(father) + r(grandfather) + age + I(age^2) + age:sex", families)
+    for name in m.coef().index:
+        assert m.test(f"{name} = 0").p_value == pytest.approx(m.tidy().p_value[name])
+    assert m.test("I(age ^ 2) = 0").df == 1
+    equal = m.test("r(father) = r(grandfather)").statistic
+    assert m.test("all slopes are equal").statistic == pytest.approx(equal)
+    slope_is_zero = m.test("r(father) = 0").statistic
+    assert m.expected_rank([0.25, 1]).test("[0.25] = [1]").statistic == pytest.approx(slope_is_zero)
+
+
+@pytest.mark.parametrize(
+    ("hypothesis", "message"),
+    [
+        ("r(fathr) = 0", r"Did you mean 'r\(father\)'"),
+        ("sex[m] = 0", r"named Intercept, r\(father\), age, sex\[T.m\]"),
+        ("age * age = 0", "linear"),
+        ("age = 0, age = 1", "contradict"),
+        ("age = age", "says nothing"),
+        ("all slopes are equal", "no slopes to compare"),
+        (3, "is text"),
+    ],
+)
+def test_bad_hypotheses(hypothesis, message, families):
+    with pytest.raises(FormulaError, match=message):
+        fit(FORMULA, families).test(hypothesis)
