@@ -3,9 +3,10 @@
 import pickle
 import sys
 import warnings
-from collections.abc import Callable, Iterator
-from contextlib import ExitStack, closing, contextmanager
+from collections.abc import Callable
+from contextlib import ExitStack, closing
 from dataclasses import dataclass
+from functools import cache
 from typing import Any, TypeVar
 
 Result = TypeVar("Result")
@@ -30,10 +31,10 @@ class Workers:
         results: list[Result] = []
         with ExitStack() as stack:
             bar = stack.enter_context(self._bar(count, label))
-            stack.enter_context(_blas_threads(workers))
+            stack.enter_context(_one_thread())
             shared = _share(job, getattr(backend, "client", None))
             tasks = (
-                joblib.delayed(_run)(shared, start, min(start + size, count), workers)
+                joblib.delayed(_run)(shared, start, min(start + size, count))
                 for start in range(0, count, size)
             )
             streams = backend.supports_return_generator
@@ -82,18 +83,18 @@ def _share(job: Any, client: Any) -> Any:
         return client.submit(pickle.loads, dumps(job), pure=False)
 
 
-@contextmanager
-def _blas_threads(workers: int) -> Iterator[None]:
-    """With several workers, each keeps to one BLAS thread, so that they do not crowd the cores."""
-    if workers == 1:
-        yield
-        return
-    from threadpoolctl import threadpool_limits
+@cache
+def _thread_pools() -> Any:
+    from threadpoolctl import ThreadpoolController
 
-    with threadpool_limits(1):
-        yield
+    return ThreadpoolController()
 
 
-def _run(job: Callable[[int], Result], start: int, stop: int, workers: int) -> list[Result]:
-    with _blas_threads(workers):
+def _one_thread() -> Any:
+    """Keep BLAS to one thread, so that workers neither crowd the cores nor round differently."""
+    return _thread_pools().limit(limits=1)
+
+
+def _run(job: Callable[[int], Result], start: int, stop: int) -> list[Result]:
+    with _one_thread():
         return [job(number) for number in range(start, stop)]

@@ -2,6 +2,7 @@
 
 from collections.abc import Iterator
 from dataclasses import dataclass, replace
+from typing import cast
 
 import numpy as np
 
@@ -17,7 +18,8 @@ NO_CONVERGENCE = (
     "the distribution regression did not converge. Check the covariates for extreme values, or "
     "use fewer of them"
 )
-_TOLERANCE = 1e-11
+_ROUGH, _EXACT = 1e-6, 1e-11
+"""Newton decrements at which to stop, in single and in double precision."""
 _COARSE = 8
 
 
@@ -54,28 +56,41 @@ class BinaryRegressions:
         # A far smaller one on the intercept serves a draw that leaves one side of t empty.
         return np.append(1e-3 * RIDGE, np.full(len(self.basis) - 1, RIDGE))
 
+    def rough(self) -> "BinaryRegressions":
+        """Return the problem in single precision, where a pass takes about a third of the time."""
+        basis, weights = (np.asarray(a, dtype=np.float32) for a in (self.basis, self.weights))
+        return replace(self, basis=cast(Floats, basis), weights=cast(Floats, weights))
+
     def by_block(self, coefficients: Floats) -> Iterator[tuple[slice, Floats, Floats, Floats]]:
         """Yield rows, and their log-likelihood, score and curvature in each threshold's index."""
-        for rows in blocks(len(self.places), max(len(self.thresholds), 64), cells=2**16):
-            sign = 2.0 * (self.places[rows] <= self.thresholds[:, None]) - 1.0
+        coefficients = coefficients.astype(self.basis.dtype)
+        for rows in blocks(len(self.places), max(*coefficients.shape), cells=2**16):
+            sign = (self.places[rows] <= self.thresholds[:, None]).astype(self.basis.dtype)
+            sign += sign - 1
             value, slope, curvature = self.link.log_cdf(sign * (coefficients @ self.basis[:, rows]))
             yield rows, value, np.multiply(slope, sign, out=slope), curvature
 
     def expand(self, coefficients: Floats) -> Expansion:
         count, width = coefficients.shape
         value, gradient = np.zeros(count), np.zeros((count, width))
-        packed = np.zeros((count, width * (width + 1) // 2))
+        upper = np.triu_indices(width)
+        packed = np.zeros((count, len(upper[0])))
         for rows, log_likelihood, score, curvature in self.by_block(coefficients):
             columns, weights = self.basis[:, rows], self.weights[rows]
             weighted = columns * weights
             value += log_likelihood @ weights
             gradient += score @ weighted.T
-            packed += curvature @ _column_products(columns, weighted).T
+            if 2 * count < width:
+                packed += ((curvature[:, None] * weighted) @ columns.T)[:, *upper]
+            else:
+                packed += curvature @ _column_products(columns, weighted).T
+        place = np.zeros((width, width), dtype=np.intp)
+        place[upper] = place.T[upper] = np.arange(len(upper[0]))
         penalty = self.penalty()
         return Expansion(
             value - 0.5 * coefficients**2 @ penalty,
             gradient - coefficients * penalty,
-            packed[:, _unpacking(width)] + np.diag(penalty),
+            packed[:, place] + np.diag(penalty),
         )
 
     def intercepts_only(self) -> Floats:
@@ -87,25 +102,31 @@ class BinaryRegressions:
 
 def _column_products(columns: Floats, weighted: Floats) -> Floats:
     """Return the products of all pairs of columns, so that one matrix product gives all K."""
-    width = len(columns)
-    products, start = np.empty((width * (width + 1) // 2, columns.shape[1])), 0
+    width, start = len(columns), 0
+    products = np.empty((width * (width + 1) // 2, columns.shape[1]), dtype=columns.dtype)
     for first in range(width):
         np.multiply(weighted[first], columns[first:], out=products[start : start + width - first])
         start += width - first
     return products
 
 
-def _unpacking(width: int) -> Ints:
-    index = np.zeros((width, width), dtype=np.intp)
-    upper = np.triu_indices(width)
-    index[upper] = index.T[upper] = np.arange(len(upper[0]))
-    return index
+@dataclass(frozen=True)
+class Solution:
+    coefficients: Floats
+    """Thresholds by columns."""
+    information: Floats
+    """From the last pass, and so one negligible step short of the coefficients."""
 
 
-def fit_thresholds(problem: BinaryRegressions, start: Floats | None = None) -> Floats:
-    """Return the coefficients, thresholds by columns."""
+def fit_thresholds(problem: BinaryRegressions, start: Floats | None = None) -> Solution:
+    """Fit to full precision, or, from a `start`, only as far as a bootstrap draw needs."""
     problem = problem.without_empty_rows()
-    return _newton(problem, _first_guess(problem) if start is None else start)
+    rough = problem.rough()
+    if start is not None:
+        # Sampling moves the mean log-likelihood by about p / n. The last step squares the rest.
+        return _newton(rough, start, max(0.05 * len(rough.basis) / len(rough.weights), _ROUGH))
+    near = _newton(rough, _first_guess(rough), _ROUGH)
+    return _newton(problem, near.coefficients, _EXACT)
 
 
 def _first_guess(problem: BinaryRegressions) -> Floats:
@@ -114,30 +135,32 @@ def _first_guess(problem: BinaryRegressions) -> Floats:
     if count <= 2 * _COARSE:
         return problem.intercepts_only()
     chosen = np.linspace(0, count - 1, count // _COARSE + 1).astype(np.intp)
-    coarse = fit_thresholds(problem.only(chosen))
+    few = problem.only(chosen)
+    coarse = _newton(few, few.intercepts_only(), 100 * _ROUGH).coefficients
     return np.column_stack([np.interp(np.arange(count), chosen, path) for path in coarse.T])
 
 
-def _newton(problem: BinaryRegressions, start: Floats) -> Floats:
+def _newton(problem: BinaryRegressions, start: Floats, tolerance: float) -> Solution:
     """Maximise by Newton's method with step halving. Thresholds leave as they converge."""
     best, step = start.copy(), np.zeros_like(start)
-    value = np.full(len(start), -np.inf)
+    value, information = np.full(len(start), -np.inf), np.empty((*start.shape, start.shape[1]))
+    rounding = 100 * np.finfo(problem.basis.dtype).eps
     active = np.arange(len(start))
     for _ in range(MAX_ITERATIONS):
         at = problem.only(active).expand(best[active] + step[active])
-        better = at.value >= value[active] - 1e-13
+        better = at.value >= value[active] - rounding
         step[active[~better]] /= 2
 
         moved, gradient = active[better], at.gradient[better]
         best[moved] += step[moved]
-        value[moved] = at.value[better]
-        newton = np.linalg.solve(at.information[better], gradient[..., None])[..., 0]
+        value[moved], information[moved] = at.value[better], at.information[better]
+        newton = np.linalg.solve(information[moved], gradient[..., None])[..., 0]
         length = np.linalg.norm(newton, axis=1, keepdims=True)
         step[moved] = newton * _MAX_STEP / np.maximum(length, _MAX_STEP)
 
-        done = moved[np.sum(newton * gradient, axis=1) < _TOLERANCE]
+        done = moved[np.abs(np.sum(newton * gradient, axis=1)) < tolerance]
         best[done] += step[done]
         active = np.setdiff1d(active, done)
         if not len(active):
-            return best
+            return Solution(best, information)
     raise Degenerate(NO_CONVERGENCE)

@@ -92,12 +92,13 @@ class DistributionModel:
         coefficients[:, 0] = np.where(self.thresholds < 0, -_CERTAIN, _CERTAIN)
         problem = self.problem(weights)
         solver = self.roughness.fit if self.roughness else fit_thresholds
-        coefficients[self.fitted] = solver(problem, None if start is None else start[self.fitted])
+        solution = solver(problem, None if start is None else start[self.fitted])
+        coefficients[self.fitted] = solution.coefficients
         shifts = tuple(
             tail.fit(coefficients[tail.end] @ problem.basis, self.keys, problem.weights, self.link)
             for tail in self.tails
         )
-        return ConditionalRanks(self, weights, omega, coefficients, shifts)
+        return ConditionalRanks(self, weights, omega, coefficients, solution.information, shifts)
 
 
 @dataclass(frozen=True)
@@ -108,6 +109,7 @@ class ConditionalRanks:
     weights: Floats
     omega: float
     coefficients: Floats
+    information: Floats
     shifts: tuple[float, ...]
 
     @property
@@ -123,7 +125,7 @@ class ConditionalRanks:
     def _read(self, places: Floats, keys: Keys, columns: Floats) -> tuple[Ints, Floats, Floats]:
         """Return each row's two thresholds, their weights, and the row's index at each."""
         left, fraction = interpolation(self.model.thresholds, places)
-        around: Ints = np.add.outer([0, 1], left)
+        around = np.stack([left, left + 1])
         index = np.empty(around.shape)
         for rows in blocks(len(left), len(columns)):
             near = self.coefficients[around[:, rows]]
@@ -138,7 +140,7 @@ class ConditionalRanks:
 
     def _own(self, omega: float) -> tuple[Floats, Keys, Floats]:
         # No threshold lies between two places, so mixing the places mixes the two cdfs.
-        return self.ties.group + (omega - 1.0), self.model.keys, self.model.basis.columns
+        return self.ties.group.astype(float) + omega - 1, self.model.keys, self.model.basis.columns
 
     @cached_property
     def values(self) -> Floats:
@@ -165,11 +167,6 @@ class ConditionalRanks:
             result[rows] = 1 - widths @ model.link.cdf(index)
         return result
 
-    @cached_property
-    def _information(self) -> Floats:
-        fitted = self.coefficients[self.model.fitted]
-        return self.model.problem(self.weights).expand(fitted).information
-
     def correction(self, gradient: Floats) -> Floats:
         """Return sum_k (x_i' d_k) score_ik, where d_k = J_k^-1 sum_j g_j dU_j/dbeta_k."""
         model, columns = self.model, self.model.basis.columns
@@ -191,7 +188,7 @@ class ConditionalRanks:
             in_coefficients[tail.end] += np.outer(by_coefficient, in_shift)
 
         solve = model.roughness.solve if model.roughness else np.linalg.solve
-        steps = solve(self._information, in_coefficients[model.fitted])
+        steps = solve(self.information, in_coefficients[model.fitted])
         flat = steps.reshape(len(steps), -1).T / self.weights.sum()
         problem = model.problem(self.weights)
         for block, _, score, _ in problem.by_block(self.coefficients[model.fitted]):

@@ -1,5 +1,6 @@
 """The logit and probit links of distribution regression."""
 
+import math
 from collections.abc import Callable
 from dataclasses import dataclass
 
@@ -25,10 +26,11 @@ def _logistic_density(index: Floats) -> Floats:
 
 
 def _logistic_log_cdf(z: Floats) -> tuple[Floats, Floats, Floats]:
-    odds = np.exp(np.minimum(-z, 700))
+    bounded = z.clip(-40, 40)  # beyond this the log is a line, and exp only underflows slowly
+    odds = np.exp(-bounded)
     total = 1 + odds
     slope = np.divide(odds, total, out=odds)
-    return -np.log(total), slope, slope / total
+    return np.minimum(z - bounded, 0) - np.log(total), slope, slope / total
 
 
 def _normal_density(index: Floats) -> Floats:
@@ -37,7 +39,7 @@ def _normal_density(index: Floats) -> Floats:
 
 def _normal_log_cdf(z: Floats) -> tuple[Floats, Floats, Floats]:
     value = special.log_ndtr(z)
-    slope = np.exp(-0.5 * z**2 - value - 0.5 * np.log(2 * np.pi))
+    slope = np.exp(-0.5 * z**2 - value - 0.5 * math.log(2 * math.pi))
     return value, slope, np.maximum(slope * (slope + z), 0)
 
 

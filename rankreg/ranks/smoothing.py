@@ -11,7 +11,7 @@ import numpy as np
 
 from rankreg.arrays import Floats
 from rankreg.errors import Degenerate
-from rankreg.ranks.binary import MAX_ITERATIONS, NO_CONVERGENCE, BinaryRegressions
+from rankreg.ranks.binary import MAX_ITERATIONS, NO_CONVERGENCE, BinaryRegressions, Solution
 
 
 @dataclass(frozen=True)
@@ -50,7 +50,7 @@ class Roughness:
             result[k] += inverses[k] @ (links[k + 1] * result[k + 1])
         return result
 
-    def fit(self, problem: BinaryRegressions, start: Floats | None = None) -> Floats:
+    def fit(self, problem: BinaryRegressions, start: Floats | None = None) -> Solution:
         """Maximise the penalised likelihood of all thresholds together, by Newton's method."""
         problem = problem.without_empty_rows()
         best = problem.intercepts_only() if start is None else start
@@ -65,5 +65,5 @@ class Roughness:
             gradient = at.gradient - self.gradient(best)
             step = self.solve(at.information, gradient[..., None])[..., 0]
             if np.sum(step * gradient) < 1e-10:
-                return best + step
+                return Solution(best + step, at.information)
         raise Degenerate(NO_CONVERGENCE)

@@ -1,0 +1,1 @@
+"""Long, seeded simulations. `python -m tests.studies --help` lists them."""
