@@ -3,7 +3,7 @@
 from typing import Any
 
 from rankreg.design.table import Table
-from rankreg.errors import FormulaError, warn
+from rankreg.errors import warn
 from rankreg.model import BUILDERS
 from rankreg.plan.compile import compile_plan
 from rankreg.plan.plan import Plan
@@ -90,8 +90,6 @@ def fit(
     options |= {"scheme": scheme, "seed": seed, "jobs": jobs, "progress": progress}
     table = Table.of(data)
     plan = compile_plan(formula, options, table.columns)
-    if plan.backend not in BUILDERS:
-        raise FormulaError("this version parses and explains me(), but cannot fit it")
     model = BUILDERS[plan.backend](plan, table)
     for message in model.warnings:
         warn(message)

@@ -115,3 +115,19 @@ def select_columns(matrix: Matrix, weights: Floats, priority: Ints | None = None
     dropped = np.setdiff1d(np.arange(width), kept)
     relation = np.linalg.lstsq(units[:, kept], upper[:, dropped])[0] / norms[kept, None]
     return Selection(kept, dropped, relation, norms[dropped] / np.sqrt(weights.sum()))
+
+
+@dataclass(frozen=True)
+class Basis:
+    """Covariates made orthonormal, so that neither their units nor their coding can matter."""
+
+    rotation: Floats
+    columns: Floats
+    """Columns by rows, the constant first."""
+
+    @classmethod
+    def of(cls, covariates: Floats, weights: Floats) -> "Basis":
+        upper = triangle(covariates, weights / weights.sum())
+        upper = upper * np.sign(np.diag(upper))[:, None]
+        rotation = linalg.solve_triangular(upper, np.eye(len(upper))).T
+        return cls(rotation, rotation @ covariates.T)

@@ -6,7 +6,7 @@ The bootstrap calls a statistic under other weights. Analytic inference asks for
 from collections.abc import Iterator
 from dataclasses import dataclass, replace
 from functools import cached_property
-from typing import Literal, Protocol, Self, TypeVar
+from typing import Any, Literal, Protocol, Self, TypeVar, runtime_checkable
 
 from rankreg.arrays import Floats, Ints
 from rankreg.ranks import Ranks
@@ -20,6 +20,15 @@ class FirstStep(Protocol):
         """The weight of each row that enters the first step."""
 
     def reweighted(self, weights: Floats) -> Self: ...
+
+
+@runtime_checkable
+class Restorable(FirstStep, Protocol):
+    """A first step that is slow to fit and small to store. All measures then share its draws."""
+
+    def saved(self) -> Any: ...
+
+    def restored(self, saved: Any, weights: Floats) -> Self: ...
 
 
 @dataclass(frozen=True)

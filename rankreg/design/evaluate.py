@@ -12,7 +12,7 @@ from rankreg.design.bases import State
 from rankreg.design.functions import FUNCTIONS, STATEFUL
 from rankreg.design.values import kind_of, plain
 from rankreg.errors import DataError, FormulaError, suggestion
-from rankreg.formula.tree import Call, Chain, Group, Name, Node, Unary
+from rankreg.formula.tree import Call, Chain, Group, Name, Node, Text, Unary
 from rankreg.plan.calls import bind, constant
 from rankreg.plan.expressions import MEMBERSHIP
 
@@ -49,7 +49,8 @@ class Evaluator:
             case Chain(first, rest):
                 result = self.series(first)
                 for symbol, operand in rest:
-                    result = self._apply(symbol, result, operand).rename("a part of " + symbol)
+                    name = f"{result.name} {symbol} {operand}"[-200:]
+                    result = self._apply(symbol, result, operand).rename(name)
                 return result
             case Call():
                 return self._call(node)
@@ -68,7 +69,13 @@ class Evaluator:
     def _check_spelling(self, series: pd.Series, choices: tuple[Any, ...]) -> None:
         if kind_of(series) not in ("text", "categories"):
             return
-        levels = set(series.dropna().unique())
+        found = set(series.dropna().unique())
+        levels = self.states.setdefault(Text(str(series.name)), {"levels": found})["levels"]
+        if unseen := found - levels - set(choices):
+            raise DataError(
+                f"{series.name} has the level {unseen.pop()!r}, which the fitted sample lacks. "
+                "Remove those rows, or check the spelling."
+            )
         for choice in choices:
             if isinstance(choice, str) and choice not in levels:
                 cure = suggestion(choice, map(str, levels)) or "Check the spelling."

@@ -49,12 +49,13 @@ def _ifelse(condition: pd.Series, yes: pd.Series, no: pd.Series) -> pd.Series:
 def _category(x: pd.Series, levels: Any = None) -> pd.Series:
     if levels is None:
         return x.astype("category")
-    if not isinstance(levels, tuple) or len(set(levels)) < len(levels):
+    if not isinstance(levels, tuple) or len(set(map(level_label, levels))) < len(levels):
         raise DataError("levels= must list each level once, as in levels=c('a', 'b')")
-    others = [value for value in x.dropna().unique() if value not in levels]
-    if others:
+    found = {level_label(value): value for value in x.dropna().unique().tolist()}
+    labels = [level_label(level) for level in levels]
+    if others := [label for label in found if label not in labels]:
         raise DataError(f"{x.name} also has {listing(others)}. Add that to levels=.")
-    return x.astype("category").cat.set_categories(levels)
+    return x.astype("category").cat.set_categories([found[k] for k in labels if k in found])
 
 
 def _relevel(x: pd.Series, state: bases.State, ref: Any) -> pd.Series:

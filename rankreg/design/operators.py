@@ -87,6 +87,8 @@ def _comparable(left: pd.Series, right: pd.Series, ordered: bool) -> tuple[pd.Se
     if "dates" in kinds and kinds <= {"dates", "text"}:
         return _as_dates(left, like=right), _as_dates(right, like=left)
     if kinds <= {"numbers", "truth values"}:
+        if np.float32 in (left.dtype, right.dtype):
+            return left.astype(np.float32), right.astype(np.float32)
         exact = kinds == {"numbers"}
         return (left, right) if exact else (left.astype(float), right.astype(float))
     if kinds != {"text"}:

@@ -13,6 +13,7 @@ from rankreg.design.table import Table
 from rankreg.design.values import is_missing, numbers, plain
 from rankreg.errors import DataError, count, listing
 from rankreg.formula.tree import Name, Node
+from rankreg.linalg import effective_rows
 from rankreg.plan.expressions import names_in
 from rankreg.plan.options import Options
 
@@ -37,6 +38,10 @@ class Sample:
     @property
     def nobs(self) -> int:
         return len(self.positions[self.rows])
+
+    @property
+    def regression_clusters(self) -> Ints | None:
+        return None if self.clusters is None else self.clusters[self.rows]
 
     @property
     def units(self) -> int:
@@ -93,8 +98,9 @@ def choose_sample(
         reasons = listing(f"{number:,} {reason}" for reason, number in left_out.items())
         raise DataError(f"no rows are left ({reasons}). {' '.join(warnings)}".strip())
     _check_weights(weights[used], options.weights, table.index[positions])
-    clusters = _clusters(table, options.cluster, positions, inside[used], warnings)
+    clusters = _clusters(table, options.cluster, positions)
     scaled = weights[used] / weights[used].max()
+    warnings += _too_few_units(scaled * inside[used], clusters, options)
     return Sample(
         positions=positions,
         index=table.index if len(positions) == total else table.index[positions],
@@ -141,27 +147,44 @@ def _report_missing(holes: dict[str, Mask], incomplete: Mask, policy: str) -> st
     return f"Dropped {rows} with missing values ({where})."
 
 
-def _clusters(
-    table: Table, name: str | None, positions: Ints, inside: Mask, warnings: list[str]
-) -> Ints | None:
+def _clusters(table: Table, name: str | None, positions: Ints) -> Ints | None:
     if name is None:
         return None
     labels = table.column(name).take(positions)
-    if (missing := is_missing(labels)).any():
+    try:
+        codes, found = pd.factorize(labels)
+    except TypeError:  # lists and other labels that cannot be hashed
+        codes, found = pd.factorize(labels.map(repr))
+    blank = [
+        code
+        for code, label in enumerate(found.tolist())
+        if isinstance(label, str) and not label.strip()
+    ]
+    if (missing := is_missing(labels) | np.isin(codes, blank)).any():
         raise DataError(
             f"the cluster column {name!r} is missing in {count(int(missing.sum()), 'row')}, first "
             f"at index {table.index[positions[missing][0]]}. Label those rows, or remove them."
         )
-    try:
-        codes: Ints = pd.factorize(labels)[0]
-    except TypeError:  # lists and other labels that cannot be hashed
-        codes = pd.factorize(labels.map(repr))[0]
-    found = np.count_nonzero(np.bincount(codes[inside]))
-    if found < 2:
-        raise DataError(f"the cluster column {name!r} has one value. Choose a finer division.")
-    if found < FEW_CLUSTERS:
-        warnings.append(
-            f"There are only {found} clusters in {name!r}. With fewer than about {FEW_CLUSTERS}, "
-            "clustered standard errors tend to be too small."
+    return np.asarray(codes)
+
+
+def _too_few_units(weights: Floats, clusters: Ints | None, options: Options) -> list[str]:
+    """Count the independent units, allowing for their unequal weight as Kish does."""
+    if clusters is None and options.weights is None:
+        return []
+    totals = weights if clusters is None else np.bincount(clusters, weights).astype(float)
+    found, effective = np.count_nonzero(totals), effective_rows(totals)
+    if clusters is not None and found < 2:
+        raise DataError(
+            f"the cluster column {options.cluster!r} has one value. Choose a finer one."
         )
-    return codes
+    if clusters is not None and found < FEW_CLUSTERS:
+        problem = f"There are only {found} clusters in {options.cluster!r}."
+    elif effective < min(FEW_CLUSTERS, found / 2):
+        units = "rows" if clusters is None else "clusters"
+        problem = f"The {found:,} {units} weigh so unequally that they count as {effective:.0f}."
+    else:
+        return []
+    return [
+        f"{problem} With fewer than about {FEW_CLUSTERS}, standard errors tend to be too small."
+    ]

@@ -36,7 +36,9 @@ def plain(series: pd.Series) -> pd.Series:
     if types.is_integer_dtype(dtype) and not series.hasnans:
         return series.astype("uint64" if len(series) and series.max() >= 2**63 else "int64")
     if dtype.kind in "iuf":
-        return pd.Series(series.to_numpy(dtype=float, na_value=np.nan), name=series.name)
+        # Single precision stays, so that its 68.2 can still equal a constant 68.2.
+        precision = np.float32 if dtype.kind == "f" and dtype.itemsize == 4 else float
+        return pd.Series(series.to_numpy(dtype=precision, na_value=np.nan), name=series.name)
     if dtype.kind in "mM" or types.is_string_dtype(dtype):
         return series
     raise DataError(f"column {series.name!r} has the type {dtype}. Convert it to numbers or text.")
@@ -109,7 +111,7 @@ def keys(series: pd.Series, name: str, order: pd.Index | None = None) -> Keys:
             f"{name} cannot be ranked, because it holds {kind} with no order. {cure(series)} "
             "To rank labels, make the column an ordered categorical."
         )
-    return series.to_numpy() if series.dtype.kind == "i" else numbers(series, name)
+    return series.to_numpy() if series.dtype.kind in "if" else numbers(series, name)
 
 
 @dataclass(frozen=True)
@@ -137,7 +139,11 @@ class Levels:
             if value not in known:
                 raise DataError(
                     f"{name} has the level {label!r}, which the fitted sample lacks. "
-                    "Remove those rows, or check the spelling."
+                    + (
+                        "Text and numbers are different levels."
+                        if label in self.labels()
+                        else "Remove those rows, or check the spelling."
+                    )
                 )
         return np.array([known[value] for value in found.values], dtype=np.intp)[codes]
 

@@ -63,12 +63,6 @@ class Variables:
             raise node.span.error("this makes several columns, where one is needed")
         return value
 
-    def at(self, rows: slice | Ints) -> "Variables":
-        if isinstance(rows, slice):
-            return self
-        values = {node: v.take(rows).reset_index(drop=True) for node, v in self.values.items()}
-        return Variables(values, len(rows), self.states, self.warnings)
-
 
 def _check_defined(
     node: Node, value: Any, columns: Mapping[str, pd.Series], index: pd.Index, positions: Ints

@@ -2,12 +2,12 @@
 
 from collections.abc import Iterator, Sequence
 from dataclasses import dataclass, replace
-from typing import Any, cast
+from typing import cast
 
 import numpy as np
 from scipy import sparse
 
-from rankreg.arrays import Floats, Matrix
+from rankreg.arrays import Floats, Ints, Matrix
 from rankreg.errors import Degenerate
 from rankreg.estimators.crrr import SLOPES
 from rankreg.estimators.moments import Grouping, PairMoments, PairValue
@@ -116,37 +116,18 @@ class ExpectedRankValue:
                     yield Partial("H2", by_row * (slope * ranked.weights), ranked.stages[stage])
 
 
-@dataclass(frozen=True)
-class Stretch:
-    """The ranks that each row's tie group covers. A row counts as spread evenly over them."""
-
-    low: Floats
-    high: Floats
-
-    @classmethod
-    def of(cls, ranks: Ranks, rows: Any) -> "Stretch":
-        low, high = ranks.bounds()
-        low = np.clip(low[rows], 0, 1 - _NARROWEST)
-        return cls(low, np.clip(high[rows], low + _NARROWEST, 1))
-
-    def within(self, bin_number: int, bins: int) -> "Stretch":
-        edges = bin_number / bins, (bin_number + 1) / bins
-        return Stretch(self.low.clip(*edges), self.high.clip(*edges))
-
-    @property
-    def length(self) -> Floats:
-        return self.high - self.low
-
-    def shares(self, bins: int) -> Matrix:
-        """Return the share of each row in each bin, as a sparse matrix."""
-        first = np.minimum(self.low * bins, bins - 1).astype(np.intp)
-        spans = np.minimum(self.high * bins, bins - 1).astype(np.intp) - first + 1
-        starts = np.append(0, np.cumsum(spans))
-        row = np.repeat(np.arange(len(first)), spans)
-        column = first[row] + np.arange(len(row)) - starts[row]
-        edges = column / bins, (column + 1) / bins
-        share = (self.high[row].clip(*edges) - self.low[row].clip(*edges)) / self.length[row]
-        return sparse.csr_array((share, column, starts), shape=(len(first), bins))
+def bin_shares(ranks: Ranks, rows: slice | Ints, bins: int) -> Matrix:
+    """Spread each row evenly over the ranks that its tie group covers: a sparse rows by bins."""
+    low, high = (bound[rows] for bound in ranks.bounds())
+    low = np.clip(low, 0, 1 - _NARROWEST)
+    high = np.clip(high, low + _NARROWEST, 1)
+    first, last = (np.minimum(end * bins, bins - 1).astype(np.intp) for end in (low, high))
+    starts = np.append(0, np.cumsum(last - first + 1))
+    row = np.repeat(np.arange(len(first)), last - first + 1)
+    column = first[row] + np.arange(len(row)) - starts[row]
+    edges = column / bins, (column + 1) / bins
+    share = (high[row].clip(*edges) - low[row].clip(*edges)) / (high - low)[row]
+    return sparse.csr_array((share, column, starts), shape=(len(first), bins))
 
 
 @dataclass(frozen=True)
@@ -155,20 +136,21 @@ class _ByOrigin:
     bins: int
     group_names: tuple[str, ...]
 
-    def stretches(self, ranked: Ranked) -> tuple[Stretch, Stretch]:
-        outcome, regressor = (Stretch.of(ranks, ranked.rows) for ranks in self.pair.ranks(ranked))
-        return outcome, regressor
-
-    def require_rows(self, totals: Floats) -> Floats:
-        """Pass on the weight of each group and origin, none of which may be empty."""
-        empty = np.flatnonzero(totals.ravel() < 1e-9)
-        if len(empty):
+    def origins(self, ranked: Ranked) -> Matrix:
+        """Return each row's weight in each group and origin, none of which may be empty."""
+        shares = bin_shares(ranked.stages[self.pair.regressor], ranked.rows, self.bins).tocoo()
+        cell = self.pair.grouping.codes[shares.row] * self.bins + shares.col
+        weights = sparse.csr_array(
+            (shares.data * ranked.weights[shares.row], (cell, shares.row)),
+            shape=(self.pair.grouping.count * self.bins, len(ranked.weights)),
+        )
+        if len(empty := np.flatnonzero(weights.sum(axis=1) < 1e-9)):
             group, origin = divmod(int(empty[0]), self.bins)
             raise Degenerate(
                 f"no row of {self.group_names[group]} starts in origin {origin + 1} of "
                 f"{self.bins}. Use fewer bins, or leave that group out"
             )
-        return totals
+        return weights
 
 
 @dataclass(frozen=True)
@@ -176,33 +158,20 @@ class Transitions(_ByOrigin):
     """P(destination | origin), for each group."""
 
     def __call__(self, ranked: Ranked) -> Numbers:
-        outcome, regressor = self.stretches(ranked)
-        origins, grouping = regressor.shares(self.bins).tocoo(), self.pair.grouping
-        cell = grouping.codes[origins.row] * self.bins + origins.col
-        weighted = sparse.csr_array(
-            (origins.data * ranked.weights[origins.row], (cell, origins.row)),
-            shape=(grouping.count * self.bins, len(ranked.weights)),
-        )
-        joint = dense(weighted @ outcome.shares(self.bins))
-        return Numbers((joint / self.require_rows(joint.sum(axis=1, keepdims=True))).ravel())
+        destinations = bin_shares(resolve(self.pair.outcome, ranked), ranked.rows, self.bins)
+        joint = dense(self.origins(ranked) @ destinations)
+        return Numbers((joint / joint.sum(axis=1, keepdims=True)).ravel())
 
 
 @dataclass(frozen=True)
 class UpwardMobility(_ByOrigin):
-    """P(U > V + delta | origin), for each group."""
+    """P(U > V + delta | origin), for each group. Ties are split only to find the origin."""
 
     delta: float
 
     def __call__(self, ranked: Ranked) -> Numbers:
-        outcome, regressor = self.stretches(ranked)
-        low, high = outcome.low - self.delta, outcome.high - self.delta
-        density, sums = ranked.weights / regressor.length, self.pair.grouping.sums
-        risen, totals = [], []
-        for origin in range(self.bins):
-            part = regressor.within(origin, self.bins)
-            # Over V, the chance of a rise is 1 up to `low`, and falls in a line to 0 at `high`.
-            start, stop = low.clip(part.low, part.high), high.clip(part.low, part.high)
-            chance = (high - (start + stop) / 2) / outcome.length
-            risen.append(sums(density * (start - part.low + (stop - start) * chance)))
-            totals.append(sums(density * part.length))
-        return Numbers((np.transpose(risen) / self.require_rows(np.transpose(totals))).ravel())
+        u, v = (ranks.values[ranked.rows] for ranks in self.pair.ranks(ranked))
+        origins = self.origins(ranked)
+        # Equal ranks are no rise, however their sums were rounded.
+        risen = origins @ (u - v - self.delta > _NARROWEST).astype(float)
+        return Numbers(risen / origins.sum(axis=1))

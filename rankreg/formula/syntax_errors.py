@@ -56,5 +56,7 @@ def syntax_error(text: str, start: str, error: UnexpectedInput) -> FormulaError:
     cure = {**_CURES, **_CURES_BY_START[start]}.get(token, _EXAMPLES[start])
     if token.type in ("NAME", "NUMBER", "MARKER", "QUOTED_NAME"):
         cure = f"Is an operator missing before it? {_BACKTICKS}"
+    if token == "not" or text[: token.start_pos].split()[-1:] == ["not"]:
+        cure = "Write ! for 'not', as in !(sex == 'f') or !(region %in% c('a', 'b'))."
     span = Span(text, token.start_pos or 0, token.end_pos or 0)
     return span.error(f"unexpected {str(token)[:40]!r}", cure)

@@ -16,7 +16,11 @@ def updated(old: str, new: str) -> str:
     """
     before, change = parse_formula(old), parse_formula(new)
     response = before.response if change.response in (None, Dot()) else change.response
-    after = Formula(response, _substitute(change.terms, before.terms))
+    old_terms, constants = _split_constants(before.terms)
+    terms = _substitute(change.terms, old_terms)
+    if constants and Dot() in change.terms.walk() and not _split_constants(change.terms)[1]:
+        terms = Chain(terms, constants)
+    after = Formula(response, terms)
     if change.given:
         return str(replace(after, given=_substitute(change.given, before.given or Dot())))
     needs_bar = any(
@@ -24,6 +28,18 @@ def updated(old: str, new: str) -> str:
         for node in after.walk()
     )
     return str(replace(after, given=before.given if needs_bar else None))
+
+
+def _split_constants(terms: Node) -> tuple[Node, tuple[tuple[str, Node], ...]]:
+    """Take the 0 and 1 out of a sum, since they cannot go into an interaction."""
+    if not isinstance(terms, Chain) or terms.rest[0][0] not in ("+", "-"):
+        return terms, ()
+    parts = [("+", terms.first), *terms.rest]
+    constants = tuple(part for part in parts if str(part[1]) in ("0", "1", "-1"))
+    others = [part for part in parts if part not in constants]
+    if not others or others[0][0] == "-":
+        return terms, ()
+    return (Chain(others[0][1], tuple(others[1:])) if others[1:] else others[0][1]), constants
 
 
 def _substitute(node: Node, old: Node, leads_sum: bool = True) -> Node:

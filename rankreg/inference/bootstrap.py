@@ -1,6 +1,5 @@
 """The exchangeable bootstrap (Chernozhukov and others, algorithms 2 and 3)."""
 
-from collections import Counter
 from dataclasses import dataclass
 from functools import cached_property
 from typing import Any
@@ -9,32 +8,12 @@ import numpy as np
 from scipy import optimize, special
 
 from rankreg.arrays import Floats
-from rankreg.errors import DataError, Degenerate, warn
+from rankreg.errors import DataError
 from rankreg.inference import normal
-from rankreg.inference.parallel import Workers
-from rankreg.inference.weights import Resampling
-from rankreg.statistic import FirstStep, Statistic
+from rankreg.inference.resampler import Resampler
+from rankreg.statistic import Statistic
 
-MOST_FAILURES = 0.1
 _NORMAL_IQR = 2 * float(special.ndtri(0.75))
-
-
-@dataclass(frozen=True)
-class Draw:
-    """Everything that a worker needs to compute any one draw."""
-
-    first: FirstStep
-    statistic: Statistic[Any]
-    resampling: Resampling
-
-    def __call__(self, number: int) -> Floats | str:
-        """Return the statistic under this draw's weights, or why it has no value."""
-        weights = self.resampling.weights(self.first.all_weights, number)
-        try:
-            values = self.statistic(self.first.reweighted(weights)).values
-        except Degenerate as failure:
-            return str(failure)
-        return values if np.all(np.isfinite(values)) else "the estimate was not finite"
 
 
 @dataclass(frozen=True)
@@ -84,31 +63,16 @@ def robust_covariance(deviations: Floats) -> Floats:
 
 @dataclass(frozen=True)
 class Bootstrap:
-    draw: Draw
+    resampler: Resampler
+    statistic: Statistic[Any]
     estimate: Floats
-    workers: Workers
 
     @cached_property
-    def _outcomes(self) -> tuple[Floats, Counter[str]]:
-        resampling = self.draw.resampling
-        outcomes = self.workers.map(self.draw, resampling.reps, "bootstrap")
-        good = [outcome for outcome in outcomes if not isinstance(outcome, str)]
-        failures = Counter(outcome for outcome in outcomes if isinstance(outcome, str))
-        if failures:
-            report = (
-                f"{failures.total():,} of {resampling.reps:,} bootstrap draws failed, most often "
-                f"because {failures.most_common(1)[0][0]}."
-            )
-            if resampling.scheme not in ("exponential", "wild"):
-                report += " scheme='exponential' keeps every row in every draw."
-            if failures.total() > MOST_FAILURES * resampling.reps:
-                raise DataError(f"{report} The limit is {MOST_FAILURES:.0%}.")
-            warn(report)
-        return (np.array(good) - self.estimate) * resampling.scale, failures
-
-    @property
     def deviations(self) -> Floats:
-        return self._outcomes[0]
+        """Each good draw less the estimate, at the scale of the full sample."""
+        return (
+            self.resampler.run(self.statistic) - self.estimate
+        ) * self.resampler.resampling.scale
 
     @cached_property
     def _se(self) -> Floats:
@@ -151,8 +115,10 @@ class Bootstrap:
         return size**2, df, NullDistribution(np.sqrt(squares), df).p_value(size)
 
     def describe(self) -> str:
-        failed = self._outcomes[1].total()
-        return self.draw.resampling.describe() + (f"; {failed:,} failed" if failed else "")
+        resampling = self.resampler.resampling
+        failed = resampling.reps - len(self.deviations)
+        few = " (few, so the errors are rough)" if resampling.reps < 100 else ""
+        return resampling.describe() + few + (f"; {failed:,} failed" if failed else "")
 
 
 def _left_out(squares: Floats, draws: int) -> Floats:

@@ -7,6 +7,7 @@ from typing import Any
 
 import pandas as pd
 
+from rankreg.arrays import Floats
 from rankreg.design.sample import Sample
 from rankreg.design.table import Table
 from rankreg.plan.plan import Plan
@@ -21,6 +22,21 @@ class Measure:
     index: pd.Index
     statistic: Statistic[Any]
     notes: tuple[str, ...] = ()
+
+    @classmethod
+    def transitions(
+        cls, names: str, groups: list[pd.Index], bins: int, statistic: Statistic[Any]
+    ) -> "Measure":
+        labels = [pd.RangeIndex(1, bins + 1, name=name) for name in ("origin", "destination")]
+        return cls(f"Transition matrix, {names}", product_index(groups, *labels), statistic)
+
+    @classmethod
+    def upward(
+        cls, names: str, groups: list[pd.Index], bins: int, delta: float, statistic: Statistic[Any]
+    ) -> "Measure":
+        index = product_index(groups, pd.RangeIndex(1, bins + 1, name="origin"))
+        margin = f" by more than {delta:g}" if delta else ""
+        return cls(f"Share who rise in rank{margin}, {names}", index, statistic)
 
 
 @dataclass(frozen=True)
@@ -39,8 +55,12 @@ class Model(ABC):
         """Return the backend's own lines of the summary."""
 
     @abstractmethod
-    def notes(self) -> list[str]:
-        """Return remarks for the foot of the summary."""
+    def notes(self, se: Floats | None) -> list[str]:
+        """Return remarks for the foot of the summary. What could mislead is a warning instead."""
+
+    @abstractmethod
+    def equal_slopes(self) -> Floats:
+        """Return the contrasts of "all slopes are equal". There may be none."""
 
     @abstractmethod
     def expected_rank(self, ranks: Sequence[float], regressor: str | None) -> Measure: ...
@@ -66,6 +86,8 @@ def product_index(*parts: Sequence[pd.Index] | pd.Index) -> pd.Index:
         if len(part)
     ]
     names = [name for frame in frames for name in frame.columns]
+    # A group's column may be called origin, too.
+    names = [f"{n}_group" if n in names[place + 1 :] else n for place, n in enumerate(names)]
     positions = pd.MultiIndex.from_product([range(len(frame)) for frame in frames])
     arrays = [
         column.take(positions.codes[number])

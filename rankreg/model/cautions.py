@@ -1,11 +1,17 @@
-"""Standard errors that the second step can compute, but that should not be trusted."""
+"""Numbers that the second step can compute, but that need a word of caution."""
 
 import numpy as np
 
 from rankreg.arrays import Floats, Ints
 from rankreg.design.matrix import MatrixSpec
 from rankreg.design.variables import Variables
-from rankreg.errors import count, listing
+from rankreg.errors import Degenerate, count, listing
+from rankreg.formula.tree import Marker
+from rankreg.model.base import Measure
+from rankreg.model.right_side import RightSide
+from rankreg.statistic import Ranked
+
+_FEW_TREATED = 5
 
 
 def thin_levels(spec: MatrixSpec, variables: Variables, clusters: Ints | None) -> list[str]:
@@ -13,7 +19,7 @@ def thin_levels(spec: MatrixSpec, variables: Variables, clusters: Ints | None) -
     thin = []
     units = np.arange(variables.rows) if clusters is None else clusters
     for node, factor in spec.factors.items():
-        if factor.levels:
+        if factor.levels and factor.width > 2:
             codes = factor.levels.encode(variables.series(node), factor.label)
             one_unit = np.zeros(factor.width, dtype=np.intp)
             one_unit[codes] = units
@@ -26,6 +32,52 @@ def thin_levels(spec: MatrixSpec, variables: Variables, clusters: Ints | None) -
     return [
         f"These levels each lie in one {'row' if clusters is None else 'cluster'}, so the standard "
         f"errors of their own effects are not valid: {listing(thin, 5)}. Other slopes are fine."
+    ]
+
+
+def thin_indicators(spec: MatrixSpec, variables: Variables, clusters: Ints | None) -> list[str]:
+    """Warn of a two-valued regressor, such as a treatment, with one value in very few units."""
+    warnings = []
+    for node, factor in spec.factors.items():
+        if isinstance(node, Marker) or factor.basis or factor.width > 2:
+            continue
+        values = variables.series(node)
+        if values.iloc[:100].nunique() > 2 or values.nunique() != 2:
+            continue
+        first = (values == values.iloc[0]).to_numpy(dtype=bool)
+        sides = [
+            s.sum() if clusters is None else len(np.unique(clusters[s])) for s in (first, ~first)
+        ]
+        if min(sides) <= (1 if clusters is None else _FEW_TREATED):
+            warnings.append(
+                f"One value of {factor.label} occurs in only "
+                f"{count(min(sides), 'row' if clusters is None else 'cluster')}, so the standard "
+                "error of its effect can be far too small."
+            )
+    return warnings
+
+
+def ties(ranked: Ranked, coefficients: Measure, right: RightSide, se: Floats) -> list[str]:
+    """Say so if the rule for ties moves a slope by more than its standard error."""
+    if not any(ranks.ties.tied_rows() for ranks in ranked.stages):
+        return []
+    try:
+        slopes = np.array(
+            [coefficients.statistic(ranked.with_omega(w)).values for w in (0, 0.5, 1)]
+        )
+    except Degenerate:
+        return []
+    uses = list(right.regressors.uses.values())
+    # Without a ranked regressor, the slopes are those of the plain regressors.
+    is_slope = np.any(uses, axis=0) if uses else [bool(c.parts) for c in right.columns.kept]
+    moves = np.ptp(slopes, axis=0) * is_slope / np.maximum(se, 1e-8)
+    if moves.max() <= 1:
+        return []
+    worst = int(moves.argmax())
+    return [
+        f"Ties matter: {coefficients.index[worst]} goes from {slopes[0, worst]:.4g} at omega = 0 "
+        f"to {slopes[2, worst]:.4g} at omega = 1, a range of more than its standard error. "
+        "See tie_sensitivity()."
     ]
 
 

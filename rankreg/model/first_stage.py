@@ -8,11 +8,12 @@ from rankreg.arrays import Floats
 from rankreg.design.cells import Cells
 from rankreg.errors import count
 from rankreg.linalg import effective_rows
-from rankreg.model.stages import Stage
+from rankreg.model.stages import MAX_COVARIATES, Stage
 from rankreg.plan.plan import Plan
 from rankreg.ranks import Ranks
 from rankreg.ranks.conditional import ConditionalRanks
-from rankreg.ranks.diagnostics import Diagnosis, diagnose
+from rankreg.ranks.diagnostics import Diagnosis, diagnose, tolerable
+from rankreg.ranks.thresholds import DISCRETE
 from rankreg.statistic import Ranked
 
 _SMALL_CELL = 10
@@ -30,11 +31,11 @@ def review(
         if isinstance(ranks, ConditionalRanks):
             diagnosis = diagnose(ranks)
             how = f"{_regression(plan, ranks)}; {_ties(ranks)}. {_verdict(diagnosis)}"
-            warnings += _misfit(label, diagnosis)
+            warnings += _misfit(label, diagnosis) or _sparse_grid(label, ranks)
         else:
             assert isinstance(stage.given, Cells)
             how = f"{_exact(stage, stage.given)}; {_ties(ranks)}"
-            warnings += _small_cells(stage, stage.given)
+            warnings += _small_cells(stage, stage.given) or _uneven_cells(stage, ranks, ranked)
         facts.append((label, how))
         if stage.plan.kind == "cr":
             warnings += _tie_rule(plan, label, ranks, ranked.all_weights)
@@ -84,6 +85,29 @@ def _misfit(label: str, diagnosis: Diagnosis) -> list[str]:
     ]
 
 
+def _sparse_grid(label: str, ranks: ConditionalRanks) -> list[str]:
+    if ranks.unresolved <= tolerable(effective_rows(ranks.weights)):
+        return []
+    return [
+        f"The thresholds of {label} are too sparse for such strong covariates: they leave "
+        f"{ranks.unresolved:.1%} of the ranks' variance unresolved, which can fake a dependence. "
+        "Use a finer or wider grid=."
+    ]
+
+
+def _uneven_cells(stage: Stage, ranks: Ranks, ranked: Ranked) -> list[str]:
+    if stage.plan.kind != "r" or not stage.plan.given or ranks.omega == 0.5:
+        return []
+    cells, weights = ranks.ties.cells(), ranked.all_weights
+    means = np.bincount(cells, weights * ranks.values) / np.bincount(cells, weights)
+    if 12 * np.cov(means[cells], aweights=weights) <= tolerable(effective_rows(weights)):
+        return []
+    return [
+        f"With omega = {ranks.omega:g}, ties make the mean of {stage.plan.label} differ from cell "
+        "to cell, which can fake a dependence. Use omega=0.5."
+    ]
+
+
 def _small_cells(stage: Stage, cells: Cells) -> list[str]:
     sizes = cells.sizes()
     small = int(sizes[sizes < _SMALL_CELL].sum())
@@ -125,6 +149,8 @@ def _unused_options(plan: Plan, ranked: Ranked) -> list[str]:
             for name in given
             if getattr(options, name)
         ]
+    if "grid" in options.given and all(ranks.ties.count <= DISCRETE for ranks in fitted):
+        return ["grid= has no effect: the ranked variables are discrete, so each value is fitted."]
     if options.tails and not any(ranks.model.tails for ranks in fitted):
         return ["tails= has no effect: the ranked variables are discrete, or end in mass points."]
     return []
@@ -150,11 +176,11 @@ def _attenuation(plan: Plan, stages: Sequence[Stage], ranked: Ranked, outcome: F
         rho = moments[0, 1] / max(np.sqrt(moments[0, 0] * moments[1, 1]), 1e-300)
         share = (sum(noise[:first]) + noise[number]) / effective_rows(ranked.all_weights)
         if share * abs(rho) > 0.5 * (1 - rho**2) / np.sqrt(effective_rows(ranked.weights)):
-            cure = "pass debias=True" if plan.backend == "crrr" else "use cr() with debias=True"
+            cure = ", or cr() with debias=True" if max(noise) < MAX_COVARIATES / 2 - 1 else ""
             warnings.append(
                 f"There are many covariate columns or cells for {len(ranked.all_weights):,} rows. "
                 f"That biases the slope of {stages[number].plan.label} toward zero, by roughly "
                 f"{min(share, 1):.1%} of itself, and its interval covers less often than stated. "
-                f"Use fewer, or {cure}."
+                f"Use fewer{cure}."
             )
     return warnings

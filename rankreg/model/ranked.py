@@ -1,14 +1,14 @@
 """The model behind r() and cr() formulas: rank stages, then a second step on the ranks."""
 
 from collections.abc import Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 import pandas as pd
 
 from rankreg.arrays import Floats, Matrix
 from rankreg.design.groups import grouping_factors
-from rankreg.design.sample import choose_sample
+from rankreg.design.sample import Sample, choose_sample
 from rankreg.design.table import Table
 from rankreg.design.values import numbers
 from rankreg.design.variables import Variables
@@ -22,6 +22,7 @@ from rankreg.formula.tree import Marker
 from rankreg.model import cautions, first_stage
 from rankreg.model.base import Measure, Model, product_index
 from rankreg.model.right_side import RightSide
+from rankreg.model.slopes import equal_slopes
 from rankreg.model.stages import Stage, StageBuilder
 from rankreg.plan.plan import Plan
 from rankreg.ranks.empirical import EmpiricalRanks
@@ -33,6 +34,7 @@ from rankreg.statistic import Ranked, Statistic
 class RankModel(Model):
     first: Ranked
     variables: Variables
+    """On the rows of the regression."""
     stages: tuple[Stage, ...]
     right: RightSide
     regression: Regression
@@ -44,14 +46,13 @@ class RankModel(Model):
         sample = choose_sample(table, plan.variables(), plan.condition, plan.options)
         if sample.nobs < 3:
             raise DataError(f"too few rows: {sample.nobs} left, and a fit needs at least 3")
-        variables = Variables.of(table, plan.variables(), sample.positions)
+        variables, inside = _evaluate(plan, table, sample)
         builder = StageBuilder(variables, sample.weights, plan.options)
         fitted = [builder.fit(stage) for stage in plan.stages]
         stages = tuple(stage for stage, _ in fitted)
         ranked = Ranked(tuple(ranks for _, ranks in fitted), sample.weights, sample.rows)
 
-        inside = variables.at(sample.rows)
-        clusters = None if sample.clusters is None else sample.clusters[sample.rows]
+        clusters = sample.regression_clusters
         right = RightSide.of(plan, inside, ranked, clusters)
         regression = Regression(right.regressors, _response(plan, inside), _offset(plan, inside))
         outcome = regression.outcome(ranked)
@@ -60,8 +61,9 @@ class RankModel(Model):
         names = pd.Index([column.name for column in right.columns.kept])
         statistic = _second_step(plan, inside, right, regression)
         checks, doubts = first_stage.review(plan, stages, ranked, outcome)
-        warnings = [*plan.warnings, *sample.warnings, *variables.warnings, *builder.warnings]
+        warnings = [*plan.warnings, *sample.warnings, *inside.warnings, *builder.warnings]
         warnings += [*right.warnings, *doubts]
+        warnings += cautions.thin_indicators(right.columns.spec, inside, clusters)
         warnings += cautions.crowded(len(names), sample.nobs, clusters is not None)
         return cls(
             plan=plan,
@@ -71,7 +73,7 @@ class RankModel(Model):
             coefficients=Measure("Coefficients", names, statistic),
             value=statistic(ranked),
             warnings=tuple(dict.fromkeys(warnings)),
-            variables=variables,
+            variables=inside,
             stages=stages,
             right=right,
             regression=regression,
@@ -82,15 +84,16 @@ class RankModel(Model):
         dropped = self.right.columns.dropped
         return [*self.checks, *([("Collinear", f"dropped {listing(dropped, 40)}")] * bool(dropped))]
 
-    def notes(self) -> list[str]:
-        sample = self.sample
-        clusters = None if sample.clusters is None else sample.clusters[sample.rows]
+    def notes(self, se: Floats | None) -> list[str]:
+        clusters = self.sample.regression_clusters
         return [
-            *cautions.thin_levels(
-                self.right.columns.spec, self.variables.at(sample.rows), clusters
-            ),
+            *cautions.thin_levels(self.right.columns.spec, self.variables, clusters),
             *cautions.exact_fit(self.regression.outcome(self.first), self.residuals()),
+            *([] if se is None else cautions.ties(self.first, self.coefficients, self.right, se)),
         ]
+
+    def equal_slopes(self) -> Floats:
+        return equal_slopes(self.right)
 
     def matrix(self) -> Matrix:
         return self.right.regressors.at(self.first.ranks)
@@ -137,7 +140,8 @@ class RankModel(Model):
         outcome: int | EmpiricalRanks = 0
         label = plan.label(plan.response)
         if not isinstance(plan.response, Marker):
-            ties = TieGroups.of(numbers(self.variables.series(plan.response), label))
+            everywhere = Variables.of(self.table, [plan.response], self.sample.positions)
+            ties = TieGroups.of(numbers(everywhere.series(plan.response), label))
             outcome = EmpiricalRanks(ties, self.sample.weights, plan.stages[stage].omega)
             label = f"r({plan.response})"
         names = f"{plan.stages[stage].label} to {label}"
@@ -174,20 +178,41 @@ class RankModel(Model):
 
     def transition_matrix(self, bins: int, regressor: str | None) -> Measure:
         pair, groups, names = self.pair(regressor)
-        labels = [pd.RangeIndex(1, bins + 1, name=name) for name in ("origin", "destination")]
-        index = product_index(groups, *labels)
         statistic = mobility.Transitions(pair, bins, self._group_names(pair.regressor))
-        return Measure(f"Transition matrix, {names}", index, statistic)
+        notes = self._if_tied(
+            pair,
+            "Tied rows are spread evenly over the bins that they span, on each side "
+            "independently. That lowers the diagonal.",
+        )
+        return replace(Measure.transitions(names, groups, bins, statistic), notes=notes)
 
     def upward_mobility(self, bins: int, delta: float, regressor: str | None) -> Measure:
         pair, groups, names = self.pair(regressor)
-        index = product_index(groups, pd.RangeIndex(1, bins + 1, name="origin"))
         statistic = mobility.UpwardMobility(pair, bins, self._group_names(pair.regressor), delta)
-        return Measure(f"Share who rise by more than {delta:g} in rank, {names}", index, statistic)
+        notes = self._if_tied(
+            pair,
+            "With such ties, who counts as rising depends on omega, and the intervals are rough.",
+        )
+        return replace(Measure.upward(names, groups, bins, delta, statistic), notes=notes)
+
+    def _if_tied(self, pair: mobility.Pair, note: str) -> tuple[str, ...]:
+        spans = [np.subtract(*ranks.bounds()[::-1]).mean() for ranks in pair.ranks(self.first)]
+        return (f"Ties are heavy. {note}",) if max(spans) > 0.05 else ()
 
     def _group_names(self, stage: int) -> tuple[str, ...]:
         groups = self.right.groups[stage]
         return tuple(groups.name(group) or "the sample" for group in range(len(groups)))
+
+
+def _evaluate(plan: Plan, table: Table, sample: Sample) -> tuple[Variables, Variables]:
+    """Return the variables of the rank stages, and those of the regression, each on its rows."""
+    if isinstance(sample.rows, slice):
+        variables = Variables.of(table, plan.variables(), sample.positions)
+        return variables, variables
+    staged = [node for stage in plan.stages for node in stage.variables()]
+    ranked = Variables.of(table, staged, sample.positions)
+    inside = Variables.of(table, plan.variables(), sample.positions[sample.rows], ranked.states)
+    return ranked, replace(inside, warnings=ranked.warnings + inside.warnings)
 
 
 def _response(plan: Plan, variables: Variables) -> int | Floats:

@@ -5,33 +5,24 @@ import numpy as np
 from rankreg.arrays import Floats
 from rankreg.design.cells import Cells
 from rankreg.design.matrix import Column
-from rankreg.errors import FormulaError
 from rankreg.formula.tree import Node
-from rankreg.model.base import Model
-from rankreg.model.ranked import RankModel
+from rankreg.model.right_side import RightSide
 
 
-def equal_slopes(model: Model) -> Floats:
+def equal_slopes(right: RightSide) -> Floats:
     """Return contrasts that are zero when each ranked regressor's slope is the same in all groups.
 
     Without groups, they compare the slopes of the ranked regressors with each other.
     """
-    families: list[Floats] = []
-    if isinstance(model, RankModel):
-        columns = model.right.columns.kept
-        for stage, groups in model.right.groups.items():
-            used = model.right.regressors.uses[stage]
-            families += _slopes_by_group(columns, np.flatnonzero(used).tolist(), groups)
-        if all(len(family) == 1 for family in families):
-            alone = [len(column.parts) == 1 for column in columns]
-            families = [np.array([f[0] for f in families if (f[0] * alone).any()])]
+    columns, families = right.columns.kept, list[Floats]()
+    for stage, groups in right.groups.items():
+        used = np.flatnonzero(right.regressors.uses[stage]).tolist()
+        families += _slopes_by_group(columns, used, groups)
+    if all(len(family) == 1 for family in families):
+        alone = [len(column.parts) == 1 for column in columns]
+        families = [np.array([f[0] for f in families if (f[0] * alone).any()])]
     contrasts = [np.diff(family, axis=0) for family in families if len(family) > 1]
-    if not contrasts:
-        raise FormulaError(
-            "there are no slopes to compare. That takes groups, as in r(y) ~ r(x):g, or several "
-            "ranked regressors."
-        )
-    return np.vstack(contrasts)
+    return np.vstack([np.empty((0, len(columns))), *contrasts])
 
 
 def _slopes_by_group(columns: list[Column], used: list[int], groups: Cells) -> list[Floats]:

@@ -13,15 +13,16 @@ from rankreg.design.matrix import MatrixSpec, is_category, plain_label
 from rankreg.design.variables import Variables
 from rankreg.errors import DataError
 from rankreg.formula.terms import Term, factors_of
-from rankreg.linalg import dense, select_columns
+from rankreg.linalg import Basis, dense, select_columns
 from rankreg.plan.options import Options
 from rankreg.plan.stages import RankStage
 from rankreg.ranks import Ranks
-from rankreg.ranks.conditional import Basis, DistributionModel
+from rankreg.ranks.conditional import ConditionalRanks, DistributionModel
 from rankreg.ranks.empirical import EmpiricalRanks
 from rankreg.ranks.ties import TieGroups
 
 MAX_COVARIATES = 500
+_UNRESOLVED = 0.005
 
 
 @dataclass(frozen=True)
@@ -75,18 +76,25 @@ class StageBuilder:
         if ties.count == len(given):
             raise DataError(
                 f"{plan.marker.value} never varies within the cells of {plan.covariates}, so it "
-                "has no ranks there. Use coarser cells, or cr() for a continuous covariate."
+                "has no ranks there. Use coarser cells"
+                + (", or cr() for a continuous covariate." if plan.kind == "r" else ".")
             )
         return stage, EmpiricalRanks(ties, self.weights, plan.omega, counts_self=plan.kind == "r")
 
     def _regress(self, plan: RankStage, ties: TieGroups, basis: Basis) -> Ranks:
         options = self.options
-        try:
-            model = DistributionModel.of(
-                ties, basis, self.weights, options.grid, options.link, options.tails
-            )
+
+        def fit(model: DistributionModel) -> ConditionalRanks:
             model = model.smoothed(self.weights) if options.debias else model
             return model.fit(self.weights, plan.omega)
+
+        try:
+            model = DistributionModel.of(
+                ties, basis, self.weights, options.levels, options.link, options.tails
+            )
+            ranks = fit(model)
+            may_widen = isinstance(options.grid, int) and not options.tails
+            return fit(model.widened()) if may_widen and ranks.unresolved > _UNRESOLVED else ranks
         except DataError as error:
             raise DataError(f"in {plan.label}: {error}") from None
 

@@ -76,6 +76,8 @@ def choose_inference(backend: Backend, options: Options) -> tuple[str, list[str]
     drawing = [f"{option}=" for option in ("reps", "scheme") if option in options.given]
     if drawing and name == "none":
         raise FormulaError(f"{drawing[0]} would be ignored with inference='none'. Remove one.")
+    if options.reps and options.reps < 19:
+        return name, [f"{options.reps} draws are too few for a 95% interval. Use 100 or more."]
     if drawing and name == "analytic" and options.inference is None:
         return name, [
             f"{drawing[0]} serves only measures such as transition_matrix(), because the "

@@ -46,6 +46,10 @@ def compile_plan(
         backends.check_measurement_error(formula, response, terms, plain, options)
     inference, inference_warnings = backends.choose_inference(backends.BACKENDS[backend], options)
 
+    warnings = [*expansion.warnings, *stage_warnings, *inference_warnings]
+    if options.ranks_from == "all" and options.subset is None:
+        warnings.append("ranks_from='all' has no effect without subset=.")
+
     plan = Plan(
         formula=text,
         stages=stages,
@@ -59,7 +63,7 @@ def compile_plan(
         condition=None if options.subset is None else parse_expression(options.subset),
         reps=options.reps or backends.BACKENDS[backend].reps,
         options=options,
-        warnings=tuple(dict.fromkeys([*expansion.warnings, *stage_warnings, *inference_warnings])),
+        warnings=tuple(dict.fromkeys(warnings)),
     )
     _check_names(plan, formula, columns)
     return plan

@@ -72,7 +72,7 @@ def _stage(stage: RankStage, plan: Plan) -> str:
     if stage.kind == "cr" and stage.given:
         how = (
             f"among rows with the same {stage.covariates}. Estimate F({value} | covariates) by a "
-            f"{options.link} regression at each of {len(options.grid)} quantiles"
+            f"{options.link} regression at each of {len(options.levels)} quantiles"
             + (", with restricted tails" if options.tails else "")
             + (", smoothed across them" if options.debias else "")
             + " (or exactly, if the covariates only form cells)"

@@ -62,6 +62,7 @@ def number(low: float = -math.inf, high: float = math.inf, *, ends: bool = True)
 
 def numbers(name: str, value: Any, check: Check) -> list[float]:
     """Return one number or several as a list, without repeats."""
+    value = value.tolist() if isinstance(value, np.ndarray) else value
     several = isinstance(value, Iterable) and not isinstance(value, str)
     values = [check(name, item) for item in (value if several else [value])]
     if not 0 < len(values) <= MAX_POINTS or len(set(values)) < len(values):
@@ -95,10 +96,9 @@ def _tails(name: str, value: Any) -> int:
     return rows
 
 
-def _grid(name: str, value: Any) -> tuple[float, ...]:
-    """Return the quantile levels. A count spreads them from 0.01 to 0.99, as in section 5.2."""
+def _grid(name: str, value: Any) -> int | tuple[float, ...]:
     if isinstance(value, str) or not isinstance(value, Iterable):
-        return tuple(np.linspace(0.01, 0.99, whole(2, MAX_GRID)(name, value)).tolist())
+        return int(whole(2, MAX_GRID)(name, value))
     levels = tuple(number(0, 1, ends=False)(f"each level of {name}", level) for level in value)
     if not 2 <= len(levels) <= MAX_GRID or any(a >= b for a, b in pairwise(levels)):
         raise refuse(name, levels, f"a count, or 2 to {MAX_GRID:,} quantile levels in rising order")
@@ -135,7 +135,7 @@ class Options:
 
     estimator: str | None = _option(None, one_of(*ESTIMATORS))
     link: str = _option("logit", one_of("logit", "probit"))
-    grid: tuple[float, ...] = _option(_grid("grid", 200), _grid)
+    grid: int | tuple[float, ...] = _option(200, _grid)
     tails: int = _option(0, _tails)
     debias: bool = _option(False, flag)
 
@@ -147,6 +147,13 @@ class Options:
 
     given: tuple[str, ...] = ()
     """The options that the user set."""
+
+    @property
+    def levels(self) -> tuple[float, ...]:
+        """The grid's quantile levels. A count spreads them from 0.01 to 0.99, as the paper does."""
+        if isinstance(self.grid, tuple):
+            return self.grid
+        return tuple(np.linspace(0.01, 0.99, self.grid).tolist())
 
     def chosen(self) -> dict[str, Any]:
         return {name: getattr(self, name) for name in self.given}

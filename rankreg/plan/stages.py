@@ -60,8 +60,12 @@ def rank_stages(
     short = {marker: f"{marker.kind}({marker.value})" for marker in markers}
     uses = Counter(short.values())
     stages, warnings = [], list[str]()
+    # Beside me(), an exact variable is modelled too, and on the same covariates.
+    latent = [marker for marker in markers if marker.kind == "me"]
     for marker in markers:
-        given, notes = _covariates(marker, trailing, dot)
+        given, notes = _covariates(
+            latent[0] if latent and marker.kind == "r" else marker, trailing, dot
+        )
         stage = RankStage(
             marker,
             label=short[marker] if uses[short[marker]] == 1 else str(marker),

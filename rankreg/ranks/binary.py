@@ -12,7 +12,7 @@ from rankreg.ranks.links import Link
 
 RIDGE = 1e-6
 """Penalty on the variance of the index. It keeps a separated threshold finite."""
-_MAX_STEP = 4.0
+_MAX_STEP = 1.0
 MAX_ITERATIONS = 200
 NO_CONVERGENCE = (
     "the distribution regression did not converge. Check the covariates for extreme values, or "
@@ -140,6 +140,16 @@ def _first_guess(problem: BinaryRegressions) -> Floats:
     return np.column_stack([np.interp(np.arange(count), chosen, path) for path in coarse.T])
 
 
+def _damped_steps(information: Floats, gradient: Floats) -> Floats:
+    """Return Newton's steps. A long one comes from a flat direction, which damping holds back."""
+    steps = np.linalg.solve(information, gradient[..., None])[..., 0]
+    long = np.linalg.norm(steps, axis=1) > _MAX_STEP
+    damping = np.linalg.norm(gradient[long], axis=1) / _MAX_STEP
+    damped = information[long] + damping[:, None, None] * np.eye(gradient.shape[1])
+    steps[long] = np.linalg.solve(damped, gradient[long, :, None])[..., 0]
+    return np.asarray(steps)
+
+
 def _newton(problem: BinaryRegressions, start: Floats, tolerance: float) -> Solution:
     """Maximise by Newton's method with step halving. Thresholds leave as they converge."""
     best, step = start.copy(), np.zeros_like(start)
@@ -154,11 +164,9 @@ def _newton(problem: BinaryRegressions, start: Floats, tolerance: float) -> Solu
         moved, gradient = active[better], at.gradient[better]
         best[moved] += step[moved]
         value[moved], information[moved] = at.value[better], at.information[better]
-        newton = np.linalg.solve(information[moved], gradient[..., None])[..., 0]
-        length = np.linalg.norm(newton, axis=1, keepdims=True)
-        step[moved] = newton * _MAX_STEP / np.maximum(length, _MAX_STEP)
+        step[moved] = _damped_steps(information[moved], gradient)
 
-        done = moved[np.abs(np.sum(newton * gradient, axis=1)) < tolerance]
+        done = moved[np.abs(np.sum(step[moved] * gradient, axis=1)) < tolerance]
         best[done] += step[done]
         active = np.setdiff1d(active, done)
         if not len(active):

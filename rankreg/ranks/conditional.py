@@ -6,36 +6,20 @@ from functools import cached_property
 from typing import Self
 
 import numpy as np
-from scipy import linalg, sparse
+from scipy import sparse
 
 from rankreg.arrays import Floats, Ints, Keys, Mask, blocks
 from rankreg.errors import DataError
-from rankreg.linalg import effective_rows, triangle
+from rankreg.linalg import Basis, effective_rows
 from rankreg.ranks.binary import BinaryRegressions, fit_thresholds
 from rankreg.ranks.links import LINKS, Link
 from rankreg.ranks.smoothing import Roughness
 from rankreg.ranks.tails import Tail, choose_tails
-from rankreg.ranks.thresholds import choose_thresholds, interpolation
+from rankreg.ranks.thresholds import choose_thresholds, interpolation, widened
 from rankreg.ranks.ties import TieGroups
 
 _CERTAIN = 40.0
 """An index at which either link gives 0 or 1 to machine precision."""
-
-
-@dataclass(frozen=True)
-class Basis:
-    """Covariates made orthonormal, so that neither their units nor their coding can matter."""
-
-    rotation: Floats
-    columns: Floats
-    """Columns by rows, the constant first."""
-
-    @classmethod
-    def of(cls, covariates: Floats, weights: Floats) -> "Basis":
-        upper = triangle(covariates, weights / weights.sum())
-        upper = upper * np.sign(np.diag(upper))[:, None]
-        rotation = linalg.solve_triangular(upper, np.eye(len(upper))).T
-        return cls(rotation, rotation @ covariates.T)
 
 
 @dataclass(frozen=True)
@@ -73,6 +57,9 @@ class DistributionModel:
     def fitted(self) -> Mask:
         """Which thresholds need a regression. Below all values F is 0, and at the top it is 1."""
         return (self.thresholds > -1) & (self.thresholds < self.ties.count - 1)
+
+    def widened(self) -> "DistributionModel":
+        return replace(self, thresholds=widened(self.thresholds, self.ties.count))
 
     def smoothed(self, weights: Floats) -> "DistributionModel":
         levels = np.cumsum(self.ties.totals(weights))[self.thresholds[self.fitted]] / weights.sum()
@@ -154,6 +141,25 @@ class ConditionalRanks:
         low, high = self.ties.bracket(keys, np.zeros(len(keys), dtype=np.intp))
         places = self.omega * high + (1 - self.omega) * low - 1.0
         return self._cdf(places, keys, self.model.basis.rotation @ given.T)
+
+    @cached_property
+    def unresolved(self) -> float:
+        """Return the share of the ranks' variance that the thresholds are too sparse to resolve.
+
+        Strong covariates can put much of a row's distribution between two thresholds, or beyond
+        the last. Its rank is then a guess, and the same guess on both sides fakes a dependence.
+        """
+        model, places = self.model, self.ties.group
+        around, _, index = self._read(*self._own(0.5))
+        (left, right), (low, high) = model.thresholds[around], model.link.cdf(index)
+        # Interpolation errs little over a short step, and is a mere guess over a long one.
+        errors = np.where(right - left > 1, np.abs(high - low) ** 3, 0)
+        for end, beyond, rest in ((0, places <= left, low), (-1, places > right, 1 - high)):
+            # With few rows for its columns, an outer fit says little about what lies beyond it.
+            is_open = beyond.sum() >= 2 * len(model.basis.columns) and model.fitted[end]
+            is_held = all(tail.end != end for tail in model.tails)
+            errors[beyond] = 4 * rest[beyond] ** 2 * (is_open and is_held)  # 12 times the MSE
+        return float(np.average(errors, weights=self.weights))
 
     def location(self) -> Floats:
         """Return the marginal rank that the model expects of each row, given its covariates."""

@@ -13,6 +13,11 @@ _MOST_ROWS = 20_000
 _ALL_PRODUCTS = 8
 
 
+def tolerable(rows: float) -> float:
+    """Return how much of the ranks' variance may be spurious: about half a standard error."""
+    return max(0.005, 0.5 / rows**0.5)
+
+
 @dataclass(frozen=True)
 class Diagnosis:
     gap: float
@@ -50,7 +55,7 @@ def diagnose(ranks: ConditionalRanks) -> Diagnosis:
         explained,
         extra / size,
         is_uneven=gap > max(0.05, 2 / np.sqrt(size)),
-        is_related=bool(surprising and explained - extra / size > 0.02),
+        is_related=bool(surprising and explained - extra / size > tolerable(size)),
     )
 
 

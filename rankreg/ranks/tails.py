@@ -24,7 +24,9 @@ class Tail:
 
     def stretch(self, keys: Keys) -> Floats:
         """Return how far into the tail each value lies, with the anchor at one."""
-        return np.asarray(np.maximum((keys - self.origin) / (self.anchor - self.origin), 0))
+        return np.asarray(
+            np.maximum((keys.astype(float) - self.origin) / (self.anchor - self.origin), 0)
+        )
 
     def terms(self, index: Floats, keys: Keys, link: Link) -> tuple[Floats, Floats]:
         """Return each row's score and curvature, given its index at the anchor."""

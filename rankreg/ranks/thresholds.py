@@ -10,7 +10,7 @@ import numpy as np
 
 from rankreg.arrays import Floats, Ints
 
-_DISCRETE = 50
+DISCRETE = 50
 """A variable with so few values gets a threshold at each one, however coarse the grid."""
 _MASS_POINT = 0.02
 """A value with this share of the weight is a mass point, however coarse the grid."""
@@ -19,13 +19,22 @@ _MASS_POINT = 0.02
 def choose_thresholds(shares: Floats, levels: Sequence[float]) -> Ints:
     """Return places from -1 (where F is 0) to D - 1 (where F is 1), given each value's share."""
     last = len(shares) - 1
-    if len(shares) <= _DISCRETE:
+    if len(shares) <= DISCRETE:
         return np.arange(-1, last + 1)
     # The margin keeps a level that falls exactly on a step from flipping with rounding.
     quantiles = np.searchsorted(np.cumsum(shares), np.asarray(levels) - 1e-6)
     step = (levels[-1] - levels[0]) / (len(levels) - 1)
     masses = np.flatnonzero(shares >= max(min(step, _MASS_POINT), 2 / len(shares)))
     return np.unique(np.concatenate([np.minimum(quantiles, last), masses, masses - 1]))
+
+
+def widened(thresholds: Ints, count: int) -> Ints:
+    """Carry the thresholds on to both ends of `count` places, each a fifth nearer than the last."""
+    ends = np.array([thresholds[0], count - 2 - thresholds[-1]]).clip(0)
+    shrinking = 0.8 ** np.arange(1, 100)
+    low, high = (ends[:, None] * shrinking).astype(np.intp)
+    extra = [low[: len(low) * (ends[0] > 0)], count - 2 - high[: len(high) * (ends[1] > 0)]]
+    return np.unique(np.concatenate([thresholds, *extra]))
 
 
 def interpolation(thresholds: Ints, places: Floats) -> tuple[Ints, Floats]:

@@ -66,6 +66,7 @@ class TieGroups:
 
     def bracket(self, keys: Keys, cells: Ints) -> tuple[Ints, Ints]:
         """For new rows, count the groups that come before them, without and with their ties."""
+        keys = keys.astype(np.float32) if self.distinct.dtype == np.float32 else keys
         low = np.searchsorted(self.distinct, keys, "left")
         high = np.searchsorted(self.distinct, keys, "right")
         if self.codes is None:

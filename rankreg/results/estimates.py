@@ -1,6 +1,6 @@
 """Estimates: the one type for numbers with uncertainty."""
 
-from collections.abc import Sequence
+from collections.abc import Iterable, Sequence
 from dataclasses import dataclass
 from typing import cast
 
@@ -171,10 +171,10 @@ class Estimates(Displayed):
         Wald test of r(father) = 0.25
         statistic 0.390, df 1, p-value 0.532
         """
-        several = isinstance(hypothesis, list | tuple)
+        several = isinstance(hypothesis, Iterable) and not isinstance(hypothesis, str)
         texts = list(hypothesis) if several else [cast(str, hypothesis)]
-        if not texts:
-            raise FormulaError("the list of hypotheses is empty")
+        if not texts or not all(isinstance(text, str) for text in texts):
+            raise FormulaError('a hypothesis is text, such as "r(x) = 0", or a list of texts')
         contrast, target = independent(np.vstack([self._equations(text) for text in texts]))
         result = self._errors.wald(contrast, contrast @ self._values - target)
         return WaldTest(", ".join(map(str, texts)), *result)

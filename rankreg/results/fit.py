@@ -11,28 +11,24 @@ from rankreg.arrays import Floats
 from rankreg.design.table import Table
 from rankreg.errors import FormulaError
 from rankreg.inference.analytic import influence
+from rankreg.inference.resampler import Resampler
 from rankreg.linalg import dense
 from rankreg.model.base import Measure, Model
 from rankreg.model.decompose import decomposition
+from rankreg.model.latent import LatentModel
 from rankreg.model.ranked import RankModel
-from rankreg.model.slopes import equal_slopes
 from rankreg.plan.backends import BACKENDS
 from rankreg.plan.options import flag, number, numbers, whole
 from rankreg.plan.plan import Plan
 from rankreg.plan.update import updated_call
 from rankreg.results.estimates import Estimates
 from rankreg.results.report import Report
-from rankreg.results.summary import fit_facts, tie_notes
-from rankreg.results.uncertainty import METHODS
+from rankreg.results.summary import fit_facts
+from rankreg.results.uncertainty import METHODS, resampler
 from rankreg.statistic import Differentiable, Part
 
 MAX_BINS = 100
 _EQUAL_SLOPES = "all slopes are equal"
-
-
-def _estimates(model: Model, measure: Measure) -> Estimates:
-    value = measure.statistic(model.first)
-    return Estimates(measure, value.values, METHODS[model.plan.inference](model, measure, value))
 
 
 @dataclass(frozen=True, eq=False, repr=False)
@@ -50,12 +46,19 @@ class Fit(Estimates):
     """
 
     _model: Model
+    _draws: Resampler
     _refit: Callable[..., "Fit"]
 
     @classmethod
     def _of(cls, model: Model, refit: Callable[..., "Fit"]) -> "Fit":
-        uncertainty = METHODS[model.plan.inference](model, model.coefficients, model.value)
-        return cls(model.coefficients, model.value.values, uncertainty, model, refit)
+        draws = resampler(model)
+        uncertainty = METHODS[model.plan.inference](draws, model.coefficients, model.value)
+        return cls(model.coefficients, model.value.values, uncertainty, model, draws, refit)
+
+    def _estimates(self, measure: Measure, draws: Resampler | None = None) -> Estimates:
+        draws = draws or self._draws
+        value = measure.statistic(draws.first)
+        return Estimates(measure, value.values, METHODS[self.plan.inference](draws, measure, value))
 
     @property
     def nobs(self) -> int:
@@ -77,6 +80,13 @@ class Fit(Estimates):
             raise FormulaError(
                 f"{method}() does not apply to me(): it needs the rank of each row, and the true "
                 "values are never observed"
+            )
+        return self._model
+
+    def _latent(self, method: str) -> LatentModel:
+        if not isinstance(self._model, LatentModel):
+            raise FormulaError(
+                f"{method}() needs a model of the two distributions, which only me() formulas have"
             )
         return self._model
 
@@ -228,7 +238,7 @@ class Fit(Estimates):
         {0.25: 0.444, 0.75: 0.575}
         """
         points = numbers("p", p, number(0, 1))
-        return _estimates(self._model, self._model.expected_rank(points, regressor))
+        return self._estimates(self._model.expected_rank(points, regressor))
 
     def spearman(self, regressor: str | None = None) -> Estimates:
         """Return Spearman's rank correlation between the outcome and a regressor, in each group.
@@ -248,7 +258,7 @@ class Fit(Estimates):
         >>> m.update(omega=0.5).spearman().coef().round(3).tolist()
         [0.25]
         """
-        return _estimates(self._model, self._model.spearman(regressor))
+        return self._estimates(self._model.spearman(regressor))
 
     def transition_matrix(self, bins: int = 5, regressor: str | None = None) -> Estimates:
         """Return the chance of each bin of the outcome, given each bin of the regressor.
@@ -276,14 +286,14 @@ class Fit(Estimates):
         [[0.57, 0.43], [0.43, 0.57]]
         """
         bins = whole(2, MAX_BINS)("bins", bins)
-        return _estimates(self._model, self._model.transition_matrix(bins, regressor))
+        return self._estimates(self._model.transition_matrix(bins, regressor))
 
     def upward_mobility(
         self, bins: int = 4, delta: float = 0, regressor: str | None = None
     ) -> Estimates:
         """Return the share whose outcome ranks above their regressor, for each bin of origin.
 
-        Ties and errors are handled as in `transition_matrix`.
+        A rise is judged on the fit's own ranks. Bins and errors are as in `transition_matrix`.
 
         Parameters
         ----------
@@ -299,10 +309,10 @@ class Fit(Estimates):
         >>> from rankreg import datasets, fit
         >>> m = fit("r(childHeight) ~ r(father) + gender", datasets.galton())
         >>> m.upward_mobility(2).coef().round(2).tolist()
-        [0.7, 0.3]
+        [0.69, 0.28]
         """
         bins, delta = whole(1, MAX_BINS)("bins", bins), number(-1, 1, ends=False)("delta", delta)
-        return _estimates(self._model, self._model.upward_mobility(bins, delta, regressor))
+        return self._estimates(self._model.upward_mobility(bins, delta, regressor))
 
     def decompose(self) -> Estimates:
         """Split overall persistence into its parts within and between groups.
@@ -322,7 +332,113 @@ class Fit(Estimates):
         >>> m.decompose().coef()[["overall", "within"]].round(2).tolist()
         [0.25, 0.4]
         """
-        return _estimates(self._model, decomposition(self._ranked("decompose")))
+        return self._estimates(decomposition(self._ranked("decompose")))
+
+    def parameters(self) -> Estimates:
+        """Return the parameters of an ``me`` fit's copula and errors.
+
+        Returns
+        -------
+        Estimates
+            ``copula``, ``kendall_tau``, and for each variable ``error_sd[y]`` and
+            ``reliability[y]``, with the mixture's components and the age factors if there are any.
+
+        Examples
+        --------
+        >>> from rankreg import datasets, fit
+        >>> formula = "r(log(child)) ~ me(log(father), sd=0.2) | educ"
+        >>> m = fit(formula, datasets.mobility(), inference="none")
+        >>> m.parameters().coef().round(2).tolist()
+        [0.52, 0.35, 0.2, 0.85]
+        """
+        return self._estimates(self._latent("parameters").parameters())
+
+    def quantile_coefficients(
+        self, tau: float | Sequence[float] = (0.1, 0.25, 0.5, 0.75, 0.9)
+    ) -> Estimates:
+        """Return the quantile regressions of an ``me`` fit's true values on the covariates.
+
+        Parameters
+        ----------
+        tau : float or list of float
+            Quantile levels.
+
+        Returns
+        -------
+        Estimates
+            Indexed by ``variable``, ``tau`` and ``term``.
+
+        Examples
+        --------
+        >>> from rankreg import datasets, fit
+        >>> formula = "r(log(child)) ~ me(log(father), sd=0.2) | educ"
+        >>> m = fit(formula, datasets.mobility(), inference="none")
+        >>> m.quantile_coefficients(0.5).coef().round(2).tolist()
+        [2.89, 0.11, 2.52, 0.13]
+        """
+        levels = numbers("tau", tau, number(0, 1, ends=False))
+        return self._estimates(self._latent("quantile_coefficients").quantile_coefficients(levels))
+
+    def conditional_cdf(
+        self, y: float | Sequence[float], at: float | Sequence[float], covariates: Any = None
+    ) -> Estimates:
+        """Return the chance that the true outcome is at most `y`, given the true regressor.
+
+        Parameters
+        ----------
+        y : float or list of float
+            Values of the outcome, such as a poverty line.
+        at : float or list of float
+            Values of the regressor.
+        covariates : dict or table, optional
+            Fixes the covariates. By default the result is averaged over the sample's, which is
+            the counterfactual distribution. A table of several rows is averaged over, too.
+
+        Returns
+        -------
+        Estimates
+            Indexed by ``at`` and ``y``. Compare two with ``test("[3.5, 4] = [4.5, 4]")``.
+
+        Examples
+        --------
+        >>> from rankreg import datasets, fit
+        >>> formula = "r(log(child)) ~ me(log(father), sd=0.2) | educ"
+        >>> m = fit(formula, datasets.mobility(), inference="none")
+        >>> m.conditional_cdf(4, at=[3.5, 4.5]).coef().round(2).tolist()
+        [0.53, 0.09]
+        """
+        points, values = numbers("y", y, number()), numbers("at", at, number())
+        model = self._latent("conditional_cdf")
+        return self._estimates(model.conditional("y", points, values, covariates))
+
+    def conditional_quantile(
+        self, tau: float | Sequence[float], at: float | Sequence[float], covariates: Any = None
+    ) -> Estimates:
+        """Return quantiles of the true outcome, given the true regressor.
+
+        This inverts `conditional_cdf`, and takes `at` and `covariates` as it does.
+
+        Parameters
+        ----------
+        tau : float or list of float
+            Quantile levels.
+
+        Returns
+        -------
+        Estimates
+            Indexed by ``at`` and ``tau``.
+
+        Examples
+        --------
+        >>> from rankreg import datasets, fit
+        >>> formula = "r(log(child)) ~ me(log(father), sd=0.2) | educ"
+        >>> m = fit(formula, datasets.mobility(), inference="none")
+        >>> m.conditional_quantile(0.5, at=4, covariates={"educ": 12}).coef().round(2).tolist()
+        [4.23]
+        """
+        levels, values = numbers("tau", tau, number(0, 1, ends=False)), numbers("at", at, number())
+        model = self._latent("conditional_quantile")
+        return self._estimates(model.conditional("tau", levels, values, covariates))
 
     def compare_errors(self) -> pd.DataFrame:
         """Return the valid standard errors beside the two that ordinary software would print.
@@ -363,20 +479,23 @@ class Fit(Estimates):
         model = self._ranked("tie_sensitivity")
         if not model.stages:
             raise FormulaError("tie_sensitivity() does not apply: this formula ranks nothing")
-        models = {w: replace(model, first=model.first.with_omega(w)) for w in (0.0, 0.5, 1.0)}
-        tables = {w: _estimates(other, other.coefficients).tidy() for w, other in models.items()}
+        draws = {w: replace(self._draws, first=model.first.with_omega(w)) for w in (0.0, 0.5, 1.0)}
+        tables = {w: self._estimates(self._measure, own).tidy() for w, own in draws.items()}
         return pd.concat(tables, names=["omega", "term"])
 
     def _equations(self, text: str) -> Floats:
-        if text == _EQUAL_SLOPES:
-            return np.pad(equal_slopes(self._model), ((0, 0), (0, 1)))
-        return super()._equations(text)
+        if text != _EQUAL_SLOPES:
+            return super()._equations(text)
+        if not len(contrasts := self._model.equal_slopes()):
+            raise FormulaError(
+                "there are no slopes to compare. That takes groups, as in r(y) ~ r(x):g, or "
+                "several ranked regressors."
+            )
+        return np.pad(contrasts, ((0, 0), (0, 1)))
 
     def _report(self) -> Report:
         model, report = self._model, super()._report()
-        notes = list(model.notes())
-        if self._uncertainty:
-            notes += tie_notes(model, self._uncertainty.se())
+        notes = model.notes(self._uncertainty.se() if self._uncertainty else None)
         return Report(
             BACKENDS[model.plan.backend].title,
             (*fit_facts(model), *report.facts),

@@ -70,8 +70,6 @@ def _names(index: pd.Index) -> dict[str, int]:
 
 def _quote_names(text: str, names: dict[str, int]) -> str:
     """Put backticks round the estimates' names, which may hold any character."""
-    if not isinstance(text, str):
-        return text
     ordered = sorted((name for name in names if name[0] in text), key=len, reverse=True)
     patterns = [r"\s*".join(map(re.escape, "".join(name.split()))) for name in ordered]
     choices = "|".join(f"({pattern})" for pattern in patterns) or "(?!)"

@@ -5,35 +5,36 @@ from typing import cast
 
 from rankreg.inference import Uncertainty
 from rankreg.inference.analytic import Analytic
-from rankreg.inference.bootstrap import Bootstrap, Draw
+from rankreg.inference.bootstrap import Bootstrap
 from rankreg.inference.parallel import Workers
+from rankreg.inference.resampler import Resampler
 from rankreg.inference.weights import Resampling
 from rankreg.model.base import Measure, Model
 from rankreg.statistic import Differentiable, Numbers, Ranked, Value
 
 
-def resampling(model: Model) -> Resampling:
+def resampler(model: Model) -> Resampler:
     options, sample = model.plan.options, model.sample
     m = options.m or (sample.units + 1) // 2
-    return Resampling(
+    scheme = Resampling(
         options.scheme, model.plan.reps, sample.units, m, sample.clusters, options.seed
     )
+    return Resampler(model.first, scheme, Workers(options.jobs, options.progress))
 
 
-def _bootstrap(model: Model, measure: Measure, value: Value) -> Uncertainty:
-    draw, options = Draw(model.first, measure.statistic, resampling(model)), model.plan.options
-    return Bootstrap(draw, value.values, Workers(options.jobs, options.progress))
+def _bootstrap(draws: Resampler, measure: Measure, value: Value) -> Uncertainty:
+    return Bootstrap(draws, measure.statistic, value.values)
 
 
-def _analytic(model: Model, measure: Measure, value: Value) -> Uncertainty:
+def _analytic(draws: Resampler, measure: Measure, value: Value) -> Uncertainty:
     if isinstance(value, Numbers):
-        return _bootstrap(model, measure, value)
-    ranked, differentiable = cast(Ranked, model.first), cast(Differentiable, value)
-    return Analytic(ranked, differentiable, model.sample.clusters, model.plan.options.seed)
+        return _bootstrap(draws, measure, value)
+    ranked, differentiable = cast(Ranked, draws.first), cast(Differentiable, value)
+    return Analytic(ranked, differentiable, draws.resampling.clusters, draws.resampling.seed)
 
 
-METHODS: dict[str, Callable[[Model, Measure, Value], Uncertainty | None]] = {
+METHODS: dict[str, Callable[[Resampler, Measure, Value], Uncertainty | None]] = {
     "analytic": _analytic,
     "bootstrap": _bootstrap,
-    "none": lambda model, measure, value: None,
+    "none": lambda draws, measure, value: None,
 }

@@ -134,3 +134,8 @@ def test_nothing_reaches_eval(families, monkeypatch):
         m = fit(formula + " + 1", families, subset="age > 30.0")
         m.predict(families)
     assert_allclose(m.coef(), expected)
+
+
+def test_an_unseen_level_in_a_comparison_is_an_error(families):
+    with pytest.raises(RankregError, match="level 'F'"):
+        fit("r(child) ~ I(sex == 'f')", families).predict({"sex": "F"})

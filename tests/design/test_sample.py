@@ -117,3 +117,36 @@ def test_a_group_inside_one_cluster_has_no_standard_error(families):
 def test_dummies_inside_clusters_are_pointed_out(families):
     m = fit("r(child) ~ r(father) + C(family)", families, cluster="family")
     assert "each lie in one cluster" in m.summary()
+
+
+def test_single_precision_columns_equal_their_printed_values(families):
+    single = families.astype({"father": "float32"})
+    for condition in (">= 30.93", "<= 30.93", "%in% c(30.93, 48.21, 0)"):
+        options = {"subset": f"father {condition}"}
+        assert (
+            fit("child ~ 1", single, **options).nobs == fit("child ~ 1", families, **options).nobs
+        )
+    m = fit("r(child) ~ r(father)", single)
+    assert_allclose(m.predict(families), m.fitted())
+
+
+def test_regressors_need_values_only_in_the_subset(families):
+    options = {"subset": "father > 0 & sex == 'f'", "ranks_from": "all", "cluster": "family"}
+    m = fit("r(child) ~ log(father)", families, **options)
+    assert f"{families.loc[m.fitted().index].family.nunique()} clusters" in m.summary()
+
+
+def test_units_of_very_unequal_weight_get_a_warning(families):
+    with pytest.warns(RankregWarning, match="121 clusters weigh so unequally that they count as 3"):
+        fit(FORMULA, families.assign(id=np.arange(300).clip(179)), cluster="id")
+    with pytest.warns(RankregWarning, match="300 rows weigh so unequally"):
+        fit(FORMULA, families.assign(w=families.weight**8), weights="w")
+    with pytest.raises(DataError, match="missing in 2 rows"):
+        fit(FORMULA, families.assign(id=["", " ", *map(str, range(298))]), cluster="id")
+
+
+@pytest.mark.parametrize("term", ["treated", "C(treated)"])
+def test_one_treated_cluster_gets_a_warning(term, families):
+    families["treated"] = 1 * (families.family == 27)
+    with pytest.warns(RankregWarning, match="occurs in only 1 cluster"):
+        fit(f"r(child) ~ r(father) + {term}", families, cluster="family")

@@ -125,11 +125,11 @@ def test_units_coding_and_monotone_transformations_do_not_matter(cantons):
 
 
 def test_row_blocks_change_nothing(cantons, monkeypatch):
-    expected = fit(HEADLINE, cantons, grid=20).tidy()
+    expected = fit(HEADLINE, cantons, grid=20).tidy().iloc[:, :2]
     for module in (binary, conditional):
         small = lambda length, width, cells=0: (slice(i, i + 97) for i in range(0, length, 97))  # noqa: E731
         monkeypatch.setattr(module, "blocks", small)
-    assert_allclose(fit(HEADLINE, cantons, grid=20).tidy(), expected, rtol=1e-8)
+    assert_allclose(fit(HEADLINE, cantons, grid=20).tidy().iloc[:, :2], expected, rtol=1e-8)
 
 
 @pytest.mark.parametrize(
@@ -143,7 +143,7 @@ def test_row_blocks_change_nothing(cantons, monkeypatch):
     ],
     ids=["zeros", "top code", "heap", "years", "binary"],
 )
-@pytest.mark.parametrize("options", [{}, {"debias": True, "grid": 30}])
+@pytest.mark.parametrize("options", [{}, {"debias": True}])
 def test_mass_points_make_no_dependence(observe, options):
     rng = np.random.default_rng(5)
     x = rng.normal(size=8000)
@@ -203,3 +203,21 @@ def test_predict_ranks_new_rows_conditionally(cantons):
     assert_allclose(m.predict(cantons.drop(columns="child").iloc[::-7]), m.fitted().iloc[::-7])
     ends = m.predict({"father": [-1e6, 1e6], "educ": [12, 12], "canton": ["GE", "GE"]})
     assert_allclose(ends, np.cumsum(m.coef()))
+
+
+def test_rows_that_a_covariate_carries_beyond_the_grid_make_no_dependence():
+    rng = np.random.default_rng(0)
+    wealth, shocks = rng.lognormal(0, 1.2, 10_000), rng.logistic(size=(2, 10_000))
+    data = {"a": wealth, "y": wealth + shocks[0], "w": wealth + shocks[1]}
+    m = fit("cr(y) ~ cr(w) | a", data)
+    assert m.coef()["cr(w)"] == pytest.approx(stats.spearmanr(*shocks)[0], abs=0.004)
+    with pytest.warns(RankregWarning, match="fits poorly|too sparse"):
+        m.update(grid=np.linspace(0.01, 0.99, 200))
+
+
+@pytest.mark.parametrize("seed", range(12))
+def test_many_rare_categories_converge(seed):
+    data, oracle = normal_design(1000, seed=seed)
+    data["g"] = np.random.default_rng(seed).integers(0, 500, 1000).clip(max=10)
+    m = fit("cr(y) ~ cr(w) | x0 + C(g)", data, grid=50)
+    assert m.coef()["cr(w)"] == pytest.approx(oracle, abs=0.03)

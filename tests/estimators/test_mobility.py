@@ -62,8 +62,7 @@ def test_without_ties_the_measures_count_rows():
     m = fit("r(y) ~ r(x)", {"y": y, "x": x})
     expected = pd.crosstab(x // 80, y // 80, normalize="index")
     assert_allclose(m.transition_matrix().coef().unstack(), expected, atol=1e-12)
-    # Rows that end exactly delta higher count half.
-    risen = pd.Series(np.heaviside(y - x - 40, 0.5)).groupby(x // 100).mean()
+    risen = pd.Series(np.heaviside(y - x - 40, 0)).groupby(x // 100).mean()
     assert_allclose(m.upward_mobility(delta=0.1).coef(), risen, atol=1e-10)
 
 
@@ -77,7 +76,19 @@ def test_splitting_ties_is_the_mean_over_random_tie_breaking(families):
     m = fit(TIED, families)
     expected = pd.crosstab(origin, destination, normalize="index")
     assert_allclose(m.transition_matrix(4).coef().unstack(), expected, atol=0.005)
-    assert_allclose(m.upward_mobility().coef(), (u > v).groupby(origin).mean(), atol=0.005)
+    risen = m.ranks().diff(axis=1).iloc[:, 1].repeat(1000) < -1e-9
+    assert_allclose(m.upward_mobility().coef(), risen.groupby(origin).mean(), atol=0.005)
+    assert "Ties are heavy" in m.update(inference="none").transition_matrix().summary()
+
+
+def test_those_who_stay_do_not_rise(families):
+    m = fit(TIED, families.assign(child_school=families.father_school), weights="weight")
+    assert not m.upward_mobility().coef().any()
+
+
+def test_a_group_called_origin(families):
+    m = fit("r(child) ~ r(father):origin", families.assign(origin=families.sex))
+    assert m.upward_mobility().coef().index.names == ["origin_group", "origin"]
 
 
 @given(st.integers(2, 12), st.integers(0, 10**6))

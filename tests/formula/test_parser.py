@@ -114,6 +114,8 @@ def test_a_long_sum_is_not_deep():
         ("r(y) ~ r(x) + a", "~ . - a", "r(y) ~ r(x) + a - a"),
         ("r(y) ~ r(x) + a", "r(z) ~ .:g", "r(z) ~ (r(x) + a):g"),
         ("cr(y) ~ cr(x) | a", ". ~ .:g | . + g", "cr(y) ~ cr(x):g | a + g"),
+        ("r(y) ~ 0 + r(x)", ". ~ .:g", "r(y) ~ r(x):g + 0"),
+        ("r(y) ~ r(x) - 1", ". ~ . + 1", "r(y) ~ r(x) + 1"),
         ("cr(y) ~ cr(x) | a", "cr(z) ~ .", "cr(z) ~ cr(x) | a"),
         ("cr(y) ~ cr(x) | a", "r(y) ~ r(x)", "r(y) ~ r(x)"),
     ],

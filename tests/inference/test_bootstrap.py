@@ -9,7 +9,6 @@ from rankreg import DataError, RankregWarning, fit
 from rankreg.inference.bootstrap import NullDistribution
 from rankreg.inference.weights import Resampling
 from rankreg.plan.options import ESTIMATORS, SCHEMES
-from rankreg.results.uncertainty import resampling
 from tests.support import HEADLINE
 
 FORMULA = "r(child) ~ r(father) + educ"
@@ -53,7 +52,7 @@ def test_algorithms_2_and_3_literally(cantons):
     m = fit(FORMULA, cantons, inference="bootstrap", reps=39)
     draws = []
     for number in range(39):
-        counts = resampling(m._model).weights(np.ones(len(cantons)), number).round().astype(int)
+        counts = m._draws.resampling.weights(np.ones(len(cantons)), number).round().astype(int)
         draws.append(fit(FORMULA, cantons.loc[cantons.index.repeat(counts)]).coef() - m.coef())
     assert_allclose(m.se(), stats.iqr(draws, axis=0, scale="normal"))
     # The 95% quantile of 39 draws is the 38th.
@@ -84,6 +83,7 @@ def test_dependent_equations_lose_a_degree_of_freedom(families):
         matrix.test("[1, 1] + [1, 2] + [1, 3] = 0.9")
 
 
+@pytest.mark.filterwarnings("ignore:One value of rare")
 def test_failed_draws_are_counted_and_too_many_are_an_error(families):
     formula = "r(child) ~ r(father) + rare"
     with pytest.warns(RankregWarning, match=r"\d+ of 200 bootstrap draws failed.*rare category"):

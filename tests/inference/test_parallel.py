@@ -18,6 +18,7 @@ from threadpoolctl import threadpool_info
 from rankreg import fit
 from rankreg.inference import parallel
 from rankreg.inference.parallel import Workers
+from rankreg.inference.resampler import Draw
 from tests.support import HEADLINE
 
 
@@ -143,9 +144,10 @@ def test_dask_workers_get_the_data_once_each(client, tmp_path):
 @pytest.mark.parametrize("die_at", [0, 30])
 def test_losing_a_dask_worker_changes_no_number(die_at, client, cantons, tmp_path):
     client.wait_for_workers(2, timeout=60)
-    draw = fit(HEADLINE, cantons, grid=10).transition_matrix(2)._uncertainty.draw
+    m = fit(HEADLINE, cantons, grid=10)
+    draw = Draw(m._draws.first, m._draws.resampling, m._measure.statistic)
     with joblib.parallel_config(backend="dask"):
         results = Workers().map(watched(draw, tmp_path, die_at), 60, "")
     assert (tmp_path / "killed").exists()
-    expected = np.array([draw(number) for number in range(60)])
+    expected = np.array(Workers(jobs=1).map(draw, 60, ""))
     assert_allclose([values for values, _ in results], expected, rtol=1e-10)

@@ -3,7 +3,7 @@ import importlib
 
 from tests.studies.runner import Runner
 
-STUDIES = ["coverage", "conditional", "conditional_tables"]
+STUDIES = ["coverage", "conditional", "conditional_tables", "measurement_error"]
 
 parser = argparse.ArgumentParser(description="Print the tables of docs/validation.md.")
 parser.add_argument("study", choices=STUDIES)

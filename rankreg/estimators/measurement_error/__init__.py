@@ -1,0 +1,1 @@
+"""Two-sided measurement error (Callaway, Li and Murtazashvili): margins, a copula, and measures."""

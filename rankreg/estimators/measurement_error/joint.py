@@ -1,0 +1,121 @@
+"""The joint distribution of the two true values: two margins, then a copula (section 4.2)."""
+
+from dataclasses import dataclass, replace
+from functools import cached_property
+from typing import Self
+
+import numpy as np
+from scipy import optimize
+
+from rankreg.arrays import Floats, Ints, blocks
+from rankreg.errors import Degenerate
+from rankreg.estimators.measurement_error.copulas import FAMILIES, Copula
+from rankreg.estimators.measurement_error.margin import Margin
+from rankreg.estimators.measurement_error.side import Side, SideFit
+from rankreg.linalg import effective_rows
+
+_TAU_PRIOR = 4.0
+"""The log prior is this times log(1 - tau^2). It matters only where the errors drown the data."""
+_STRAY = 1e-6
+
+
+@dataclass(frozen=True)
+class Parameters:
+    """All that one fit estimates. It is small, so the bootstrap keeps one for each draw."""
+
+    sides: tuple[SideFit, SideFit]
+    copula: Copula
+    log_likelihoods: dict[str, float]
+    """For each family that was tried, the gain over independence."""
+
+
+def _posterior(side: Side, fit: SideFit, weights: Floats) -> Floats:
+    """Return the chance of each cell of true ranks given the observed value, over its prior."""
+    observed, margin = side.adjusted(weights)[0], fit.margin
+    masses = np.diff(margin.levels)
+    parts = blocks(len(observed), len(masses))
+    joint = np.vstack([margin.joint(observed[rows], side.columns[:, rows]) for rows in parts])
+    joint += 1e-12 / side.units[1] * masses  # a wild value then says nothing about its rank
+    return np.asarray(joint / joint.sum(axis=1, keepdims=True) / masses)
+
+
+def estimate(sides: tuple[Side, Side], families: tuple[str, ...], weights: Floats) -> Parameters:
+    fits = sides[0].fit(weights), sides[1].fit(weights)
+    a, b = (_posterior(side, fit, weights) for side, fit in zip(sides, fits, strict=True))
+    counts = weights / weights.sum() * effective_rows(sides[0].weights)
+
+    def log_likelihood(copula: Copula) -> float:
+        masses = copula.masses(fits[0].margin.levels, fits[1].margin.levels)
+        return float(counts @ np.log(np.einsum("nl,nl->n", a @ masses, b) + _STRAY))
+
+    def best(family: type[Copula]) -> Copula:
+        def loss(parameter: float) -> float:
+            copula = family(parameter)
+            return -log_likelihood(copula) - _TAU_PRIOR * float(
+                np.log1p(-(copula.kendall_tau() ** 2))
+            )
+
+        found = optimize.minimize_scalar(loss, bounds=family.bounds, options={"xatol": 1e-6})
+        return family(float(found.x))
+
+    copulas = {name: best(FAMILIES[name]) for name in families}
+    scores = {name: log_likelihood(copula) for name, copula in copulas.items()}
+    return Parameters(fits, copulas[max(scores, key=scores.__getitem__)], scores)
+
+
+@dataclass(frozen=True)
+class Covariates:
+    """The distinct rows of the covariates, over which every measure averages."""
+
+    columns: tuple[Floats, Floats]
+    codes: Ints
+
+    @classmethod
+    def of(cls, sides: tuple[Side, Side]) -> "Covariates":
+        both = np.vstack([side.columns for side in sides]).round(10)
+        _, first, codes = np.unique(both, axis=1, return_index=True, return_inverse=True)
+        return cls((sides[0].columns[:, first], sides[1].columns[:, first]), codes.ravel())
+
+
+@dataclass(frozen=True)
+class Latent:
+    """The first step of an me() formula. Side 0 is the outcome, and side 1 the regressor."""
+
+    sides: tuple[Side, Side]
+    covariates: Covariates
+    all_weights: Floats
+    parameters: Parameters
+
+    @classmethod
+    def of(cls, sides: tuple[Side, Side], families: tuple[str, ...]) -> "Latent":
+        weights = sides[0].weights
+        return cls(sides, Covariates.of(sides), weights, estimate(sides, families, weights))
+
+    @property
+    def family(self) -> str:
+        return type(self.parameters.copula).__name__.lower()
+
+    def reweighted(self, weights: Floats) -> Self:
+        parameters = estimate(self.sides, (self.family,), weights)
+        if not all(fit.converged for fit in parameters.sides):
+            raise Degenerate("the fit of a margin did not converge")
+        return self.restored(parameters, weights)
+
+    def saved(self) -> Parameters:
+        return self.parameters
+
+    def restored(self, saved: Parameters, weights: Floats) -> Self:
+        return replace(self, all_weights=weights, parameters=saved)
+
+    @cached_property
+    def shares(self) -> Floats:
+        """The weight of each distinct row of covariates."""
+        return np.asarray(
+            np.bincount(self.covariates.codes, self.all_weights) / self.all_weights.sum()
+        )
+
+    def margin(self, side: int) -> Margin:
+        return self.parameters.sides[side].margin
+
+    def pooled(self, side: int) -> tuple[Floats, Floats]:
+        return self.margin(side).pooled(self.covariates.columns[side], self.shares)

@@ -1,0 +1,276 @@
+"""method="ml": one margin by penalised maximum likelihood, in closed form.
+
+The variable comes standardised, to a residual of mean 0 and variance 1. Between two levels, the
+quantile grows by exp(S(z)) (1 + gamma(z)'x) dz, where z is the level's normal score. S and gamma
+are linear between knots. A constant S is a normal distribution, S = -z^2/2 a uniform one, and
+a rising S a long tail. docs/measurement-error.md gives the priors and their reasons.
+"""
+
+from collections.abc import Iterator
+from dataclasses import dataclass, replace
+from functools import cached_property
+from typing import Any
+
+import numpy as np
+from scipy import linalg, optimize, special
+
+from rankreg.arrays import Floats, blocks
+from rankreg.estimators.measurement_error.margin import SMALLEST_SD, Margin, reach
+from rankreg.estimators.measurement_error.noise import Noise, Shape, standardised
+from rankreg.estimators.moments import jacobian
+
+_OUTER = np.array([3.5, 4.25, 5.5])
+_SCORES = np.concatenate([-_OUTER[::-1], np.linspace(-3, 3, 25), _OUTER])
+_LEVELS = np.concatenate([[0], special.ndtr(_SCORES[1:-1]), [1]])
+_MEDIAN = len(_SCORES) // 2
+KNOTS = 13
+STRAY = 1e-7
+"""A floor under the density, so that a wild value cannot drag the whole fit."""
+
+# Prior standard deviations, per unit of z where they concern a curve.
+SHARE_CENTRE, SHARE_SD = -0.85, 1.25  # of the logit of the error's share of the residual variance
+_BEND_SD, _TWIST_SD = 1.0, 0.5  # of the second and third derivatives of S
+_SPREAD_SD, _SPREAD_CHANGE_SD = 0.25, 0.1  # of gamma, and of its derivative
+
+
+@dataclass(frozen=True)
+class Specification:
+    """The layout of the parameters: median, S, gamma before its squashing, then the error's."""
+
+    width: int
+    knots: int
+    shape: Shape
+    components: int
+
+    @cached_property
+    def parts(self) -> tuple[slice, slice, slice, slice]:
+        sizes = [0, self.width, self.knots, self.knots * (self.width - 1)]
+        ends = np.cumsum([*sizes, 1 + 3 * (self.components - 1)]).tolist()
+        return slice(*ends[0:2]), slice(*ends[1:3]), slice(*ends[2:4]), slice(*ends[3:5])
+
+    @property
+    def share(self) -> int:
+        """The place of the logit of the error's share."""
+        return int(self.parts[3].start)
+
+    @cached_property
+    def spline(self) -> Floats:
+        """Cells by knots: linear interpolation to the middle of each cell."""
+        middles, knots = (_SCORES[1:] + _SCORES[:-1]) / 2, np.linspace(-3, 3, self.knots)
+        return np.column_stack([np.interp(middles, knots, unit) for unit in np.eye(self.knots)])
+
+    @cached_property
+    def prior(self) -> tuple[Floats, Floats]:
+        """Return the centre and the precision matrix of the normal prior."""
+        step = 6 / (self.knots - 1)
+
+        def roughness(order: int, sd: float) -> Floats:
+            differences = np.diff(np.eye(self.knots), order, axis=0) / step**order
+            return np.asarray(differences.T @ differences * step / sd**2)
+
+        spread = roughness(1, _SPREAD_CHANGE_SD) + roughness(0, _SPREAD_SD) / 6
+        precision = linalg.block_diag(
+            np.zeros((self.width, self.width)),
+            roughness(2, _BEND_SD) + roughness(3, _TWIST_SD) + roughness(0, 10),
+            np.kron(spread, np.eye(self.width - 1)),
+            np.diag([SHARE_SD**-2, *np.ones(3 * (self.components - 1))]),
+        )
+        centre = np.zeros(len(precision))
+        centre[self.share] = SHARE_CENTRE
+        # Components that start alike would stay alike, so each is expected wider than the last.
+        others = np.arange(1, self.components)
+        centre[self.share + 1 :] = np.concatenate([-0.5 * others, 0 * others, 0.4 * others])
+        return centre, precision
+
+    def mixture(self, parameters: Any, sd: float | None) -> Any:
+        """Return the error's components. Real or complex, for the sake of the derivative."""
+        logits, means, logs = np.pad(parameters[1:].reshape(3, -1), ((0, 0), (1, 0)))
+        share = SMALLEST_SD**2 + (1 - SMALLEST_SD**2) / (1 + np.exp(-parameters[0]))
+        size = np.sqrt(share) if sd is None else sd
+        return standardised(np.exp(logits), means, np.exp(logs)) * np.array([[1], [size], [size]])
+
+
+@dataclass(frozen=True)
+class _Curves:
+    """The quantile coefficients at one value of the parameters, and the way back to them."""
+
+    spec: Specification
+    columns: Floats
+    parameters: Floats
+
+    @cached_property
+    def _squashed(self) -> tuple[Floats, Floats, Floats]:
+        """gamma = w / sqrt(1 + reach(w)^2), which keeps 1 + gamma'x positive in every row."""
+        raw = self.parameters[self.spec.parts[2]].reshape(self.spec.knots, -1)
+        most, where = reach(raw, self.columns[1:])
+        factor = (1 + most[:, None] ** 2) ** -0.5
+        return raw, factor, factor**3 * most[:, None] * where
+
+    @cached_property
+    def _growth(self) -> Floats:
+        raw, factor, _ = self._squashed
+        logs = np.clip(self.spec.spline @ self.parameters[self.spec.parts[1]], -15, 8)
+        gamma = np.pad(self.spec.spline @ (raw * factor), ((0, 0), (1, 0)), constant_values=1)
+        return np.asarray((np.exp(logs) * np.diff(_SCORES))[:, None] * gamma)
+
+    @cached_property
+    def coefficients(self) -> Floats:
+        path = np.pad(np.cumsum(self._growth, axis=0), ((1, 0), (0, 0)))
+        return np.asarray(path - path[_MEDIAN] + self.parameters[self.spec.parts[0]])
+
+    def backward(self, gradient: Floats) -> Floats:
+        """Take a stack of gradients in the coefficients to gradients in the parameters."""
+        total = gradient.sum(axis=1)
+        in_growth = total[:, None] - np.cumsum(gradient, axis=1)[:, :-1]
+        in_growth[:, :_MEDIAN] -= total[:, None]
+        in_logs = np.sum(in_growth * self._growth, axis=2) @ self.spec.spline
+        in_gamma = self.spec.spline.T @ (in_growth[..., 1:] * self._growth[:, :1])
+        raw, factor, factor_gradient = self._squashed
+        in_raw = in_gamma * factor + np.sum(in_gamma * raw, axis=2, keepdims=True) * factor_gradient
+        return np.hstack([total, in_logs, in_raw.reshape(len(total), -1)])
+
+
+@dataclass(frozen=True)
+class Maximum:
+    parameters: Floats
+    steps: Floats
+    """A change of variables under which the objective is about equally curved in all directions."""
+    converged: bool
+
+
+@dataclass(frozen=True)
+class Likelihood:
+    spec: Specification
+    observed: Floats
+    columns: Floats
+    weights: Floats
+    """They add up to the effective sample size, which sets the data's weight against the priors."""
+    sd: float | None
+    """The error's size, if it is known."""
+    shift: float = 0.0
+    """Moves the prior of the error's share, in units of its standard deviation."""
+
+    @cached_property
+    def _counted(self) -> tuple[Floats, Floats, Floats]:
+        rows = np.flatnonzero(self.weights)
+        return self.observed[rows], self.columns[:, rows], self.weights[rows]
+
+    def margin(self, parameters: Floats) -> Margin:
+        coefficients = _Curves(self.spec, self.columns, parameters).coefficients
+        return Margin(_LEVELS, coefficients, self._noise(parameters))
+
+    def _mixture_jacobian(self, parameters: Floats) -> Floats:
+        own = parameters[self.spec.parts[3]]
+        return jacobian(lambda at: self.spec.mixture(at, self.sd).ravel(), own)
+
+    def _terms(self, margin: Margin) -> Iterator[tuple[Floats, Floats, Floats, Floats, Floats]]:
+        """Yield blocks: weights, columns, log density, and its gradient in nodes and components."""
+        observed, columns, weights = self._counted
+        for rows in blocks(len(observed), len(_LEVELS), cells=2**14):
+            yield (
+                weights[rows],
+                columns[:, rows],
+                *_log_density(margin, observed[rows], columns[:, rows]),
+            )
+
+    def objective(self, parameters: Floats) -> tuple[float, Floats]:
+        """Return minus the log posterior and its gradient."""
+        curves = _Curves(self.spec, self.columns, parameters)
+        margin = Margin(_LEVELS, curves.coefficients, self._noise(parameters))
+        value, in_coefficients = 0.0, np.zeros_like(margin.coefficients)
+        in_components = np.zeros(margin.noise.components.size)
+        for weights, columns, log_density, by_node, by_component in self._terms(margin):
+            value += float(weights @ log_density)
+            in_coefficients += by_node.T @ (columns * weights).T
+            in_components += weights @ by_component
+        gradient = np.append(
+            curves.backward(in_coefficients[None]),
+            in_components @ self._mixture_jacobian(parameters),
+        )
+        centre, precision = self.spec.prior
+        gap = parameters - centre
+        gap[self.spec.share] -= self.shift * SHARE_SD
+        return float(gap @ precision @ gap) / 2 - value, precision @ gap - gradient
+
+    def _noise(self, parameters: Floats) -> Noise:
+        return Noise(self.spec.shape, self.spec.mixture(parameters[self.spec.parts[3]], self.sd))
+
+    def _steps(self, parameters: Floats) -> Floats:
+        """Whiten by the outer product of the scores, which stands in for the Hessian."""
+        curves, to_error = (
+            _Curves(self.spec, self.columns, parameters),
+            self._mixture_jacobian(parameters),
+        )
+        curvature = self.spec.prior[1] + 1e-3 * np.eye(len(parameters))
+        for weights, columns, _, by_node, by_component in self._terms(self.margin(parameters)):
+            in_coefficients = by_node[:, :, None] * columns.T[:, None, :]
+            scores = np.hstack([curves.backward(in_coefficients), by_component @ to_error])
+            curvature += (scores.T * weights) @ scores
+        return np.asarray(
+            linalg.solve_triangular(linalg.cholesky(curvature), np.eye(len(curvature)))
+        )
+
+    def _climb(self, start: Floats, steps: Floats, most: int, tolerance: float) -> Maximum:
+        def objective(position: Floats) -> tuple[float, Floats]:
+            value, gradient = self.objective(start + steps @ position)
+            return value, gradient @ steps
+
+        options = {"maxiter": most, "maxcor": 30, "gtol": tolerance, "ftol": 1e-13}
+        found = optimize.minimize(
+            objective, 0 * start, jac=True, method="L-BFGS-B", options=options
+        )
+        # The gradient is in standard errors. The squashing has kinks, where it need not vanish.
+        converged = found.status != 1 and np.abs(found.jac).max() < 1
+        return Maximum(start + steps @ found.x, steps, bool(converged))
+
+    def maximise(self, near: Maximum | None = None) -> Maximum:
+        """Maximise from scratch, or from a nearby maximum to the precision that a draw needs."""
+        if near is not None:
+            found = self._climb(near.parameters, near.steps, 100, 0.02)
+            if found.converged:
+                return found
+            parameters = found.parameters
+        else:
+            parameters = self.spec.prior[0].copy()
+            parameters[self.spec.parts[1]] = 0.5 * np.log(
+                max(1 - self._noise(parameters).sd ** 2, 0.02)
+            )
+        for most in (10, 30, 100, 400):  # the curvature changes along the way
+            found = self._climb(parameters, self._steps(parameters), most, 1e-3)
+            parameters = found.parameters
+            if found.converged:
+                break
+        return replace(found, steps=self._steps(parameters))
+
+
+def _log_density(
+    margin: Margin, observed: Floats, columns: Floats
+) -> tuple[Floats, Floats, Floats]:
+    """Return each row's log density, and its gradient in the nodes and in the components."""
+    nodes = margin.nodes(columns)
+    widths = np.diff(nodes, axis=1)
+    heights = np.diff(margin.levels) / widths
+    jumps = _differences(heights)
+    cdf, by_node = np.zeros_like(nodes), np.zeros_like(nodes)
+    by_component = np.empty((len(nodes), *margin.noise.components.shape))
+    for k, (share, mean, scale) in enumerate(margin.noise.components.T):
+        z = (observed[:, None] - mean - nodes) / scale
+        own, density = margin.noise.shape.cdf_and_density(z)
+        pull = density * jumps * (-share / scale)
+        cdf += share * own
+        by_node += pull
+        by_component[:, 0, k] = np.einsum("nl,nl->n", own, jumps)
+        by_component[:, 1, k] = pull.sum(axis=1)
+        by_component[:, 2, k] = np.einsum("nl,nl->n", pull, z)
+    joint = (cdf[:, :-1] - cdf[:, 1:]) * heights
+    by_node += _differences(joint / widths)
+    total = np.maximum(joint.sum(axis=1, keepdims=True), 0) + STRAY
+    return np.log(total[:, 0]), by_node / total, by_component.reshape(len(nodes), -1) / total
+
+
+def _differences(by_cell: Floats) -> Floats:
+    """Return, at each node, the cell above less the cell below."""
+    result = np.zeros((len(by_cell), by_cell.shape[1] + 1))
+    result[:, :-1] = by_cell
+    result[:, 1:] -= by_cell
+    return result

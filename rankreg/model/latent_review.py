@@ -1,0 +1,88 @@
+"""What the summary says about a measurement-error fit, and when the data cannot tell."""
+
+import numpy as np
+
+from rankreg.errors import listing
+from rankreg.estimators.measurement_error.joint import Latent
+from rankreg.estimators.measurement_error.side import Side, SideFit
+from rankreg.plan.plan import Plan
+from rankreg.ranks.empirical import EmpiricalRanks
+from rankreg.ranks.ties import TieGroups
+
+_FLAT = 0.3
+"""The prior decides, if moving it moves the error's share of the variance by more than this."""
+_LARGEST_SHARE = 0.9
+_LARGEST_TAU = 0.7
+
+
+def observed_slope(latent: Latent) -> float:
+    """Return the slope of r(y) ~ r(x), at mid-ranks."""
+    weights = latent.all_weights
+    u, v = (EmpiricalRanks(TieGroups.of(s.values), weights, 0.5).values for s in latent.sides)
+    moments = np.cov(u, v, aweights=weights)
+    return float(moments[0, 1] / moments[1, 1])
+
+
+def review(plan: Plan, latent: Latent) -> tuple[tuple[tuple[str, str], ...], list[str]]:
+    facts, warnings = [], list[str]()
+    for stage, side, fit in zip(plan.stages, latent.sides, latent.parameters.sides, strict=True):
+        facts.append((stage.label, _error(plan, side, fit)))
+        warnings += _doubts(side, fit)
+    copula, scores = latent.parameters.copula, latent.parameters.log_likelihoods
+    text = f"{latent.family.title()}, parameter {copula.parameter:.3f}, "
+    text += f"Kendall's tau {copula.kendall_tau():.3f}"
+    if len(scores) > 1:
+        ordered = sorted(scores.items(), key=lambda item: -item[1])
+        gains = listing(f"{name} {score:.1f}" for name, score in ordered)
+        text += f". Chosen by log-likelihood over independence: {gains}"
+    method = "penalised likelihood" if plan.options.method == "ml" else "stochastic EM"
+    facts += [("Copula", text), ("Margins", f"{method}, {latent.sides[0].spec.knots} knots")]
+    return tuple(facts), warnings + _copula_doubts(latent)
+
+
+def _error(plan: Plan, side: Side, fit: SideFit) -> str:
+    if side.sd == 0:
+        return "taken as exact"
+    sd, count = side.sd or fit.margin.noise.sd, side.spec.components
+    kind = f"a mixture of {count} normal errors" if count > 1 else f"{plan.options.errors} error"
+    return (
+        f"{kind}, sd {sd:.3g}, reliability {side.reliability or 1 - sd**2 / fit.variance:.2f} "
+        f"({'estimated' if side.is_estimated else 'as stated'})"
+        + (f", after scaling each of {len(fit.factors)} ages" if side.life_cycle else "")
+    )
+
+
+def _doubts(side: Side, fit: SideFit) -> list[str]:
+    cure = f"State the size, with me({side.name}, sd=...) or me({side.name}, reliability=...)"
+    if not fit.converged:
+        return [
+            f"The fit for {side.name} did not converge, so the results are unreliable. Look for "
+            f"outliers, take logarithms, or use fewer knots or components. Or: {cure}."
+        ]
+    if not side.is_estimated:
+        return []
+    low, high = side.share_range()
+    if high - low > _FLAT:
+        return [
+            f"The data hardly tell the size of the error in {side.name}: the likelihood is flat, "
+            f"and plausible priors give it {low:.0%} to {high:.0%} of the variance that the "
+            f"covariates leave. {cure}, or add covariates that shift its spread."
+        ]
+    if (fit.margin.noise.sd / side.units[1]) ** 2 > _LARGEST_SHARE:
+        return [f"The error in {side.name} is at its bound, with nearly all the variance. {cure}."]
+    return []
+
+
+def _copula_doubts(latent: Latent) -> list[str]:
+    copula = latent.parameters.copula
+    if not copula.negative and copula.kendall_tau() < 1e-4:
+        return [
+            f"The {latent.family.title()} copula cannot hold negative dependence, and it stopped "
+            "at its bound of independence. Use copula='gaussian', 'frank' or 'auto'."
+        ]
+    if abs(copula.kendall_tau()) > _LARGEST_TAU:
+        return [
+            "The copula is near its bound of perfect dependence. Errors that are too large, or "
+            "correlated with each other, produce that. Try stating smaller ones with sd=."
+        ]
+    return []

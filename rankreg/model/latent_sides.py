@@ -1,0 +1,121 @@
+"""From a marker of an me() formula and the data to one side of the model."""
+
+from dataclasses import dataclass
+
+import numpy as np
+
+from rankreg.arrays import Floats
+from rankreg.design.columns import IndependentColumns
+from rankreg.design.values import Levels, numbers
+from rankreg.design.variables import Variables
+from rankreg.errors import DataError, FormulaError, listing
+from rankreg.estimators.measurement_error.likelihood import KNOTS, Specification
+from rankreg.estimators.measurement_error.noise import SHAPES
+from rankreg.estimators.measurement_error.side import LifeCycle, Side
+from rankreg.linalg import Basis
+from rankreg.model.stages import covariate_matrix
+from rankreg.plan.options import Options
+from rankreg.plan.stages import RankStage
+
+MIN_ROWS = 100
+MAX_PARAMETERS = 2_000
+_FEWEST_VALUES = 15
+_MASS_POINT = 0.05
+_SMALL_AGE = 30
+
+
+@dataclass(frozen=True)
+class LatentStage:
+    plan: RankStage
+    side: Side
+    covariates: IndependentColumns
+    rotation: Floats
+    ages: tuple[str, ...]
+
+    @classmethod
+    def of(
+        cls,
+        plan: RankStage,
+        variables: Variables,
+        weights: Floats,
+        options: Options,
+        warnings: list[str],
+    ) -> "LatentStage":
+        name, exact = str(plan.marker.value), plan.kind == "r"
+        if variables.rows < MIN_ROWS:
+            raise DataError(f"too few rows: {variables.rows} left, and me() needs {MIN_ROWS}")
+        values = numbers(variables.series(plan.marker.value), name)
+        warnings += _check_continuous(name, values, weights)
+        covariates, matrix = covariate_matrix(plan, variables, weights)
+        warnings += covariates.warnings(f"the covariates {plan.covariates}")
+        basis, knots = Basis.of(matrix, weights), options.knots or KNOTS
+        if knots * matrix.shape[1] > MAX_PARAMETERS:
+            raise DataError(
+                f"{matrix.shape[1]} covariate columns at {knots} knots pass the limit of "
+                f"{MAX_PARAMETERS:,} parameters. Use fewer of either."
+            )
+        errors, components = ("normal", 1) if exact else (options.errors, options.components)
+        life_cycle, ages = _life_cycle(plan, variables, warnings)
+        side = Side(
+            name,
+            values,
+            basis.columns,
+            weights,
+            Specification(matrix.shape[1], knots, SHAPES[errors], components),
+            options.method,
+            options.seed,
+            sd=0.0 if exact else plan.sd,
+            reliability=plan.reliability,
+            life_cycle=life_cycle,
+        )
+        _check_identified(plan, side)
+        return cls(plan, side, covariates, basis.rotation, ages)
+
+
+def _check_continuous(name: str, values: Floats, weights: Floats) -> list[str]:
+    distinct, codes = np.unique(values, return_inverse=True)
+    if len(distinct) < _FEWEST_VALUES:
+        raise DataError(
+            f"{name} is discrete, with {len(distinct)} values, and this method needs a continuous "
+            "variable on each side. Use r() on both sides."
+        )
+    shares = np.bincount(codes, weights) / weights.sum()
+    if shares.max() <= _MASS_POINT or np.bincount(codes)[shares.argmax()] == 1:
+        return []
+    return [
+        f"{name} is partly discrete: {shares.max():.0%} of it is at {distinct[shares.argmax()]:g}. "
+        "Additive error cannot produce that, so the correction is unreliable. Leave out zeros "
+        "and top codes with subset=, or use r() on both sides."
+    ]
+
+
+def _check_identified(plan: RankStage, side: Side) -> None:
+    if side.units[1] <= 1e-6 * side.values.std():
+        raise DataError(f"the covariates give {side.name} exactly. Remove the one that does.")
+    if side.is_estimated and len(side.columns) == 1:
+        raise FormulaError(
+            f"without covariates, nothing tells the error of {side.name} from its true value. Add "
+            f"covariates that shift its spread, after a bar, or state the error's size: "
+            f"me({side.name}, sd=...) or me({side.name}, reliability=...)."
+        )
+
+
+def _life_cycle(
+    plan: RankStage, variables: Variables, warnings: list[str]
+) -> tuple[LifeCycle | None, tuple[str, ...]]:
+    if plan.age is None:
+        return None, ()
+    levels, codes = Levels.of(variables.series(plan.age))
+    sizes, ages = np.bincount(codes), list(levels.values)
+    if plan.reference_age not in ages:
+        raise DataError(
+            f"no row has {plan.age} = {plan.reference_age:g}, the reference age. "
+            f"The ages are {listing(levels.labels(), 20)}."
+        )
+    cure = f"Group the ages, as with age=5 * round({plan.age} / 5)."
+    if sizes.min() == 1:
+        raise DataError(f"only one row has {plan.age} = {levels.label(sizes.argmin())}. {cure}")
+    if sizes.min() < _SMALL_AGE:
+        small = listing(levels.label(age) for age in np.flatnonzero(sizes < _SMALL_AGE))
+        warnings.append(f"Fewer than {_SMALL_AGE} rows have {plan.age} = {small}. {cure}")
+    return LifeCycle(codes, ages.index(plan.reference_age)), tuple(levels.labels())
