@@ -1,5 +1,6 @@
-"""Names for the array types that pass between the layers."""
+"""The array types that pass between the layers, blocks of rows, and random streams."""
 
+import zlib
 from collections.abc import Iterator
 from typing import Any, TypeAlias
 
@@ -20,3 +21,12 @@ def blocks(length: int, width: int, cells: int = 2**18) -> Iterator[slice]:
     size = max(1, cells // max(1, width))
     for start in range(0, length, size):
         yield slice(start, min(start + size, length))
+
+
+def generator(seed: int, purpose: str, number: int = 0) -> np.random.Generator:
+    """Return a random stream of its own for each purpose.
+
+    Users simulate data from default_rng(0). Draws from that stream would correlate with the data.
+    """
+    key = zlib.crc32(purpose.encode(errors="replace")), number
+    return np.random.default_rng(np.random.SeedSequence(seed, spawn_key=key))

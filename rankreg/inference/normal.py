@@ -5,7 +5,7 @@ from collections.abc import Iterator
 import numpy as np
 from scipy import special
 
-from rankreg.arrays import Floats, blocks
+from rankreg.arrays import Floats, blocks, generator
 from rankreg.errors import DataError
 
 _NULL_VARIANCE = 1e-10
@@ -48,7 +48,7 @@ def whitener(vcov: Floats, gap: Floats) -> Floats:
 def standard_draws(vcov: Floats, count: int, seed: int) -> Iterator[Floats]:
     """Yield blocks of normal draws that have the correlation of `vcov`."""
     variances, axes = _axes(vcov)
-    root, rng = (axes * np.sqrt(variances)).T, np.random.default_rng(seed)
+    root, rng = (axes * np.sqrt(variances)).T, generator(seed, "normal")
     for rows in blocks(count, len(vcov), cells=2**20):
         yield rng.standard_normal((rows.stop - rows.start, len(root))) @ root
 

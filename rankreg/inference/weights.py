@@ -5,7 +5,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from rankreg.arrays import Floats, Ints
+from rankreg.arrays import Floats, Ints, generator
 from rankreg.errors import DataError
 
 _GOLDEN = (1 + 5**0.5) / 2
@@ -52,7 +52,7 @@ class Resampling:
 
     def weights(self, base: Floats, draw: int) -> Floats:
         """Return the weights of one draw. They depend on the seed and the draw's number alone."""
-        rng = np.random.default_rng(np.random.SeedSequence(self.seed, spawn_key=(draw,)))
+        rng = generator(self.seed, "bootstrap", draw)
         factors = _SCHEMES[self.scheme](rng, self.units, self.m)
         weights = base * (factors if self.clusters is None else factors[self.clusters])
         return np.asarray(weights / weights.mean())

@@ -86,12 +86,12 @@ def _misfit(label: str, diagnosis: Diagnosis) -> list[str]:
 
 
 def _sparse_grid(label: str, ranks: ConditionalRanks) -> list[str]:
-    if ranks.unresolved <= tolerable(effective_rows(ranks.weights)):
+    if sum(ranks.unresolved) <= tolerable(effective_rows(ranks.weights)):
         return []
     return [
         f"The thresholds of {label} are too sparse for such strong covariates: they leave "
-        f"{ranks.unresolved:.1%} of the ranks' variance unresolved, which can fake a dependence. "
-        "Use a finer or wider grid=."
+        f"{sum(ranks.unresolved):.1%} of the ranks' variance unresolved, which can fake a "
+        "dependence. Use a finer or wider grid=."
     ]
 
 

@@ -36,8 +36,8 @@ class LatentModel(Model):
         copula = plan.options.copula
         try:
             outcome, regressor = (
-                LatentStage.of(stage, variables, sample.weights, plan.options, warnings)
-                for stage in plan.stages
+                LatentStage.of(number, stage, variables, sample.weights, plan.options, warnings)
+                for number, stage in enumerate(plan.stages)
             )
             families = tuple(FAMILIES) if copula == "auto" else (copula,)
             latent = Latent.of((outcome.side, regressor.side), families)

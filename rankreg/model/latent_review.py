@@ -3,16 +3,16 @@
 import numpy as np
 
 from rankreg.errors import listing
-from rankreg.estimators.measurement_error.joint import Latent
+from rankreg.estimators.measurement_error.joint import Latent, residual_correlation
 from rankreg.estimators.measurement_error.side import Side, SideFit
 from rankreg.plan.plan import Plan
 from rankreg.ranks.empirical import EmpiricalRanks
 from rankreg.ranks.ties import TieGroups
 
-_FLAT = 0.3
-"""The prior decides, if moving it moves the error's share of the variance by more than this."""
-_LARGEST_SHARE = 0.9
-_LARGEST_TAU = 0.7
+_FLAT = 0.4
+"""The likelihood counts as flat if the plausible shares of error span more than this."""
+_NOTABLE_SHARE, _LARGEST_SHARE = 0.1, 0.85
+_LARGEST_TAU, _LARGEST_CORRELATION = 0.8, 0.95
 
 
 def observed_slope(latent: Latent) -> float:
@@ -43,10 +43,10 @@ def review(plan: Plan, latent: Latent) -> tuple[tuple[tuple[str, str], ...], lis
 def _error(plan: Plan, side: Side, fit: SideFit) -> str:
     if side.sd == 0:
         return "taken as exact"
-    sd, count = side.sd or fit.margin.noise.sd, side.spec.components
+    count = side.spec.components
     kind = f"a mixture of {count} normal errors" if count > 1 else f"{plan.options.errors} error"
     return (
-        f"{kind}, sd {sd:.3g}, reliability {side.reliability or 1 - sd**2 / fit.variance:.2f} "
+        f"{kind}, sd {fit.sd:.3g}, reliability {fit.reliability:.2f} "
         f"({'estimated' if side.is_estimated else 'as stated'})"
         + (f", after scaling each of {len(fit.factors)} ages" if side.life_cycle else "")
     )
@@ -61,14 +61,20 @@ def _doubts(side: Side, fit: SideFit) -> list[str]:
         ]
     if not side.is_estimated:
         return []
-    low, high = side.share_range()
+    low, high = side.profile.plausible()
+    share = (fit.sd / side.units[1]) ** 2
     if high - low > _FLAT:
         return [
-            f"The data hardly tell the size of the error in {side.name}: the likelihood is flat, "
-            f"and plausible priors give it {low:.0%} to {high:.0%} of the variance that the "
-            f"covariates leave. {cure}, or add covariates that shift its spread."
+            f"The data hardly tell the size of the error in {side.name}: the likelihood is flat "
+            f"from {low:.0%} to {high:.0%} of the variance that the covariates leave, so the "
+            f"estimate leans on a prior. {cure}, or add covariates that shift its spread."
         ]
-    if (fit.margin.noise.sd / side.units[1]) ** 2 > _LARGEST_SHARE:
+    if share > _NOTABLE_SHARE and side.spread_p_value() > 0.01:
+        return [
+            f"The data hardly tell the size of the error in {side.name}: the covariates do not "
+            f"shift its spread, so the estimate rests on the shape of its distribution. {cure}."
+        ]
+    if share > _LARGEST_SHARE:
         return [f"The error in {side.name} is at its bound, with nearly all the variance. {cure}."]
     return []
 
@@ -80,7 +86,10 @@ def _copula_doubts(latent: Latent) -> list[str]:
             f"The {latent.family.title()} copula cannot hold negative dependence, and it stopped "
             "at its bound of independence. Use copula='gaussian', 'frank' or 'auto'."
         ]
-    if abs(copula.kendall_tau()) > _LARGEST_TAU:
+    pairs = zip(latent.sides, latent.parameters.sides, strict=True)
+    attenuation = np.sqrt(np.prod([1 - min(fit.sd / side.units[1], 1) ** 2 for side, fit in pairs]))
+    observed = abs(residual_correlation(latent.sides, latent.all_weights))
+    if abs(copula.kendall_tau()) > _LARGEST_TAU or observed > _LARGEST_CORRELATION * attenuation:
         return [
             "The copula is near its bound of perfect dependence. Errors that are too large, or "
             "correlated with each other, produce that. Try stating smaller ones with sd=."

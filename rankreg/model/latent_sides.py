@@ -35,6 +35,7 @@ class LatentStage:
     @classmethod
     def of(
         cls,
+        number: int,
         plan: RankStage,
         variables: Variables,
         weights: Floats,
@@ -57,6 +58,7 @@ class LatentStage:
         errors, components = ("normal", 1) if exact else (options.errors, options.components)
         life_cycle, ages = _life_cycle(plan, variables, warnings)
         side = Side(
+            number,
             name,
             values,
             basis.columns,

@@ -94,7 +94,9 @@ class StageBuilder:
             )
             ranks = fit(model)
             may_widen = isinstance(options.grid, int) and not options.tails
-            return fit(model.widened()) if may_widen and ranks.unresolved > _UNRESOLVED else ranks
+            return (
+                fit(model.widened()) if may_widen and ranks.unresolved[1] > _UNRESOLVED else ranks
+            )
         except DataError as error:
             raise DataError(f"in {plan.label}: {error}") from None
 

@@ -143,8 +143,8 @@ class ConditionalRanks:
         return self._cdf(places, keys, self.model.basis.rotation @ given.T)
 
     @cached_property
-    def unresolved(self) -> float:
-        """Return the share of the ranks' variance that the thresholds are too sparse to resolve.
+    def unresolved(self) -> tuple[float, float]:
+        """Return the share of the ranks' variance left unresolved within the grid, and beyond it.
 
         Strong covariates can put much of a row's distribution between two thresholds, or beyond
         the last. Its rank is then a guess, and the same guess on both sides fakes a dependence.
@@ -154,12 +154,15 @@ class ConditionalRanks:
         (left, right), (low, high) = model.thresholds[around], model.link.cdf(index)
         # Interpolation errs little over a short step, and is a mere guess over a long one.
         errors = np.where(right - left > 1, np.abs(high - low) ** 3, 0)
+        outside = np.zeros_like(errors)
         for end, beyond, rest in ((0, places <= left, low), (-1, places > right, 1 - high)):
             # With few rows for its columns, an outer fit says little about what lies beyond it.
             is_open = beyond.sum() >= 2 * len(model.basis.columns) and model.fitted[end]
             is_held = all(tail.end != end for tail in model.tails)
-            errors[beyond] = 4 * rest[beyond] ** 2 * (is_open and is_held)  # 12 times the MSE
-        return float(np.average(errors, weights=self.weights))
+            outside[beyond] = 4 * rest[beyond] ** 2 * (is_open and is_held)  # 12 times the MSE
+            errors[beyond] = 0
+        inner, outer = np.average([errors, outside], axis=1, weights=self.weights)
+        return float(inner), float(outer)
 
     def location(self) -> Floats:
         """Return the marginal rank that the model expects of each row, given its covariates."""

@@ -5,7 +5,7 @@ from dataclasses import dataclass
 import numpy as np
 from scipy import special
 
-from rankreg.arrays import Floats
+from rankreg.arrays import Floats, generator
 from rankreg.linalg import effective_rows
 from rankreg.ranks.conditional import ConditionalRanks
 
@@ -32,7 +32,7 @@ class Diagnosis:
 
 def diagnose(ranks: ConditionalRanks) -> Diagnosis:
     total = len(ranks.weights)
-    rows = np.random.default_rng(0).permutation(total)[:_MOST_ROWS]
+    rows = generator(0, "diagnostics").permutation(total)[:_MOST_ROWS]
     shares = ranks.weights[rows] / ranks.weights[rows].sum()
     size = effective_rows(shares)
 

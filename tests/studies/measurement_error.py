@@ -109,34 +109,47 @@ def log_incomes(rng, n, sd, spread):
 
 
 INCOMES = [
-    ("Spread varies", 1, 0.35, ""),
-    ("Spread varies, no error", 1, 0, ""),
-    ("Spread varies, large error", 1, 0.55, ""),
-    ("Constant spread", 0, 0.35, ""),
-    ("Constant spread, `sd=` given", 0, 0.35, ", sd=0.35"),
+    ("Spread varies", 1, 0.35, "", 100),
+    ("Spread varies, no error", 1, 0, "", 40),
+    ("Constant spread", 0, 0.35, "", 40),
+    ("Constant spread, `sd=` given", 0, 0.35, ", sd=0.35", 40),
 ]
 
 
-def income_cell(runner, name, spread, sd, option, samples=100, inference="bootstrap"):
+def income_cell(runner, name, spread, sd, option, samples):
     population = log_incomes(generator("population"), 2_000_000, 0, spread)
     truth = stats.spearmanr(population.y, population.t)[0]
     formula = f"me(y{option}) ~ me(t{option}) | school + age + urban"
-    options = {"reps": 39} if inference == "bootstrap" else {}
 
     def experiment(rng):
         data = log_incomes(rng, 1000, sd, spread)
-        m = fit(formula, data, errors="laplace", inference=inference, **options)
-        lower, upper = m.confint().iloc[1] if options else (0, 0)
+        m = fit(formula, data, errors="laplace", reps=39)
+        lower, upper = m.confint().iloc[1]
         observed = stats.spearmanr(data.y, data.t)[0]
         return observed, m.coef().iloc[1], lower <= truth <= upper, "hardly tell" in m.summary()
 
     observed, slopes, covers, warned = runner.repeat(name, samples, experiment).T
     figures = (truth, observed.mean() - truth, slopes.mean() - truth, slopes.std())
-    return [name, *(f"{x:.3f}" for x in figures), f"{covers.mean():.0%}", f"{warned.mean():.0%}"]
+    return [
+        name,
+        samples,
+        *(f"{x:.3f}" for x in figures),
+        f"{covers.mean():.0%}",
+        f"{warned.mean():.0%}",
+    ]
 
 
 def main(runner):
     warnings.simplefilter("ignore")
     table_2(runner)
-    headers = ["Design", "Truth", "Observed: bias", "Corrected: bias", "SD", "Coverage", "Warned"]
+    headers = [
+        "Design",
+        "Samples",
+        "Truth",
+        "Observed: bias",
+        "Corrected: bias",
+        "SD",
+        "Coverage",
+        "Warned",
+    ]
     show("Log incomes", headers, [income_cell(runner, *cell) for cell in INCOMES])

@@ -207,6 +207,11 @@ class Frank(Copula):
         )
 
 
+def log_prior(copula: Copula) -> float:
+    """A mild pull away from perfect dependence. It matters only where errors drown the data."""
+    return float(4 * np.log1p(-(copula.kendall_tau() ** 2)))
+
+
 FAMILIES: dict[str, type[Copula]] = {
     "gaussian": Gaussian,
     "clayton": Clayton,

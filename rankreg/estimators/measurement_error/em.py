@@ -4,7 +4,7 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
-from rankreg.arrays import Floats, Ints, blocks
+from rankreg.arrays import Floats, Ints, blocks, generator
 from rankreg.estimators.measurement_error.margin import SMALLEST_SD, Margin, reach
 from rankreg.estimators.measurement_error.noise import Noise, standardised
 from rankreg.estimators.measurement_error.quantile_regression import quantile_regression
@@ -33,7 +33,7 @@ class StochasticEM:
         knots = np.linspace(_OUTERMOST, 1 - _OUTERMOST, self.knots)
         draws = max(5, _PSEUDO_ROWS // len(self.observed))
         # The same stratified uniforms in every iteration, so that the iteration can settle.
-        offsets = np.random.default_rng(self.seed).random((len(self.observed), 1))
+        offsets = generator(self.seed, "em").random((len(self.observed), 1))
         uniforms = (np.arange(draws) + offsets) / draws
         rows = np.flatnonzero(self.weights)
         design = np.repeat(self.columns.T[rows], draws, axis=0)

@@ -9,13 +9,12 @@ from scipy import optimize
 
 from rankreg.arrays import Floats, Ints, blocks
 from rankreg.errors import Degenerate
-from rankreg.estimators.measurement_error.copulas import FAMILIES, Copula
+from rankreg.estimators.measurement_error.copulas import FAMILIES, Copula, log_prior
 from rankreg.estimators.measurement_error.margin import Margin
 from rankreg.estimators.measurement_error.side import Side, SideFit
+from rankreg.estimators.measurement_error.size import EXACT, ROUGH, posterior_shares
 from rankreg.linalg import effective_rows
 
-_TAU_PRIOR = 4.0
-"""The log prior is this times log(1 - tau^2). It matters only where the errors drown the data."""
 _STRAY = 1e-6
 
 
@@ -39,10 +38,25 @@ def _posterior(side: Side, fit: SideFit, weights: Floats) -> Floats:
     return np.asarray(joint / joint.sum(axis=1, keepdims=True) / masses)
 
 
-def estimate(sides: tuple[Side, Side], families: tuple[str, ...], weights: Floats) -> Parameters:
-    fits = sides[0].fit(weights), sides[1].fit(weights)
+def residual_correlation(sides: tuple[Side, Side], weights: Floats) -> float:
+    moments = np.cov([side.standardised(weights) for side in sides], aweights=weights)
+    return float(moments[0, 1] / np.sqrt(moments[0, 0] * moments[1, 1]))
+
+
+def _margins(
+    sides: tuple[Side, Side], weights: Floats, tolerance: float
+) -> tuple[SideFit, SideFit]:
+    correlation = residual_correlation(sides, weights)
+    beliefs = sides[0].belief(weights), sides[1].belief(weights)
+    first, second = posterior_shares(*beliefs, correlation, effective_rows(sides[0].weights))
+    return sides[0].fit(weights, first, tolerance), sides[1].fit(weights, second, tolerance)
+
+
+def estimate(
+    sides: tuple[Side, Side], families: tuple[str, ...], weights: Floats, tolerance: float
+) -> Parameters:
+    fits, counts = _margins(sides, weights, tolerance), sides[0].counts(weights)
     a, b = (_posterior(side, fit, weights) for side, fit in zip(sides, fits, strict=True))
-    counts = weights / weights.sum() * effective_rows(sides[0].weights)
 
     def log_likelihood(copula: Copula) -> float:
         masses = copula.masses(fits[0].margin.levels, fits[1].margin.levels)
@@ -50,10 +64,7 @@ def estimate(sides: tuple[Side, Side], families: tuple[str, ...], weights: Float
 
     def best(family: type[Copula]) -> Copula:
         def loss(parameter: float) -> float:
-            copula = family(parameter)
-            return -log_likelihood(copula) - _TAU_PRIOR * float(
-                np.log1p(-(copula.kendall_tau() ** 2))
-            )
+            return -log_likelihood(family(parameter)) - log_prior(family(parameter))
 
         found = optimize.minimize_scalar(loss, bounds=family.bounds, options={"xatol": 1e-6})
         return family(float(found.x))
@@ -89,14 +100,14 @@ class Latent:
     @classmethod
     def of(cls, sides: tuple[Side, Side], families: tuple[str, ...]) -> "Latent":
         weights = sides[0].weights
-        return cls(sides, Covariates.of(sides), weights, estimate(sides, families, weights))
+        return cls(sides, Covariates.of(sides), weights, estimate(sides, families, weights, EXACT))
 
     @property
     def family(self) -> str:
         return type(self.parameters.copula).__name__.lower()
 
     def reweighted(self, weights: Floats) -> Self:
-        parameters = estimate(self.sides, (self.family,), weights)
+        parameters = estimate(self.sides, (self.family,), weights, ROUGH)
         if not all(fit.converged for fit in parameters.sides):
             raise Degenerate("the fit of a margin did not converge")
         return self.restored(parameters, weights)

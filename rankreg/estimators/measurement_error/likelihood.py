@@ -1,4 +1,4 @@
-"""method="ml": one margin by penalised maximum likelihood, in closed form.
+"""method="ml": one margin, at a given size of the error, by penalised likelihood.
 
 The variable comes standardised, to a residual of mean 0 and variance 1. Between two levels, the
 quantile grows by exp(S(z)) (1 + gamma(z)'x) dz, where z is the level's normal score. S and gamma
@@ -15,7 +15,7 @@ import numpy as np
 from scipy import linalg, optimize, special
 
 from rankreg.arrays import Floats, blocks
-from rankreg.estimators.measurement_error.margin import SMALLEST_SD, Margin, reach
+from rankreg.estimators.measurement_error.margin import Margin, reach
 from rankreg.estimators.measurement_error.noise import Noise, Shape, standardised
 from rankreg.estimators.moments import jacobian
 
@@ -24,18 +24,18 @@ _SCORES = np.concatenate([-_OUTER[::-1], np.linspace(-3, 3, 25), _OUTER])
 _LEVELS = np.concatenate([[0], special.ndtr(_SCORES[1:-1]), [1]])
 _MEDIAN = len(_SCORES) // 2
 KNOTS = 13
-STRAY = 1e-7
+_RESTARTS = 15
+_STRAY = 1e-7
 """A floor under the density, so that a wild value cannot drag the whole fit."""
 
 # Prior standard deviations, per unit of z where they concern a curve.
-SHARE_CENTRE, SHARE_SD = -0.85, 1.25  # of the logit of the error's share of the residual variance
 _BEND_SD, _TWIST_SD = 1.0, 0.5  # of the second and third derivatives of S
 _SPREAD_SD, _SPREAD_CHANGE_SD = 0.25, 0.1  # of gamma, and of its derivative
 
 
 @dataclass(frozen=True)
 class Specification:
-    """The layout of the parameters: median, S, gamma before its squashing, then the error's."""
+    """The layout of the parameters: median, S, gamma before its squashing, the mixture's."""
 
     width: int
     knots: int
@@ -45,13 +45,8 @@ class Specification:
     @cached_property
     def parts(self) -> tuple[slice, slice, slice, slice]:
         sizes = [0, self.width, self.knots, self.knots * (self.width - 1)]
-        ends = np.cumsum([*sizes, 1 + 3 * (self.components - 1)]).tolist()
+        ends = np.cumsum([*sizes, 3 * (self.components - 1)]).tolist()
         return slice(*ends[0:2]), slice(*ends[1:3]), slice(*ends[2:4]), slice(*ends[3:5])
-
-    @property
-    def share(self) -> int:
-        """The place of the logit of the error's share."""
-        return int(self.parts[3].start)
 
     @cached_property
     def spline(self) -> Floats:
@@ -73,21 +68,19 @@ class Specification:
             np.zeros((self.width, self.width)),
             roughness(2, _BEND_SD) + roughness(3, _TWIST_SD) + roughness(0, 10),
             np.kron(spread, np.eye(self.width - 1)),
-            np.diag([SHARE_SD**-2, *np.ones(3 * (self.components - 1))]),
+            np.eye(3 * (self.components - 1)),
         )
         centre = np.zeros(len(precision))
-        centre[self.share] = SHARE_CENTRE
         # Components that start alike would stay alike, so each is expected wider than the last.
         others = np.arange(1, self.components)
-        centre[self.share + 1 :] = np.concatenate([-0.5 * others, 0 * others, 0.4 * others])
+        centre[self.parts[3]] = np.concatenate([-0.5 * others, 0 * others, 0.4 * others])
         return centre, precision
 
-    def mixture(self, parameters: Any, sd: float | None) -> Any:
-        """Return the error's components. Real or complex, for the sake of the derivative."""
-        logits, means, logs = np.pad(parameters[1:].reshape(3, -1), ((0, 0), (1, 0)))
-        share = SMALLEST_SD**2 + (1 - SMALLEST_SD**2) / (1 + np.exp(-parameters[0]))
-        size = np.sqrt(share) if sd is None else sd
-        return standardised(np.exp(logits), means, np.exp(logs)) * np.array([[1], [size], [size]])
+
+def _mixture(parameters: Any, sd: float) -> Any:
+    """Return the error's components. Real or complex, for the sake of the derivative."""
+    logits, means, logs = np.pad(parameters.reshape(3, -1), ((0, 0), (1, 0)))
+    return standardised(np.exp(logits), means, np.exp(logs)) * np.array([[1], [sd], [sd]])
 
 
 @dataclass(frozen=True)
@@ -132,10 +125,20 @@ class _Curves:
 
 @dataclass(frozen=True)
 class Maximum:
+    sd: float
     parameters: Floats
     steps: Floats
-    """A change of variables under which the objective is about equally curved in all directions."""
+    """A square root of the inverse curvature. In these steps, all directions are equally steep."""
+    value: float
     converged: bool
+
+    @property
+    def evidence(self) -> float:
+        """The log likelihood of this sd, with the parameters integrated out (Laplace's method).
+
+        The last term undoes the freedom that the log scale of S gains as the true value shrinks.
+        """
+        return self.value + float(np.log(np.diag(self.steps)).sum() + np.log1p(-(self.sd**2)))
 
 
 @dataclass(frozen=True)
@@ -145,102 +148,92 @@ class Likelihood:
     columns: Floats
     weights: Floats
     """They add up to the effective sample size, which sets the data's weight against the priors."""
-    sd: float | None
-    """The error's size, if it is known."""
-    shift: float = 0.0
-    """Moves the prior of the error's share, in units of its standard deviation."""
+    sd: float
 
     @cached_property
     def _counted(self) -> tuple[Floats, Floats, Floats]:
         rows = np.flatnonzero(self.weights)
         return self.observed[rows], self.columns[:, rows], self.weights[rows]
 
-    def margin(self, parameters: Floats) -> Margin:
-        coefficients = _Curves(self.spec, self.columns, parameters).coefficients
-        return Margin(_LEVELS, coefficients, self._noise(parameters))
+    def margin(self, parameters: Floats, curves: _Curves | None = None) -> Margin:
+        curves = curves or _Curves(self.spec, self.columns, parameters)
+        noise = Noise(self.spec.shape, _mixture(parameters[self.spec.parts[3]], self.sd))
+        return Margin(_LEVELS, curves.coefficients, noise)
+
+    def log_densities(self, parameters: Floats) -> Floats:
+        """Return the log density of each row that has any weight."""
+        return np.concatenate([terms[2] for terms in self._terms(self.margin(parameters))])
 
     def _mixture_jacobian(self, parameters: Floats) -> Floats:
-        own = parameters[self.spec.parts[3]]
-        return jacobian(lambda at: self.spec.mixture(at, self.sd).ravel(), own)
+        if self.spec.components == 1:
+            return np.empty((3, 0))
+        return jacobian(lambda at: _mixture(at, self.sd).ravel(), parameters[self.spec.parts[3]])
 
     def _terms(self, margin: Margin) -> Iterator[tuple[Floats, Floats, Floats, Floats, Floats]]:
         """Yield blocks: weights, columns, log density, and its gradient in nodes and components."""
         observed, columns, weights = self._counted
         for rows in blocks(len(observed), len(_LEVELS), cells=2**14):
-            yield (
-                weights[rows],
-                columns[:, rows],
-                *_log_density(margin, observed[rows], columns[:, rows]),
-            )
+            terms = _log_density(margin, observed[rows], columns[:, rows])
+            yield weights[rows], columns[:, rows], *terms
 
     def objective(self, parameters: Floats) -> tuple[float, Floats]:
-        """Return minus the log posterior and its gradient."""
+        """Return minus the penalised log likelihood, and its gradient."""
         curves = _Curves(self.spec, self.columns, parameters)
-        margin = Margin(_LEVELS, curves.coefficients, self._noise(parameters))
+        margin = self.margin(parameters, curves)
         value, in_coefficients = 0.0, np.zeros_like(margin.coefficients)
         in_components = np.zeros(margin.noise.components.size)
         for weights, columns, log_density, by_node, by_component in self._terms(margin):
             value += float(weights @ log_density)
             in_coefficients += by_node.T @ (columns * weights).T
             in_components += weights @ by_component
-        gradient = np.append(
-            curves.backward(in_coefficients[None]),
-            in_components @ self._mixture_jacobian(parameters),
-        )
+        in_mixture = in_components @ self._mixture_jacobian(parameters)
+        gradient = np.append(curves.backward(in_coefficients[None]), in_mixture)
         centre, precision = self.spec.prior
         gap = parameters - centre
-        gap[self.spec.share] -= self.shift * SHARE_SD
         return float(gap @ precision @ gap) / 2 - value, precision @ gap - gradient
-
-    def _noise(self, parameters: Floats) -> Noise:
-        return Noise(self.spec.shape, self.spec.mixture(parameters[self.spec.parts[3]], self.sd))
 
     def _steps(self, parameters: Floats) -> Floats:
         """Whiten by the outer product of the scores, which stands in for the Hessian."""
-        curves, to_error = (
-            _Curves(self.spec, self.columns, parameters),
-            self._mixture_jacobian(parameters),
-        )
+        curves = _Curves(self.spec, self.columns, parameters)
+        to_mixture = self._mixture_jacobian(parameters)
         curvature = self.spec.prior[1] + 1e-3 * np.eye(len(parameters))
         for weights, columns, _, by_node, by_component in self._terms(self.margin(parameters)):
             in_coefficients = by_node[:, :, None] * columns.T[:, None, :]
-            scores = np.hstack([curves.backward(in_coefficients), by_component @ to_error])
+            scores = np.hstack([curves.backward(in_coefficients), by_component @ to_mixture])
             curvature += (scores.T * weights) @ scores
-        return np.asarray(
-            linalg.solve_triangular(linalg.cholesky(curvature), np.eye(len(curvature)))
-        )
+        upper = linalg.cholesky(curvature)
+        return np.asarray(linalg.solve_triangular(upper, np.eye(len(upper))))
 
-    def _climb(self, start: Floats, steps: Floats, most: int, tolerance: float) -> Maximum:
+    def _climb(self, start: Floats, steps: Floats, tolerance: float) -> Maximum:
         def objective(position: Floats) -> tuple[float, Floats]:
             value, gradient = self.objective(start + steps @ position)
             return value, gradient @ steps
 
-        options = {"maxiter": most, "maxcor": 30, "gtol": tolerance, "ftol": 1e-13}
+        options = {"maxiter": 40, "maxcor": 30, "gtol": tolerance, "ftol": 1e-13}
         found = optimize.minimize(
             objective, 0 * start, jac=True, method="L-BFGS-B", options=options
         )
         # The gradient is in standard errors. The squashing has kinks, where it need not vanish.
-        converged = found.status != 1 and np.abs(found.jac).max() < 1
-        return Maximum(start + steps @ found.x, steps, bool(converged))
+        stalled = found.status != 1 or objective(0 * start)[0] - found.fun < 0.01
+        converged = bool(stalled and np.abs(found.jac).max() < 2)
+        return Maximum(self.sd, start + steps @ found.x, steps, -found.fun, converged)
 
-    def maximise(self, near: Maximum | None = None) -> Maximum:
-        """Maximise from scratch, or from a nearby maximum to the precision that a draw needs."""
-        if near is not None:
-            found = self._climb(near.parameters, near.steps, 100, 0.02)
-            if found.converged:
-                return found
-            parameters = found.parameters
-        else:
-            parameters = self.spec.prior[0].copy()
-            parameters[self.spec.parts[1]] = 0.5 * np.log(
-                max(1 - self._noise(parameters).sd ** 2, 0.02)
-            )
-        for most in (10, 30, 100, 400):  # the curvature changes along the way
-            found = self._climb(parameters, self._steps(parameters), most, 1e-3)
-            parameters = found.parameters
+    def maximise(self, near: Maximum | None, tolerance: float) -> Maximum:
+        """Start from a normal distribution, or from the maximum at another sd or other weights."""
+        parameters = (self.spec.prior[0] if near is None else near.parameters).copy()
+        parameters[self.spec.parts[1]] += (
+            np.log((1 - self.sd**2) / (1 - near.sd**2 if near else 1)) / 2
+        )
+        steps = near.steps if near and abs(near.sd - self.sd) < 0.1 else self._steps(parameters)
+        for _ in range(_RESTARTS):
+            found = self._climb(parameters, steps, tolerance)
             if found.converged:
                 break
-        return replace(found, steps=self._steps(parameters))
+            parameters, steps = found.parameters, self._steps(found.parameters)
+        return found
+
+    def with_curvature(self, found: Maximum) -> Maximum:
+        return replace(found, steps=self._steps(found.parameters))
 
 
 def _log_density(
@@ -264,7 +257,7 @@ def _log_density(
         by_component[:, 2, k] = np.einsum("nl,nl->n", pull, z)
     joint = (cdf[:, :-1] - cdf[:, 1:]) * heights
     by_node += _differences(joint / widths)
-    total = np.maximum(joint.sum(axis=1, keepdims=True), 0) + STRAY
+    total = np.maximum(joint.sum(axis=1, keepdims=True), 0) + _STRAY
     return np.log(total[:, 0]), by_node / total, by_component.reshape(len(nodes), -1) / total
 
 

@@ -25,11 +25,18 @@ def _pooled_quantiles(latent: Latent, side: int, ranks: Floats) -> Floats:
     return np.asarray(np.interp(ranks, cdf, values))
 
 
+def _thinned(values: Floats, cdf: Floats) -> tuple[Floats, Floats]:
+    ranks = np.linspace(0, 1, 1001)
+    return np.interp(ranks, cdf, values), ranks
+
+
 def slope(latent: Latent) -> float:
     """Return Spearman's rho of the true values, over a fine grid of conditional ranks."""
     edges = np.linspace(0, 1, _CELLS + 1)
     masses = latent.parameters.copula.masses(edges, edges)
-    sides = [(latent.margin(s).at(edges[1:] - 0.5 / _CELLS), latent.pooled(s)) for s in (0, 1)]
+    sides = [
+        (latent.margin(s).at(edges[1:] - 0.5 / _CELLS), _thinned(*latent.pooled(s))) for s in (0, 1)
+    ]
     moments = np.zeros(3)
     for shares, *columns in _by_block(latent, _CELLS):
         u, v = (
@@ -169,11 +176,7 @@ def parameters(latent: Latent) -> Numbers:
         if side.sd == 0:
             continue
         noise = fit.margin.noise
-        # A stated size is reported as stated, even below the smallest that the fit resolves.
-        sd = side.sd or (
-            np.sqrt((1 - side.reliability) * fit.variance) if side.reliability else noise.sd
-        )
-        values += [sd, 1 - sd**2 / fit.variance]
+        values += [fit.sd, fit.reliability]
         if noise.components.shape[1] > 1:
             values += noise.components[:, noise.components[2].argsort()].T.ravel().tolist()
         values += fit.factors.tolist()

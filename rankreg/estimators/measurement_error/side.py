@@ -1,15 +1,17 @@
 """One variable's first step: undo the life cycle, standardise, and fit its margin."""
 
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 from functools import cached_property
 
 import numpy as np
+from scipy import special
 
-from rankreg.arrays import Floats, Ints
+from rankreg.arrays import Floats, Ints, generator
 from rankreg.errors import Degenerate
 from rankreg.estimators.measurement_error.em import StochasticEM
-from rankreg.estimators.measurement_error.likelihood import Likelihood, Maximum, Specification
+from rankreg.estimators.measurement_error.likelihood import Likelihood, Specification
 from rankreg.estimators.measurement_error.margin import SMALLEST_SD, Margin
+from rankreg.estimators.measurement_error.size import Belief, Profile
 from rankreg.linalg import effective_rows
 
 
@@ -37,14 +39,15 @@ class LifeCycle:
 class SideFit:
     margin: Margin
     """In the variable's own units."""
+    sd: float
+    reliability: float
     factors: Floats
-    variance: float
-    """Of the observed values."""
     converged: bool
 
 
 @dataclass(frozen=True)
 class Side:
+    number: int
     name: str
     values: Floats
     columns: Floats
@@ -76,60 +79,84 @@ class Side:
         mean = self.columns @ (shares * values)
         return mean, float(np.sqrt(shares @ (values - mean @ self.columns) ** 2))
 
-    def _known_sd(self, variance: float) -> float | None:
-        known = self.sd if self.reliability is None else np.sqrt((1 - self.reliability) * variance)
-        if known is None:
-            return None
-        if known >= 0.99 * self.units[1]:
+    def standardised(self, weights: Floats) -> Floats:
+        mean, scale = self.units
+        return (self.adjusted(weights)[0] - mean @ self.columns) / scale
+
+    def counts(self, weights: Floats) -> Floats:
+        return np.asarray(weights / weights.sum() * effective_rows(self.weights))
+
+    def stated_sd(self, weights: Floats) -> float:
+        """Return the error's size as the formula gives it, in the variable's own units."""
+        if self.reliability is None:
+            return self.sd or 0.0
+        return float(np.sqrt((1 - self.reliability) * self.variance(weights)))
+
+    def variance(self, weights: Floats) -> float:
+        return float(np.cov(self.adjusted(weights)[0], aweights=weights, ddof=0))
+
+    def spread_p_value(self) -> float:
+        """Test that the covariates leave the spread of the residuals alone, as Glejser does."""
+        sizes, shares = np.abs(self.standardised(self.weights)), self.weights / self.weights.sum()
+        explained = np.sum((self.columns[1:] @ (shares * sizes)) ** 2) / np.cov(
+            sizes, aweights=shares
+        )
+        return float(special.chdtrc(len(self.columns) - 1, effective_rows(shares) * explained))
+
+    def _likelihood(self, weights: Floats, share: float) -> Likelihood:
+        sd = max(np.sqrt(share), SMALLEST_SD)
+        return Likelihood(
+            self.spec, self.standardised(weights), self.columns, self.counts(weights), sd
+        )
+
+    def _known_share(self, weights: Floats) -> float:
+        known, scale = self.stated_sd(weights), self.units[1]
+        if known >= 0.99 * scale:
             raise Degenerate(
                 f"the error of {self.name} would have sd {known:.3g}, but given the covariates "
-                f"{self.name} itself has only {self.units[1]:.3g}. Assume a smaller error"
+                f"{self.name} itself has only {scale:.3g}. Assume a smaller error"
             )
-        return float(max(known / self.units[1], SMALLEST_SD))
-
-    def _likelihood(self, weights: Floats, shift: float) -> tuple[Likelihood, Floats, float]:
-        (values, factors), (mean, scale) = self.adjusted(weights), self.units
-        variance = float(np.cov(values, aweights=weights, ddof=0))
-        counts = weights / weights.sum() * effective_rows(self.weights)
-        standard, sd = (values - mean @ self.columns) / scale, self._known_sd(variance)
-        return Likelihood(self.spec, standard, self.columns, counts, sd, shift), factors, variance
+        return (known / scale) ** 2
 
     @cached_property
-    def maximum(self) -> Maximum:
-        return self._likelihood(self.weights, 0.0)[0].maximise()
+    def profile(self) -> Profile:
+        """The sample's fits at each size of the error that is in question."""
+        known = None if self.is_estimated else self._known_share(self.weights)
+        return Profile.of(lambda share: self._likelihood(self.weights, share), known)
 
     @cached_property
     def _signs(self) -> Floats:
         # Each side needs its own, or the two priors would move together.
-        rng = np.random.default_rng([self.seed, *self.name.encode()])
+        rng = generator(self.seed, "prior", self.number)
         return np.asarray(rng.choice([-1.0, 1.0], len(self.values)) / np.linalg.norm(self.weights))
 
-    def fit(self, weights: Floats) -> SideFit:
-        """Fit under the sample's weights, or under a draw's.
+    def belief(self, weights: Floats) -> Belief:
+        """Return what this side alone says of its error's share, under these weights.
 
-        A draw also moves the prior of the error's share, by a standard normal amount. Where only
-        the prior holds the share in place, the standard errors then show it.
+        A draw also moves the prior, by a standard normal amount that it takes from the weights.
+        Where only the prior holds the share in place, the standard errors then show it.
         """
-        shift = float((weights - self.weights) @ self._signs)
-        likelihood, factors, variance = self._likelihood(weights, shift)
-        found = self.maximum if weights is self.weights else likelihood.maximise(self.maximum)
+        if not self.is_estimated:
+            return Belief(np.array([self._known_share(weights)]), np.ones(1))
+        change = self.counts(weights) - self.counts(self.weights)
+        return self.profile.belief(change, shift=float((weights - self.weights) @ self._signs))
+
+    def fit(self, weights: Floats, share: float, tolerance: float) -> SideFit:
+        """Fit the margin, given the error's share of the residual variance."""
+        likelihood = self._likelihood(weights, share)
+        found = likelihood.maximise(self.profile.nearest(likelihood.sd), tolerance)
         margin, converged = likelihood.margin(found.parameters), found.converged
         if self.method == "em":
-            data = likelihood.observed, self.columns, weights
-            margin, converged = StochasticEM(*data, likelihood.sd, self.spec.knots, self.seed).run(
-                margin
+            known = None if self.is_estimated else likelihood.sd
+            em = StochasticEM(
+                likelihood.observed, self.columns, weights, known, self.spec.knots, self.seed
             )
+            margin, converged = em.run(margin)
         mean, scale = self.units
-        coefficients = mean + scale * margin.coefficients
-        margin = replace(margin, coefficients=coefficients, noise=margin.noise.scaled(scale))
-        return SideFit(margin, factors, variance, converged)
-
-    def share_range(self) -> tuple[float, float]:
-        """Return the error's share of the residual variance under a low and a high prior."""
-        shares = []
-        for shift in (-2.0, 2.0):
-            likelihood = self._likelihood(self.weights, shift)[0]
-            shares.append(
-                likelihood.margin(likelihood.maximise(self.maximum).parameters).noise.sd ** 2
-            )
-        return shares[0], shares[1]
+        margin = Margin(
+            margin.levels, mean + scale * margin.coefficients, margin.noise.scaled(scale)
+        )
+        sd = margin.noise.sd if self.is_estimated else self.stated_sd(weights)
+        return SideFit(
+            margin, sd, 1 - sd**2 / self.variance(weights), self.adjusted(weights)[1], converged
+        )

@@ -1,0 +1,104 @@
+"""How large the errors are: the posterior mean of each one's share of the residual variance.
+
+Maximising over the share together with the quantiles drives it toward zero, because a sharper
+true distribution can follow the sample's noise. So the quantiles are integrated out.
+"""
+
+from collections.abc import Callable
+from dataclasses import dataclass
+
+import numpy as np
+from scipy import special
+from scipy.interpolate import CubicSpline
+
+from rankreg.arrays import Floats
+from rankreg.estimators.measurement_error.copulas import Gaussian, log_prior
+from rankreg.estimators.measurement_error.likelihood import Likelihood, Maximum
+
+# All on the scale of the share's logit.
+_PRIOR_CENTRE, _PRIOR_SD = -0.85, 1.25
+_FITTED = (2.5, 1.5, 0.75, 0.0, -0.75, -1.75, -3.0, -5.0)
+_FINE = np.linspace(min(_FITTED), max(_FITTED), 301)
+
+ROUGH, EXACT = 0.03, 0.001
+"""Gradients, in standard errors, at which to stop."""
+_CORRELATIONS = np.linspace(-0.999, 0.999, 1999)
+_CORRELATION_PRIOR = np.exp([log_prior(Gaussian(rho)) for rho in _CORRELATIONS])
+
+
+@dataclass(frozen=True)
+class Belief:
+    shares: Floats
+    chances: Floats
+
+
+@dataclass(frozen=True)
+class Profile:
+    logits: Floats
+    maxima: tuple[Maximum, ...]
+    log_densities: Floats
+    """Shares by rows. To first order, they give the profile under any other weights."""
+
+    @classmethod
+    def of(cls, likelihood: Callable[[float], Likelihood], known: float | None) -> "Profile":
+        if known is not None:
+            only = likelihood(known)
+            return cls(np.zeros(1), (only.with_curvature(only.maximise(None, ROUGH)),), np.empty(0))
+        profile = cls(np.empty(0), (), np.empty((0, len(likelihood(0).observed))))
+        for logit in _FITTED:
+            profile = profile._with(logit, likelihood)
+        # On long data the peak is narrow, and needs points of its own.
+        chances = profile.belief(np.zeros(profile.log_densities.shape[1]), 0.0).chances
+        peak = float(chances @ _FINE)
+        if chances @ (_FINE - peak) ** 2 < 0.3**2:
+            for logit in (peak - 0.3, peak, peak + 0.3):
+                is_new = (
+                    _FINE[0] < logit < _FINE[-1] and np.abs(profile.logits - logit).min() > 0.15
+                )
+                profile = profile._with(logit, likelihood) if is_new else profile
+        return profile
+
+    def _with(self, logit: float, likelihood: Callable[[float], Likelihood]) -> "Profile":
+        own = likelihood(float(special.expit(logit)))
+        found = own.with_curvature(
+            own.maximise(self.nearest(own.sd) if self.maxima else None, ROUGH)
+        )
+        place = int(np.searchsorted(self.logits, logit))
+        return Profile(
+            np.insert(self.logits, place, logit),
+            (*self.maxima[:place], found, *self.maxima[place:]),
+            np.insert(self.log_densities, place, own.log_densities(found.parameters), axis=0),
+        )
+
+    def nearest(self, sd: float) -> Maximum:
+        return min(self.maxima, key=lambda found: abs(found.sd - sd))
+
+    def belief(self, change: Floats, shift: float) -> Belief:
+        """`change` is added to the rows' counts, and `shift` moves the prior by so many sds."""
+        evidence = np.array([found.evidence for found in self.maxima]) + self.log_densities @ change
+        prior = -0.5 * ((_FINE - _PRIOR_CENTRE) / _PRIOR_SD - shift) ** 2
+        chances = special.softmax(CubicSpline(self.logits, evidence)(_FINE) + prior)
+        return Belief(special.expit(_FINE), chances)
+
+    def plausible(self) -> tuple[float, float]:
+        """Return the range of shares that fit about as well as the best, with no prior on them."""
+        values = CubicSpline(self.logits, [found.value for found in self.maxima])(_FINE)
+        shares = special.expit(_FINE[values > values.max() - 2])
+        return float(shares[0]), float(shares[-1])
+
+
+def posterior_shares(
+    first: Belief, second: Belief, correlation: float, rows: float
+) -> tuple[float, float]:
+    """Combine the two sides with the observed correlation of their residuals.
+
+    That is the true one times sqrt((1 - s1) (1 - s2)), so it rules out errors that are too large.
+    """
+    factors = np.linspace(0, 1, 101)
+    spread = max((1 - correlation**2) / np.sqrt(rows), 0.005)
+    gaps = (correlation - factors[:, None] * _CORRELATIONS) / spread
+    fits = np.exp(-0.5 * np.minimum(gaps**2, 100)) @ _CORRELATION_PRIOR
+    attenuation = np.sqrt(np.outer(1 - first.shares, 1 - second.shares))
+    joint = np.outer(first.chances, second.chances) * np.interp(attenuation, factors, fits)
+    joint /= joint.sum()
+    return float(joint.sum(axis=1) @ first.shares), float(joint.sum(axis=0) @ second.shares)

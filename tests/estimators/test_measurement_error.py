@@ -1,0 +1,230 @@
+import pickle
+from dataclasses import replace
+
+import numpy as np
+import pandas as pd
+import pytest
+from numpy.testing import assert_allclose
+from scipy import stats
+
+from rankreg import DataError, FormulaError, RankregWarning, datasets, fit
+from rankreg.estimators.measurement_error import joint, likelihood
+from rankreg.estimators.measurement_error.copulas import Clayton, Gaussian
+
+KNOWN = "me(y, sd=0.5) ~ me(t, sd=0.5) | x"
+
+
+def noisy(n, sd=0.5, copula=None, seed=0):
+    """Both sides follow the outcome equation of the paper's appendix D."""
+    rng = np.random.default_rng(seed)
+    x, v, p = rng.random((3, n))
+    u = np.column_stack([(copula or Gaussian(0.5)).h_inverse(p, v), v])
+    true = 1 + 3 * u - u**2 + np.exp(u) * x[:, None]
+    y, t = (true + sd * rng.normal(size=(n, 2))).T
+    return pd.DataFrame({"y": y, "t": t, "x": x, "true_y": true[:, 0], "true_t": true[:, 1]})
+
+
+def slope(formula, data, **options):
+    return fit(formula, data, inference="none", **options).coef().iloc[1]
+
+
+@pytest.fixture(scope="module")
+def model():
+    return fit(KNOWN, noisy(1000, copula=Clayton(1.5)), copula="clayton", reps=30)
+
+
+@pytest.mark.parametrize(
+    ("formula", "options"),
+    [
+        ("me(y) ~ me(t) | x", {}),
+        ("me(y) ~ me(t) | x", {"method": "em"}),
+        (KNOWN, {"components": 2, "knots": 7}),
+        (KNOWN, {"components": 2, "method": "em"}),
+        ("me(y, reliability=0.8) ~ me(t, reliability=0.8)", {}),
+        ("r(true_y) ~ me(t) | x", {}),
+        ("me(y | x, sd=0.5) ~ r(true_t)", {}),
+    ],
+)
+def test_the_true_slope_is_recovered(formula, options):
+    data = noisy(2500)
+    truth = stats.spearmanr(data.true_y, data.true_t)[0]
+    assert stats.spearmanr(data.y, data.t)[0] < truth - 0.1
+    # Over samples, the miss has sd 0.012 with the errors' size known, and 0.022 without.
+    spread = 0.012 if "=" in formula else 0.022
+    assert slope(formula, data, **options) == pytest.approx(truth, abs=3 * spread)
+
+
+def test_clean_data_are_left_alone():
+    data = noisy(1500, sd=0)
+    assert slope("me(y) ~ me(t) | x", data) == pytest.approx(
+        stats.spearmanr(data.y, data.t)[0], abs=0.02
+    )
+
+
+def test_units_do_not_matter():
+    data = noisy(600, sd=0.3)
+    expected = slope("me(y) ~ me(t) | x", data)
+    assert slope("me(y) ~ me(t) | x", data * 1e6 + 1e8) == pytest.approx(expected, abs=1e-4)
+
+
+def test_every_measure_agrees_with_simulating_the_fitted_model(model):
+    """The paper's own way to compute them, in section 4.3."""
+    latent, rng, n = model._model.first, np.random.default_rng(1), 400_000
+    columns, copula = np.tile(latent.sides[0].columns, n // 1000), latent.parameters.copula
+    v, p = rng.random((2, n))
+    y = latent.margin(0).quantile(copula.h_inverse(p, v), columns)
+    a, b = (stats.rankdata(z) / n for z in (y, latent.margin(1).quantile(v, columns)))
+    assert model.coef()["me(t)"] == pytest.approx(np.corrcoef(a, b)[0, 1], abs=0.003)
+    matrix = pd.crosstab(np.ceil(4 * b), np.ceil(4 * a), normalize="index")
+    assert_allclose(model.transition_matrix(4).coef().unstack(), matrix, atol=0.005)
+    risen = pd.Series(a > b + 0.1).groupby(np.ceil(3 * b)).mean()
+    assert_allclose(model.upward_mobility(3, delta=0.1).coef(), risen, atol=0.005)
+    given = latent.margin(1).cdf(np.array([3.0]), columns)[:, 0]
+    counterfactual = latent.margin(0).quantile(copula.h_inverse(p, given), columns)
+    assert model.conditional_cdf(2.5, at=3).coef().item() == pytest.approx(
+        np.mean(counterfactual <= 2.5), abs=0.003
+    )
+    assert_allclose(
+        model.conditional_quantile([0.1, 0.8], at=3).coef(),
+        np.quantile(counterfactual, [0.1, 0.8]),
+        atol=0.01,
+    )
+    assert model.expected_rank(0.25).coef().item() == pytest.approx(model.coef() @ [1, 0.25])
+    assert model.spearman().se().item() == pytest.approx(model.se()["me(t)"])
+
+
+def test_the_measures_find_the_truth(model):
+    def true_value(u, x):
+        return 1 + 3 * u - u**2 + np.exp(u) * x
+
+    levels, at = np.array([0.25, 0.5, 0.75]), {"at": true_value(0.4, 0.3), "covariates": {"x": 0.3}}
+    checks = [
+        (
+            model.quantile_coefficients(levels),
+            np.tile(np.column_stack([true_value(levels, 0), np.exp(levels)]).ravel(), 2),
+        ),
+        (
+            model.conditional_cdf(true_value(0.3, 0.3), **at),
+            Clayton(1.5).h(np.array(0.3), np.array(0.4)),
+        ),
+        (
+            model.conditional_quantile(0.5, **at),
+            true_value(Clayton(1.5).h_inverse(np.array(0.5), np.array(0.4)), 0.3),
+        ),
+    ]
+    for result, truth in checks:
+        assert np.all(np.abs(result.coef() - truth) < 3.5 * result.se())
+    assert model.test("me(t) = 0.4").p_value < 0.01
+    assert model.parameters().test("copula = 1.5").p_value > 0.01
+    assert model.conditional_cdf(2.5, at=[2.5, 3.5]).test("[2.5, 2.5] = [3.5, 2.5]").p_value < 0.001
+
+
+def test_all_measures_share_one_set_of_draws_even_after_pickling(model, monkeypatch):
+    loaded = pickle.loads(pickle.dumps(model))
+    monkeypatch.setattr(joint, "estimate", None)
+    assert loaded.transition_matrix(2).se().min() > 0
+    assert loaded.summary() == model.summary()
+
+
+def test_the_summary_puts_the_corrected_slope_beside_the_observed(model):
+    data = noisy(1000, copula=Clayton(1.5))
+    observed = stats.spearmanr(data.y, data.t)[0]
+    assert f"{model.coef().iloc[1]:.4f} corrected, {observed:.4f} observed" in model.summary()
+
+
+def test_auto_picks_the_family_and_shows_the_comparison(model):
+    text = " ".join(model.update(copula="auto", inference="none").summary().split())
+    assert "Copula Clayton" in text
+    assert all(name in text for name in ("gaussian", "frank", "gumbel"))
+
+
+def test_weights_undo_selective_sampling_and_clusters_undo_duplication():
+    data = noisy(5000)
+    data["w"] = np.where((data.y > 3) == (data.t > 3), 1, 3)
+    sample = data[np.random.default_rng(1).random(5000) < 1 / data.w]
+    assert slope(KNOWN, sample, weights="w") == pytest.approx(slope(KNOWN, data), abs=0.02)
+    small = data.head(300).assign(id=range(300))
+    single = fit(KNOWN, small, reps=25).se()
+    assert_allclose(
+        fit(KNOWN, pd.concat([small] * 2), cluster="id", reps=25).se(), single, rtol=0.25
+    )
+
+
+def test_life_cycle_error_is_divided_out():
+    data = noisy(2400).assign(age=[25, 30, 35] * 800)
+    seen = data.assign(y=data.y * data.age.map({25: 0.6, 30: 0.85, 35: 1}))
+    m = fit("me(y, sd=0.5, age=age, reference_age=35) ~ me(t, sd=0.5) | x", seen, inference="none")
+    means = seen.groupby("age").y.mean()
+    assert_allclose(m.parameters().coef().filter(like="age_factor"), means / means[35])
+    assert m.coef().iloc[1] == pytest.approx(slope(KNOWN, data), abs=0.005)
+
+
+def test_a_flat_likelihood_is_reported_and_widens_the_errors():
+    rng = np.random.default_rng(2)
+    x, a, b = rng.normal(size=(3, 800))
+    data = {"y": x + a, "t": x + 0.3 * a + b, "x": x}
+    with pytest.warns(RankregWarning, match=r"likelihood is flat.*sd=.*reliability="):
+        m = fit("me(y) ~ me(t) | x", data, reps=40)
+    assert m.parameters().se()["reliability[y]"] > 0.04
+
+
+def test_covariates_that_leave_the_spread_alone_are_reported():
+    with pytest.warns(RankregWarning, match="hardly tell"):
+        slope("r(log(child)) ~ me(log(father)) | educ + canton", datasets.mobility())
+
+
+def test_wild_values_do_not_take_over():
+    data = noisy(1000)
+    wild = data.assign(y=data.y.mask(data.index < 3, -12))
+    assert slope(KNOWN, wild) == pytest.approx(slope(KNOWN, data), abs=0.03)
+
+
+@pytest.mark.parametrize(
+    ("formula", "options", "message"),
+    [
+        ("me(-y, sd=0.5) ~ me(t, sd=0.5) | x", {"copula": "gumbel"}, "cannot hold negative"),
+        ("me(-y, sd=0.5) ~ me(t, sd=0.5) | x", {"copula": "clayton"}, "cannot hold negative"),
+        ("me(y, sd=0.85) ~ me(t, sd=0.85) | x", {}, "near its bound"),
+        ("me(pmin(y, 4), sd=0.5) ~ r(t) | x", {}, "partly discrete"),
+    ],
+)
+def test_warnings(formula, options, message):
+    with pytest.warns(RankregWarning, match=message):
+        slope(formula, noisy(500), **options)
+
+
+def test_no_convergence_is_reported(monkeypatch):
+    climb = likelihood.Likelihood._climb
+    monkeypatch.setattr(
+        likelihood.Likelihood, "_climb", lambda *a: replace(climb(*a), converged=False)
+    )
+    with pytest.warns(RankregWarning, match="did not converge"):
+        slope(KNOWN, noisy(200))
+
+
+@pytest.mark.parametrize(
+    ("formula", "error", "message"),
+    [
+        ("me(y) ~ me(t)", FormulaError, "without covariates.*sd="),
+        ("me(round(y)) ~ me(t) | x", DataError, "discrete"),
+        ("me(y, sd=3) ~ r(t) | x", DataError, "Assume a smaller error"),
+        ("me(y, age=round(x), reference_age=35) ~ r(t) | x", DataError, "reference age"),
+        ("me(y, age=x, reference_age=0) ~ r(t) | x", DataError, "reference age"),
+        ("me(center(y), age=round(x), reference_age=0) ~ r(t) | x", DataError, "uncentred"),
+    ],
+)
+def test_refusals(formula, error, message):
+    with pytest.raises(error, match=message):
+        slope(formula, noisy(200))
+
+
+def test_methods_that_do_not_apply_say_why(model, families):
+    for name in ("fitted", "resid", "ranks", "model_matrix", "influence", "decompose"):
+        with pytest.raises(FormulaError, match="never observed"):
+            getattr(model, name)()
+    with pytest.raises(FormulaError, match="only me"):
+        fit("r(child) ~ r(father)", families).parameters()
+    with pytest.raises(DataError, match="not ranks"):
+        model.conditional_cdf(2, at=-5)
+    with pytest.raises(DataError, match="cross"):
+        model.conditional_cdf(2, at=3, covariates={"x": -50})
