@@ -8,9 +8,12 @@ from rankreg.errors import DataError, FormulaError, RankregError, RankregWarning
 if TYPE_CHECKING:
     from rankreg import datasets
     from rankreg.api import explain, fit
+    from rankreg.monotonicity.api import MonotonicityTest, monotonicity_test
     from rankreg.plan.plan import Plan
+    from rankreg.rank_sets.ranking import frank, irank
     from rankreg.results.estimates import Estimates
     from rankreg.results.fit import Fit
+    from rankreg.results.rank_sets import RankSets, csranks, csranks_multinom, cstaubest, cstauworst
 
 __version__ = "0.1.0"
 __all__ = [
@@ -18,12 +21,21 @@ __all__ = [
     "Estimates",
     "Fit",
     "FormulaError",
+    "MonotonicityTest",
     "Plan",
+    "RankSets",
     "RankregError",
     "RankregWarning",
+    "csranks",
+    "csranks_multinom",
+    "cstaubest",
+    "cstauworst",
     "datasets",
     "explain",
     "fit",
+    "frank",
+    "irank",
+    "monotonicity_test",
 ]
 
 # Names load on first use, so that the command's --help does not wait for pandas.
@@ -33,6 +45,15 @@ _HOMES = {
     "Plan": "plan.plan",
     "explain": "api",
     "fit": "api",
+    "MonotonicityTest": "monotonicity.api",
+    "monotonicity_test": "monotonicity.api",
+    "RankSets": "results.rank_sets",
+    "csranks": "results.rank_sets",
+    "csranks_multinom": "results.rank_sets",
+    "cstaubest": "results.rank_sets",
+    "cstauworst": "results.rank_sets",
+    "frank": "rank_sets.ranking",
+    "irank": "rank_sets.ranking",
 }
 
 

@@ -21,6 +21,9 @@ class Regressors:
     uses: Mapping[int, Mask]
     """For each rank stage on the right side, the columns that it multiplies."""
 
+    def ranked_columns(self) -> Mask:
+        return np.asarray(np.any([np.zeros(self.fixed.shape[1]), *self.uses.values()], axis=0))
+
     def select(self, columns: Ints) -> "Regressors":
         uses = {stage: used[columns] for stage, used in self.uses.items() if used[columns].any()}
         return Regressors(self.fixed[:, columns], uses)

@@ -1,17 +1,38 @@
 """What every backend hands to the results."""
 
 from abc import ABC, abstractmethod
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass
 from typing import Any
 
 import pandas as pd
 
-from rankreg.arrays import Floats
+from rankreg.arrays import Floats, Ints
 from rankreg.design.sample import Sample
 from rankreg.design.table import Table
 from rankreg.plan.plan import Plan
 from rankreg.statistic import FirstStep, Statistic, Value
+
+
+@dataclass(frozen=True)
+class Curves:
+    """What a measure needs to be drawn as curves, beside those of the uncorrected data."""
+
+    x: str
+    y: str
+    observed: Callable[[], FirstStep]
+
+
+@dataclass(frozen=True)
+class Scatter:
+    """The rows behind a binned scatter, net of all but the first ranked regressor."""
+
+    label: str
+    x: Floats
+    y: Floats
+    weights: Floats
+    groups: Ints
+    legend: str = ""
 
 
 @dataclass(frozen=True)
@@ -22,6 +43,7 @@ class Measure:
     index: pd.Index
     statistic: Statistic[Any]
     notes: tuple[str, ...] = ()
+    curves: Curves | None = None
 
     @classmethod
     def transitions(
@@ -61,6 +83,13 @@ class Model(ABC):
     @abstractmethod
     def equal_slopes(self) -> Floats:
         """Return the contrasts of "all slopes are equal". There may be none."""
+
+    @abstractmethod
+    def slopes(self) -> pd.Index:
+        """Return the names of the coefficients that involve a rank. There may be none."""
+
+    @abstractmethod
+    def scatter(self) -> Scatter: ...
 
     @abstractmethod
     def expected_rank(self, ranks: Sequence[float], regressor: str | None) -> Measure: ...

@@ -67,9 +67,9 @@ def ties(ranked: Ranked, coefficients: Measure, right: RightSide, se: Floats) ->
         )
     except Degenerate:
         return []
-    uses = list(right.regressors.uses.values())
+    is_slope = right.regressors.ranked_columns()
     # Without a ranked regressor, the slopes are those of the plain regressors.
-    is_slope = np.any(uses, axis=0) if uses else [bool(c.parts) for c in right.columns.kept]
+    is_slope = is_slope if is_slope.any() else np.array([bool(c.parts) for c in right.columns.kept])
     moves = np.ptp(slopes, axis=0) * is_slope / np.maximum(se, 1e-8)
     if moves.max() <= 1:
         return []

@@ -15,8 +15,8 @@ from rankreg.estimators.measurement_error import measures
 from rankreg.estimators.measurement_error.copulas import FAMILIES
 from rankreg.estimators.measurement_error.joint import Latent
 from rankreg.formula.terms import factors_of
-from rankreg.model.base import Measure, Model, product_index
-from rankreg.model.latent_review import observed_slope, review
+from rankreg.model.base import Curves, Measure, Model, Scatter, product_index
+from rankreg.model.latent_review import observed_ranks, review
 from rankreg.model.latent_sides import LatentStage
 from rankreg.plan.plan import Plan
 
@@ -61,7 +61,10 @@ class LatentModel(Model):
         )
 
     def facts(self) -> list[tuple[str, str]]:
-        slopes = f"{self.value.values[1]:.4f} corrected, {observed_slope(self.first):.4f} observed"
+        moments = np.cov(observed_ranks(self.first), aweights=self.sample.weights)
+        slopes = (
+            f"{self.value.values[1]:.4f} corrected, {moments[0, 1] / moments[1, 1]:.4f} observed"
+        )
         return [*self.checks, ("Slope", slopes)]
 
     def notes(self, se: Floats | None) -> list[str]:
@@ -69,6 +72,14 @@ class LatentModel(Model):
 
     def equal_slopes(self) -> Floats:
         return np.empty((0, 2))
+
+    def slopes(self) -> pd.Index:
+        return self.coefficients.index[1:]
+
+    def scatter(self) -> Scatter:
+        (y, x), weights = observed_ranks(self.first), self.sample.weights
+        legend = "observed ranks (the line is corrected)"
+        return Scatter(self.plan.stages[1].label, x, y, weights, np.zeros(len(x), np.intp), legend)
 
     def _names(self, regressor: str | None = None) -> str:
         outcome, only = (stage.label for stage in self.plan.stages)
@@ -137,6 +148,7 @@ class LatentModel(Model):
             f"{what} given {regressor.name} = at, for the true values, {how}",
             product_index(pd.Index(at, name="at"), pd.Index(points, name=name)),
             kind(tuple(points), tuple(at), None if covariates is None else self._fixed(covariates)),
+            curves=Curves(regressor.name, what, self.first.uncorrected),
         )
 
     def _fixed(self, covariates: object) -> tuple[Floats, Floats]:

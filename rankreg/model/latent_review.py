@@ -2,6 +2,7 @@
 
 import numpy as np
 
+from rankreg.arrays import Floats
 from rankreg.errors import listing
 from rankreg.estimators.measurement_error.joint import Latent, residual_correlation
 from rankreg.estimators.measurement_error.side import Side, SideFit
@@ -15,12 +16,9 @@ _NOTABLE_SHARE, _LARGEST_SHARE = 0.1, 0.85
 _LARGEST_TAU, _LARGEST_CORRELATION = 0.8, 0.95
 
 
-def observed_slope(latent: Latent) -> float:
-    """Return the slope of r(y) ~ r(x), at mid-ranks."""
-    weights = latent.all_weights
-    u, v = (EmpiricalRanks(TieGroups.of(s.values), weights, 0.5).values for s in latent.sides)
-    moments = np.cov(u, v, aweights=weights)
-    return float(moments[0, 1] / moments[1, 1])
+def observed_ranks(latent: Latent) -> list[Floats]:
+    ties = (TieGroups.of(side.values) for side in latent.sides)
+    return [EmpiricalRanks(own, latent.all_weights, 0.5).values for own in ties]
 
 
 def review(plan: Plan, latent: Latent) -> tuple[tuple[tuple[str, str], ...], list[str]]:

@@ -20,7 +20,7 @@ from rankreg.estimators.rrr import Regression
 from rankreg.formula.terms import factors_of
 from rankreg.formula.tree import Marker
 from rankreg.model import cautions, first_stage
-from rankreg.model.base import Measure, Model, product_index
+from rankreg.model.base import Measure, Model, Scatter, product_index
 from rankreg.model.right_side import RightSide
 from rankreg.model.slopes import equal_slopes
 from rankreg.model.stages import Stage, StageBuilder
@@ -94,6 +94,16 @@ class RankModel(Model):
 
     def equal_slopes(self) -> Floats:
         return equal_slopes(self.right)
+
+    def slopes(self) -> pd.Index:
+        return self.coefficients.index[self.right.regressors.ranked_columns()]
+
+    def scatter(self) -> Scatter:
+        stage = self.regressor(None)
+        groups, x = self.right.groups[stage].codes, self.first.ranks[stage]
+        ends = self.expected_rank([0, 1], None).statistic(self.first).values.reshape(-1, 2)[groups]
+        y = ends[:, 0] + x * (ends[:, 1] - ends[:, 0]) + self.residuals()
+        return Scatter(self.plan.stages[stage].label, x, y, self.first.weights, groups)
 
     def matrix(self) -> Matrix:
         return self.right.regressors.at(self.first.ranks)

@@ -52,8 +52,7 @@ class RightSide:
                 f"{count(len(built), 'coefficient')} and their standard errors"
             )
         # If the controls determine a rank, it is the rank's slope that cannot be had.
-        has_rank = np.any([np.zeros(len(built)), *regressors.uses.values()], axis=0)
-        priority = np.argsort(has_rank, kind="stable")
+        priority = np.argsort(regressors.ranked_columns(), kind="stable")
         selection = select_columns(regressors.at(ranked.ranks), ranked.weights, priority)
         if not len(selection.kept):
             raise DataError("every regressor is zero in these rows")

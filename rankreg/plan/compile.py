@@ -31,8 +31,8 @@ def compile_plan(
 ) -> Plan:
     """Check a formula and its options. With `columns`, also check names and expand the dot."""
     formula, options = parse_formula(text), checked_options(raw_options)
-    response = _response(formula)
-    dot = None if columns is None else _dot(formula, response, columns, options)
+    response = response_of(formula)
+    dot = None if columns is None else dot_columns(formula, response, columns, options)
     expansion = expand(formula.terms, dot)
     terms, offsets = _split_offsets(expansion.terms)
     _check_terms(formula, response, terms, expansion.intercept)
@@ -65,17 +65,19 @@ def compile_plan(
         options=options,
         warnings=tuple(dict.fromkeys(warnings)),
     )
-    _check_names(plan, formula, columns)
+    check_names(formula, plan.variables(), plan.condition, options, columns)
     return plan
 
 
-def _response(formula: Formula) -> Node:
+def response_of(formula: Formula) -> Node:
     if formula.response is None or isinstance(formula.response, Dot):
         raise formula.span.error("the formula has no outcome", "Name it before the ~: r(y) ~ r(x).")
     return ungrouped(formula.response)
 
 
-def _dot(formula: Formula, response: Node, columns: Sequence[str], options: Options) -> list[Name]:
+def dot_columns(
+    formula: Formula, response: Node, columns: Sequence[str], options: Options
+) -> list[Name]:
     """Return the columns that "." stands for: those with no other role in the fit."""
     dots = [node for node in formula.walk() if isinstance(node, Dot)]
     if not dots:
@@ -127,10 +129,16 @@ def _check_trailing_bar(formula: Formula, markers: Sequence[Marker]) -> None:
     )
 
 
-def _check_names(plan: Plan, formula: Formula, columns: Sequence[str] | None) -> None:
-    names = [name for variable in plan.variables() for name in variable_names(variable)]
-    if plan.condition:
-        names += names_in(plan.condition, condition=True)
+def check_names(
+    formula: Formula,
+    variables: Sequence[Node],
+    condition: Node | None,
+    options: Options,
+    columns: Sequence[str] | None,
+) -> None:
+    names = [name for variable in variables for name in variable_names(variable)]
+    if condition:
+        names += names_in(condition, condition=True)
     if columns is None:
         return
     # A misspelt name after a minus would otherwise leave the intended term in the model.
@@ -138,7 +146,7 @@ def _check_names(plan: Plan, formula: Formula, columns: Sequence[str] | None) ->
     names += [name for terms in (formula.terms, *bars) if terms for name in _bare_names(terms)]
     require_columns(names, columns)
     for option in ("weights", "cluster"):
-        name = getattr(plan.options, option)
+        name = getattr(options, option)
         if name is not None and name not in columns:
             raise FormulaError(f"{option}={name!r} is not a column. {column_cure(name, columns)}")
 

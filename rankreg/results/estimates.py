@@ -1,22 +1,30 @@
 """Estimates: the one type for numbers with uncertainty."""
 
+from __future__ import annotations
+
 from collections.abc import Iterable, Sequence
 from dataclasses import dataclass
-from typing import cast
+from typing import TYPE_CHECKING, Any, cast
 
 import numpy as np
 import pandas as pd
 
 from rankreg.arrays import Floats
-from rankreg.errors import FormulaError, RankregError
+from rankreg.errors import FormulaError, RankregError, listing
 from rankreg.inference import Uncertainty
 from rankreg.inference.normal import standardised
 from rankreg.model.base import Measure
 from rankreg.plan.options import flag, number
+from rankreg.results import plots
 from rankreg.results.hypotheses import WaldTest, equations, independent
+from rankreg.results.rank_sets import RankSets, csranks
 from rankreg.results.report import Displayed, Report
 
+if TYPE_CHECKING:
+    from matplotlib.axes import Axes
+
 _ALL_EQUAL = "all are equal"
+_RANK_SET_OPTIONS = ("level", "side", "simultaneous", "stepdown", "which", "reps", "seed")
 
 
 @dataclass(frozen=True, eq=False, repr=False)
@@ -178,6 +186,51 @@ class Estimates(Displayed):
         contrast, target = independent(np.vstack([self._equations(text) for text in texts]))
         result = self._errors.wald(contrast, contrast @ self._values - target)
         return WaldTest(", ".join(map(str, texts)), *result)
+
+    def rank_sets(self, **options: Any) -> RankSets:
+        """Return confidence sets for the ranks of these estimates, from their full covariance.
+
+        Parameters
+        ----------
+        **options
+            ``level``, ``side``, ``simultaneous``, ``stepdown``, ``which``, ``reps`` and ``seed``,
+            as in `csranks`.
+
+        Examples
+        --------
+        >>> from rankreg import datasets, fit
+        >>> m = fit("r(child) ~ r(father):canton", datasets.mobility())
+        >>> m.expected_rank(0.25).rank_sets().upper.to_dict()
+        {'BE': 4, 'GE': 4, 'TI': 5, 'VD': 4, 'ZH': 3}
+        """
+        for name in options.keys() - set(_RANK_SET_OPTIONS):
+            raise FormulaError(f"no option named {name!r}. It takes {listing(_RANK_SET_OPTIONS)}.")
+        return csranks(self.coef(), cov=self.vcov(), **options)
+
+    def plot(self, ax: Axes | None = None) -> Axes:
+        """Draw the estimates with their 95% intervals, and return the matplotlib axes.
+
+        A transition matrix is drawn as a heatmap. A conditional distribution at several values
+        is drawn as curves, beside those that ignore the measurement error.
+
+        Examples
+        --------
+        >>> from rankreg import datasets, fit
+        >>> m = fit("r(childHeight) ~ r(father)", datasets.galton())
+        >>> m.transition_matrix().plot().get_xlabel()
+        'Destination (1 is the lowest)'
+        """
+        measure, index = self._measure, self._measure.index
+        if index.names[-1] == "destination":
+            return plots.heatmap(self.coef(), measure.title, ax)
+        if measure.curves is None or len(index) == 1:
+            return plots.intervals({"": self.tidy()}, measure.title, ax)
+        table, curves = self.tidy(), measure.curves
+        observed = self._series(measure.statistic(curves.observed()).values, "observed")
+        if len(index.levels[0]) > 1:
+            return plots.curves(table, observed, (measure.title, curves.x, curves.y), ax)
+        labels = measure.title, index.names[1], curves.y
+        return plots.curves(table.swaplevel(), observed.swaplevel(), labels, ax)
 
     def _equations(self, text: str) -> Floats:
         if text == _ALL_EQUAL:

@@ -1,8 +1,10 @@
 """Fit: the coefficients of a formula, and everything that follows from them."""
 
+from __future__ import annotations
+
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass, replace
-from typing import Any, cast
+from typing import TYPE_CHECKING, Any, cast
 
 import numpy as np
 import pandas as pd
@@ -18,14 +20,18 @@ from rankreg.model.decompose import decomposition
 from rankreg.model.latent import LatentModel
 from rankreg.model.ranked import RankModel
 from rankreg.plan.backends import BACKENDS
-from rankreg.plan.options import flag, number, numbers, whole
+from rankreg.plan.options import flag, number, numbers, one_of, whole
 from rankreg.plan.plan import Plan
 from rankreg.plan.update import updated_call
+from rankreg.results import fit_plots
 from rankreg.results.estimates import Estimates
 from rankreg.results.report import Report
 from rankreg.results.summary import fit_facts
 from rankreg.results.uncertainty import METHODS, resampler
 from rankreg.statistic import Differentiable, Part
+
+if TYPE_CHECKING:
+    from matplotlib.axes import Axes
 
 MAX_BINS = 100
 _EQUAL_SLOPES = "all slopes are equal"
@@ -47,10 +53,10 @@ class Fit(Estimates):
 
     _model: Model
     _draws: Resampler
-    _refit: Callable[..., "Fit"]
+    _refit: Callable[..., Fit]
 
     @classmethod
-    def _of(cls, model: Model, refit: Callable[..., "Fit"]) -> "Fit":
+    def _of(cls, model: Model, refit: Callable[..., Fit]) -> Fit:
         draws = resampler(model)
         uncertainty = METHODS[model.plan.inference](draws, model.coefficients, model.value)
         return cls(model.coefficients, model.value.values, uncertainty, model, draws, refit)
@@ -165,7 +171,7 @@ class Fit(Estimates):
         table = Table.of(new)
         return pd.Series(self._ranked("predict").predict(table), table.index, name="predicted")
 
-    def update(self, formula: str | None = None, **options: Any) -> "Fit":
+    def update(self, formula: str | None = None, **options: Any) -> Fit:
         """Fit again with another formula or other options.
 
         Parameters
@@ -482,6 +488,40 @@ class Fit(Estimates):
         draws = {w: replace(self._draws, first=model.first.with_omega(w)) for w in (0.0, 0.5, 1.0)}
         tables = {w: self._estimates(self._measure, own).tidy() for w, own in draws.items()}
         return pd.concat(tables, names=["omega", "term"])
+
+    def plot(self, ax: Axes | None = None, *, kind: str | None = None) -> Axes:
+        """Draw the fit, and return the matplotlib axes.
+
+        Parameters
+        ----------
+        ax : matplotlib.axes.Axes, optional
+        kind : {"ranks", "coefficients", "errors", "ties", "diagnostics"}, optional
+            ``"ranks"``, the default where there is a ranked regressor, is the binned scatter net
+            of the controls, with each group's line and band. ``"errors"`` and ``"ties"`` draw
+            `compare_errors` and `tie_sensitivity`. ``"diagnostics"`` checks conditional ranks.
+
+        Examples
+        --------
+        >>> from rankreg import datasets, fit
+        >>> fit("r(childHeight) ~ r(father):gender", datasets.galton()).plot().get_xlabel()
+        'r(father)'
+        """
+        if isinstance(ax, str):
+            raise FormulaError(f"name the kind of plot, as in plot(kind={ax!r})")
+        slopes = self._model.slopes()
+        default, shown = ("ranks", slopes) if len(slopes) else ("coefficients", self._measure.index)
+        match one_of("ranks", "coefficients", "errors", "ties", "diagnostics")(
+            "kind", kind or default
+        ):
+            case "ranks":
+                return fit_plots.scatter(self._model, self.expected_rank(fit_plots.POINTS), ax)
+            case "errors":
+                return fit_plots.errors(self.tidy().loc[shown], self.compare_errors(), ax)
+            case "ties":
+                return fit_plots.ties(self.tie_sensitivity(), shown, ax)
+            case "diagnostics":
+                return fit_plots.diagnostics(self._ranked("plot"), ax)
+        return super().plot(ax)
 
     def _equations(self, text: str) -> Floats:
         if text != _EQUAL_SLOPES:

@@ -3,7 +3,14 @@ import importlib
 
 from tests.studies.runner import Runner
 
-STUDIES = ["coverage", "conditional", "conditional_tables", "measurement_error"]
+STUDIES = [
+    "coverage",
+    "conditional",
+    "conditional_tables",
+    "measurement_error",
+    "monotonicity",
+    "rank_sets",
+]
 
 parser = argparse.ArgumentParser(description="Print the tables of docs/validation.md.")
 parser.add_argument("study", choices=STUDIES)

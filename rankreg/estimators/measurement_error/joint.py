@@ -112,6 +112,20 @@ class Latent:
             raise Degenerate("the fit of a margin did not converge")
         return self.restored(parameters, weights)
 
+    def uncorrected(self) -> "Latent":
+        """Fit the same model as if both variables were exact: the paper's "No ME"."""
+        outcome, regressor = (
+            replace(
+                side,
+                spec=replace(side.spec, components=1),
+                sd=0.0,
+                reliability=None,
+                life_cycle=None,
+            )
+            for side in self.sides
+        )
+        return Latent.of((outcome, regressor), (self.family,))
+
     def saved(self) -> Parameters:
         return self.parameters
 

@@ -1,0 +1,1 @@
+"""The test of stochastic monotonicity (Lee, Linton and Whang)."""

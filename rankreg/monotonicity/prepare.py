@@ -1,0 +1,123 @@
+"""From the formula, the data and the options to one process for each group."""
+
+from collections.abc import Iterable
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+
+from rankreg.arrays import Floats, Keys
+from rankreg.design.cells import Cells
+from rankreg.design.sample import Sample, choose_sample
+from rankreg.design.table import Table
+from rankreg.design.values import keys, numbers
+from rankreg.design.variables import Variables
+from rankreg.errors import DataError, FormulaError, count
+from rankreg.formula.tree import Marker, Node
+from rankreg.model.stages import StageBuilder
+from rankreg.monotonicity.process import KERNELS, Process
+from rankreg.plan import options as check
+from rankreg.plan.monotonicity import MonotonicityPlan
+from rankreg.ranks.ties import TieGroups
+
+MIN_ROWS = 10
+MAX_VECTOR_ROWS = 20_000
+MAX_GRID_POINTS = 1_000
+_POINTS = {1: 50, 2: 12, 3: 6}
+
+
+@dataclass(frozen=True)
+class Setup:
+    sample: Sample
+    groups: Cells
+    processes: tuple[Process, ...]
+    outcomes: Any
+    """The outcome as the user knows it, to report where the violation lies."""
+    keys: Keys
+    warnings: tuple[str, ...]
+
+    @classmethod
+    def of(
+        cls, plan: MonotonicityPlan, table: Table, bandwidth: Any, grid: Any, **settings: Any
+    ) -> "Setup":
+        sample = choose_sample(table, plan.variables(), plan.condition, plan.options)
+        if len(plan.regressors) > 1 and sample.nobs > MAX_VECTOR_ROWS:
+            raise DataError(
+                f"several regressors need every pair of rows, so the limit is {MAX_VECTOR_ROWS:,} "
+                f"rows, and there are {sample.nobs:,}. Test a random sample of them."
+            )
+        variables = Variables.of(table, plan.variables(), sample.positions)
+        builder = StageBuilder(variables, sample.weights, plan.options)
+        ranks: dict[Node, Floats] = {s.marker: builder.fit(s)[1].values for s in plan.stages}
+        if isinstance(plan.response, Marker):
+            outcomes = y = ranks[plan.response]
+        else:
+            series = variables.series(plan.response)
+            outcomes, y = series.array, keys(series, str(plan.response))
+        x = np.column_stack(
+            [
+                ranks[node]
+                if node in ranks
+                else numbers(variables.series(node), f"{node}, unless it is inside r(),")
+                for node in plan.regressors
+            ]
+        )
+        groups = Cells.of(plan.given, variables)
+        order = np.lexsort([x[:, 0], groups.codes])
+        processes = []
+        for group, rows in enumerate(np.split(order, np.cumsum(groups.sizes())[:-1])):
+            where = f" where {groups.name(group)}" if plan.given else ""
+            _check_rows(plan, x[rows], y[rows], where)
+            processes.append(_process(x[rows], y[rows], bandwidth, grid, **settings))
+        warnings = (*plan.warnings, *sample.warnings, *variables.warnings)
+        return cls(sample, groups, tuple(processes), outcomes, y, warnings)
+
+
+def _check_rows(plan: MonotonicityPlan, x: Floats, y: Keys, where: str) -> None:
+    if len(y) < MIN_ROWS:
+        cure = " The variables after the bar must be discrete; merge small groups." if where else ""
+        raise DataError(
+            f"too few rows: {count(len(y), 'row')}{where}, and the test needs {MIN_ROWS}.{cure}"
+        )
+    for node, values in zip([plan.response, *plan.regressors], [y, *x.T], strict=True):
+        if values.min() == values.max():
+            raise DataError(f"{node} has the same value in every row{where}")
+
+
+def _process(
+    x: Floats, y: Keys, bandwidth: Any, grid: Any, kernel: str, scale: str, sign: int
+) -> Process:
+    rows, width = x.shape
+    low, high = np.quantile(x, [0.01, 0.99], axis=0)
+    low, high = np.where(low < high, [low, high], [x.min(axis=0), x.max(axis=0)])
+    if bandwidth is None:
+        bandwidths = 0.5 * (high - low) * (rows / 100) ** (-1 / (4 + width))
+    else:
+        positive = check.number(0, ends=False)
+        bandwidths = np.array(
+            [positive("bandwidth", h) for h in _for_each(bandwidth, width, "bandwidth")]
+        )
+    is_count = grid is None or not _is_sequence(grid)
+    if is_count:
+        size = check.whole(2, MAX_GRID_POINTS)("grid", _POINTS[width] if grid is None else grid)
+        axes = list(np.linspace(low, high, size, axis=1))
+    else:
+        listed = [grid] if width == 1 else _for_each(grid, width, "grid")
+        axes = [np.sort(check.numbers("grid", axis, check.number())) for axis in listed]
+    if np.prod([len(axis) for axis in axes]) > MAX_GRID_POINTS:
+        raise FormulaError(f"grid= makes more than the limit of {MAX_GRID_POINTS:,} points")
+    points = np.stack(np.meshgrid(*axes, indexing="ij"), axis=-1).reshape(-1, width)
+    # The scale is erratic on a handful of rows. Points that the user chose stay all the same.
+    fewest = min(MIN_ROWS, rows // 3) if is_count else 2
+    return Process(x, TieGroups.of(y), points, bandwidths, KERNELS[kernel], scale, sign, fewest)
+
+
+def _is_sequence(value: Any) -> bool:
+    return isinstance(value, Iterable) and not isinstance(value, str)
+
+
+def _for_each(value: Any, width: int, name: str) -> list[Any]:
+    values = list(value) if _is_sequence(value) else [value] * width
+    if len(values) != width:
+        raise FormulaError(f"{name}= must be a number, or a list with an entry for each regressor")
+    return values

@@ -1,0 +1,134 @@
+"""The U-process of equations 2 and 14.
+
+At each grid point x, the scaled process is a cumulative sum, in the order of Y, of one score for
+each row: sqrt(n) U(y, x) / sigma(x) = sum of score_i over Y_i <= y.
+"""
+
+from collections.abc import Iterator
+from dataclasses import dataclass
+from functools import cached_property
+
+import numpy as np
+from numpy.polynomial import Polynomial
+
+from rankreg.arrays import Floats, Ints, blocks
+from rankreg.ranks.ties import TieGroups
+
+
+@dataclass(frozen=True)
+class Kernel:
+    """A polynomial on [-1, 1]."""
+
+    polynomial: Polynomial
+
+    def __call__(self, u: Floats) -> Floats:
+        return np.asarray(np.maximum(self.polynomial(np.clip(u, -1, 1)), 0))
+
+    @cached_property
+    def _signed(self) -> Polynomial:
+        """q(u), the integral of sgn(u - w) K(w)."""
+        return Polynomial(2 * self.polynomial.integ().coef)
+
+    @cached_property
+    def variance(self) -> float:
+        return _integral((self._signed * self.polynomial) ** 2)
+
+    @cached_property
+    def curvature(self) -> float:
+        """lambda, of equation 8."""
+        k, q = self.polynomial, self._signed
+        return -_integral(6 * q * k**2 * k.deriv() + q**2 * k * k.deriv(2)) / self.variance
+
+
+def _integral(polynomial: Polynomial) -> float:
+    return float(polynomial.integ(lbnd=-1)(1))
+
+
+KERNELS = {
+    "epanechnikov": Kernel(0.75 * Polynomial([1, 0, -1])),
+    "biweight": Kernel(15 / 16 * Polynomial([1, 0, -1]) ** 2),
+}
+
+
+@dataclass(frozen=True)
+class Process:
+    """One group's rows, sorted by the first regressor."""
+
+    x: Floats
+    """Rows by regressors."""
+    y: TieGroups
+    points: Floats
+    """Grid points by regressors."""
+    bandwidths: Floats
+    kernel: Kernel
+    scale: str
+    sign: int
+    """1 tests that Y rises with X, and -1 that it falls."""
+    fewest: int
+    """The fewest rows near a grid point for it to count."""
+
+    def scores(self) -> Iterator[tuple[int, slice, Floats]]:
+        """Yield each usable grid point's number, the rows near it, and their scores."""
+        n = len(self.x)
+        for number, rows, k, s, squares in (
+            self._single() if self.x.shape[1] == 1 else self._vector()
+        ):
+            # The bandwidth cancels between U and sigma, so the kernel is not divided by it.
+            if self.scale == "density":
+                variance = 4 * self.kernel.variance * (k.sum() / n) ** 3
+            else:
+                variance = 4 * (k**2 @ (s**2 - squares)) / (n * (n - 1.0) * (n - 2))
+            if variance > 1e-12 / n**3 and np.count_nonzero(k) >= self.fewest and (k * s).any():
+                yield number, rows, k * s * (2 * self.sign / (n - 1) / np.sqrt(n * variance))
+
+    def _single(self) -> Iterator[tuple[int, slice, Floats, Floats, Floats]]:
+        """Yield K_i, sum_j sgn(X_i - X_j) K_j, and the sum of K_j^2 over untied j, by sorting."""
+        x, width = self.x[:, 0], self.bandwidths[0]
+        first_tied, after_tied = np.searchsorted(x, x, "left"), np.searchsorted(x, x, "right")
+        for number, (point,) in enumerate(self.points):
+            rows = slice(*np.searchsorted(x, [point - width, point + width]).tolist())
+            k = self.kernel((x[rows] - point) / width)
+            sums, squares = np.append(0, np.cumsum(k)), np.append(0, np.cumsum(k * k))
+            low, high = first_tied[rows] - rows.start, after_tied[rows] - rows.start
+            untied = squares[-1] - (squares[high] - squares[low])
+            yield number, rows, k, sums[low] + sums[high] - sums[-1], untied
+
+    def _vector(self) -> Iterator[tuple[int, slice, Floats, Floats, Floats]]:
+        """The same, where a pair has a sign only if all its regressors are ordered alike."""
+        k = self.kernel((self.x[:, None] - self.points) / self.bandwidths).prod(axis=2)
+        s, untied = np.empty_like(k), np.empty_like(k)
+        for rows in blocks(len(k), len(k), cells=2**22):
+            above = np.logical_and.reduce([own[rows, None] > own for own in self.x.T])
+            below = np.logical_and.reduce([own[rows, None] < own for own in self.x.T])
+            s[rows], untied[rows] = (above.astype(float) - below) @ k, (above | below) @ k**2
+        for number in range(len(self.points)):
+            yield number, slice(None), k[:, number], s[:, number], untied[:, number]
+
+    def peaks(self) -> tuple[Ints, Floats, Ints]:
+        """Return the usable grid points, the largest value over y at each, and that y's place."""
+        found = []
+        for number, rows, scores in self._kept_scores or self.scores():
+            path = np.cumsum(np.bincount(self.y.group[rows], scores))
+            found.append((number, max(path.max(), 0.0), path.argmax()))
+        numbers, values, places = np.array(found, dtype=float).reshape(-1, 3).T
+        return numbers.astype(np.intp), values, places.astype(np.intp)
+
+    @cached_property
+    def _kept_scores(self) -> list[tuple[int, slice, Floats]]:
+        """Several regressors make the scores slow to find, and few enough to keep."""
+        return list(self.scores()) if self.x.shape[1] > 1 else []
+
+    def shuffled_peaks(self, reps: int, rng: np.random.Generator) -> Floats:
+        """Return the statistic with Y shuffled against X, which makes the two independent."""
+        matrix, used = np.zeros((len(self.x), len(self.points))), []
+        for number, rows, scores in self._kept_scores or self.scores():
+            matrix[rows, number] = scores
+            used.append(number)
+        matrix = np.ascontiguousarray(matrix[:, used])
+        ends = np.cumsum(self.y.totals()).astype(np.intp) - 1
+        peaks = np.empty(reps)
+        for draw in range(reps):
+            paths = matrix[rng.permutation(len(matrix))]
+            np.cumsum(paths, axis=0, out=paths)
+            peaks[draw] = (paths if len(ends) == len(paths) else paths[ends]).max()
+        return peaks

@@ -1,0 +1,64 @@
+"""The formula of a monotonicity test: y ~ x1 + x2 | g."""
+
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass
+from typing import Any
+
+from rankreg.formula.parser import parse_expression, parse_formula
+from rankreg.formula.terms import expand, factors_of
+from rankreg.formula.tree import Marker, Node
+from rankreg.plan.compile import check_names, dot_columns, response_of
+from rankreg.plan.options import Options, checked_options
+from rankreg.plan.stages import RankStage, rank_stages
+
+MAX_REGRESSORS = 3
+
+
+@dataclass(frozen=True)
+class MonotonicityPlan:
+    formula: str
+    response: Node
+    regressors: tuple[Node, ...]
+    given: tuple[Node, ...]
+    stages: tuple[RankStage, ...]
+    condition: Node | None
+    options: Options
+    warnings: tuple[str, ...]
+
+    def variables(self) -> list[Node]:
+        plain = [node for node in (self.response, *self.regressors) if not isinstance(node, Marker)]
+        staged = [node for stage in self.stages for node in stage.variables()]
+        return list(dict.fromkeys([*plain, *staged, *self.given]))
+
+
+def compile_test(
+    text: str, raw_options: Mapping[str, Any], columns: Sequence[str]
+) -> MonotonicityPlan:
+    formula, options = parse_formula(text), checked_options(raw_options)
+    response = response_of(formula)
+    dot = dot_columns(formula, response, columns, options)
+    expansion = expand(formula.terms, dot)
+    regressors = factors_of(expansion.terms)
+    is_sum = expansion.intercept and all(len(term) == 1 for term in expansion.terms)
+    if not is_sum or not 1 <= len(regressors) <= MAX_REGRESSORS or response in regressors:
+        raise formula.terms.span.error(
+            f"the test takes 1 to {MAX_REGRESSORS} regressors, joined by +",
+            "Write y ~ x or y ~ x1 + x2, and y ~ x | g to test within groups.",
+        )
+    markers = [node for node in (response, *regressors) if isinstance(node, Marker)]
+    for marker in markers:
+        if marker.kind != "r":
+            raise marker.span.error(f"the test has no theory for {marker.kind}()", "Use r().")
+    stages, warnings = rank_stages(markers, None, 0.5, dot)
+    plan = MonotonicityPlan(
+        text,
+        response,
+        tuple(regressors),
+        tuple(factors_of(expand(formula.given, dot).terms)) if formula.given else (),
+        stages,
+        None if options.subset is None else parse_expression(options.subset),
+        options,
+        (*expansion.warnings, *warnings),
+    )
+    check_names(formula, plan.variables(), plan.condition, options, columns)
+    return plan

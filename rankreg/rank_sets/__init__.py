@@ -1,0 +1,1 @@
+"""Confidence sets for the ranks of populations (Mogstad, Romano, Shaikh and Wilhelm)."""

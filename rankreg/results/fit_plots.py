@@ -1,0 +1,87 @@
+"""What each picture of a fit shows. plots.py draws it."""
+
+from __future__ import annotations
+
+from typing import TYPE_CHECKING
+
+import numpy as np
+import pandas as pd
+
+from rankreg.arrays import Floats
+from rankreg.errors import FormulaError
+from rankreg.inference.normal import two_sided
+from rankreg.model.base import Model
+from rankreg.model.ranked import RankModel
+from rankreg.ranks.conditional import ConditionalRanks
+from rankreg.results import plots
+from rankreg.results.estimates import Estimates
+from rankreg.results.report import label_of
+
+if TYPE_CHECKING:
+    from matplotlib.axes import Axes
+
+POINTS = np.linspace(0, 1, 11).tolist()
+_BINS, _FEWEST_IN_BIN = 20, 15
+_QUANTILES = [0.1, 0.25, 0.5, 0.75, 0.9]
+
+
+def scatter(model: Model, line: Estimates, ax: Axes | None) -> Axes:
+    """`line` is the expected rank at POINTS."""
+    rows = model.scatter()
+    count = len(line.coef()) // len(POINTS)
+    table = line.tidy() if count <= plots.MOST_SERIES else line.coef().to_frame()
+    lines, points = {}, {}
+    for group in range(count):
+        own = table.iloc[group * len(POINTS) : (group + 1) * len(POINTS)]
+        name = label_of(own.index[0][:-1]) if count > 1 else rows.legend
+        lines[name] = own.set_axis(POINTS)
+        if count <= plots.MOST_SERIES:
+            inside = rows.groups == group
+            points[name] = _binned(rows.x[inside], rows.y[inside], rows.weights[inside])
+    title = model.plan.formula + (f": {count:,} groups" if count > plots.MOST_SERIES else "")
+    outcome = model.plan.label(model.plan.response)
+    return plots.lines_and_points(lines, points, (title, rows.label, f"Mean of {outcome}"), ax)
+
+
+def _binned(x: Floats, y: Floats, weights: Floats) -> pd.Series:
+    edges = np.quantile(x, np.linspace(0, 1, int(np.clip(len(x) // _FEWEST_IN_BIN, 2, _BINS)) + 1))
+    codes = np.unique(np.searchsorted(edges[1:-1], x), return_inverse=True)[1]
+    totals = np.bincount(codes, weights)
+    return pd.Series(
+        np.bincount(codes, weights * y) / totals, np.bincount(codes, weights * x) / totals
+    )
+
+
+def errors(fitted: pd.DataFrame, standard_errors: pd.DataFrame, ax: Axes | None) -> Axes:
+    tables = {"correct": fitted}
+    for label, column in (("homoskedastic", "homoskedastic"), ("Eicker-White", "eicker_white")):
+        reach = two_sided(0.95) * standard_errors[column].loc[fitted.index]
+        tables[label] = fitted.assign(
+            lower=fitted["estimate"] - reach, upper=fitted["estimate"] + reach
+        )
+    return plots.intervals(tables, "Correct intervals, and those that ignore the ranking", ax)
+
+
+def ties(table: pd.DataFrame, slopes: pd.Index, ax: Axes | None) -> Axes:
+    tables = {f"omega = {omega:g}": table.loc[omega].loc[slopes] for omega in (0, 0.5, 1)}
+    return plots.intervals(tables, "The slope under each rule for ties", ax)
+
+
+def diagnostics(model: RankModel, ax: Axes | None) -> Axes:
+    tables = {}
+    for stage, ranks in zip(model.plan.stages, model.first.stages, strict=True):
+        if isinstance(ranks, ConditionalRanks):
+            tenth = np.ceil(10 * pd.Series(ranks.location()).rank(pct=True))
+            frame = pd.DataFrame({"rank": ranks.with_omega(0.5).values, "weight": ranks.weights})
+            tables[stage.label] = pd.DataFrame(
+                {
+                    key: np.quantile(
+                        own["rank"], _QUANTILES, weights=own["weight"], method="inverted_cdf"
+                    )
+                    for key, own in frame.groupby(tenth)
+                },
+                _QUANTILES,
+            ).T
+    if not tables:
+        raise FormulaError("there is no first stage to diagnose: every rank in this fit is exact")
+    return plots.rank_quantiles(tables, ax)

@@ -1,0 +1,167 @@
+import numpy as np
+import pandas as pd
+import pytest
+from hypothesis import given
+from hypothesis import strategies as st
+from numpy.testing import assert_allclose
+from scipy import integrate
+
+from rankreg import RankregError, RankregWarning, monotonicity_test
+from rankreg.monotonicity.null import ExtremeValue, norming_constant
+from rankreg.monotonicity.process import KERNELS
+
+FORMULAS = {
+    "epanechnikov": lambda u: 0.75 * np.maximum(1 - u**2, 0),
+    "biweight": lambda u: 15 / 16 * np.maximum(1 - u**2, 0) ** 2,
+}
+
+
+def literal(y, x, points, h, kernel="epanechnikov", scale="u_statistic"):
+    """Equations 2 and 14, as double and triple sums."""
+    n, shape, values = len(y), FORMULAS[kernel], []
+    gaps = x[:, None] - x
+    sign = 1.0 * (gaps > 0).all(axis=2) - (gaps < 0).all(axis=2)
+    for point in points:
+        k = (shape((x - point) / h) / h).prod(axis=1)
+        triples = np.einsum("ij,ik,j,k,i,jk->", sign, sign, k, k, k**2, 1 - np.eye(n))
+        variance = 4 * triples / (n * (n - 1) * (n - 2))
+        if scale == "density":
+            variance = (
+                4
+                / h
+                * integrate.quad(
+                    lambda u: (2 * integrate.quad(shape, 0, u)[0] * shape(u)) ** 2, -1, 1
+                )[0]
+                * k.mean() ** 3
+            )
+        for below in 1.0 * (y <= y[:, None]):
+            pairs = np.triu((below[:, None] - below) * sign * np.outer(k, k)).sum()
+            values.append(2 * pairs / (n * (n - 1)) / np.sqrt(variance / n))
+    return max(values)
+
+
+@given(
+    st.integers(0, 10**6),
+    st.sampled_from(list(KERNELS)),
+    st.sampled_from(["u_statistic", "density"]),
+)
+def test_the_statistic_equals_the_literal_sums_with_ties(seed, kernel, scale):
+    y, x = np.random.default_rng(seed).integers(0, 12, (2, 40))
+    options = {"bandwidth": 4, "grid": [3, 5.5, 8], "kernel": kernel, "scale": scale}
+    test = monotonicity_test("y ~ x", {"y": y, "x": x}, method="gumbel", **options)
+    assert test.statistic == pytest.approx(literal(y, x[:, None], [3, 5.5, 8], 4, kernel, scale))
+
+
+def test_the_vector_statistic_equals_the_literal_sums(families):
+    data, grid = families.head(50), [[25, 40], [34, 37, 40]]
+    test = monotonicity_test("child ~ father + age", data, bandwidth=[30, 6], grid=grid)
+    points = [(a, b) for a in grid[0] for b in grid[1]]
+    x = data[["father", "age"]].to_numpy()
+    assert test.statistic == pytest.approx(
+        literal(data.child.to_numpy(), x, points, np.array([30, 6]))
+    )
+
+
+def test_the_constants_of_the_paper():
+    assert_allclose([k.curvature for k in KERNELS.values()], [1177 / 118, 131689 / 11063])
+    beta = norming_constant(np.array([(10.85 - 8.48) / 0.55]), 1177 / 118)
+    critical = [
+        ExtremeValue(np.array([beta]), 1, refined).critical_value(0.1) for refined in (1, 0)
+    ]
+    assert_allclose(critical, [1.713, 1.727], atol=5e-4)
+    b = norming_constant(np.array([3, 4]), 10)
+    assert 12 / 2 * (80 / np.pi) * b**2 * np.exp(-2 * b**2) == pytest.approx(1)
+    x = 4 * b * (2 - b)
+    theorem_6_1 = np.exp(-np.exp(-x - x**2 / (8 * b**2)) * (1 + x / (4 * b**2)) ** 2)
+    assert ExtremeValue(np.array([b]), 2, True).p_value(2) == pytest.approx(1 - theorem_6_1)
+
+
+@pytest.fixture
+def hump():
+    rng = np.random.default_rng(1)
+    x, z = rng.random((2, 400))
+    return pd.DataFrame({"x": x, "z": z, "y": x * (1 - x) + 0.1 * rng.normal(size=400)})
+
+
+@pytest.mark.parametrize("method", ["refined", "gumbel", "bootstrap"])
+def test_p_values_point_the_right_way_and_agree_with_critical_values(method, hump):
+    assert monotonicity_test("I(x) ~ x", hump, method=method).p_value > 0.99
+    assert monotonicity_test("-x ~ x", hump, method=method, direction="decreasing").p_value > 0.99
+    for direction, side in (("increasing", 1), ("decreasing", -1)):
+        test = monotonicity_test("y ~ x", hump, method=method, direction=direction)
+        assert test.p_value < 0.01
+        assert side * (test.location["x"] - 0.5) > 0.1
+    test = monotonicity_test("y ~ z", hump, method=method)
+    assert test.p_value > 0.05
+    if test.p_value < 0.49:
+        assert test.critical_value(test.p_value + 0.002) < test.statistic
+        assert test.statistic <= test.critical_value(test.p_value - 0.002)
+    assert test.critical_value(0.05) == pytest.approx(test.critical_value(0.95))
+
+
+def test_the_bootstrap_has_its_size():
+    rng = np.random.default_rng(0)
+    samples = ({"y": rng.integers(0, 5, 40), "x": rng.exponential(size=40)} for _ in range(300))
+    p_values = [
+        monotonicity_test("y ~ x", d, reps=19, grid=5, seed=k).p_value
+        for k, d in enumerate(samples)
+    ]
+    assert np.mean(np.less_equal(p_values, 0.25)) == pytest.approx(0.25, abs=0.075)
+
+
+def test_groups_take_the_largest_of_their_statistics(hump):
+    data = hump.assign(
+        g=np.where(hump.z < 0.5, "hump", "rising"), y=hump.y + (hump.z >= 0.5) * 3 * hump.x
+    )
+    each = [monotonicity_test("y ~ x", own, method="refined") for _, own in data.groupby("g")]
+    test = monotonicity_test("y ~ x | g", data, method="refined")
+    assert test.statistic == each[0].statistic > each[1].statistic
+    assert test.location == each[0].location | {"g": "hump"}
+    assert test.p_value == pytest.approx(2 * each[0].p_value, rel=0.1)
+    assert monotonicity_test("y ~ x | g", data).p_value < 0.01
+
+
+def test_units_and_ranks(hump):
+    scaled = hump.assign(x=1e6 * hump.x + 5, y=np.exp(hump.y))
+    for formula in ("y ~ x", "y ~ x + z"):
+        assert monotonicity_test(formula, scaled, reps=19).statistic == pytest.approx(
+            monotonicity_test(formula, hump, reps=19).statistic
+        )
+    ranked = monotonicity_test("y ~ x", hump.assign(x=hump.x.rank(pct=True)))
+    assert monotonicity_test("r(y) ~ r(exp(x))", hump).statistic == pytest.approx(ranked.statistic)
+
+
+def test_rows_are_handled_as_in_fit(hump):
+    holes = hump.assign(y=hump.y.mask(hump.index < 9))
+    with pytest.warns(RankregWarning, match="Dropped"):
+        test = monotonicity_test("y ~ x", holes, subset="z < 0.9")
+    assert test.statistic == monotonicity_test("y ~ x", holes.dropna().query("z < 0.9")).statistic
+    with pytest.warns(RankregWarning, match="Skipped 1 grid point"):
+        monotonicity_test("y ~ x", hump, grid=[0.3, 0.7, 50])
+
+
+def test_long_data_get_analytic_critical_values():
+    y, x, z = np.random.default_rng(0).random((3, 30_000))
+    assert "refined" in monotonicity_test("y ~ x", {"y": y, "x": x}).summary()
+    with pytest.raises(RankregError, match="limit is 20,000"):
+        monotonicity_test("y ~ x + z", {"y": y, "x": x, "z": z})
+
+
+@pytest.mark.parametrize(
+    ("formula", "options", "message"),
+    [
+        ("y ~ x * z", {}, "joined by"),
+        ("y ~ cr(x) | z", {}, "no theory"),
+        ("y ~ x | z", {}, "must be discrete"),
+        ("y ~ I(0 * x)", {}, "same value"),
+        ("y ~ x + z", {"scale": "density"}, "one regressor"),
+        ("y ~ x", {"bandwidth": -1}, "above 0"),
+        ("y ~ x", {"bandwidth": 1e-9}, "wider bandwidth"),
+        ("y ~ x", {"bandwidth": 5, "method": "refined"}, "too short"),
+        ("y ~ x", {"method": "gumbel", "reps": 99}, "would be ignored"),
+        ("y ~ x", {"kernel": "gaussian"}, "epanechnikov"),
+    ],
+)
+def test_refusals(formula, options, message, hump):
+    with pytest.raises(RankregError, match=message):
+        monotonicity_test(formula, hump, **options)
