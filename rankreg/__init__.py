@@ -8,9 +8,12 @@ from rankreg.errors import DataError, FormulaError, RankregError, RankregWarning
 if TYPE_CHECKING:
     from rankreg import datasets
     from rankreg.api import explain, fit
+    from rankreg.batch.running import run
+    from rankreg.files.reading import read_data
     from rankreg.monotonicity.api import MonotonicityTest, monotonicity_test
     from rankreg.plan.plan import Plan
     from rankreg.rank_sets.ranking import frank, irank
+    from rankreg.results.compare import compare
     from rankreg.results.estimates import Estimates
     from rankreg.results.fit import Fit
     from rankreg.results.rank_sets import RankSets, csranks, csranks_multinom, cstaubest, cstauworst
@@ -26,6 +29,7 @@ __all__ = [
     "RankSets",
     "RankregError",
     "RankregWarning",
+    "compare",
     "csranks",
     "csranks_multinom",
     "cstaubest",
@@ -36,6 +40,8 @@ __all__ = [
     "frank",
     "irank",
     "monotonicity_test",
+    "read_data",
+    "run",
 ]
 
 # Names load on first use, so that the command's --help does not wait for pandas.
@@ -45,6 +51,9 @@ _HOMES = {
     "Plan": "plan.plan",
     "explain": "api",
     "fit": "api",
+    "compare": "results.compare",
+    "read_data": "files.reading",
+    "run": "batch.running",
     "MonotonicityTest": "monotonicity.api",
     "monotonicity_test": "monotonicity.api",
     "RankSets": "results.rank_sets",

@@ -1,35 +1,197 @@
-"""The rankreg command. It imports the library only once there is work to do."""
+"""The rankreg command's arguments. The library loads only once there is work to do."""
 
 import argparse
+import os
 import sys
 import warnings
 from collections.abc import Sequence
+from typing import Any
 
 import rankreg
 
+_EXIT = "Exit status: 0 success, 1 a batch in which some model failed, 2 unusable input."
+_DATA = "a CSV, TSV, Stata, Parquet, Excel, SPSS or .rds file, example:mobility or example:galton"
+
+
+def _numbers(text: str) -> Any:
+    """Read a count, a number, or numbers with commas between them."""
+    if "," in text:
+        return [float(part) for part in text.split(",") if part.strip()]
+    return int(text) if text.isdecimal() else float(text)
+
+
+_numbers.__name__ = "number"  # argparse names the type in its message
+_SWITCH: dict[str, Any] = {"action": argparse.BooleanOptionalAction}
+_SEED = ("--seed", int, "fixes every random draw (default 0)")
+_ROWS = [
+    ("--subset", str, "a condition, such as \"sex == 'f' & age >= 30\""),
+    ("--missing", str, "drop (default) or raise"),
+]
+_FIT = [
+    ("--weights", str, "a column of sampling weights"),
+    ("--cluster", str, "a column of cluster labels"),
+    *_ROWS,
+    ("--ranks-from", str, "subset (default) or all"),
+    ("--omega", float, "ties: 0 for the smallest rank, 1 for the largest"),
+    ("--inference", str, "analytic, bootstrap or none"),
+    ("--reps", int, "bootstrap draws"),
+    ("--scheme", str, "empirical (default), exponential, wild, m_out_of_n or subsample"),
+    ("--m", int, "the size of a draw, for the last two schemes"),
+    _SEED,
+    ("--jobs", int, "processes for the bootstrap; -1 for all cores"),
+    ("--progress", _SWITCH, "force the progress bar on or off"),
+    (
+        "--estimator",
+        str,
+        "cr: correlation, regression, restricted, restricted_regression or reverse",
+    ),
+    ("--link", str, "cr: logit (default) or probit"),
+    ("--grid", _numbers, "cr: a count of thresholds, or levels such as 0.1,0.5,0.9"),
+    ("--tails", int, "cr: rows behind each restricted tail"),
+    ("--debias", _SWITCH, "cr: smooth across thresholds, for many covariates"),
+    ("--copula", str, "me: gaussian (default), clayton, frank, gumbel or auto"),
+    ("--errors", str, "me: normal (default) or laplace"),
+    ("--components", int, "me: normal components of the error"),
+    ("--knots", int, "me: knots of the quantile functions"),
+    ("--method", str, "me: ml (default) or em"),
+]
+_MONOTONICITY = [
+    ("--bandwidth", _numbers, "in the regressor's units; with commas, one for each regressor"),
+    ("--kernel", str, "epanechnikov (default) or biweight"),
+    ("--grid", _numbers, "a count of points, or the points with commas"),
+    ("--direction", str, "the null: increasing (default) or decreasing"),
+    ("--scale", str, "u_statistic (default) or density"),
+    ("--method", str, "bootstrap, refined or gumbel"),
+    ("--reps", int, "bootstrap draws"),
+    _SEED,
+    *_ROWS,
+]
+_RANKS = [
+    ("--estimate", str, "the column of estimates (default: estimate)"),
+    ("--se", str, "the column of their standard errors (default: se)"),
+    ("--counts", str, "instead, a column of counts from one poll"),
+    ("--label", str, "the column that names the populations"),
+    ("--level", float, "the coverage (default 0.95)"),
+    ("--side", str, "two-sided (default), lower or upper"),
+    ("--simultaneous", _SWITCH, "cover all ranks at once (default), or each on its own"),
+    ("--stepdown", _SWITCH, "shorten the sets by testing again (default)"),
+    ("--which", {"action": "append"}, "report only this population; may be repeated"),
+    ("--correction", str, "for counts: holm (default) or bonferroni"),
+    ("--reps", int, "normal draws"),
+    _SEED,
+]
+_RUN = [
+    ("--jobs", int, "processes to use; -1 for all cores"),
+    ("--scheduler", str, "the address of a Dask scheduler to use instead"),
+    ("--force", {"action": "store_true"}, "fit finished models again"),
+    ("--check", {"action": "store_true"}, "only check the config and the column names"),
+]
+_READ = [
+    ("--encoding", str, "such as cp1250"),
+    ("--sep", str, "the character between fields, or tab"),
+    ("--decimal", str, ". or ,"),
+    ("--header", int, "the line of the column names, from 1"),
+    ("--na-values", {"action": "append"}, "a further word that means missing; may be repeated"),
+    ("--sheet", str, "the name of an Excel sheet"),
+]
+# Each command's purpose, an example, its positional arguments, and its options.
+_COMMANDS: dict[str, tuple[str, str, list[str], list[Any]]] = {
+    "fit": (
+        "fit a formula",
+        '"r(child) ~ r(father) + sex" example:mobility',
+        ["formula", "data"],
+        _FIT,
+    ),
+    "explain": (
+        "say what a formula does",
+        '"cr(child) ~ cr(father) | educ"',
+        ["formula", "data"],
+        _FIT,
+    ),
+    "run": ("fit every model of a config file", "models.toml --jobs 4", ["config"], _RUN),
+    "monotonicity": (
+        "test stochastic monotonicity",
+        '"child ~ father" example:mobility',
+        ["formula", "data"],
+        _MONOTONICITY,
+    ),
+    "ranks": (
+        "confidence sets for ranks",
+        "scores.csv --estimate score --se se --label country",
+        ["data"],
+        _RANKS,
+    ),
+}
+_POSITIONAL = {"formula": "in quotes", "data": _DATA, "config": "a TOML or YAML file"}
+
+
+def _add(group: Any, flags: list[Any]) -> list[str]:
+    settings = [
+        (flag, kind if isinstance(kind, dict) else {"type": kind}, text)
+        for flag, kind, text in flags
+    ]
+    return [group.add_argument(flag, help=text, **own).dest for flag, own, text in settings]
+
 
 def _parser() -> argparse.ArgumentParser:
-    parser = argparse.ArgumentParser(prog="rankreg", description=rankreg.__doc__)
+    parser = argparse.ArgumentParser(prog="rankreg", description=rankreg.__doc__, epilog=_EXIT)
     parser.add_argument("--version", action="version", version=f"rankreg {rankreg.__version__}")
     commands = parser.add_subparsers(dest="command", required=True)
-    fit = commands.add_parser("fit", help="fit a formula and print its summary")
-    fit.add_argument("formula")
-    fit.add_argument("data", choices=["example:mobility", "example:galton"])
-    commands.add_parser("explain", help="say what a formula does").add_argument("formula")
+    for name, (purpose, example, positional, flags) in _COMMANDS.items():
+        command = commands.add_parser(
+            name,
+            help=purpose,
+            description=f"{purpose.capitalize()}. Example: rankreg {name} {example}",
+            usage=f"rankreg {name} {' '.join(positional).upper()} [options]",
+            allow_abbrev=False,
+        )
+        for argument in positional:
+            optional: dict[str, Any] = (
+                {"nargs": "?"} if (name, argument) == ("explain", "data") else {}
+            )
+            command.add_argument(
+                argument, metavar=argument.upper(), help=_POSITIONAL[argument], **optional
+            )
+        command.set_defaults(option_names=_add(command, flags))
+        if "data" in positional:
+            group = command.add_argument_group("reading the data, where detection is not enough")
+            command.set_defaults(read_names=_add(group, _READ))
+        if name not in ("explain", "run"):
+            group = command.add_argument_group("output")
+            formats = ["text", "json", "csv", "markdown", "latex", "html"]
+            group.add_argument(
+                "--format", choices=formats, help="by default, as --output's suffix says, or text"
+            )
+            group.add_argument("--output", metavar="FILE", help="write here, not to stdout")
+            group.add_argument(
+                "--plot", metavar="FILE", help="also save a picture: .png, .pdf or .svg"
+            )
     return parser
+
+
+def _show_warning(message: Any, *details: Any) -> None:
+    print(f"Warning: {message}", file=sys.stderr)
 
 
 def main(arguments: Sequence[str] | None = None) -> int:
     args = _parser().parse_args(arguments)
+    if hasattr(sys.stdout, "reconfigure"):
+        sys.stdout.reconfigure(errors="backslashreplace")
     try:
+        from rankreg.commands import COMMANDS
+
         with warnings.catch_warnings():
-            warnings.simplefilter("ignore", rankreg.RankregWarning)  # the summary lists them
-            if args.command == "explain":
-                print(rankreg.explain(args.formula))
-            else:
-                data = getattr(rankreg.datasets, args.data.removeprefix("example:"))()
-                print(rankreg.fit(args.formula, data).summary())
-    except rankreg.RankregError as error:
+            warnings.simplefilter("always", rankreg.RankregWarning)
+            warnings.showwarning = _show_warning  # type: ignore[assignment]
+            status = COMMANDS[args.command](args)
+        sys.stdout.flush()
+    except (rankreg.RankregError, MemoryError) as error:
         print(f"{type(error).__name__}: {error}", file=sys.stderr)
         return 2
-    return 0
+    except KeyboardInterrupt:
+        print("Interrupted.", file=sys.stderr)
+        return 130
+    except BrokenPipeError:  # the reader, such as head, has what it wanted
+        os.dup2(os.open(os.devnull, os.O_WRONLY), sys.stdout.fileno())
+        return 0
+    return status

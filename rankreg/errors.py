@@ -3,9 +3,12 @@
 import difflib
 import inspect
 import warnings
-from collections.abc import Iterable
+from collections.abc import Iterable, Iterator
+from contextlib import contextmanager
+from contextvars import ContextVar
 
 _OWN_FRAMES = ("rankreg", "functools")
+_COLLECTOR: ContextVar[list[str] | None] = ContextVar("collector", default=None)
 
 
 class RankregError(ValueError):
@@ -29,11 +32,25 @@ class RankregWarning(UserWarning):
 
 
 def warn(message: str) -> None:
-    """Issue a RankregWarning that points at the user's own line."""
+    """Issue a RankregWarning that points at the user's own line, unless it is being collected."""
+    if (messages := _COLLECTOR.get()) is not None:
+        messages.append(message)
+        return
     frame, level = inspect.currentframe(), 1
     while frame and frame.f_globals.get("__name__", "").split(".")[0] in _OWN_FRAMES:
         frame, level = frame.f_back, level + 1
     warnings.warn(message, RankregWarning, stacklevel=level)
+
+
+@contextmanager
+def collected() -> Iterator[list[str]]:
+    """Gather the warnings of a block. Unlike warnings.catch_warnings, this is safe in threads."""
+    messages: list[str] = []
+    token = _COLLECTOR.set(messages)
+    try:
+        yield messages
+    finally:
+        _COLLECTOR.reset(token)
 
 
 def suggestion(word: str, candidates: Iterable[str]) -> str:

@@ -1,6 +1,7 @@
 import os
 
 import pytest
+from distributed import Client, LocalCluster
 from hypothesis import settings
 
 from tests.support import table
@@ -18,3 +19,10 @@ def families():
 @pytest.fixture
 def cantons():
     return table("cantons")
+
+
+@pytest.fixture(scope="session")
+def client():
+    settings = {"host": "127.0.0.1", "dashboard_address": None, "threads_per_worker": 1}
+    with LocalCluster(n_workers=2, **settings) as cluster, Client(cluster) as client:
+        yield client

@@ -2,10 +2,12 @@
 
 import json
 import re
+import time
 from pathlib import Path
 
 import numpy as np
 import pandas as pd
+import pytest
 
 REFERENCE = Path(__file__).parent / "reference"
 HEADLINE = "cr(child) ~ cr(father) | educ + canton"
@@ -44,3 +46,11 @@ def caret(error):
     """The part of the source that an error's carets mark."""
     source, marks = re.search(r"\n(.*)\n( *\^+)", str(error.value)).groups()
     return source[marks.index("^") : len(marks)]
+
+
+def wait_for(condition):
+    for _ in range(1200):
+        if condition():
+            return
+        time.sleep(0.05)
+    pytest.fail("the condition never held")

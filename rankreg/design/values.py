@@ -1,5 +1,6 @@
 """The five kinds of value that an expression can have, each held in one plain pandas type."""
 
+import re
 from dataclasses import dataclass
 from typing import Any, Literal
 
@@ -11,6 +12,8 @@ from rankreg.arrays import Floats, Ints, Keys, Mask
 from rankreg.errors import DataError
 
 Kind = Literal["numbers", "truth values", "text", "categories", "dates"]
+LOOKS_NUMERIC = re.compile(r"\W*(?:[A-Z]{3} )?\d[\d\W]*(?:[eE][-+]?\d+|[A-Z]{3}|[kK])?")
+"""A number to the eye, perhaps with a currency, a per cent sign or the slashes of a date."""
 _NUMBER_TYPES = ("integer", "floating", "mixed-integer-float", "decimal", "empty")
 _DATE_TYPES = ("date", "datetime", "datetime64")
 
@@ -85,14 +88,15 @@ def cure(series: pd.Series) -> str:
 
 def stray_text(series: pd.Series) -> str | None:
     """If most values read as numbers, say what keeps the column from being numeric."""
-    distinct = pd.Series(series.dropna().unique(), dtype=object).map(str)
-    is_number = pd.to_numeric(distinct, errors="coerce").notna()
-    if len(distinct) == 0 or is_number.mean() < 0.5:
+    distinct = pd.Series(series.dropna().unique(), dtype=object)
+    words = distinct.map(str)
+    if len(words) == 0 or np.mean([bool(LOOKS_NUMERIC.fullmatch(word)) for word in words]) < 0.5:
         return None
-    if is_number.all():
+    strays = distinct[pd.to_numeric(words, errors="coerce").isna()]
+    if not len(strays):
         return "Its values are numbers stored as text: convert them, as pandas.to_numeric does."
-    word = distinct[~is_number].iloc[0]
-    return f"Most of its values are numbers, but one is {word[:40]!r}: correct it, or blank it."
+    word = str(strays.iloc[0])[:40]
+    return f"Its values look like numbers, but one is {word!r}: correct it, or blank it."
 
 
 def keys(series: pd.Series, name: str, order: pd.Index | None = None) -> Keys:

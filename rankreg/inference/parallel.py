@@ -3,8 +3,8 @@
 import pickle
 import sys
 import warnings
-from collections.abc import Callable
-from contextlib import ExitStack, closing
+from collections.abc import Callable, Generator
+from contextlib import closing, nullcontext
 from dataclasses import dataclass
 from functools import cache
 from typing import Any, TypeVar
@@ -21,33 +21,45 @@ class Workers:
     progress: bool | None = None
     """None shows a bar on long work, where a person is watching."""
 
+    def count(self) -> int:
+        import joblib
+
+        backend, configured = joblib.parallel.get_active_backend()
+        return int(joblib.effective_n_jobs(self.jobs or configured or backend.default_n_jobs))
+
     def map(self, job: Callable[[int], Result], count: int, label: str) -> list[Result]:
         """Return [job(0), ..., job(count - 1)], wherever they were computed."""
+        workers = self.count()
+        size = 1 if workers == 1 else -(-count // (workers * _BATCHES_PER_WORKER))
+        results = {}
+        with self._bar(count, label) as bar, closing(self.stream(job, count, size)) as stream:
+            for number, result in stream:
+                results[number] = result
+                bar.update()
+        return [results[number] for number in range(count)]
+
+    def stream(
+        self, job: Callable[[int], Result], count: int, size: int
+    ) -> Generator[tuple[int, Result], None, None]:
+        """Yield (number, job(number)) as batches finish. Closing this stops the workers."""
         import joblib
 
         backend, _ = joblib.parallel.get_active_backend()
-        workers = joblib.effective_n_jobs(self.jobs or _configured_jobs())
-        size = 1 if workers == 1 else -(-count // (workers * _BATCHES_PER_WORKER))
-        results: list[Result] = []
-        with ExitStack() as stack:
-            bar = stack.enter_context(self._bar(count, label))
-            stack.enter_context(_one_thread())
-            shared = _share(job, getattr(backend, "client", None))
-            tasks = (
-                joblib.delayed(_run)(shared, start, min(start + size, count))
-                for start in range(0, count, size)
-            )
-            streams = backend.supports_return_generator
-            parallel = joblib.Parallel(
-                self.jobs, batch_size=1, return_as="generator" if streams else "list"
-            )
-            # Closing the generator is what stops the workers after Ctrl-C.
-            for batch in (
-                stack.enter_context(closing(parallel(tasks))) if streams else parallel(tasks)
-            ):
-                results += batch
-                bar.update(len(batch))
-        return results
+        shared = _share(job, getattr(backend, "client", None))
+        batches = (range(count)[start : start + size] for start in range(0, count, size))
+        mode = "generator_unordered" if backend.supports_return_generator else "list"
+        with _one_thread():
+            parallel = joblib.Parallel(self.jobs, batch_size=1, return_as=mode)
+            finished = parallel(joblib.delayed(_run)(shared, batch) for batch in batches)
+            with closing(finished) if mode != "list" else nullcontext():
+                for batch in finished:
+                    yield from batch
+
+    @staticmethod
+    def here(job: Callable[[int], Result], count: int) -> Generator[tuple[int, Result], None, None]:
+        """Yield what `stream` would, to the last bit, from this process."""
+        for number in range(count):
+            yield from _run(job, range(number, number + 1))
 
     def _bar(self, total: int, label: str) -> Any:
         from tqdm import tqdm
@@ -60,13 +72,6 @@ class Workers:
             delay=0 if self.progress else _SECONDS_BEFORE_BAR,
             leave=False,
         )
-
-
-def _configured_jobs() -> int:
-    import joblib
-
-    backend, jobs = joblib.parallel.get_active_backend()
-    return int(jobs or backend.default_n_jobs)
 
 
 def _share(job: Any, client: Any) -> Any:
@@ -95,6 +100,6 @@ def _one_thread() -> Any:
     return _thread_pools().limit(limits=1)
 
 
-def _run(job: Callable[[int], Result], start: int, stop: int) -> list[Result]:
+def _run(job: Callable[[int], Result], numbers: range) -> list[tuple[int, Result]]:
     with _one_thread():
-        return [job(number) for number in range(start, stop)]
+        return [(number, job(number)) for number in numbers]

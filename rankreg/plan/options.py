@@ -28,7 +28,8 @@ def one_of(*choices: str) -> Check:
         if isinstance(value, str) and value in choices:
             return value
         error = refuse(name, value, f"one of {listing(map(repr, choices))}")
-        raise FormulaError(f"{error}. {suggestion(str(value)[:60], choices)}".strip())
+        cure = suggestion(value[:60], choices) if isinstance(value, str) else ""
+        raise FormulaError(f"{error}. {cure}".strip())
 
     return check
 
@@ -76,7 +77,7 @@ def flag(name: str, value: Any) -> bool:
     raise refuse(name, value, "True or False")
 
 
-def _text(wanted: str) -> Check:
+def text(wanted: str) -> Check:
     def check(name: str, value: Any) -> str:
         if isinstance(value, str):
             return value
@@ -118,9 +119,9 @@ COPULAS = ("gaussian", "clayton", "frank", "gumbel", "auto")
 class Options:
     """Every option of fit(), checked. None stands for "it depends on the formula"."""
 
-    weights: str | None = _option(None, _text("the name of a column"))
-    cluster: str | None = _option(None, _text("the name of one column"))
-    subset: str | None = _option(None, _text("a condition as text, such as \"sex == 'f'\""))
+    weights: str | None = _option(None, text("the name of a column"))
+    cluster: str | None = _option(None, text("the name of one column"))
+    subset: str | None = _option(None, text("a condition as text, such as \"sex == 'f'\""))
     ranks_from: str = _option("subset", one_of("subset", "all"))
     missing: str = _option("drop", one_of("drop", "raise"))
     omega: float | None = _option(None, number(0, 1))

@@ -20,7 +20,8 @@ from rankreg.model.decompose import decomposition
 from rankreg.model.latent import LatentModel
 from rankreg.model.ranked import RankModel
 from rankreg.plan.backends import BACKENDS
-from rankreg.plan.options import flag, number, numbers, one_of, whole
+from rankreg.plan.measures import checked
+from rankreg.plan.options import flag, one_of
 from rankreg.plan.plan import Plan
 from rankreg.plan.update import updated_call
 from rankreg.results import fit_plots
@@ -33,7 +34,6 @@ from rankreg.statistic import Differentiable, Part
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
 
-MAX_BINS = 100
 _EQUAL_SLOPES = "all slopes are equal"
 
 
@@ -243,7 +243,7 @@ class Fit(Estimates):
         >>> m.expected_rank([0.25, 0.75]).coef().round(3).to_dict()
         {0.25: 0.444, 0.75: 0.575}
         """
-        points = numbers("p", p, number(0, 1))
+        (points,) = checked("expected_rank", p=p)
         return self._estimates(self._model.expected_rank(points, regressor))
 
     def spearman(self, regressor: str | None = None) -> Estimates:
@@ -291,7 +291,7 @@ class Fit(Estimates):
         >>> m.transition_matrix(2).coef().unstack().round(2).to_numpy().tolist()
         [[0.57, 0.43], [0.43, 0.57]]
         """
-        bins = whole(2, MAX_BINS)("bins", bins)
+        (bins,) = checked("transition_matrix", bins=bins)
         return self._estimates(self._model.transition_matrix(bins, regressor))
 
     def upward_mobility(
@@ -317,7 +317,7 @@ class Fit(Estimates):
         >>> m.upward_mobility(2).coef().round(2).tolist()
         [0.69, 0.28]
         """
-        bins, delta = whole(1, MAX_BINS)("bins", bins), number(-1, 1, ends=False)("delta", delta)
+        bins, delta = checked("upward_mobility", bins=bins, delta=delta)
         return self._estimates(self._model.upward_mobility(bins, delta, regressor))
 
     def decompose(self) -> Estimates:
@@ -382,7 +382,7 @@ class Fit(Estimates):
         >>> m.quantile_coefficients(0.5).coef().round(2).tolist()
         [2.89, 0.11, 2.52, 0.13]
         """
-        levels = numbers("tau", tau, number(0, 1, ends=False))
+        (levels,) = checked("quantile_coefficients", tau=tau)
         return self._estimates(self._latent("quantile_coefficients").quantile_coefficients(levels))
 
     def conditional_cdf(
@@ -413,7 +413,7 @@ class Fit(Estimates):
         >>> m.conditional_cdf(4, at=[3.5, 4.5]).coef().round(2).tolist()
         [0.53, 0.09]
         """
-        points, values = numbers("y", y, number()), numbers("at", at, number())
+        points, values = checked("conditional_cdf", y=y, at=at)
         model = self._latent("conditional_cdf")
         return self._estimates(model.conditional("y", points, values, covariates))
 
@@ -442,7 +442,7 @@ class Fit(Estimates):
         >>> m.conditional_quantile(0.5, at=4, covariates={"educ": 12}).coef().round(2).tolist()
         [4.23]
         """
-        levels, values = numbers("tau", tau, number(0, 1, ends=False)), numbers("at", at, number())
+        levels, values = checked("conditional_quantile", tau=tau, at=at)
         model = self._latent("conditional_quantile")
         return self._estimates(model.conditional("tau", levels, values, covariates))
 
@@ -522,6 +522,33 @@ class Fit(Estimates):
             case "diagnostics":
                 return fit_plots.diagnostics(self._ranked("plot"), ax)
         return super().plot(ax)
+
+    # The plug-in interface of the maketables package.
+
+    @property
+    def __maketables_coef_table__(self) -> pd.DataFrame:
+        names = {"estimate": "b", "std_error": "se", "statistic": "t", "p_value": "p"}
+        table = self.tidy().rename(columns=names | {"lower": "ci95l", "upper": "ci95u"})
+        return table.reindex(columns=[*names.values(), "ci95l", "ci95u"])
+
+    @property
+    def __maketables_depvar__(self) -> str:
+        return self.plan.label(self.plan.response)
+
+    @property
+    def __maketables_vcov_info__(self) -> dict[str, Any]:
+        return {"vcov_type": self.plan.inference, "clustervar": self.plan.options.cluster}
+
+    @property
+    def __maketables_default_stat_keys__(self) -> list[str]:
+        return ["N"]
+
+    def __maketables_stat__(self, key: str) -> Any:
+        cluster = self.plan.options.cluster
+        return {
+            "N": self.nobs,
+            "se_type": f"by: {cluster}" if cluster else self.plan.inference,
+        }.get(key)
 
     def _equations(self, text: str) -> Floats:
         if text != _EQUAL_SLOPES:

@@ -11,6 +11,8 @@ from tabulate import tabulate
 
 from rankreg.design.values import level_label
 from rankreg.plan.describe import WIDTH, labelled_lines
+from rankreg.results import tables
+from rankreg.results.tables import printable
 
 _MOST_ROWS = 60
 
@@ -60,8 +62,24 @@ _HEADINGS = {
 }
 
 
-def _printable(text: str) -> str:
-    return "".join(char if char.isprintable() else " " for char in text)
+def text_table(grid: tables.Grid, rule_before: int = 0) -> str:
+    cells = [row[1:] for row in grid]
+    lines = tabulate(cells, tablefmt="plain", disable_numparse=True, stralign="right").split("\n")
+    width = max(map(len, lines))
+    room = min(max(len(row[0]) for row in grid), max(WIDTH - width - 2, 0))
+    result = []
+    for (label, *_), line in zip(grid, lines, strict=True):
+        # A long label takes a line of its own, and stays whole.
+        lead = (
+            f"{textwrap.fill(label, WIDTH)}\n{'':{room}}"
+            if len(label) > room
+            else label.ljust(room)
+        )
+        result.append(f"{lead}  {line}".rstrip())
+    rule = "-" * (room + 2 + width)
+    if rule_before:
+        result.insert(rule_before, rule)
+    return "\n".join([result[0], rule, *result[1:]])
 
 
 @dataclass(frozen=True)
@@ -82,52 +100,30 @@ class Report:
         ends = pd.concat([self.table.head(_MOST_ROWS // 4), self.table.tail(_MOST_ROWS // 4)])
         return replace(self, table=ends, notes=(note, *self.notes))
 
-    def _grid(self) -> list[list[str]]:
+    def grid(self) -> list[list[str]]:
         """Return the headings, and then the rows, each led by its label."""
         corner = ", ".join(str(name) for name in self.table.index.names if name is not None)
         labels = [corner, *map(label_of, self.table.index)]
         columns = [[_HEADINGS.get(n, n), *_cells(n, column)] for n, column in self.table.items()]
-        return [[_printable(label), *cells] for label, *cells in zip(labels, *columns, strict=True)]
-
-    def _text_table(self) -> list[str]:
-        heading, *rows = self._grid()
-        cells = [row[1:] for row in (heading, *rows)]
-        lines = tabulate(cells, tablefmt="plain", disable_numparse=True, stralign="right").split(
-            "\n"
-        )
-        labels = [row[0] for row in (heading, *rows)]
-        room = min(max(map(len, labels)), max(WIDTH - len(lines[0]) - 2, 0))
-        result = []
-        for label, line in zip(labels, lines, strict=True):
-            if len(label) > room:  # a long label takes a line of its own, and stays whole
-                line = f"{textwrap.fill(label, WIDTH)}\n{'':{room}}  {line}"
-            else:
-                line = f"{label:<{room}}  {line}"
-            result.append(line)
-        return [result[0], "-" * (room + 2 + len(lines[0])), *result[1:]]
+        return [[printable(label), *cells] for label, *cells in zip(labels, *columns, strict=True)]
 
     def text(self) -> str:
-        facts = labelled_lines((_printable(label), _printable(text)) for label, text in self.facts)
-        notes = [textwrap.fill(_printable(note), WIDTH) for note in self.notes]
-        head = [textwrap.fill(_printable(self.title), WIDTH), *facts]
-        return "\n\n".join("\n".join(part) for part in (head, self._text_table(), notes) if part)
+        facts = labelled_lines((printable(label), printable(text)) for label, text in self.facts)
+        notes = [textwrap.fill(printable(note), WIDTH) for note in self.notes]
+        head = [textwrap.fill(printable(self.title), WIDTH), *facts]
+        return "\n\n".join(
+            "\n".join(part) for part in (head, [text_table(self.grid())], notes) if part
+        )
 
     def html(self) -> str:
-        heading, *rows = [[escape(cell) for cell in row] for row in self._grid()]
         left = ' style="text-align:left"'
         facts = "".join(
             f"<tr><th{left}>{escape(label)}</th><td{left}>{escape(text)}</td></tr>"
             for label, text in self.facts
         )
-        body = "".join(
-            f"<tr><th{left}>{label}</th>{''.join(f'<td>{cell}</td>' for cell in cells)}</tr>"
-            for label, *cells in rows
-        )
         return (
             f'<div class="tex2jax_ignore mathjax_ignore"><p><b>{escape(self.title)}</b></p>'
-            f"<table>{facts}</table>"
-            f"<table><thead><tr>{''.join(f'<th>{cell}</th>' for cell in heading)}</tr></thead>"
-            f"<tbody>{body}</tbody></table>"
+            f"<table>{facts}</table>{tables.html(self.grid())}"
             f"{''.join(f'<p>{escape(note)}</p>' for note in self.notes)}</div>"
         )
 

@@ -11,7 +11,6 @@ import joblib
 import numpy as np
 import psutil
 import pytest
-from distributed import Client, LocalCluster
 from numpy.testing import assert_allclose
 from threadpoolctl import threadpool_info
 
@@ -19,7 +18,7 @@ from rankreg import fit
 from rankreg.inference import parallel
 from rankreg.inference.parallel import Workers
 from rankreg.inference.resampler import Draw
-from tests.support import HEADLINE
+from tests.support import HEADLINE, wait_for
 
 
 def errors(data, **options):
@@ -87,21 +86,6 @@ def test_ctrl_c_stops_the_workers(tmp_path):
             wait_for(lambda: not any(psutil.pid_exists(int(p.name)) for p in tmp_path.iterdir()))
         finally:
             process.kill()
-
-
-def wait_for(condition):
-    for _ in range(1200):
-        if condition():
-            return
-        time.sleep(0.05)
-    pytest.fail("the condition never held")
-
-
-@pytest.fixture(scope="module")
-def client():
-    settings = {"host": "127.0.0.1", "dashboard_address": None, "threads_per_worker": 1}
-    with LocalCluster(n_workers=2, **settings) as cluster, Client(cluster) as client:
-        yield client
 
 
 def watched(job, folder, die_at=None):

@@ -1,0 +1,223 @@
+"""A config's plain data to a list of jobs. Every mistake is found before anything is fitted."""
+
+import math
+import os
+import re
+import unicodedata
+from collections.abc import Iterator, Mapping, Sequence
+from dataclasses import dataclass
+from itertools import product
+from pathlib import Path
+from typing import Any
+
+from rankreg.errors import RankregError, listing, suggestion
+from rankreg.files.options import ReadOptions
+from rankreg.files.reading import read_bytes, unreadable
+from rankreg.formula.parser import parse_formula
+from rankreg.formula.tree import Marker
+from rankreg.plan.backends import BACKENDS, choose_backend
+from rankreg.plan.compile import compile_plan
+from rankreg.plan.measures import MEASURES, checked
+from rankreg.plan.options import OPTION_NAMES, Options
+
+MAX_JOBS = 10_000
+_TOP_KEYS = ("data", "read", "output", "defaults", "models")
+_SHARED_KEYS = ("formula", "data", "read", "measures", "vary", *OPTION_NAMES)
+_OF_SOME_BACKEND = {option for backend in BACKENDS.values() for option in backend.options}
+_UNSAFE = re.compile(
+    r'(?i)[\0-\x1f\x7f<>:"/\\|?*%]|^[. ]|^(?=(con|prn|aux|nul|com\d|lpt\d)(\.|$)).'
+)
+
+
+@dataclass(frozen=True)
+class Source:
+    path: str
+    options: ReadOptions
+
+
+@dataclass(frozen=True)
+class Job:
+    name: str
+    formula: str
+    source: Source
+    options: dict[str, Any]
+    measures: dict[str, dict[str, Any]]
+
+    @property
+    def file_name(self) -> str:
+        """The name, with whatever a file system would read as more than a name written as %XX."""
+        return _UNSAFE.sub(lambda match: f"%{ord(match[0]):02X}", self.name) + ".json"
+
+
+@dataclass(frozen=True)
+class Config:
+    output: Path
+    jobs: tuple[Job, ...]
+
+
+def checked_config(raw: Any, folder: Path) -> Config:
+    """`folder` is what relative paths start from."""
+    top = _table(raw, "the config", _TOP_KEYS)
+    shared = {key: top[key] for key in ("data", "read") if key in top}
+    defaults = shared | _table(top.get("defaults", {}), "[defaults]", _SHARED_KEYS)
+    models = top.get("models")
+    if not isinstance(models, list | tuple) or not models:
+        raise RankregError("the config has no list of models. Start each with [[models]].")
+    jobs, problems = list[Job](), list[str]()
+    for number, model in enumerate(models, 1):
+        name = model.get("name") if isinstance(model, Mapping) else None
+        try:
+            jobs += _jobs(model, defaults, folder, MAX_JOBS - len(jobs))
+        except RankregError as error:
+            problems.append(f"model {repr(name) if isinstance(name, str) else number}: {error}")
+    report(problems or _unused(defaults, models, jobs) + _name_problems(jobs))
+    return Config(folder / _path(top.get("output", "results"), "output"), tuple(jobs))
+
+
+def report(problems: Sequence[str]) -> None:
+    if problems:
+        more = [f"... and {len(problems) - 10:,} more"] if len(problems) > 10 else []
+        raise RankregError("\n\n".join([*problems[:10], *more]))
+
+
+def _table(value: Any, what: str, keys: Sequence[str]) -> dict[str, Any]:
+    if not isinstance(value, Mapping):
+        raise RankregError(f"{what} must be a table of keys and values")
+    for key in value:
+        if key not in keys:
+            cure = suggestion(str(key), keys) or f"It takes {listing(keys, 40) or 'none'}."
+            cure = "Put it under [defaults]." if keys is _TOP_KEYS and key in _SHARED_KEYS else cure
+            cure = "Move it to the top, above any [table]." if key in _TOP_KEYS else cure
+            raise RankregError(f"{what} has the unknown key {key!r}. {cure}")
+    return dict(value)
+
+
+def _path(value: Any, key: str) -> Path:
+    if not isinstance(value, str | os.PathLike) or not str(value).strip() or "\0" in str(value):
+        raise RankregError(f'{key} must be a path, as in {key} = "name"')
+    return Path(os.path.expanduser(value))
+
+
+def _jobs(model: Any, defaults: Mapping[str, Any], folder: Path, room: int) -> Iterator[Job]:
+    own = _table(model, "it", ("name", *_SHARED_KEYS))
+    name = own.pop("name", None)
+    if not isinstance(name, str) or not name.strip():
+        raise RankregError('it needs a name, in quotes, as in name = "baseline"')
+    vary = _table(
+        own.pop("vary", defaults.get("vary", {})), "vary", ("formula", "data", *OPTION_NAMES)
+    )
+    for key, values in vary.items():
+        if not isinstance(values, list | tuple) or not values:
+            raise RankregError(f"vary needs a list of values for {key}")
+        if key in own:
+            raise RankregError(f"{key} is both set and varied. Remove one.")
+    if math.prod(map(len, vary.values())) > room:
+        raise RankregError(f"it takes the batch past the limit of {MAX_JOBS:,} fits. Split it.")
+    for choice in product(*(enumerate(values, 1) for values in vary.values())):
+        varied = dict(zip(vary, choice, strict=True))
+        suffix = "".join(f"_{key}={_brief(*pair)}" for key, pair in varied.items())
+        yield _job(
+            name + suffix, own | {key: pair[1] for key, pair in varied.items()}, defaults, folder
+        )
+
+
+def _brief(number: int, value: Any) -> str:
+    """Name a varied value by itself if it is short and plain, and else by its place in the list."""
+    is_plain = isinstance(value, str | int | float) and re.fullmatch(r"[\w.-]{1,30}", str(value))
+    return str(value) if is_plain else f"#{number}"
+
+
+def _job(name: str, own: dict[str, Any], defaults: Mapping[str, Any], folder: Path) -> Job:
+    merged = {**defaults, **own}
+    if "formula" not in merged or "data" not in merged:
+        raise RankregError(f"it needs {'data' if 'formula' in merged else 'a formula'}")
+    markers = [node for node in parse_formula(merged["formula"]).walk() if isinstance(node, Marker)]
+    backend = choose_backend(markers, Options())
+    # A default serves the models that can use it. TOML has no null, so false switches one off.
+    unusable = _OF_SOME_BACKEND - set(BACKENDS[backend].options) - own.keys()
+    options = {
+        key: value
+        for key, value in merged.items()
+        if key in OPTION_NAMES
+        and key not in unusable
+        and (value is not False or key in ("debias", "progress"))
+    }
+    plan = compile_plan(merged["formula"], options)
+    measures = _measures(merged.get("measures", []), backend, inherited="measures" not in own)
+    source = Source(_data(merged["data"], folder), ReadOptions.of(_read_options(merged)))
+    return Job(name, plan.formula, source, plan.options.chosen(), measures)
+
+
+def _read_options(merged: Mapping[str, Any]) -> Mapping[str, Any]:
+    options = merged.get("read", {})
+    if not isinstance(options, Mapping):
+        raise RankregError('read must be a table, as in read = { sep = ";" }')
+    return options
+
+
+def _data(value: Any, folder: Path) -> str:
+    if isinstance(value, str) and value.startswith("example:"):
+        return read_bytes(value).decode()
+    path = folder / _path(value, "data")
+    try:
+        path.stat()
+    except OSError as error:
+        raise unreadable(path, error) from None
+    return str(path.resolve())
+
+
+def _measures(entries: Any, backend: str, inherited: bool) -> dict[str, dict[str, Any]]:
+    if not isinstance(entries, list | tuple):
+        raise RankregError(
+            'measures must be a list, as in ["spearman", { name = "expected_rank", p = 0.25 }]'
+        )
+    found = {}
+    for entry in entries:
+        name = entry.get("name") if isinstance(entry, Mapping) else entry
+        if not isinstance(name, str) or name not in MEASURES:
+            cure = suggestion(name, MEASURES) if isinstance(name, str) else "Each needs a name."
+            raise RankregError(f"a measure is unknown. {cure or listing(MEASURES, 20)}")
+        rule = MEASURES[name]
+        arguments = _table(
+            entry if isinstance(entry, Mapping) else {}, name, ("name", *rule.arguments)
+        )
+        arguments.pop("name", None)
+        if lacking := [key for key in rule.required if key not in arguments]:
+            raise RankregError(
+                f'write {{ name = "{name}", {lacking[0]} = ... }}: it needs {lacking[0]}'
+            )
+        checked(name, **arguments)
+        if name in found:
+            raise RankregError(f"{name} is listed twice. List it once, or add another model.")
+        if backend in rule.backends:
+            found[name] = arguments
+        elif not inherited:
+            raise RankregError(f"{name} does not apply to this formula")
+    return found
+
+
+def _unused(defaults: Mapping[str, Any], models: Sequence[Any], jobs: Sequence[Job]) -> list[str]:
+    used = {key for job in jobs for key in (*job.options, *job.measures)}
+    wanted = [key for key in defaults if key in _OF_SOME_BACKEND]
+    if any("measures" not in model for model in models):
+        wanted += [e["name"] if isinstance(e, Mapping) else e for e in defaults.get("measures", [])]
+    return [
+        f"[defaults] has {key}, which no model can use. Remove it."
+        for key in wanted
+        if key not in used
+    ]
+
+
+def _name_problems(jobs: Sequence[Job]) -> list[str]:
+    problems, taken = [], dict[str, str]()
+    for job in jobs:
+        # Windows and macOS ignore case, and macOS the way that accents are encoded.
+        key = unicodedata.normalize("NFC", job.file_name).casefold()
+        if len(job.file_name.encode(errors="replace")) > 200:
+            problems.append(f"the name {job.name[:40]!r}... is too long for a file. Shorten it.")
+        elif key in taken:
+            problems.append(
+                f"the models {taken[key]!r} and {job.name!r} would share a file. Rename one."
+            )
+        taken[key] = job.name
+    return problems

@@ -1,0 +1,171 @@
+"""What each command does. Results go to stdout; progress and warnings go to stderr."""
+
+import io
+from argparse import Namespace
+from collections.abc import Callable, Sequence
+from dataclasses import dataclass
+from pathlib import Path
+from typing import Any
+
+import pandas as pd
+
+from rankreg.api import explain, fit
+from rankreg.batch.running import run
+from rankreg.errors import RankregError, collected, count, listing, warn
+from rankreg.files.reading import read_data
+from rankreg.files.writing import protect, write_atomically
+from rankreg.monotonicity.api import monotonicity_test
+from rankreg.plan.expressions import column_cure
+from rankreg.results import records, tables
+from rankreg.results.rank_sets import csranks, csranks_multinom
+from rankreg.results.report import label_of
+
+_FORMATS = {".json": "json", ".csv": "csv", ".md": "markdown", ".tex": "latex", ".html": "html"}
+_PICTURES = (".png", ".pdf", ".svg", ".eps")
+
+
+def _given(args: Namespace, names: Sequence[str]) -> dict[str, Any]:
+    return {name: getattr(args, name) for name in names if getattr(args, name) is not None}
+
+
+@dataclass(frozen=True)
+class _Outcome:
+    result: Any
+    table: pd.DataFrame
+    record: Callable[[], dict[str, Any]]
+
+    def text(self, style: str, warnings: list[str]) -> str:
+        if style == "json":
+            return records.to_json(records.header(warnings) | self.record())
+        if style == "csv":
+            rows = records.as_rows(self.table)
+            return tables.spreadsheet([list(rows[0]), *(list(row.values()) for row in rows)])
+        report = self.result._report()
+        if style in ("text", "html"):
+            return f"{report.text() if style == 'text' else report.html()}\n"
+        return (tables.markdown if style == "markdown" else tables.latex)(report.grid()) + "\n"
+
+
+def _with_output(compute: Callable[[Namespace, pd.DataFrame, dict[str, Any]], _Outcome]) -> Any:
+    """Make a command that reads DATA, computes, and honours --format, --output and --plot."""
+
+    def command(args: Namespace) -> int:
+        output, picture = (
+            None if p is None else Path(p).expanduser() for p in (args.output, args.plot)
+        )
+        _check_targets(output, picture, args.data)
+        try:
+            with collected() as warnings:
+                data = read_data(args.data, **_given(args, args.read_names))
+                outcome = compute(args, data, _given(args, args.option_names))
+        finally:
+            for message in warnings:
+                warn(message)
+        style = args.format or _FORMATS.get(output.suffix.lower() if output else "", "text")
+        text = outcome.text(style, warnings)
+        if output:
+            write_atomically(
+                output, text.encode("utf-8-sig" if style == "csv" else "utf-8", "replace")
+            )
+        else:
+            print(text, end="")
+        if picture:
+            _save_picture(outcome.result, picture)
+        return 0
+
+    return command
+
+
+def _check_targets(output: Path | None, picture: Path | None, data: str) -> None:
+    """Fail before the fit, which may be long."""
+    targets = [path for path in (output, picture) if path]
+    protect(targets, [Path(data).expanduser()])
+    for path in targets:
+        if path.is_dir() or not path.parent.is_dir():
+            raise RankregError(f"cannot write {path}: name a file, in a folder that exists")
+    if picture and picture.suffix.lower() not in _PICTURES:
+        raise RankregError(f"--plot needs a name that ends in one of {listing(_PICTURES)}")
+    if output and picture and output.resolve() == picture.resolve():
+        raise RankregError("--output and --plot name the same file")
+
+
+def _save_picture(result: Any, path: Path) -> None:
+    import matplotlib
+    from matplotlib import pyplot
+
+    matplotlib.use("Agg")
+    figure, content = result.plot().figure, io.BytesIO()
+    figure.savefig(content, format=path.suffix[1:].lower(), dpi=150)
+    pyplot.close(figure)
+    write_atomically(path, content.getvalue())
+
+
+def _fit(args: Namespace, data: pd.DataFrame, options: dict[str, Any]) -> _Outcome:
+    result = fit(args.formula, data, **options)
+    return _Outcome(result, result.tidy(), lambda: records.fit_record(result))
+
+
+def _monotonicity(args: Namespace, data: pd.DataFrame, options: dict[str, Any]) -> _Outcome:
+    test = monotonicity_test(args.formula, data, **options)
+    row = {
+        "statistic": test.statistic,
+        "p_value": test.p_value,
+        "critical_value": test.critical_value(),
+    }
+    record = {"formula": args.formula, "options": options, **row, "location": test.location}
+    table = pd.DataFrame([row], pd.Index([args.formula], name="formula"))
+    return _Outcome(test, table, lambda: record | {"summary": str(test.summary())})
+
+
+def _ranks(args: Namespace, data: pd.DataFrame, options: dict[str, Any]) -> _Outcome:
+    def column(flag: str) -> pd.Series:
+        name, names = options.pop(flag, flag), list(map(str, data.columns))
+        if names.count(name) != 1:
+            raise RankregError(
+                f"--{flag} must name one column, and {name!r} does not. {column_cure(name, names)}"
+            )
+        return data.iloc[:, names.index(name)]
+
+    labels = column("label") if "label" in options else range(1, len(data) + 1)
+    data = data.set_axis(pd.Index([label_of(label) for label in labels], name="label"))
+    is_poll = "counts" in options
+    for name in options.keys() & (
+        {"estimate", "se", "stepdown", "reps", "seed"} if is_poll else {"correction"}
+    ):
+        raise RankregError(f"--{name} would be ignored {'with' if is_poll else 'without'} --counts")
+    if is_poll:
+        sets = csranks_multinom(column("counts"), **options)
+    else:
+        sets = csranks(column("estimate"), se=column("se"), **options)
+    return _Outcome(
+        sets, sets.tidy(), lambda: {"options": options, "ranks": records.by_label(sets.tidy())}
+    )
+
+
+def _explain(args: Namespace) -> int:
+    reading = _given(args, args.read_names)
+    if reading and args.data is None:
+        raise RankregError(f"--{next(iter(reading))} would be ignored without DATA")
+    data = None if args.data is None else read_data(args.data, **reading)
+    print(explain(args.formula, data, **_given(args, args.option_names)))
+    return 0
+
+
+def _run(args: Namespace) -> int:
+    results = run(args.config, progress=True, **_given(args, args.option_names))
+    failed = [name for name, record in results.items() if record["status"] != "ok"]
+    if args.check:
+        print("The config and the column names are valid. Nothing was fitted.")
+    else:
+        ending = f"; failed: {listing(map(repr, failed))}" if failed else ""
+        print(f"{len(results) - len(failed):,} of {count(len(results), 'model')} done{ending}.")
+    return 1 if failed else 0
+
+
+COMMANDS: dict[str, Callable[[Namespace], int]] = {
+    "fit": _with_output(_fit),
+    "explain": _explain,
+    "run": _run,
+    "monotonicity": _with_output(_monotonicity),
+    "ranks": _with_output(_ranks),
+}

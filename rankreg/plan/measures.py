@@ -1,0 +1,47 @@
+"""The measures of a fit: the checks on their arguments, and the backends that have them."""
+
+from collections.abc import Mapping
+from dataclasses import dataclass, field
+from functools import partial
+from typing import Any
+
+from rankreg.plan.options import Check, number, numbers, text, whole
+
+MAX_BINS = 100
+_ON_RANKS = ("rrr", "crrr", "measurement_error")
+_LATENT = ("measurement_error",)
+_REGRESSOR = {"regressor": text("the name of a ranked regressor, such as 'r(x)'")}
+_LEVELS = partial(numbers, check=number(0, 1, ends=False))
+_VALUES = partial(numbers, check=number())
+_AT: dict[str, Check] = {"at": _VALUES, "covariates": lambda name, value: value}
+
+
+@dataclass(frozen=True)
+class MeasureRule:
+    backends: tuple[str, ...]
+    arguments: Mapping[str, Check] = field(default_factory=dict)
+    required: tuple[str, ...] = ()
+
+
+MEASURES = {
+    "expected_rank": MeasureRule(
+        _ON_RANKS, {"p": partial(numbers, check=number(0, 1)), **_REGRESSOR}, ("p",)
+    ),
+    "spearman": MeasureRule(_ON_RANKS, _REGRESSOR),
+    "transition_matrix": MeasureRule(_ON_RANKS, {"bins": whole(2, MAX_BINS), **_REGRESSOR}),
+    "upward_mobility": MeasureRule(
+        _ON_RANKS, {"bins": whole(1, MAX_BINS), "delta": number(-1, 1, ends=False), **_REGRESSOR}
+    ),
+    "decompose": MeasureRule(("crrr",)),
+    "compare_errors": MeasureRule(("ols", "rrr", "crrr")),
+    "tie_sensitivity": MeasureRule(("rrr", "crrr")),
+    "parameters": MeasureRule(_LATENT),
+    "quantile_coefficients": MeasureRule(_LATENT, {"tau": _LEVELS}),
+    "conditional_cdf": MeasureRule(_LATENT, {"y": _VALUES, **_AT}, ("y", "at")),
+    "conditional_quantile": MeasureRule(_LATENT, {"tau": _LEVELS, **_AT}, ("tau", "at")),
+}
+
+
+def checked(measure: str, **arguments: Any) -> list[Any]:
+    """Return the arguments' values, in the order given."""
+    return [MEASURES[measure].arguments[name](name, value) for name, value in arguments.items()]

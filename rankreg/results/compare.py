@@ -1,0 +1,168 @@
+"""compare(): several fits side by side, for a paper."""
+
+import textwrap
+from collections.abc import Iterable, Mapping
+from dataclasses import dataclass
+from html import escape
+from typing import Any
+
+import pandas as pd
+
+from rankreg.errors import RankregError
+from rankreg.plan.describe import WIDTH
+from rankreg.plan.options import whole
+from rankreg.results import tables
+from rankreg.results.estimates import Estimates
+from rankreg.results.fit import Fit
+from rankreg.results.report import label_of, text_table
+
+_NOTE = "Standard errors in parentheses."
+_MOST_TERMS = 30
+
+
+@dataclass(frozen=True, eq=False, repr=False)
+class Comparison:
+    """The table that `compare` returns."""
+
+    _frame: pd.DataFrame
+    _footer: tuple[tuple[str, ...], ...]
+    _digits: int
+
+    def _number(self, value: float, shape: str) -> str:
+        if pd.isna(value):
+            return ""
+        is_lost = 0 < abs(value) < 0.5 * 10**-self._digits
+        return shape.format(f"{value:.1e}" if is_lost else f"{value:.{self._digits}f}")
+
+    def _grid(self, most: int | None = None) -> list[list[str]]:
+        body = [
+            [
+                term if part == "estimate" else "",
+                *(self._number(v, "{}" if part == "estimate" else "({})") for v in row),
+            ]
+            for (term, part), row in self._frame.iloc[:most].iterrows()
+        ]
+        rows = [["", *self._frame.columns], *body, *self._footer]
+        return [[tables.printable(cell) for cell in row] for row in rows]
+
+    def to_frame(self) -> pd.DataFrame:
+        """Return the numbers: a column for each fit, and rows by term and statistic."""
+        return self._frame.copy()
+
+    def to_text(self) -> str:
+        """Return the table for a terminal. Fits that pass 80 columns continue below."""
+        return self._text(self._grid())
+
+    def _text(self, grid: list[list[str]]) -> str:
+        widths = [max(map(len, column)) + 2 for column in zip(*grid, strict=True)]
+        panels, room = list[list[int]](), 0
+        for column, width in enumerate(widths[1:], 1):
+            if width > room:
+                panels.append([0])
+                room = WIDTH - min(widths[0], 30)
+            panels[-1].append(column)
+            room -= width
+        parts = [
+            text_table([[row[c] for c in panel] for row in grid], -len(self._footer))
+            for panel in panels
+        ]
+        return "\n\n".join([*parts, _NOTE])
+
+    def to_markdown(self) -> str:
+        """Return a pipe table."""
+        return f"{tables.markdown(self._grid())}\n\n{_NOTE}"
+
+    def to_latex(self) -> str:
+        """Return a ``tabular``, which needs no package."""
+        return tables.latex(self._grid(), rule_before=-len(self._footer) or None)
+
+    def to_html(self) -> str:
+        """Return a ``<table>``."""
+        return f"{tables.html(self._grid())}<p>{_NOTE}</p>"
+
+    def _omitted(self) -> str:
+        note = f"Only the first {_MOST_TERMS} terms are shown. to_text() and its kin have them all."
+        return note if len(self._frame) > 2 * _MOST_TERMS else ""
+
+    def __repr__(self) -> str:
+        text = self._text(self._grid(2 * _MOST_TERMS))
+        return f"{text}\n{textwrap.fill(self._omitted(), WIDTH)}".rstrip()
+
+    def _repr_html_(self) -> str:
+        return f"{tables.html(self._grid(2 * _MOST_TERMS))}<p>{_NOTE} {escape(self._omitted())}</p>"
+
+
+def compare(fits: Iterable[Estimates] | Mapping[Any, Estimates], *, digits: int = 3) -> Comparison:
+    """Put fits, or their measures, side by side.
+
+    Parameters
+    ----------
+    fits : list or dict of Fit or Estimates
+        A dict's keys head the columns.
+    digits : int
+        Decimals to show. A number that would round to zero gets an exponent.
+
+    Returns
+    -------
+    Comparison
+        With ``to_text``, ``to_markdown``, ``to_latex``, ``to_html`` and ``to_frame``.
+
+    Examples
+    --------
+    >>> from rankreg import datasets, fit
+    >>> m = fit("r(childHeight) ~ r(father)", datasets.galton())
+    >>> compare({"plain": m, "by family": m.update(cluster="family")})
+                        plain       by family
+    -----------------------------------------
+    Intercept           0.388           0.388
+                      (0.016)         (0.019)
+    r(father)           0.245           0.245
+                      (0.030)         (0.037)
+    -----------------------------------------
+    Outcome    r(childHeight)  r(childHeight)
+    Clusters                           family
+    Errors           analytic        analytic
+    Rows                  934             934
+
+    Standard errors in parentheses.
+    """
+    listed = (
+        list(fits.values() if isinstance(fits, Mapping) else fits)
+        if isinstance(fits, Iterable)
+        else []
+    )
+    if not listed or not all(isinstance(item, Estimates) for item in listed):
+        raise RankregError(
+            "compare() takes a list or a dict of fits, as in compare([first, second])"
+        )
+    names = (
+        map(str, fits) if isinstance(fits, Mapping) else (f"({k + 1})" for k in range(len(listed)))
+    )
+    columns = [own.tidy().filter(["estimate", "std_error"]) for own in listed]
+    columns = [own.set_axis([label_of(key) for key in own.index]).stack() for own in columns]
+    terms = list(dict.fromkeys(term for own in columns for term, _ in own.index))
+    rows = pd.MultiIndex.from_product(
+        [terms, ["estimate", "std_error"]], names=["term", "statistic"]
+    )
+    frame = pd.concat([own.reindex(rows) for own in columns], axis=1).dropna(how="all")
+    facts = [_facts(own) for own in listed]
+    footer = tuple(
+        (label, *(own.get(label, "") for own in facts))
+        for label in ("Outcome", "Given", "Weights", "Clusters", "Errors", "Rows")
+        if any(own.get(label) for own in facts)
+    )
+    return Comparison(frame.set_axis(list(names), axis=1), footer, whole(0, 15)("digits", digits))
+
+
+def _facts(result: Estimates) -> dict[str, str]:
+    if not isinstance(result, Fit):
+        return {}
+    plan = result.plan
+    return {
+        "Outcome": plan.label(plan.response),
+        "Given": "; ".join(dict.fromkeys(s.covariates for s in plan.stages if s.given)),
+        "Weights": plan.options.weights or "",
+        "Clusters": plan.options.cluster or "",
+        "Errors": plan.inference,
+        "Rows": f"{result.nobs:,}",
+    }

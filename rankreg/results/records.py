@@ -1,0 +1,60 @@
+"""Results as plain data, for JSON. Users store these, so a change needs a new FORMAT_VERSION."""
+
+import json
+import math
+from collections.abc import Sequence
+from importlib import import_module
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from rankreg.results.fit import Fit
+from rankreg.results.report import label_of
+
+FORMAT_VERSION = 1
+
+
+def header(warnings: Sequence[str]) -> dict[str, Any]:
+    version = import_module("rankreg").__version__
+    return {
+        "format_version": FORMAT_VERSION,
+        "rankreg_version": version,
+        "warnings": list(warnings),
+    }
+
+
+def _plain(value: Any) -> Any:
+    value = value.item() if isinstance(value, np.generic) else value
+    if isinstance(value, float) and not math.isfinite(value):
+        return None  # JSON has no infinity. It arises as the statistic of an error of zero.
+    return value if isinstance(value, str | int | float | None) else label_of(value)
+
+
+def by_label(table: pd.DataFrame) -> dict[str, dict[str, Any]]:
+    rows = zip(table.index, table.to_dict("records"), strict=True)
+    return {label_of(key): {name: _plain(v) for name, v in row.items()} for key, row in rows}
+
+
+def as_rows(table: pd.DataFrame) -> list[dict[str, Any]]:
+    """Return a dict for each row, led by the parts of its label."""
+    names = ["term" if name is None else name for name in table.index.names]
+    names = [f"{name}_group" if name in table else name for name in names]
+    rows = table.rename_axis(names).reset_index().to_dict("records")
+    return [{name: _plain(value) for name, value in row.items()} for row in rows]
+
+
+def fit_record(fit: Fit) -> dict[str, Any]:
+    options = fit.plan.options
+    return {
+        "formula": fit.formula,
+        "options": {k: v for k, v in options.chosen().items() if k not in ("jobs", "progress")},
+        "seed": options.seed,
+        "nobs": fit.nobs,
+        "coefficients": by_label(fit.tidy()),
+        "summary": str(fit.summary()),
+    }
+
+
+def to_json(record: dict[str, Any]) -> str:
+    return json.dumps(record, indent=2, allow_nan=False, default=_plain) + "\n"

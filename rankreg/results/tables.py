@@ -1,0 +1,87 @@
+"""Grids of text as Markdown, LaTeX, HTML and CSV, in which users' text stays text."""
+
+import csv
+import io
+import re
+from collections.abc import Iterable, Sequence
+from html import escape
+from typing import Any
+
+from tabulate import tabulate
+
+Grid = Sequence[Sequence[str]]
+"""The headings, and then the rows. The first column holds labels."""
+
+_LATEX = str.maketrans(
+    {
+        **{char: "\\" + char for char in "&%$#_{}"},
+        "\\": r"\textbackslash{}",
+        "~": r"\textasciitilde{}",
+        "^": r"\textasciicircum{}",
+        "<": r"\textless{}",
+        ">": r"\textgreater{}",
+        "|": r"\textbar{}",
+        "`": r"\textasciigrave{}",
+    }
+)
+_MARKDOWN = re.compile(r"[\\`*|~$!]|\](?=[(\[])|(?<![^\W_])_|_(?![^\W_])")
+
+
+def printable(text: str) -> str:
+    return "".join(char if char.isprintable() else " " for char in text)
+
+
+def _aligned(grid: Grid, style: str) -> str:
+    align = ["left"] + ["right"] * (len(grid[0]) - 1)
+    return tabulate(grid[1:], grid[0], style, disable_numparse=True, colalign=align)
+
+
+def markdown_text(text: str) -> str:
+    return _MARKDOWN.sub(r"\\\g<0>", escape(printable(text), quote=False))
+
+
+def markdown(grid: Grid) -> str:
+    return _aligned([[markdown_text(cell) for cell in row] for row in grid], "pipe")
+
+
+def latex_text(text: str) -> str:
+    if re.fullmatch(r"-[\d.e+-]+", text):
+        return "$-$" + text[1:]
+    # After the \\ that ends a row, a bracket or a star would be read as its argument.
+    return "{}" * text.startswith(("[", "*")) + printable(text).translate(_LATEX)
+
+
+def latex(grid: Grid, rule_before: int | None = None) -> str:
+    """Return a tabular. It needs no package."""
+    lines = [" & ".join(map(latex_text, row)) + r" \\" for row in grid]
+    if rule_before is not None:
+        lines.insert(rule_before, r"\hline")
+    begin = rf"\begin{{tabular}}{{l{'r' * (len(grid[0]) - 1)}}}"
+    return "\n".join(
+        [begin, r"\hline", lines[0], r"\hline", *lines[1:], r"\hline", r"\end{tabular}"]
+    )
+
+
+def html(grid: Grid) -> str:
+    heading, *rows = [[escape(cell) for cell in row] for row in grid]
+    body = "".join(
+        f'<tr><th style="text-align:left">{label}</th><td>{"</td><td>".join(cells)}</td></tr>'
+        for label, *cells in rows
+    )
+    head = "".join(f"<th>{cell}</th>" for cell in heading)
+    # The classes keep a notebook from reading dollar signs as mathematics.
+    start = '<table class="tex2jax_ignore mathjax_ignore">'
+    return f"{start}<thead><tr>{head}</tr></thead><tbody>{body}</tbody></table>"
+
+
+def spreadsheet(rows: Iterable[Sequence[Any]]) -> str:
+    """Return CSV. An apostrophe keeps a spreadsheet from running text as a formula."""
+    out = io.StringIO()
+    csv.writer(out, lineterminator="\n", quoting=csv.QUOTE_NONNUMERIC).writerows(
+        [
+            "'" + cell if isinstance(cell, str) and re.match(r"[\t\r]|\s*[=+@-]", cell) else cell
+            for cell in row
+        ]
+        for row in rows
+    )
+    return out.getvalue()

@@ -1,0 +1,208 @@
+import hashlib
+import json
+import re
+import subprocess
+import sys
+from pathlib import Path
+
+import pandas as pd
+import pytest
+from numpy.testing import assert_allclose
+
+import rankreg
+from rankreg import RankregError, RankregWarning, fit, run
+from rankreg.batch import running
+from rankreg.files import reading
+from tests.support import wait_for
+
+FORMULA = "r(child) ~ r(father)"
+
+
+@pytest.fixture(autouse=True)
+def folder(families, tmp_path, monkeypatch):
+    monkeypatch.chdir(tmp_path)
+    families.to_csv("families.csv", index=False)
+
+
+def config(*models, **top):
+    named = [
+        {"name": f"m{k}", "formula": FORMULA} | model for k, model in enumerate(models or [{}])
+    ]
+    return {"data": "families.csv", "models": named} | top
+
+
+def stored(folder="results"):
+    return {path.name: path.read_bytes() for path in Path(folder).iterdir()}
+
+
+def test_the_example_of_the_manual(families):
+    page = (Path(__file__).parents[2] / "docs" / "batch.md").read_text(encoding="utf-8")
+    Path("project").mkdir()
+    Path("families.csv").rename("project/families.csv")
+    Path("project/models.toml").write_text(re.search(r"```toml\n(.*?)```", page, re.DOTALL)[1])
+    results = run("project/models.toml")
+    assert list(results) == ["baseline", "ties_omega=0", "ties_omega=0.5", "ties_omega=1", "within"]
+    baseline, m = results["baseline"], fit(FORMULA, families, cluster="family")
+    assert baseline == json.loads(Path("project/results/baseline.json").read_text())
+    assert_allclose(pd.DataFrame(baseline["coefficients"]).T, m.tidy())
+    assert_allclose(
+        pd.DataFrame(baseline["measures"]["expected_rank"]).iloc[:, 1:],
+        m.expected_rank(0.25).tidy(),
+    )
+    assert (
+        baseline["data"]["sha256"]
+        == hashlib.sha256(Path("project/families.csv").read_bytes()).hexdigest()
+    )
+    assert (baseline["format_version"], baseline["seed"], baseline["rankreg_version"]) == (
+        1,
+        0,
+        rankreg.__version__,
+    )
+    table = pd.read_csv("project/results/coefficients.csv").set_index(["model", "term"])
+    assert_allclose(table.loc["baseline"].iloc[:, :6], m.tidy())
+
+
+def test_yaml_is_the_same_and_is_loaded_safely():
+    Path("a.yaml").write_text(f"data: families.csv\nmodels:\n- name: m0\n  formula: {FORMULA}\n")
+    assert run("a.yaml") == run(config(), force=True)
+    for text, message in (
+        ("data: !!python/name:os.getcwd", "constructor"),
+        ("data: a\ndata: b", "twice"),
+    ):
+        Path("a.yaml").write_text(text)
+        with pytest.raises(RankregError, match=message):
+            run("a.yaml")
+
+
+def test_defaults_serve_the_models_that_can_use_them():
+    models = {"cluster": False}, {"formula": "cr(child) ~ cr(father) | age"}
+    defaults = {"link": "probit", "cluster": "family", "measures": ["decompose"]}
+    first, second = run(config(*models, defaults=defaults)).values()
+    assert (first["options"], first["measures"]) == ({}, {})
+    assert (second["options"], list(second["measures"])) == (
+        {"link": "probit", "cluster": "family"},
+        ["decompose"],
+    )
+
+
+@pytest.mark.parametrize(
+    ("model", "top", "message"),
+    [
+        ({"clutser": "family"}, {}, "model 'm1'.*Did you mean 'cluster'"),
+        ({"formula": "r(child ~ age"}, {}, r"(?s)model 'm1'.*\^"),
+        ({"vary": {"omega": [0, 3]}}, {}, "from 0 to 1"),
+        ({"vary": {"seed": list(range(200)), "reps": list(range(200))}}, {}, "limit of 10,000"),
+        ({"omega": 1, "vary": {"omega": [0]}}, {}, "both set and varied"),
+        ({"data": "familys.csv"}, {}, "Did you mean 'families.csv'"),
+        ({"read": {"seperator": ";"}}, {}, "no reading option"),
+        ({"measures": ["spearmen"]}, {}, "Did you mean 'spearman'"),
+        ({"measures": ["expected_rank"]}, {}, "needs p"),
+        ({"measures": [{"name": "transition_matrix", "bins": 1}]}, {}, "from 2"),
+        ({"measures": ["decompose"]}, {}, "does not apply"),
+        ({"name": "M0"}, {}, "share a file"),
+        ({"name": 3}, {}, "needs a name"),
+        ({}, {"cluster": "family"}, r"under \[defaults\]"),
+        ({}, {"defaults": {"link": "probit"}}, "no model can use"),
+    ],
+)
+def test_the_whole_config_is_checked_before_anything_is_fitted(model, top, message):
+    with pytest.raises(RankregError, match=message):
+        run(config({}, model, **top))
+    assert not Path("results").exists()
+
+
+def test_check_also_reads_the_column_names():
+    assert run(config(), check=True) == {}
+    with pytest.raises(RankregError, match=r"(?s)model 'm1'.*Did you mean 'father'"):
+        run(config({}, {"formula": "r(child) ~ r(fathr)"}), check=True)
+    assert not Path("results").exists()
+
+
+def test_a_failure_costs_only_itself():
+    Path("empty.csv").touch()
+    models = [
+        {"formula": "r(child) ~ r(region)"},
+        {"data": "empty.csv"},
+        {"formula": "r(child) ~ age", "measures": ["spearman", "compare_errors"]},
+        {"cluster": "region"},
+    ]
+    with pytest.warns(RankregWarning) as caught:
+        results = list(run(config(*models)).values())
+    assert len(caught) == 4
+    assert [record["status"] for record in results] == ["failed", "failed", "failed", "ok"]
+    assert "cannot be ranked" in json.loads(stored()["m0.json"])["error"]
+    assert (results[2]["nobs"], list(results[2]["measures"])) == (300, ["compare_errors"])
+    assert "only 3 clusters" in results[3]["warnings"][0]
+
+
+def test_a_rerun_redoes_exactly_what_changed(families, monkeypatch):
+    fitted, reads, read_bytes = [], [], reading.read_bytes
+    monkeypatch.setattr(running, "fit", lambda *a, **k: fitted.append(a) or fit(*a, **k))
+    monkeypatch.setattr(reading, "read_bytes", lambda path: reads.append(path) or read_bytes(path))
+
+    def redone(*models, **options):
+        fitted.clear()
+        run(config({}, *models), **options)
+        return len(fitted)
+
+    assert (redone({}), len(reads)) == (2, 1)
+    assert redone({}) == redone({"progress": False}) == 0
+    assert redone({"omega": 0}) == redone({"omega": 0, "measures": ["spearman"]}) == redone({}) == 1
+    Path("results/m0.json").write_text('{"status": "o')
+    assert redone({}) == 1
+    assert redone({}, force=True) == 2
+    families.head(299).to_csv("families.csv", index=False)
+    assert redone({}) == 2
+    monkeypatch.setattr(rankreg, "__version__", "99")
+    assert redone({}) == 2
+
+
+def test_a_real_kill_loses_nothing_that_was_finished():
+    def write(reps):
+        Path("models.toml").write_text(
+            f'data = "families.csv"\n[[models]]\nname = "quick"\nformula = "{FORMULA}"\n'
+            f'[[models]]\nname = "slow"\nformula = "{FORMULA}"\n'
+            f'inference = "bootstrap"\nreps = {reps}'
+        )
+
+    write(100_000)
+    with subprocess.Popen([sys.executable, "-m", "rankreg", "run", "models.toml"]) as process:
+        try:
+            wait_for(Path("results/quick.json").exists)
+        finally:
+            process.kill()
+    assert list(stored()) == ["quick.json"]
+    before = Path("results/quick.json").stat()
+    write(20)
+    assert [record["status"] for record in run("models.toml").values()] == ["ok", "ok"]
+    assert Path("results/quick.json").stat().st_mtime_ns == before.st_mtime_ns
+
+
+def test_names_stay_in_the_folder_and_stay_text():
+    names = ["../up", "/abs", "a\\b", "..", "NUL", "=1+1", "a/b", "a%2Fb"]
+    run(config(*({"name": name} for name in names)))
+    assert sorted(path.name for path in Path().iterdir()) == ["families.csv", "results"]
+    assert len(stored()) == len(names) + 1
+    assert not any(name.startswith((".", "NUL")) for name in stored())
+    assert "'=1+1" in set(pd.read_csv("results/coefficients.csv").model)
+
+
+def test_an_input_is_never_overwritten():
+    Path("families.csv").rename("coefficients.csv")
+    with pytest.raises(RankregError, match="overwrite an input"):
+        run(config(data="coefficients.csv", output="."))
+
+
+@pytest.mark.parametrize("count", [1, 3])
+def test_processes_and_clusters_write_the_same_bytes(count, client):
+    model = {
+        "formula": "cr(child) ~ cr(father) | age",
+        "grid": 10,
+        "inference": "bootstrap",
+        "reps": 20,
+    }
+    models = [model | {"seed": seed} for seed in range(count)]
+    run(config(*models))
+    run(config(*models, output="jobs"), jobs=2)
+    run(config(*models, output="dask"), scheduler=client.scheduler.address)
+    assert stored() == stored("jobs") == stored("dask")

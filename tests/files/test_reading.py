@@ -1,0 +1,244 @@
+import bz2
+import csv
+import gzip
+import io
+import lzma
+import sys
+import zipfile
+
+import numpy as np
+import pandas as pd
+import pyreadstat
+import pytest
+import rdata
+from hypothesis import given
+from hypothesis import strategies as st
+from numpy.testing import assert_allclose
+from pandas.testing import assert_frame_equal
+
+from rankreg import DataError, RankregError, RankregWarning, fit, read_data
+from rankreg.errors import collected
+from rankreg.files.options import ReadOptions
+from rankreg.files.reading import parse
+
+CLEAN = pd.DataFrame(
+    {
+        "income": [1234.5, -0.25, 1_250_000.75, np.nan, 18.0],
+        "count": [1000, 25, 3_000_000, 7, 0],
+        "place": ["Zürich", "St. Gallen", "a, b; c", "Zürich", None],
+    }
+)
+TEXT = CLEAN.to_csv(index=False, lineterminator="\n")
+HEAD, BODY = TEXT.split("\n", 1)
+
+
+def grouped(thousands, decimal, sep):
+    def number(value):
+        return f"{value:,}".translate(str.maketrans({",": thousands, ".": decimal}))
+
+    shown = CLEAN.assign(
+        **{c: CLEAN[c].map(number, na_action="ignore") for c in ("income", "count")}
+    )
+    return shown.to_csv(index=False, sep=sep)
+
+
+def zipped(content):
+    buffer = io.BytesIO()
+    with zipfile.ZipFile(buffer, "w") as archive:
+        archive.writestr("data.csv", content)
+    return buffer.getvalue()
+
+
+SAME = {
+    **{
+        name: TEXT.encode(name)
+        for name in ("utf-8-sig", "utf-16", "utf-16-le", "utf-16-be", "utf-32")
+    },
+    **{f"sep {sep!r}": CLEAN.to_csv(index=False, sep=sep) for sep in "\t;|"},
+    "decimal commas": CLEAN.to_csv(index=False, sep=";", decimal=","),
+    "quoted decimal commas": CLEAN.to_csv(index=False, decimal=","),
+    "all quoted": CLEAN.to_csv(index=False, quoting=csv.QUOTE_ALL),
+    "English thousands": grouped(",", ".", ","),
+    "German thousands": grouped(".", ",", ";"),
+    "Swiss thousands": grouped("'", ".", ";"),
+    "French thousands": grouped("\u202f", ",", "\t"),
+    "Windows line ends": TEXT.replace("\n", "\r\n"),
+    "Mac line ends": TEXT.replace("\n", "\r"),
+    "stray spaces": CLEAN.to_csv(index=False, sep="|").replace("|", " |\xa0 "),
+    "empty rows": TEXT.replace("\n", "\n\n,,\n"),
+    "trailing separators": TEXT.replace("\n", ",\n"),
+    "title": "Survey, wave 3\n\n" + TEXT,
+    "padded title": "Survey,,\nSource:,OECD,\n" + TEXT,
+    "Excel's hint": "sep=;\n" + CLEAN.to_csv(index=False, sep=";"),
+    "Stata's dot": TEXT.replace("\n,7", "\n.,7"),
+    "R's NA": TEXT.replace("\n,7", "\nNA,7"),
+    "typographic minus": TEXT.replace("-", "\u2212"),
+    "decomposed accents": TEXT.replace("ü", "u\u0308"),
+    **{f.__module__: f(TEXT.encode()) for f in (gzip.compress, bz2.compress, lzma.compress)},
+    "zip": zipped(TEXT),
+}
+
+
+def read(content, name="data.csv", **options):
+    content = content.encode() if isinstance(content, str) else content
+    return parse(content, name, ReadOptions.of(options))
+
+
+@pytest.mark.parametrize("content", SAME.values(), ids=SAME)
+def test_a_file_saved_another_way_reads_the_same(content):
+    assert_frame_equal(read(content), CLEAN)
+
+
+@pytest.mark.parametrize(
+    ("content", "message"),
+    [
+        (TEXT.encode("cp1252"), "Windows-1252.*'Zürich'.*encoding="),
+        (TEXT + "Source: the tax office\n", r"Skipped 1 line.*line 7"),
+        (TEXT + "1251253,3001032,Total\n", "Skipped 1 line"),
+        (HEAD + "\n" + BODY.replace("\n", f"\n{HEAD}\n# a remark\n", 1), "Skipped 2 lines"),
+    ],
+)
+def test_what_is_guessed_or_skipped_is_said(content, message):
+    with pytest.warns(RankregWarning, match=message):
+        assert_frame_equal(read(content), CLEAN)
+
+
+@given(
+    st.lists(st.floats(allow_nan=False, allow_infinity=False), min_size=2, max_size=8),
+    st.sampled_from([(",", "."), (";", ","), ("\t", "."), ("\t", ",")]),
+)
+def test_numbers_come_back_exactly(values, style):
+    frame = pd.DataFrame({"x": values, "y": 0.5})
+    assert read(frame.to_csv(index=False, sep=style[0], decimal=style[1])).x.tolist() == values
+
+
+@given(st.text('a1,;."\n \t', max_size=40))
+def test_any_text_gives_a_table_or_a_data_error(text):
+    try:
+        with collected():
+            assert len(read(text))
+    except DataError:
+        pass
+
+
+def test_an_ambiguous_mark_is_settled_by_the_option():
+    text = "a;b\n1.234;1\n12.500;2\n"
+    with pytest.raises(DataError, match=r"'a' has '1.234' on line 2.*decimal="):
+        read(text)
+    assert read(text, decimal=",").a.tolist() == [1234, 12500]
+    assert read(text, decimal=".").a.tolist() == [1.234, 12.5]
+    with pytest.raises(DataError, match="decimal="):
+        read('a,answers\n1.234,"1,3"\n2.500,2\n')
+
+
+def test_a_stray_word_is_named_and_never_becomes_dummies(families):
+    text = (
+        families.astype({"father": object})
+        .assign(father=lambda d: d.father.mask(d.index == 5, "refused"))
+        .to_csv(index=False)
+    )
+    with pytest.warns(RankregWarning, match="'father' has 'refused' on line 7"):
+        data = read(text)
+    for formula in ("r(child) ~ father", "r(child) ~ r(father)"):
+        with pytest.raises(DataError, match="'refused'"):
+            fit(formula, data)
+    assert read(text, na_values=["refused"]).father.isna().sum() == 1
+
+
+def test_categories_called_na_stay_and_codes_keep_their_zeros():
+    with pytest.warns(RankregWarning, match="Kept as a category.*'NA' on line 2"):
+        data = read(
+            "country,zip,id,ok,born\nNA,01,9007199254740993,TRUE,2001-02-03\nCH,1,,false,\nNone,20,5,,\n"
+        )
+    assert data.country.tolist() == ["NA", "CH", "None"]
+    assert data.zip.tolist() == ["01", "1", "20"]
+    assert data.id[0] == 9007199254740993
+    assert (data.ok[1], data.born[0]) == (False, pd.Timestamp("2001-02-03"))
+
+
+def test_row_names_from_r_and_pandas():
+    assert_frame_equal(
+        read('"x" "y"\n"1" 5 6\n"2" 7 8\n')[["x", "y"]], read(",x,y\n0,5,6\n1,7,8\n")[["x", "y"]]
+    )
+
+
+@pytest.mark.parametrize(
+    ("content", "options", "message"),
+    [
+        ("", {}, "no rows"),
+        ("1,2\n3,4\n", {}, "no names"),
+        ("a,b,c\n1,2,3\n4,5\n6,7,8\n", {}, "line 3 has 2 fields"),
+        ("a,b\n1,2\n4,5,6\n6,7\n", {}, "line 3 has 3 fields"),
+        ("a,b\n1,5,2,5\n4,5,6,5\n", {}, "no names|4 fields"),
+        ('a,b\n1,"x\n2,y\n3,z\n', {}, "line 2 has a stray or unclosed quote"),
+        (TEXT.encode() + "1,1,Bülach\n".encode("cp1252"), {}, "line 7 is not UTF-8"),
+        (gzip.compress(TEXT.encode())[:-20], {}, "cannot be unpacked"),
+        (b"PAR1 and no more", {}, "cannot be read as Parquet"),
+        (b"\xd0\xcf\x11\xe0", {}, "xlsx"),
+        (TEXT, {"sheet": "a"}, "would be ignored"),
+        (TEXT, {"encoding": "klingon"}, "text encoding"),
+        (TEXT, {"header": 99}, "beyond the end"),
+    ],
+)
+def test_refusals(content, options, message):
+    with pytest.raises(RankregError, match=message):
+        read(content, **options)
+
+
+WRITERS = {
+    "dta": lambda data, path: data.to_stata(path, write_index=False),
+    "parquet": lambda data, path: data.set_index("age").to_parquet(path),
+    "xlsx": lambda data, path: data.to_excel(path, index=False, startrow=2, startcol=1),
+    "sav": lambda data, path: pyreadstat.write_sav(data, str(path)),
+    "rds": lambda data, path: rdata.write_rds(path, data.astype({"sex": object, "region": object})),
+    "csv.gz": lambda data, path: data.to_csv(path, index=False),
+}
+
+
+@pytest.mark.parametrize("suffix", WRITERS)
+def test_every_format_gives_the_same_fit(suffix, families, tmp_path):
+    WRITERS[suffix](families, tmp_path / f"data.{suffix}")
+    formula = "r(child) ~ r(father) + age + sex"
+    m = fit(formula, read_data(tmp_path / f"data.{suffix}"), weights="weight")
+    assert_frame_equal(m.tidy(), fit(formula, families, weights="weight").tidy())
+
+
+@pytest.mark.parametrize("suffix", ["dta", "sav"])
+def test_value_labels(suffix, tmp_path):
+    data = pd.DataFrame(
+        {"word": ["a", "", "b"], "income": [5.0, -9, 7], "school": [2.0, 1, np.nan]}
+    )
+    labels, path = (
+        {"school": {1: "primary", 2: "college"}, "income": {-9: "refused"}},
+        tmp_path / f"a.{suffix}",
+    )
+    if suffix == "dta":
+        data.to_stata(path, write_index=False, value_labels=labels)
+    else:
+        pyreadstat.write_sav(data, str(path), variable_value_labels=labels)
+    with pytest.warns(RankregWarning, match=r"income \(-9 = 'refused'\)"):
+        found = read_data(path)
+    assert_allclose(found.income, data.income)
+    assert found.school.dtype == pd.CategoricalDtype(["primary", "college"], ordered=True)
+    assert (found.school[0], found.school.isna().sum(), found.word.isna().sum()) == (
+        "college",
+        1,
+        1,
+    )
+
+
+def test_several_sheets_need_a_choice(tmp_path):
+    with pd.ExcelWriter(tmp_path / "a.xlsx") as book:
+        for name in ("first", "second"):
+            CLEAN.to_excel(book, sheet_name=name, index=False)
+    with pytest.raises(DataError, match=r"sheet=.*'first', 'second'"):
+        read_data(tmp_path / "a.xlsx")
+    assert_frame_equal(read_data(tmp_path / "a.xlsx", sheet="second"), CLEAN)
+    with pytest.raises(DataError, match=r"Did you mean 'a\.xlsx'"):
+        read_data(tmp_path / "a.xslx")
+
+
+def test_a_missing_extra_says_how_to_install_it(monkeypatch):
+    monkeypatch.setitem(sys.modules, "pyreadstat", None)
+    with pytest.raises(RankregError, match=r'pip install "\.\[files\]"'):
+        read(b"$FL2")

@@ -1,0 +1,52 @@
+import maketables
+import numpy as np
+import pytest
+import statsmodels.formula.api as smf
+from numpy.testing import assert_allclose
+
+from rankreg import RankregError, compare, fit
+from rankreg.results import tables
+
+
+@pytest.fixture
+def fits(families):
+    m = fit("r(child) ~ r(father)", families)
+    return [m, m.update(". ~ . + age", cluster="family"), m.update(inference="none")]
+
+
+def test_compare_holds_each_fit_s_own_numbers(fits):
+    table = compare(fits)
+    frame = table.to_frame()
+    assert_allclose(frame["(2)"], fits[1].tidy().iloc[:, :2].to_numpy().ravel())
+    assert np.isnan(frame.loc[("age", "estimate"), "(1)"])
+    for text in (table.to_text(), table.to_markdown(), table.to_latex(), table.to_html()):
+        assert all(part in text for part in ("0.350", "(0.054)", "family", "300"))
+        assert "nan" not in text
+
+
+def test_many_fits_continue_below_at_80_columns(fits):
+    text = compare(fits * 5).to_text()
+    assert max(map(len, text.splitlines())) <= 80
+    assert "(15)" in text
+
+
+def test_names_are_escaped(fits):
+    table = compare({"<i>a|b_1 & 5% \\x [y](z)": fits[0]})
+    assert "&lt;i&gt;a|b_1 &amp; 5%" in table.to_html()
+    assert r"\textless{}i\textgreater{}a\textbar{}b\_1 \& 5\% \textbackslash{}x" in table.to_latex()
+    assert r"&lt;i&gt;a\|b_1 &amp; 5% \\x [y\](z)" in table.to_markdown()
+    assert tables.latex_text("[1]") == "{}[1]"
+    assert tables.spreadsheet([["-a", " @b", -1.5, "c"]]) == '"\'-a","\' @b",-1.5,"c"\n'
+    with pytest.raises(RankregError, match="list or a dict"):
+        compare(fits[0])
+
+
+def test_maketables_sets_our_fits_beside_those_of_statsmodels(fits, families):
+    theirs = smf.ols("child ~ age", families).fit()
+    table = maketables.ETable(
+        [*fits[:2], theirs], coef_fmt="b:.4f \n (se:.4f)", model_stats=["N", "se_type"]
+    )
+    latex = table.make(type="tex")
+    for number in (fits[0].coef().iloc[1], fits[1].se()["age"], theirs.params["age"]):
+        assert f"{number:.4f}" in latex
+    assert all(part in latex for part in ("r(child)", "300", "by: family"))
