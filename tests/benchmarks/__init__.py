@@ -1,0 +1,1 @@
+"""Time and peak memory, each case beside its baseline. Run: python -m tests.benchmarks"""
