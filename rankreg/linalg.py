@@ -23,9 +23,13 @@ def dense(matrix: Matrix) -> Floats:
 
 def combine(coefficients: Floats, matrix: Matrix) -> Floats:
     """Return coefficients @ matrix.T, with each combination contiguous in memory."""
-    if sparse.issparse(matrix):
-        return np.ascontiguousarray((matrix @ sparse.csc_array(coefficients.T)).T.toarray())
-    return np.asarray(coefficients @ matrix.T)
+    if not sparse.issparse(matrix):
+        # np.dot, unlike @, is quick with a single column.
+        return np.asarray(np.dot(coefficients, matrix.T))
+    used = np.flatnonzero(coefficients.any(axis=0))
+    if 2 * len(used) < matrix.shape[1]:  # a group's coefficients involve its own columns alone
+        matrix, coefficients = matrix[:, used], coefficients[:, used]
+    return np.array([matrix @ row for row in coefficients])
 
 
 def gram(matrix: Matrix, weights: Floats) -> Floats:

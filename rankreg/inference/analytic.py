@@ -1,7 +1,7 @@
 """Standard errors from the influence function: psi_i = n w_i d(estimate)/d(w_i)."""
 
 from collections.abc import Iterable
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import cached_property
 
 import numpy as np
@@ -20,19 +20,29 @@ _KEPT = 2**25
 
 def derivative(ranked: Ranked, partials: Iterable[Partial], count: int) -> Floats:
     """Add partials up to w_i d/d(w_i): estimates by ranked rows."""
-    total = np.zeros((count, len(ranked.all_weights)))
-    gradients: dict[int, tuple[Ranks, Floats]] = {}
-    for partial in partials:
-        if partial.ranks is None:
-            total[:, ranked.rows] += partial.values
-            continue
-        if id(partial.ranks) not in gradients:
-            gradients[id(partial.ranks)] = partial.ranks, np.zeros_like(total)
-        gradients[id(partial.ranks)][1][:, ranked.rows] += partial.values
-    for ranks, gradient in gradients.values():
-        total += ranks.correction(gradient)
+    total, gradients = np.zeros((count, len(ranked.all_weights))), _summed(partials)
+    while gradients:  # each is freed once it is used
+        total += _in_weights(ranked, gradients.pop(0))
     total *= ranked.all_weights
     return total
+
+
+def _summed(partials: Iterable[Partial]) -> list[Partial]:
+    """Add up the partials in the same ranks, so that one pass corrects them all."""
+    sums: dict[int, Partial] = {}
+    for partial in partials:
+        if (earlier := sums.get(id(partial.ranks))) is not None:
+            partial = replace(partial, values=earlier.values + partial.values)
+        sums[id(partial.ranks)] = partial
+    return list(sums.values())
+
+
+def _in_weights(ranked: Ranked, partial: Partial) -> Floats:
+    values = partial.values
+    if not isinstance(ranked.rows, slice):
+        values = np.zeros((len(values), len(ranked.all_weights)))
+        values[:, ranked.rows] = partial.values
+    return values if partial.ranks is None else partial.ranks.correction(values)
 
 
 def influence(ranked: Ranked, value: Differentiable, part: Part | None = None) -> Floats:
@@ -59,15 +69,16 @@ class Analytic:
 
     def _scores(self, contrast: Floats) -> Floats:
         """Return S, with a column for each row or cluster, such that the covariance is S S'."""
-        pieces = []
+        result = np.empty((len(contrast), self._units))
         for block in blocks(len(contrast), len(self.ranked.all_weights), _BLOCK):
             partials = self.value.partials(contrast[block])
             scores = derivative(self.ranked, partials, block.stop - block.start)
             if self.clusters is not None:
                 scores = np.array([np.bincount(self.clusters, row) for row in scores])
                 scores *= np.sqrt(self._units / (self._units - 1))
-            pieces.append(scores)
-        return pieces[0] if len(pieces) == 1 else np.concatenate(pieces)
+            result[block] = scores
+            del scores  # before the next block's are made
+        return result
 
     @cached_property
     def _units(self) -> int:
@@ -96,7 +107,7 @@ class Analytic:
             return np.sqrt(np.diag(self._vcov))
         parts = blocks(count, self._units, _BLOCK)
         return np.concatenate(
-            [np.linalg.norm(self._scores(_unit_rows(part, count)), axis=1) for part in parts]
+            [np.sqrt(np.vecdot(s, s)) for s in (self._scores(_unit_rows(p, count)) for p in parts)]
         )
 
     def se(self) -> Floats:

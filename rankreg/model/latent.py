@@ -16,7 +16,7 @@ from rankreg.estimators.measurement_error.copulas import FAMILIES
 from rankreg.estimators.measurement_error.joint import Latent
 from rankreg.formula.terms import factors_of
 from rankreg.model.base import Curves, Measure, Model, Scatter, product_index
-from rankreg.model.latent_review import observed_ranks, review
+from rankreg.model.latent_review import observed_ranks, rank_slope, review
 from rankreg.model.latent_sides import LatentStage
 from rankreg.plan.plan import Plan
 
@@ -61,10 +61,8 @@ class LatentModel(Model):
         )
 
     def facts(self) -> list[tuple[str, str]]:
-        moments = np.cov(observed_ranks(self.first), aweights=self.sample.weights)
-        slopes = (
-            f"{self.value.values[1]:.4f} corrected, {moments[0, 1] / moments[1, 1]:.4f} observed"
-        )
+        observed = rank_slope([side.values for side in self.first.sides], self.sample.weights)
+        slopes = f"{self.value.values[1]:.4f} corrected, {observed:.4f} observed"
         return [*self.checks, ("Slope", slopes)]
 
     def notes(self, se: Floats | None) -> list[str]:

@@ -1,24 +1,37 @@
 """What the summary says about a measurement-error fit, and when the data cannot tell."""
 
+from collections.abc import Sequence
+
 import numpy as np
 
-from rankreg.arrays import Floats
+from rankreg.arrays import Floats, generator
 from rankreg.errors import listing
 from rankreg.estimators.measurement_error.joint import Latent, residual_correlation
 from rankreg.estimators.measurement_error.side import Side, SideFit
+from rankreg.linalg import effective_rows
 from rankreg.plan.plan import Plan
 from rankreg.ranks.empirical import EmpiricalRanks
 from rankreg.ranks.ties import TieGroups
 
-_FLAT = 0.4
+_FLAT = 0.3
 """The likelihood counts as flat if the plausible shares of error span more than this."""
 _NOTABLE_SHARE, _LARGEST_SHARE = 0.1, 0.85
 _LARGEST_TAU, _LARGEST_CORRELATION = 0.8, 0.95
+_SIMULATED_ROWS = 50_000
 
 
 def observed_ranks(latent: Latent) -> list[Floats]:
-    ties = (TieGroups.of(side.values) for side in latent.sides)
-    return [EmpiricalRanks(own, latent.all_weights, 0.5).values for own in ties]
+    return [_mid_ranks(side.values, latent.all_weights) for side in latent.sides]
+
+
+def _mid_ranks(values: Floats, weights: Floats) -> Floats:
+    return EmpiricalRanks(TieGroups.of(values), weights, 0.5).values
+
+
+def rank_slope(pair: Sequence[Floats], weights: Floats) -> float:
+    """Return the rank-rank slope of the first of the pair on the second."""
+    moments = np.cov([_mid_ranks(values, weights) for values in pair], aweights=weights)
+    return float(moments[0, 1] / moments[1, 1])
 
 
 def review(plan: Plan, latent: Latent) -> tuple[tuple[tuple[str, str], ...], list[str]]:
@@ -35,7 +48,7 @@ def review(plan: Plan, latent: Latent) -> tuple[tuple[tuple[str, str], ...], lis
         text += f". Chosen by log-likelihood over independence: {gains}"
     method = "penalised likelihood" if plan.options.method == "ml" else "stochastic EM"
     facts += [("Copula", text), ("Margins", f"{method}, {latent.sides[0].spec.knots} knots")]
-    return tuple(facts), warnings + _copula_doubts(latent)
+    return tuple(facts), warnings + (_copula_doubts(latent) or _misfit(latent))
 
 
 def _error(plan: Plan, side: Side, fit: SideFit) -> str:
@@ -65,7 +78,8 @@ def _doubts(side: Side, fit: SideFit) -> list[str]:
         return [
             f"The data hardly tell the size of the error in {side.name}: the likelihood is flat "
             f"from {low:.0%} to {high:.0%} of the variance that the covariates leave, so the "
-            f"estimate leans on a prior. {cure}, or add covariates that shift its spread."
+            f"estimate leans on a prior, and its interval may be too narrow. {cure}, or add "
+            "covariates that shift its spread."
         ]
     if share > _NOTABLE_SHARE and side.spread_p_value() > 0.01:
         return [
@@ -93,3 +107,29 @@ def _copula_doubts(latent: Latent) -> list[str]:
             "correlated with each other, produce that. Try stating smaller ones with sd=."
         ]
     return []
+
+
+def _misfit(latent: Latent) -> list[str]:
+    """With the errors put back, the model should give the slope that the data have."""
+    weights, rng = latent.all_weights, generator(0, "misfit")
+    rows = rng.choice(len(weights), _SIMULATED_ROWS, p=weights / weights.sum())
+    chances, v = rng.random((2, len(rows)))
+    simulated = [
+        fit.margin.quantile(levels, side.columns[:, rows])
+        + fit.margin.noise.draw(rng, len(rows)) * fit.sd / fit.margin.noise.sd
+        for side, fit, levels in zip(
+            latent.sides,
+            latent.parameters.sides,
+            (latent.parameters.copula.h_inverse(chances, v), v),
+            strict=True,
+        )
+    ]
+    implied = rank_slope(simulated, np.ones(len(rows)))
+    observed = rank_slope([side.adjusted(weights)[0] for side in latent.sides], weights)
+    if abs(implied - observed) < max(0.025, 1.1 / np.sqrt(effective_rows(weights))):
+        return []
+    return [
+        f"The model does not fit: with the errors put back, it implies an observed slope of "
+        f"{implied:.3f}, and the data have {observed:.3f}. That gap is in the corrected slope too. "
+        "Try logarithms, copula='auto', or other covariates."
+    ]

@@ -167,7 +167,7 @@ class ConditionalRanks:
     def location(self) -> Floats:
         """Return the marginal rank that the model expects of each row, given its covariates."""
         model = self.model
-        below = self.ties.running(self.ties.totals(self.weights / self.weights.sum()))
+        below = self.ties.running(self.weights / self.weights.sum())
         levels = below[model.thresholds + 1]
         widths = np.diff(np.concatenate([[0], (levels[1:] + levels[:-1]) / 2, [1]]))
         result = np.empty(len(self.weights))

@@ -28,13 +28,12 @@ class EmpiricalRanks:
     def with_omega(self, omega: float) -> Self:
         return replace(self, omega=omega)
 
-    @cached_property
     def _running(self) -> Floats:
-        return self.ties.running(self.ties.totals(self.weights))
+        return self.ties.running(self.weights)
 
     @cached_property
     def _cell_weights(self) -> Floats:
-        totals = np.diff(self._running[self.ties.edges])
+        totals = self.ties.cell_totals(self.weights)
         # A bootstrap draw may leave a cell empty. Its rows then count for nothing.
         return np.where(totals > 0, totals, 1.0)
 
@@ -42,41 +41,42 @@ class EmpiricalRanks:
     def _offsets(self) -> Floats:
         if self.omega == 1 or not self.counts_self:
             return np.zeros(len(self._cell_weights))
-        sizes = np.add.reduceat(self.ties.totals(), self.ties.edges[:-1])
-        return (1 - self.omega) / sizes
+        return (1 - self.omega) / self.ties.cell_totals(np.ones(len(self.weights)))
 
     def _by_group(self, omega: float) -> Floats:
-        running, ties = self._running, self.ties
-        mass = running[1:] if omega == 1 else omega * running[1:] + (1 - omega) * running[:-1]
-        return (mass - ties.spread(running[ties.edges[:-1]])) / ties.spread(self._cell_weights)
-
-    @cached_property
-    def _group_ranks(self) -> Floats:
-        return self._by_group(self.omega) + self.ties.spread(self._offsets)
+        running, ties = self._running(), self.ties
+        mass = _between(running, omega) - ties.spread(running[ties.edges[:-1]])
+        return mass / ties.spread(self._cell_weights)
 
     @cached_property
     def values(self) -> Floats:
-        return self._group_ranks[self.ties.group]
+        return (self._by_group(self.omega) + self.ties.spread(self._offsets))[self.ties.group]
 
     def bounds(self) -> tuple[Floats, Floats]:
         return self._by_group(0)[self.ties.group], self._by_group(1)[self.ties.group]
 
     def of(self, keys: Keys, given: Keys) -> Floats:
         low, high = self.ties.bracket(keys, given)
-        mass = self.omega * self._running[high] + (1 - self.omega) * self._running[low]
-        before = self._running[self.ties.edges[given]]
+        running = self._running()
+        mass = self.omega * running[high] + (1 - self.omega) * running[low]
+        before = running[self.ties.edges[given]]
         return (mass - before) / self._cell_weights[given] + self._offsets[given]
 
     def correction(self, gradient: Floats) -> Floats:
         """Return sum_j g_j (I(v_i, v_j) - R_j) / W over the cell of row i, in linear time."""
         ties, result = self.ties, np.empty_like(gradient)
         for row, out in zip(gradient, result, strict=True):
-            totals = ties.totals(row)
-            running = ties.running(totals)
-            centre = np.add.reduceat(totals * self._group_ranks, ties.edges[:-1])
-            change = ties.spread(running[ties.edges[1:]] - centre) - running[:-1]
-            if self.omega != 1:
-                change -= (1 - self.omega) * totals
+            centre = ties.cell_totals(np.multiply(row, self.values, out=out))
+            running = ties.running(row)
+            change = _between(running, 1 - self.omega)
+            np.subtract(ties.spread(running[ties.edges[1:]] - centre), change, out=change)
             change /= ties.spread(self._cell_weights)
             np.take(change, ties.group, out=out, mode="clip")  # "clip" only avoids a buffer
         return result
+
+
+def _between(running: Floats, share: float) -> Floats:
+    """Return the sum before each group, plus this share of the group's own."""
+    if share in (0, 1):
+        return running[1:] if share else running[:-1]
+    return share * running[1:] + (1 - share) * running[:-1]

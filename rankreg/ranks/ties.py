@@ -54,11 +54,17 @@ class TieGroups:
         """Sum the rows' values, or count the rows, in each group."""
         return np.bincount(self.group, values, self.count).astype(float, copy=False)
 
-    def running(self, totals: Floats) -> Floats:
-        """Return the sum over all groups before each group, and last the sum over all."""
+    def cell_totals(self, values: Floats) -> Floats:
+        """Sum the rows' values in each cell."""
+        if self.codes is None:
+            return values.sum(keepdims=True)
+        return np.add.reduceat(self.totals(values), self.edges[:-1])
+
+    def running(self, values: Floats) -> Floats:
+        """Sum the rows' values over all groups before each group, and last over all."""
         result = np.zeros(self.count + 1)
-        np.cumsum(totals, out=result[1:])
-        return result
+        np.add.at(result[1:], self.group, values)
+        return np.cumsum(result, out=result)
 
     def spread(self, by_cell: Floats) -> Floats:
         """Repeat each cell's number for its groups. A single cell's number broadcasts."""

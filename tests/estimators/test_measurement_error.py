@@ -33,6 +33,7 @@ def model():
     return fit(KNOWN, noisy(1000, copula=Clayton(1.5)), copula="clayton", reps=30)
 
 
+@pytest.mark.filterwarnings("ignore:The data hardly tell")
 @pytest.mark.parametrize(
     ("formula", "options"),
     [
@@ -166,6 +167,23 @@ def test_a_flat_likelihood_is_reported_and_widens_the_errors():
     with pytest.warns(RankregWarning, match=r"likelihood is flat.*sd=.*reliability="):
         m = fit("me(y) ~ me(t) | x", data, reps=40)
     assert m.parameters().se()["reliability[y]"] > 0.04
+
+
+def test_normal_values_with_a_mild_change_of_spread_are_reported():
+    """There is no error here, but an error of a third of the variance fits as well."""
+    rng = np.random.default_rng(1)
+    x, (a, b) = rng.uniform(0, 2, 3000), rng.normal(size=(2, 3000))
+    y, t = x + (0.6 + 0.3 * x) * np.array([a, 0.6 * a + 0.8 * b])
+    with pytest.warns(RankregWarning, match="flat from 1%"):
+        slope("me(y) ~ me(t) | x", {"y": y, "t": t, "x": x})
+
+
+def test_a_model_that_misses_the_observed_slope_is_reported():
+    t, noise = np.random.default_rng(3).normal(size=(2, 1500))
+    data = {"y": np.where(abs(t) < 1.3, t, -t) + 0.3 * noise, "t": t}
+    observed = stats.spearmanr(data["y"], t)[0]
+    with pytest.warns(RankregWarning, match=f"does not fit.*the data have {observed:.3f}"):
+        slope("me(y, sd=0.1) ~ r(t)", data)
 
 
 def test_covariates_that_leave_the_spread_alone_are_reported():

@@ -98,35 +98,36 @@ def table_2(runner):
     print(f"\nGeometric mean of the ratios {ratio:.2f}; lower in {np.sum(ours < theirs)} of 48")
 
 
-def log_incomes(rng, n, sd, spread):
+def log_incomes(rng, n, sd, spread, skew=0.25):
     """Skewed to the left and unbounded, with Laplace error. The covariates shift the spread."""
     school, age, urban = rng.integers(8, 19, n), rng.uniform(30, 50, n), rng.random(n) < 0.4
     level = 0.07 * school + 0.01 * age + 0.15 * urban
     scale = 0.45 * (1 + spread * (0.07 * (school - 13) + 0.02 * (age - 40) + 0.4 * (urban - 0.4)))
     z = np.array(correlated_normals(rng, n, 0.45))
-    y, t = 9 + level + scale * -np.expm1(-0.25 * z) / 0.25 + rng.laplace(0, sd / np.sqrt(2), (2, n))
+    y, t = 9 + level + scale * -np.expm1(-skew * z) / skew + rng.laplace(0, sd / np.sqrt(2), (2, n))
     return pd.DataFrame({"y": y, "t": t, "school": school, "age": age, "urban": urban})
 
 
 INCOMES = [
-    ("Spread varies", 1, 0.35, "", 100),
-    ("Spread varies, no error", 1, 0, "", 40),
-    ("Constant spread", 0, 0.35, "", 40),
-    ("Constant spread, `sd=` given", 0, 0.35, ", sd=0.35", 40),
+    ("Spread varies", {"spread": 1}, 0.35, "", 100),
+    ("Spread varies, no error", {"spread": 1}, 0, "", 30),
+    ("Normal values, no error", {"spread": 1, "skew": 1e-6}, 0, "", 30),
+    ("Constant spread", {"spread": 0}, 0.35, "", 30),
+    ("Constant spread, `sd=` given", {"spread": 0}, 0.35, ", sd=0.35", 30),
 ]
 
 
-def income_cell(runner, name, spread, sd, option, samples):
-    population = log_incomes(generator("population"), 2_000_000, 0, spread)
+def income_cell(runner, name, shape, sd, option, samples):
+    population = log_incomes(generator("population"), 2_000_000, 0, **shape)
     truth = stats.spearmanr(population.y, population.t)[0]
     formula = f"me(y{option}) ~ me(t{option}) | school + age + urban"
 
     def experiment(rng):
-        data = log_incomes(rng, 1000, sd, spread)
-        m = fit(formula, data, errors="laplace", reps=39)
+        data = log_incomes(rng, 1000, sd, **shape)
+        m = fit(formula, data, errors="laplace" if sd else "normal", reps=39)
         lower, upper = m.confint().iloc[1]
         observed = stats.spearmanr(data.y, data.t)[0]
-        return observed, m.coef().iloc[1], lower <= truth <= upper, "hardly tell" in m.summary()
+        return observed, m.coef().iloc[1], lower <= truth <= upper, "Warning" in m.summary()
 
     observed, slopes, covers, warned = runner.repeat(name, samples, experiment).T
     figures = (truth, observed.mean() - truth, slopes.mean() - truth, slopes.std())

@@ -60,5 +60,11 @@ class Noise:
         shares, means, scales = self.components
         return float(np.sqrt(shares @ (means**2 + scales**2)))
 
+    def draw(self, rng: np.random.Generator, size: int) -> Floats:
+        _, means, scales = self.components[
+            :, rng.choice(self.components.shape[1], size, p=self.components[0])
+        ]
+        return np.asarray(means + scales * self.shape.quantile(rng.random(size)))
+
     def scaled(self, factor: float) -> "Noise":
         return Noise(self.shape, self.components * np.array([[1], [factor], [factor]]))

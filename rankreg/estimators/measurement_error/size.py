@@ -81,9 +81,13 @@ class Profile:
         return Belief(special.expit(_FINE), chances)
 
     def plausible(self) -> tuple[float, float]:
-        """Return the range of shares that fit about as well as the best, with no prior on them."""
-        values = CubicSpline(self.logits, [found.value for found in self.maxima])(_FINE)
-        shares = special.expit(_FINE[values > values.max() - 2])
+        """Return the range of shares that fit about as well as the best, with no prior on them.
+
+        Where the data are silent, the maximum leans to small shares and the evidence to large
+        ones. Either alone would look sure of itself, so the range spans both.
+        """
+        scores = CubicSpline(self.logits, [(m.value, m.evidence) for m in self.maxima])(_FINE)
+        shares = special.expit(_FINE[np.any(scores > scores.max(axis=0) - 2, axis=1)])
         return float(shares[0]), float(shares[-1])
 
 
