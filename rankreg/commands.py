@@ -21,6 +21,7 @@ from rankreg.results.rank_sets import csranks, csranks_multinom
 from rankreg.results.report import label_of
 
 _FORMATS = {".json": "json", ".csv": "csv", ".md": "markdown", ".tex": "latex", ".html": "html"}
+_NOT_TEXT = (".xlsx", ".xls", ".ods", ".docx", ".pdf", ".png", ".dta", ".parquet", ".rds", ".sav")
 _PICTURES = (".png", ".pdf", ".svg", ".eps")
 
 
@@ -83,6 +84,8 @@ def _check_targets(output: Path | None, picture: Path | None, data: str) -> None
     for path in targets:
         if path.is_dir() or not path.parent.is_dir():
             raise RankregError(f"cannot write {path}: name a file, in a folder that exists")
+    if output and output.suffix.lower() in _NOT_TEXT:
+        raise RankregError(f"--output writes text: end the name in .txt, {listing(_FORMATS)}")
     if picture and picture.suffix.lower() not in _PICTURES:
         raise RankregError(f"--plot needs a name that ends in one of {listing(_PICTURES)}")
     if output and picture and output.resolve() == picture.resolve():

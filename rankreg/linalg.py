@@ -6,6 +6,7 @@ import numpy as np
 from scipy import linalg, sparse
 
 from rankreg.arrays import Floats, Ints, Mask, Matrix, blocks
+from rankreg.memory import reserve
 
 COLLINEAR = 1e-7
 """A column is collinear if the others leave less than this share of its norm, as in R's lm()."""
@@ -18,7 +19,12 @@ def effective_rows(weights: Floats) -> float:
 
 
 def dense(matrix: Matrix) -> Floats:
-    return np.asarray(matrix.toarray() if sparse.issparse(matrix) else matrix, dtype=float)
+    if not sparse.issparse(matrix):
+        return np.asarray(matrix, dtype=float)
+    rows, width = matrix.shape
+    # Callers go on to copy it.
+    reserve(2 * rows * width, f"a table of {rows:,} rows by {width:,} columns", "Use fewer levels.")
+    return np.asarray(matrix.toarray(), dtype=float)
 
 
 def combine(coefficients: Floats, matrix: Matrix) -> Floats:

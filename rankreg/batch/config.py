@@ -58,8 +58,8 @@ class Config:
 def checked_config(raw: Any, folder: Path) -> Config:
     """`folder` is what relative paths start from."""
     top = _table(raw, "the config", _TOP_KEYS)
-    shared = {key: top[key] for key in ("data", "read") if key in top}
-    defaults = shared | _table(top.get("defaults", {}), "[defaults]", _SHARED_KEYS)
+    shared: dict[str, Any] = {key: top[key] for key in ("data", "read") if key in top}
+    defaults = _over(shared, _table(top.get("defaults", {}), "[defaults]", _SHARED_KEYS))
     models = top.get("models")
     if not isinstance(models, list | tuple) or not models:
         raise RankregError("the config has no list of models. Start each with [[models]].")
@@ -92,6 +92,15 @@ def _table(value: Any, what: str, keys: Sequence[str]) -> dict[str, Any]:
     return dict(value)
 
 
+def _over(defaults: Mapping[str, Any], own: Mapping[str, Any]) -> dict[str, Any]:
+    """Lay settings over their defaults. Tables add up key by key, but an empty one clears."""
+    merged = {**defaults, **own}
+    for key in defaults.keys() & own.keys():
+        if isinstance(defaults[key], Mapping) and isinstance(own[key], Mapping) and own[key]:
+            merged[key] = {**defaults[key], **own[key]}
+    return merged
+
+
 def _path(value: Any, key: str) -> Path:
     if not isinstance(value, str | os.PathLike) or not str(value).strip() or "\0" in str(value):
         raise RankregError(f'{key} must be a path, as in {key} = "name"')
@@ -103,9 +112,9 @@ def _jobs(model: Any, defaults: Mapping[str, Any], folder: Path, room: int) -> I
     name = own.pop("name", None)
     if not isinstance(name, str) or not name.strip():
         raise RankregError('it needs a name, in quotes, as in name = "baseline"')
-    vary = _table(
-        own.pop("vary", defaults.get("vary", {})), "vary", ("formula", "data", *OPTION_NAMES)
-    )
+    vary = _table(_over(defaults, own).get("vary", {}), "vary", ("formula", "data", *OPTION_NAMES))
+    varied_here = own.pop("vary", {})
+    vary = {key: values for key, values in vary.items() if key in varied_here or key not in own}
     for key, values in vary.items():
         if not isinstance(values, list | tuple) or not values:
             raise RankregError(f"vary needs a list of values for {key}")
@@ -128,7 +137,7 @@ def _brief(number: int, value: Any) -> str:
 
 
 def _job(name: str, own: dict[str, Any], defaults: Mapping[str, Any], folder: Path) -> Job:
-    merged = {**defaults, **own}
+    merged = _over(defaults, own)
     if "formula" not in merged or "data" not in merged:
         raise RankregError(f"it needs {'data' if 'formula' in merged else 'a formula'}")
     markers = [node for node in parse_formula(merged["formula"]).walk() if isinstance(node, Marker)]
@@ -176,7 +185,8 @@ def _measures(entries: Any, backend: str, inherited: bool) -> dict[str, dict[str
         name = entry.get("name") if isinstance(entry, Mapping) else entry
         if not isinstance(name, str) or name not in MEASURES:
             cure = suggestion(name, MEASURES) if isinstance(name, str) else "Each needs a name."
-            raise RankregError(f"a measure is unknown. {cure or listing(MEASURES, 20)}")
+            cure = cure or f"They are {listing(MEASURES, 20)}."
+            raise RankregError(f"the measure {name!r} is unknown. {cure}")
         rule = MEASURES[name]
         arguments = _table(
             entry if isinstance(entry, Mapping) else {}, name, ("name", *rule.arguments)

@@ -16,7 +16,7 @@ import pandas as pd
 from rankreg.api import explain, fit
 from rankreg.batch.config import Config, Job, Source, checked_config, report
 from rankreg.batch.loading import load
-from rankreg.errors import RankregError, collected, warn
+from rankreg.errors import RankregError, collected, listing, warn
 from rankreg.files import reading
 from rankreg.files.packages import require
 from rankreg.files.writing import protect, write_atomically
@@ -210,6 +210,11 @@ class _Batch:
         for group in _by_source(self.config.jobs):
             self._run_group(group)
         write_atomically(table, tables.spreadsheet(self._rows()).encode("utf-8-sig", "replace"))
+        own = {job.file_name for job in self.config.jobs}
+        others = sorted({path.name for path in self.config.output.glob("*.json")} - own)
+        if others and self.progress:
+            names = tables.printable(listing(others))
+            print(f"Left in the folder, and not from this config: {names}", file=sys.stderr)
 
     def _run_group(self, group: _Group) -> None:
         digest = (

@@ -25,9 +25,12 @@ from rankreg.design.variables import Variables
 from rankreg.errors import DataError, listing
 from rankreg.formula.terms import Term, factors_of, term_text
 from rankreg.formula.tree import Marker, Name, Node
+from rankreg.memory import reserve
 
 MAX_COLUMNS = 10_000
 _LARGEST = 1e100
+_VECTORS = 14
+"""Arrays of one number for each row that a fit holds besides its matrix, as measured."""
 
 
 @dataclass(frozen=True, eq=False)
@@ -111,6 +114,7 @@ class MatrixSpec:
                 f"the terms make {spec.width:,} columns, and the limit is {limit:,}. The widest is "
                 f"{term_text(widest)}. Is a category really a number or an identifier?"
             )
+        spec._check_memory(variables.rows)
         return spec
 
     def term_width(self, term: Term) -> int:
@@ -121,11 +125,24 @@ class MatrixSpec:
         """The number of columns, counting the baselines too."""
         return self.intercept + sum(map(self.term_width, self.terms))
 
-    def _is_sparse(self) -> bool:
-        filled = self.intercept + sum(
+    @property
+    def _filled(self) -> int:
+        """The most entries of a row that are not zero."""
+        return self.intercept + sum(
             prod(max(1, self.factors[node].basis) for node in term) for term in self.terms
         )
-        return self.width > 40 and self.width > 8 * filled
+
+    def _is_sparse(self) -> bool:
+        return self.width > 40 and self.width > 8 * self._filled
+
+    def _check_memory(self, rows: int) -> None:
+        """A fit holds about three copies of the matrix, and a few square ones."""
+        stored = 2 * self._filled if self._is_sparse() else self.width
+        reserve(
+            rows * (3 * stored + _VECTORS) + 6 * self.width**2,
+            f"a fit of {rows:,} rows and {self.width:,} columns",
+            "Use fewer rows or terms.",
+        )
 
     def build(self, variables: Variables) -> tuple[Matrix, tuple[Column, ...]]:
         keys = {node: f"f{number}" for number, node in enumerate(self.factors)}

@@ -25,9 +25,10 @@ _GAPS = " '\u2019\xa0\u202f\u2009"
 
 def _pattern(decimal: str, thousands: str) -> re.Pattern[str]:
     gap = f"[{thousands}{_GAPS}]"
-    whole = rf"(?:[0-9]+|[1-9][0-9]{{0,2}}(?:{gap}[0-9]{{2}})*(?:{gap}[0-9]{{3}})+)"
-    digits = rf"{whole}(?:[{decimal}][0-9]*)?|[{decimal}][0-9]+"
-    return re.compile(rf"[-+\u2212]?(?:(?:{digits})(?:[eE][-+]?[0-9]+)?|(?i:inf|infinity))")
+    fraction = f"(?:[{decimal}][0-9]*)?"
+    grouped = rf"[1-9][0-9]{{0,2}}(?:{gap}[0-9]{{2}})*(?:{gap}[0-9]{{3}})+{fraction}"
+    plain = rf"(?:[0-9]+{fraction}|[{decimal}][0-9]+)(?:[eE][-+]?[0-9]+)?"
+    return re.compile(rf"[-+\u2212]?(?:{plain}|{grouped}|(?i:inf|infinity))")
 
 
 _NUMBER = {".": _pattern(".", ","), ",": _pattern(",", ".")}
@@ -85,11 +86,18 @@ def typed_columns(
         _typed(column, _mark(column, options.decimal, evident, point_is_decimal), remarks)
         for column in columns
     ]
+    series = [_without_codes(own, options.na_values or ()) for own in series]
     if remarks:
         warn(
             " ".join(remarks[:5]) + (f" And so for {len(remarks) - 5} more." if remarks[5:] else "")
         )
     return pd.concat(series, axis=1).set_axis([column.name for column in columns], axis=1)
+
+
+def _without_codes(series: pd.Series, missing: Sequence[str]) -> pd.Series:
+    """A missing-value code such as -99 stands for that number, however the file spells it."""
+    codes = [float(word) for word in missing if re.fullmatch(r"[-+]?\d+(\.\d*)?", word)]
+    return series.mask(series.isin(codes)) if codes and series.dtype.kind in "if" else series
 
 
 def _mark(

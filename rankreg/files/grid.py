@@ -22,6 +22,12 @@ def _filled(cells: list[str]) -> int:
     return sum(bool(cell.strip()) for cell in cells)
 
 
+def _named(cells: list[str]) -> int:
+    """Count the cells of a header, in which row labels on the left may have no name."""
+    unnamed = next((place for place, cell in enumerate(cells) if cell.strip()), 0)
+    return _filled(cells) + (unnamed if all(map(str.strip, cells[unnamed:])) else 0)
+
+
 def _has_number(cells: list[str]) -> bool:
     return any(map(_NUMBER.fullmatch, cells))
 
@@ -40,7 +46,7 @@ def _find_header(rows: list[Row], line: int | None) -> int:
         place
         for place, cells in enumerate(start)
         if len(cells) >= width - 1
-        and _filled(cells) >= max(fullest - 1 - fullest // 5, min(2, fullest))
+        and _named(cells) >= max(fullest - 1 - fullest // 5, min(2, fullest))
     ] or [0]
     place = fitting[0]
     # A title with separators in it can be nearly as wide as the header below it.

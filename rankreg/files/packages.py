@@ -1,6 +1,7 @@
 """The files of Excel, Stata, SPSS, R and Arrow."""
 
 import io
+import re
 import tempfile
 import unicodedata
 import warnings
@@ -51,9 +52,8 @@ def _excel(content: bytes, options: ReadOptions) -> pd.DataFrame:
                 sheets[sheet.title] = [row for row in rows if "".join(row[1]).strip()]
     filled = [rows for rows in sheets.values() if rows]
     if len(filled) > 1 or not sheets:
-        raise DataError(
-            f"choose one with sheet=. The sheets are {listing(map(repr, book.sheetnames))}."
-        )
+        problem = "it has several sheets" if sheets else f"it has no sheet {options.sheet!r}"
+        raise DataError(f"{problem}: choose sheet= from {listing(map(repr, book.sheetnames))}.")
     grid = filled[0] if filled else []
     width = max((len(cells) for _, cells in grid), default=0)
     padded = [(line, cells + [""] * (width - len(cells))) for line, cells in grid]
@@ -64,11 +64,7 @@ def _cell(value: Any, options: ReadOptions) -> str:
     if isinstance(value, float):
         # The exponent keeps a true number from ever being read as 1.234 thousand.
         text = level_label(value)
-        text = (
-            text
-            if "e" in text or "." not in text or text in (options.na_values or ())
-            else text + "e0"
-        )
+        text += "e0" if re.search(r"\.\d{3}$", text) else ""
         return text.replace(".", options.decimal or ".")
     return "" if value is None else unicodedata.normalize("NFC", str(value))
 

@@ -9,7 +9,7 @@ from scipy import special
 
 from rankreg.arrays import Floats, Ints, blocks
 from rankreg.inference import normal
-from rankreg.ranks import Ranks
+from rankreg.memory import reserve
 from rankreg.statistic import Differentiable, Part, Partial, Ranked
 
 _BLOCK = 2**22
@@ -48,6 +48,11 @@ def _in_weights(ranked: Ranked, partial: Partial) -> Floats:
 def influence(ranked: Ranked, value: Differentiable, part: Part | None = None) -> Floats:
     """Return the influence function, or one part of it: ranked rows by estimates."""
     count, rows = len(value.values), len(ranked.all_weights)
+    reserve(
+        count * rows,
+        f"the influence of {rows:,} rows on {count:,} coefficients",
+        "se() and vcov() do without it.",
+    )
     result = np.empty((count, rows))
     for block in blocks(count, rows, _BLOCK):
         contrast = _unit_rows(block, count)
@@ -98,7 +103,9 @@ class Analytic:
 
     @cached_property
     def _vcov(self) -> Floats:
-        return self._covariance(np.eye(len(self.value.values)))
+        count = len(self.value.values)
+        normal.reserve_covariance(count)
+        return self._covariance(np.eye(count))
 
     @cached_property
     def _se(self) -> Floats:

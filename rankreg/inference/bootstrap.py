@@ -11,6 +11,7 @@ from rankreg.arrays import Floats
 from rankreg.errors import DataError
 from rankreg.inference import normal
 from rankreg.inference.resampler import Resampler
+from rankreg.memory import reserve
 from rankreg.statistic import Statistic
 
 _NORMAL_IQR = 2 * float(special.ndtri(0.75))
@@ -70,9 +71,13 @@ class Bootstrap:
     @cached_property
     def deviations(self) -> Floats:
         """Each good draw less the estimate, at the scale of the full sample."""
-        return (
-            self.resampler.run(self.statistic) - self.estimate
-        ) * self.resampler.resampling.scale
+        resampling, count = self.resampler.resampling, len(self.estimate)
+        reserve(
+            4 * resampling.reps * count,
+            f"{resampling.reps:,} draws of {count:,} estimates",
+            "Lower reps=, or ask for fewer estimates.",
+        )
+        return (self.resampler.run(self.statistic) - self.estimate) * resampling.scale
 
     @cached_property
     def _se(self) -> Floats:
@@ -82,6 +87,7 @@ class Bootstrap:
         return self._se
 
     def vcov(self) -> Floats:
+        normal.reserve_covariance(len(self.estimate))
         return robust_covariance(self.deviations)
 
     def _t(self) -> Floats:

@@ -7,6 +7,7 @@ from scipy import special
 
 from rankreg.arrays import Floats, blocks, generator
 from rankreg.errors import DataError
+from rankreg.memory import reserve
 
 _NULL_VARIANCE = 1e-10
 _DRAWS = 100_000
@@ -62,3 +63,7 @@ def sup_t(vcov: Floats, level: float, seed: int) -> float:
     largest = [np.abs(block).max(axis=1) for block in standard_draws(vcov, _DRAWS, seed)]
     sidak = two_sided(level ** (1 / len(vcov)))
     return float(np.clip(np.quantile(np.concatenate(largest), level), two_sided(level), sidak))
+
+
+def reserve_covariance(count: int) -> None:
+    reserve(3 * count**2, f"the covariance of {count:,} estimates", "Ask for fewer at a time.")

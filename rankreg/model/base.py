@@ -3,6 +3,7 @@
 from abc import ABC, abstractmethod
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass
+from math import prod
 from typing import Any
 
 import pandas as pd
@@ -10,6 +11,7 @@ import pandas as pd
 from rankreg.arrays import Floats, Ints
 from rankreg.design.sample import Sample
 from rankreg.design.table import Table
+from rankreg.memory import reserve
 from rankreg.plan.plan import Plan
 from rankreg.statistic import FirstStep, Statistic, Value
 
@@ -117,6 +119,8 @@ def product_index(*parts: Sequence[pd.Index] | pd.Index) -> pd.Index:
     names = [name for frame in frames for name in frame.columns]
     # A group's column may be called origin, too.
     names = [f"{n}_group" if n in names[place + 1 :] else n for place, n in enumerate(names)]
+    size = prod(map(len, frames))
+    reserve(20 * size, f"a table of {size:,} estimates", "Use fewer groups, bins or points.")
     positions = pd.MultiIndex.from_product([range(len(frame)) for frame in frames])
     arrays = [
         column.take(positions.codes[number])

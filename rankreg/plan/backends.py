@@ -118,8 +118,8 @@ def check_measurement_error(
     if not plain or len(sides) != 2 or len(ranked) != 2:
         raise formula.span.error(
             "me() relates one variable to one other, with covariates after the bar",
-            "Write me(y) ~ me(x) | a + b, with a plain r() on a side that has no error. "
-            "For one group at a time, use subset=.",
+            "Write me(y) ~ me(x) | a + b, with r() on a side that has no error. That r() takes no "
+            "bar and no increasing=: negate the variable instead. For a group, use subset=.",
         )
     if options.ranks_from == "all":
         raise FormulaError("ranks_from='all' does not apply to me(). Remove it.")

@@ -9,7 +9,7 @@ from typing import Any
 
 import numpy as np
 
-from rankreg.errors import FormulaError, listing, suggestion
+from rankreg.errors import FormulaError, listing, suggestion, warn
 
 MAX_REPS = 100_000
 MAX_GRID = 2_000
@@ -32,6 +32,13 @@ def one_of(*choices: str) -> Check:
         raise FormulaError(f"{error}. {cure}".strip())
 
     return check
+
+
+def coverage(level: Any) -> float:
+    value: float = number(0, 1, ends=False)("level", level)
+    if value <= 0.1:
+        warn(f"level={value:g} asks for {value:.0%} coverage. Did you mean level={1 - value:g}?")
+    return value
 
 
 def whole(low: int, high: float = math.inf) -> Check:

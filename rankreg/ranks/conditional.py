@@ -11,6 +11,7 @@ from scipy import sparse
 from rankreg.arrays import Floats, Ints, Keys, Mask, blocks
 from rankreg.errors import DataError
 from rankreg.linalg import Basis, effective_rows
+from rankreg.memory import reserve
 from rankreg.ranks.binary import BinaryRegressions, fit_thresholds
 from rankreg.ranks.links import LINKS, Link
 from rankreg.ranks.smoothing import Roughness
@@ -75,7 +76,13 @@ class DistributionModel:
         return BinaryRegressions(self.basis.columns, self.ties.group, thresholds, shares, self.link)
 
     def fit(self, weights: Floats, omega: float, start: Floats | None = None) -> "ConditionalRanks":
-        coefficients = np.zeros((len(self.thresholds), len(self.basis.columns)))
+        count, (width, rows) = len(self.thresholds), self.basis.columns.shape
+        reserve(
+            5 * count * width**2 + rows * (width + 10),
+            f"conditional ranks of {rows:,} rows, {width:,} columns and {count:,} thresholds",
+            "Use fewer covariates, or a smaller grid=.",
+        )
+        coefficients = np.zeros((count, width))
         coefficients[:, 0] = np.where(self.thresholds < 0, -_CERTAIN, _CERTAIN)
         problem = self.problem(weights)
         solver = self.roughness.fit if self.roughness else fit_thresholds

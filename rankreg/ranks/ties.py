@@ -22,8 +22,12 @@ class TieGroups:
 
     @classmethod
     def of(cls, keys: Keys) -> "TieGroups":
-        distinct, group = np.unique(keys, return_inverse=True)
-        return cls(distinct, group, np.array([0, len(distinct)]))
+        order, ordered = _sorted(keys)
+        is_first = np.ones(len(keys), dtype=bool)
+        np.not_equal(ordered[1:], ordered[:-1], out=is_first[1:])
+        group = np.empty(len(keys), dtype=np.intp)
+        group[order] = np.cumsum(is_first) - 1
+        return cls(ordered[is_first], group, np.array([0, np.count_nonzero(is_first)]))
 
     @property
     def count(self) -> int:
@@ -57,7 +61,7 @@ class TieGroups:
     def cell_totals(self, values: Floats) -> Floats:
         """Sum the rows' values in each cell."""
         if self.codes is None:
-            return values.sum(keepdims=True)
+            return np.array([values.sum()])
         return np.add.reduceat(self.totals(values), self.edges[:-1])
 
     def running(self, values: Floats) -> Floats:
@@ -86,3 +90,23 @@ class TieGroups:
             return 0
         sizes = self.totals()
         return int(sizes[sizes > 1].sum())
+
+
+def _sorted(keys: Keys) -> tuple[Ints, Keys]:
+    """Return the order that sorts the keys, and the sorted keys.
+
+    np.sort is several times quicker than np.argsort. So each row's number rides in the last bits
+    of its key, and a stable sort, which takes linear time on nearly sorted input, mends the rest.
+    """
+    bits = keys.astype(np.float64).view(np.int64)
+    bits ^= (bits >> 63) & np.iinfo(np.int64).max  # the bits of negative floats sort backwards
+    last = 2 ** len(keys).bit_length() - 1
+    bits &= ~last
+    bits |= np.arange(len(keys))
+    bits.sort()
+    bits &= last
+    nearly = keys[bits]
+    if np.all(nearly[1:] >= nearly[:-1]):
+        return bits, nearly
+    mending = np.argsort(nearly, kind="stable")
+    return bits[mending], nearly[mending]

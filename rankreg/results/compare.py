@@ -10,7 +10,7 @@ import pandas as pd
 
 from rankreg.errors import RankregError
 from rankreg.plan.describe import WIDTH
-from rankreg.plan.options import whole
+from rankreg.plan.options import OPTION_NAMES, whole
 from rankreg.results import tables
 from rankreg.results.estimates import Estimates
 from rankreg.results.fit import Fit
@@ -18,6 +18,7 @@ from rankreg.results.report import label_of, text_table
 
 _NOTE = "Standard errors in parentheses."
 _MOST_TERMS = 30
+_NOT_SHOWN = ("subset", "weights", "cluster", "inference", "jobs", "progress", "missing")
 
 
 @dataclass(frozen=True, eq=False, repr=False)
@@ -46,11 +47,27 @@ class Comparison:
         return [[tables.printable(cell) for cell in row] for row in rows]
 
     def to_frame(self) -> pd.DataFrame:
-        """Return the numbers: a column for each fit, and rows by term and statistic."""
+        """Return the numbers: a column for each fit, and rows by term and statistic.
+
+        Examples
+        --------
+        >>> from rankreg import datasets, fit
+        >>> table = compare([fit("r(childHeight) ~ r(father)", datasets.galton())])
+        >>> table.to_frame().shape
+        (4, 1)
+        """
         return self._frame.copy()
 
     def to_text(self) -> str:
-        """Return the table for a terminal. Fits that pass 80 columns continue below."""
+        """Return the table for a terminal. Fits that pass 80 columns continue below.
+
+        Examples
+        --------
+        >>> from rankreg import datasets, fit
+        >>> table = compare([fit("r(childHeight) ~ r(father)", datasets.galton())])
+        >>> print(table.to_text().splitlines()[4])
+        r(father)           0.245
+        """
         return self._text(self._grid())
 
     def _text(self, grid: list[list[str]]) -> str:
@@ -69,15 +86,39 @@ class Comparison:
         return "\n\n".join([*parts, _NOTE])
 
     def to_markdown(self) -> str:
-        """Return a pipe table."""
+        """Return a pipe table.
+
+        Examples
+        --------
+        >>> from rankreg import datasets, fit
+        >>> table = compare([fit("r(childHeight) ~ r(father)", datasets.galton())])
+        >>> print(table.to_markdown().splitlines()[4])
+        | r(father) |          0.245 |
+        """
         return f"{tables.markdown(self._grid())}\n\n{_NOTE}"
 
     def to_latex(self) -> str:
-        """Return a ``tabular``, which needs no package."""
+        """Return a ``tabular``, which needs no package.
+
+        Examples
+        --------
+        >>> from rankreg import datasets, fit
+        >>> table = compare([fit("r(childHeight) ~ r(father)", datasets.galton())])
+        >>> table.to_latex().count("r(father) & 0.245")
+        1
+        """
         return tables.latex(self._grid(), rule_before=-len(self._footer) or None)
 
     def to_html(self) -> str:
-        """Return a ``<table>``."""
+        """Return a ``<table>``.
+
+        Examples
+        --------
+        >>> from rankreg import datasets, fit
+        >>> table = compare([fit("r(childHeight) ~ r(father)", datasets.galton())])
+        >>> "0.245</td>" in table.to_html()
+        True
+        """
         return f"{tables.html(self._grid())}<p>{_NOTE}</p>"
 
     def _omitted(self) -> str:
@@ -123,6 +164,10 @@ def compare(fits: Iterable[Estimates] | Mapping[Any, Estimates], *, digits: int 
     Clusters                           family
     Errors           analytic        analytic
     Rows                  934             934
+    <BLANKLINE>
+    Standard errors in parentheses.
+
+    Standard errors in parentheses.
 
     Standard errors in parentheses.
     """
@@ -145,13 +190,24 @@ def compare(fits: Iterable[Estimates] | Mapping[Any, Estimates], *, digits: int 
         [terms, ["estimate", "std_error"]], names=["term", "statistic"]
     )
     frame = pd.concat([own.reindex(rows) for own in columns], axis=1).dropna(how="all")
-    facts = [_facts(own) for own in listed]
-    footer = tuple(
-        (label, *(own.get(label, "") for own in facts))
-        for label in ("Outcome", "Given", "Weights", "Clusters", "Errors", "Rows")
-        if any(own.get(label) for own in facts)
-    )
+    footer = _footer([_facts(own) for own in listed])
     return Comparison(frame.set_axis(list(names), axis=1), footer, whole(0, 15)("digits", digits))
+
+
+def _footer(facts: list[dict[str, str]]) -> tuple[tuple[str, ...], ...]:
+    """Show what every table needs, and any other option in which the fits differ."""
+    always = ("Outcome", "Given", "Subset", "Weights", "Clusters", "Errors", "Rows")
+    labels = (
+        *always[:-2],
+        *(name for name in OPTION_NAMES if name not in _NOT_SHOWN),
+        *always[-2:],
+    )
+    rows = {label: [own.get(label, "") for own in facts] for label in labels}
+    return tuple(
+        (label, *cells)
+        for label, cells in rows.items()
+        if (any(cells) if label in always else len(set(cells)) > 1)
+    )
 
 
 def _facts(result: Estimates) -> dict[str, str]:
@@ -159,10 +215,18 @@ def _facts(result: Estimates) -> dict[str, str]:
         return {}
     plan = result.plan
     return {
+        **{name: _brief(value) for name, value in plan.options.chosen().items()},
         "Outcome": plan.label(plan.response),
         "Given": "; ".join(dict.fromkeys(s.covariates for s in plan.stages if s.given)),
+        "Subset": plan.options.subset or "",
         "Weights": plan.options.weights or "",
         "Clusters": plan.options.cluster or "",
         "Errors": plan.inference,
         "Rows": f"{result.nobs:,}",
     }
+
+
+def _brief(value: Any) -> str:
+    if isinstance(value, list | tuple):
+        return f"{len(value)} levels"
+    return f"{value:g}" if isinstance(value, float) else str(value)

@@ -9,12 +9,12 @@ from typing import TYPE_CHECKING, Any, cast
 import numpy as np
 import pandas as pd
 
-from rankreg.arrays import Floats
+from rankreg.arrays import Floats, Mask
 from rankreg.errors import FormulaError, RankregError, listing
 from rankreg.inference import Uncertainty
 from rankreg.inference.normal import standardised
 from rankreg.model.base import Measure
-from rankreg.plan.options import flag, number
+from rankreg.plan.options import coverage, flag
 from rankreg.results import plots
 from rankreg.results.hypotheses import WaldTest, equations, independent
 from rankreg.results.rank_sets import RankSets, csranks
@@ -115,8 +115,7 @@ class Estimates(Displayed):
         >>> m.confint(0.9).loc["r(father)"].round(3).tolist()
         [0.229, 0.297]
         """
-        level = number(0, 1, ends=False)("level", level)
-        critical = self._errors.critical_values(level, flag("simultaneous", simultaneous))
+        critical = self._errors.critical_values(coverage(level), flag("simultaneous", simultaneous))
         reach = critical * self._errors.se()
         bounds = {"lower": self._values - reach, "upper": self._values + reach}
         return pd.DataFrame(bounds, index=self._measure.index.copy())
@@ -190,6 +189,8 @@ class Estimates(Displayed):
     def rank_sets(self, **options: Any) -> RankSets:
         """Return confidence sets for the ranks of these estimates, from their full covariance.
 
+        On a fit itself this ranks the slopes of its groups, or the means of ``y ~ 0 + g``.
+
         Parameters
         ----------
         **options
@@ -205,7 +206,12 @@ class Estimates(Displayed):
         """
         for name in options.keys() - set(_RANK_SET_OPTIONS):
             raise FormulaError(f"no option named {name!r}. It takes {listing(_RANK_SET_OPTIONS)}.")
-        return csranks(self.coef(), cov=self.vcov(), **options)
+        ranked = self._comparable()
+        return csranks(self.coef()[ranked], cov=self.vcov().loc[ranked, ranked], **options)
+
+    def _comparable(self) -> Mask:
+        """Mark the estimates that it makes sense to rank against each other."""
+        return np.ones(len(self._values), dtype=bool)
 
     def plot(self, ax: Axes | None = None) -> Axes:
         """Draw the estimates with their 95% intervals, and return the matplotlib axes.

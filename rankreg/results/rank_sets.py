@@ -8,7 +8,7 @@ from typing import TYPE_CHECKING, Any
 import pandas as pd
 
 from rankreg.errors import DataError
-from rankreg.plan.options import flag, number, one_of, whole
+from rankreg.plan.options import coverage, flag, one_of, whole
 from rankreg.rank_sets import inputs
 from rankreg.rank_sets.bounds import Question, Test
 from rankreg.rank_sets.gaussian import GaussianTest
@@ -145,7 +145,7 @@ def csranks(
     values = inputs.populations(estimates, "estimates")
     question, level = (
         _question(values, side, simultaneous, which),
-        number(0, 1, ends=False)("level", level),
+        coverage(level),
     )
     reps = whole(max(2, round(1 / (1 - level))), MAX_DRAWN // len(values))("reps", reps)
     stepdown, seed = flag("stepdown", stepdown), whole(0)("seed", seed)
@@ -182,14 +182,16 @@ def csranks_multinom(
     [2, 2, 3]
     """
     values = inputs.populations(counts, "counts")
-    if (values < 0).any() or (values % 1 != 0).any() or not values.any():
+    if (values < 0).any() or (values % 1 != 0).any():
         raise DataError(
             "counts must be whole numbers of respondents, not shares or weighted totals. "
             "For those, use csranks() with their covariance."
         )
+    if not values.any():
+        raise DataError("every count is zero, so there is nothing to rank")
     question, level = (
         _question(values, side, simultaneous, which),
-        number(0, 1, ends=False)("level", level),
+        coverage(level),
     )
     test = MultinomialTest(
         values.to_numpy(), level, one_of("holm", "bonferroni")("correction", correction)

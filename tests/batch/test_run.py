@@ -206,3 +206,23 @@ def test_processes_and_clusters_write_the_same_bytes(count, client):
     run(config(*models, output="jobs"), jobs=2)
     run(config(*models, output="dask"), scheduler=client.scheduler.address)
     assert stored() == stored("jobs") == stored("dask")
+
+
+def test_a_model_adds_to_the_shared_tables(families):
+    families.assign(child=families.child.mask(families.index < 9, -99)).to_csv("families.csv")
+    models = {"read": {"sep": ","}, "vary": {"cluster": ["family"]}}, {"read": {}, "omega": 0.5}
+    shared = {"read": {"na_values": [-99]}, "defaults": {"vary": {"omega": [0, 1]}}}
+    with pytest.warns(RankregWarning, match="Dropped 9 rows"):
+        results = run(config(*models, **shared))
+    assert {name: record["nobs"] for name, record in results.items()} == {
+        "m0_omega=0_cluster=family": 291,
+        "m0_omega=1_cluster=family": 291,
+        "m1": 300,
+    }
+
+
+def test_results_that_left_the_config_are_kept_and_named(capsys):
+    run(config({}, {}))
+    run(config({}), progress=True)
+    assert "not from this config: m1.json" in capsys.readouterr().err
+    assert "m1.json" in stored()

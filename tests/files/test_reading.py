@@ -242,3 +242,26 @@ def test_a_missing_extra_says_how_to_install_it(monkeypatch):
     monkeypatch.setitem(sys.modules, "pyreadstat", None)
     with pytest.raises(RankregError, match=r'pip install "\.\[files\]"'):
         read(b"$FL2")
+
+
+@pytest.mark.parametrize("code", [-99, "-99", -99.0])
+@pytest.mark.parametrize("text", ["a,b\n-99.0,-99\n2.5,1\n", "a;b\n-99,00;-99\n2,5;1\n"])
+def test_a_missing_code_matches_the_number_however_it_is_spelled(text, code):
+    assert_allclose(read(text, na_values=[code]), [[np.nan, np.nan], [2.5, 1]])
+
+
+@pytest.mark.parametrize("head", [",wage", '"","wage"', ",,wage"])
+def test_row_labels_need_no_names(head):
+    labels = head.count(",")
+    frame = read(f"{head}\n{'A,' * labels}5.5\n{'B,' * labels}6.5\n{'C,' * labels}7.5\n")
+    assert frame.wage.tolist() == [5.5, 6.5, 7.5]
+
+
+def test_a_numeric_cell_of_excel_is_never_read_as_thousands(tmp_path):
+    path = tmp_path / "mixed.xlsx"
+    pd.DataFrame({"a": [1.234, 2.125, 7], "b": ["3,5", "2,5", "1,5"]}).to_excel(path, index=False)
+    assert read_data(path).to_dict("list") == {"a": [1.234, 2.125, 7], "b": [3.5, 2.5, 1.5]}
+    pd.DataFrame({"a": [2, "3,5", 1.234]}).to_excel(path, index=False)
+    with pytest.warns(RankregWarning, match="Read as text"):
+        read_data(path)
+    assert read_data(path, decimal=",").a.tolist() == [2, 3.5, 1.234]

@@ -34,3 +34,14 @@ def test_table_2_of_the_paper():
     for omega, tied in {0: (0.3, 0.7), 0.5: (0.35, 0.85), 1: (0.4, 1)}.items():
         expected = [0.1, 0.2, tied[0], tied[0], 0.5, 0.6, *[tied[1]] * 4]
         assert_allclose(EmpiricalRanks(ties, np.ones(10), omega).values, expected)
+
+
+@given(
+    st.lists(st.floats(allow_nan=False), min_size=1)
+    | st.lists(st.integers(2**62, 2**62 + 9) | st.integers(-9, 9), min_size=1)
+    | st.lists(st.integers(-40, 40).map(lambda k: -1 + k * 2.0**-52), min_size=1)
+)
+def test_the_sort_tells_apart_keys_that_differ_in_their_last_bits(keys):
+    ties, (distinct, group) = TieGroups.of(np.array(keys)), np.unique(keys, return_inverse=True)
+    assert ties.distinct.tolist() == distinct.tolist()
+    assert ties.group.tolist() == group.tolist()

@@ -165,3 +165,18 @@ def test_hypotheses_name_any_estimate(families):
 def test_bad_hypotheses(hypothesis, message, families):
     with pytest.raises(FormulaError, match=message):
         fit(FORMULA, families).test(hypothesis)
+
+
+def test_rank_sets_of_a_fit_compare_like_with_like(families):
+    grouped = fit("r(child) ~ r(father):region + age", families)
+    slopes = grouped.coef().filter(like="r(father)")
+    assert grouped.rank_sets().rank.to_dict() == slopes.rank(ascending=False).to_dict()
+    assert len(fit("r(child) ~ 0 + region", families).rank_sets().rank) == len(slopes)
+    for formula in ("r(child) ~ r(father) * region", "r(child) ~ region", "r(child) ~ r(father)"):
+        with pytest.raises(FormulaError, match="different kinds"):
+            fit(formula, families).rank_sets()
+
+
+def test_a_significance_level_given_as_the_coverage_is_queried(families):
+    with pytest.warns(RankregWarning, match="Did you mean level=0.95"):
+        fit("r(child) ~ r(father)", families).confint(0.05)

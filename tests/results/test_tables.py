@@ -50,3 +50,10 @@ def test_maketables_sets_our_fits_beside_those_of_statsmodels(fits, families):
     for number in (fits[0].coef().iloc[1], fits[1].se()["age"], theirs.params["age"]):
         assert f"{number:.4f}" in latex
     assert all(part in latex for part in ("r(child)", "300", "by: family"))
+
+
+def test_compare_shows_the_options_in_which_fits_differ(fits):
+    text = compare([fits[0], fits[0].update(omega=0, subset="age > 30", seed=0)]).to_text()
+    assert "omega" in text
+    assert "age > 30" in text
+    assert "seed" not in text

@@ -14,8 +14,11 @@ from rankreg.estimators.measurement_error.margin import Margin
 from rankreg.estimators.measurement_error.side import Side, SideFit
 from rankreg.estimators.measurement_error.size import EXACT, ROUGH, posterior_shares
 from rankreg.linalg import effective_rows
+from rankreg.memory import reserve
 
 _STRAY = 1e-6
+_PER_ROW = 200
+"""Numbers held for each row: a few arrays over the cells of ranks, and the pooled corners."""
 
 
 @dataclass(frozen=True)
@@ -99,7 +102,12 @@ class Latent:
 
     @classmethod
     def of(cls, sides: tuple[Side, Side], families: tuple[str, ...]) -> "Latent":
-        weights = sides[0].weights
+        weights, width = sides[0].weights, max(len(side.columns) for side in sides)
+        reserve(
+            len(weights) * (_PER_ROW + 6 * width) + 30 * (width * sides[0].spec.knots) ** 2,
+            f"an me() fit of {len(weights):,} rows and {width:,} columns",
+            "Use fewer rows, covariates or knots.",
+        )
         return cls(sides, Covariates.of(sides), weights, estimate(sides, families, weights, EXACT))
 
     @property

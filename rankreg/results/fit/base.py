@@ -1,0 +1,53 @@
+"""What every part of a Fit stands on: the model, and the draws that its measures share."""
+
+from dataclasses import dataclass
+
+from rankreg.errors import FormulaError
+from rankreg.inference.resampler import Resampler
+from rankreg.model.base import Measure, Model
+from rankreg.model.latent import LatentModel
+from rankreg.model.ranked import RankModel
+from rankreg.plan.plan import Plan
+from rankreg.results.estimates import Estimates
+from rankreg.results.uncertainty import METHODS
+
+
+@dataclass(frozen=True, eq=False, repr=False)
+class FitBase(Estimates):
+    _model: Model
+    _draws: Resampler
+
+    def _estimates(self, measure: Measure, draws: Resampler | None = None) -> Estimates:
+        draws = draws or self._draws
+        value = measure.statistic(draws.first)
+        return Estimates(measure, value.values, METHODS[self.plan.inference](draws, measure, value))
+
+    @property
+    def nobs(self) -> int:
+        """The number of rows in the regression."""
+        return self._model.sample.nobs
+
+    @property
+    def formula(self) -> str:
+        """The formula, as it was given."""
+        return self._model.plan.formula
+
+    @property
+    def plan(self) -> Plan:
+        """What the fit did, as `explain` describes it."""
+        return self._model.plan
+
+    def _ranked(self, method: str) -> RankModel:
+        if not isinstance(self._model, RankModel):
+            raise FormulaError(
+                f"{method} does not apply to me(): it needs the rank of each row, and the true "
+                "values are never observed"
+            )
+        return self._model
+
+    def _latent(self, method: str) -> LatentModel:
+        if not isinstance(self._model, LatentModel):
+            raise FormulaError(
+                f"{method} needs a model of the two distributions, which only me() formulas have"
+            )
+        return self._model
