@@ -41,7 +41,8 @@ def plain(series: pd.Series) -> pd.Series:
     if dtype.kind in "iuf":
         # Single precision stays, so that its 68.2 can still equal a constant 68.2.
         precision = np.float32 if dtype.kind == "f" and dtype.itemsize == 4 else float
-        return pd.Series(series.to_numpy(dtype=precision, na_value=np.nan), name=series.name)
+        values = series.to_numpy(dtype=precision, na_value=np.nan)
+        return pd.Series(values, name=series.name, copy=False)
     if dtype.kind in "mM" or types.is_string_dtype(dtype):
         return series
     raise DataError(f"column {series.name!r} has the type {dtype}. Convert it to numbers or text.")

@@ -26,7 +26,9 @@ class Regressors:
 
     def select(self, columns: Ints) -> "Regressors":
         uses = {stage: used[columns] for stage, used in self.uses.items() if used[columns].any()}
-        return Regressors(self.fixed[:, columns], uses)
+        first, last = columns[0], columns[-1] + 1
+        is_run = last - first == len(columns)  # a slice makes no copy
+        return Regressors(self.fixed[:, slice(first, last) if is_run else columns], uses)
 
     def at(self, ranks: Sequence[Floats], without: int | None = None) -> Matrix:
         """Return the model matrix, leaving out the ranks of the stage `without`."""
@@ -100,9 +102,10 @@ class RegressionFit:
         if isinstance(regression.response, int):
             yield Partial("H2", lever, stages[regression.response])
         for stage, (columns, slope) in self.slopes.items():
-            yield Partial("H2", lever * -slope, stages[stage])
+            yield Partial("H2", -(lever * slope), stages[stage])
             moved = combine(bread[:, regression.regressors.uses[stage]], columns)
-            moved *= weights * self.residuals
+            moved *= weights
+            moved *= self.residuals
             yield Partial("H3", moved, stages[stage])
 
     def naive_variances(self) -> tuple[Floats, Floats]:

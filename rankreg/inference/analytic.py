@@ -20,9 +20,10 @@ _KEPT = 2**25
 
 def derivative(ranked: Ranked, partials: Iterable[Partial], count: int) -> Floats:
     """Add partials up to w_i d/d(w_i): estimates by ranked rows."""
-    total, gradients = np.zeros((count, len(ranked.all_weights))), _summed(partials)
+    gradients = _summed(partials)
+    total = np.zeros((count, len(ranked.all_weights)))
     while gradients:  # each is freed once it is used
-        total += _in_weights(ranked, gradients.pop(0))
+        total += _in_weights(ranked, gradients.pop())
     total *= ranked.all_weights
     return total
 
@@ -61,6 +62,10 @@ def influence(ranked: Ranked, value: Differentiable, part: Part | None = None) -
     return result.T
 
 
+def _norms(scores: Floats) -> Floats:
+    return np.asarray(np.sqrt(np.vecdot(scores, scores)))
+
+
 def _unit_rows(block: slice, count: int) -> Floats:
     return np.eye(block.stop - block.start, count, block.start)
 
@@ -74,16 +79,17 @@ class Analytic:
 
     def _scores(self, contrast: Floats) -> Floats:
         """Return S, with a column for each row or cluster, such that the covariance is S S'."""
-        result = np.empty((len(contrast), self._units))
-        for block in blocks(len(contrast), len(self.ranked.all_weights), _BLOCK):
-            partials = self.value.partials(contrast[block])
-            scores = derivative(self.ranked, partials, block.stop - block.start)
-            if self.clusters is not None:
-                scores = np.array([np.bincount(self.clusters, row) for row in scores])
-                scores *= np.sqrt(self._units / (self._units - 1))
-            result[block] = scores
-            del scores  # before the next block's are made
-        return result
+        parts = list(blocks(len(contrast), len(self.ranked.all_weights), _BLOCK))
+        if len(parts) > 1:
+            result = np.empty((len(contrast), self._units))
+            for part in parts:
+                result[part] = self._scores(contrast[part])
+            return result
+        scores = derivative(self.ranked, self.value.partials(contrast), len(contrast))
+        if self.clusters is None:
+            return scores
+        scores = np.array([np.bincount(self.clusters, row) for row in scores])
+        return np.asarray(scores * np.sqrt(self._units / (self._units - 1)))
 
     @cached_property
     def _units(self) -> int:
@@ -110,12 +116,10 @@ class Analytic:
     @cached_property
     def _se(self) -> Floats:
         count = len(self.value.values)
-        if count * self._units <= _KEPT:
+        if count * self._units <= _KEPT // 2:
             return np.sqrt(np.diag(self._vcov))
         parts = blocks(count, self._units, _BLOCK)
-        return np.concatenate(
-            [np.sqrt(np.vecdot(s, s)) for s in (self._scores(_unit_rows(p, count)) for p in parts)]
-        )
+        return np.concatenate([_norms(self._scores(_unit_rows(part, count))) for part in parts])
 
     def se(self) -> Floats:
         return self._se

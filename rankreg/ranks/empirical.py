@@ -66,7 +66,7 @@ class EmpiricalRanks:
         """Return sum_j g_j (I(v_i, v_j) - R_j) / W over the cell of row i, in linear time."""
         ties, result = self.ties, np.empty_like(gradient)
         for row, out in zip(gradient, result, strict=True):
-            centre = ties.cell_totals(np.multiply(row, self.values, out=out))
+            centre = ties.cell_totals(row, self.values)
             running = ties.running(row)
             change = _between(running, 1 - self.omega)
             np.subtract(ties.spread(running[ties.edges[1:]] - centre), change, out=change)

@@ -58,16 +58,20 @@ class TieGroups:
         """Sum the rows' values, or count the rows, in each group."""
         return np.bincount(self.group, values, self.count).astype(float, copy=False)
 
-    def cell_totals(self, values: Floats) -> Floats:
-        """Sum the rows' values in each cell."""
+    def cell_totals(self, values: Floats, times: Floats | None = None) -> Floats:
+        """Sum the rows' values, or their products with `times`, in each cell."""
         if self.codes is None:
-            return np.array([values.sum()])
-        return np.add.reduceat(self.totals(values), self.edges[:-1])
+            return np.array([values.sum() if times is None else np.einsum("n,n", values, times)])
+        totals = self.totals(values if times is None else values * times)
+        return np.add.reduceat(totals, self.edges[:-1])
 
     def running(self, values: Floats) -> Floats:
         """Sum the rows' values over all groups before each group, and last over all."""
         result = np.zeros(self.count + 1)
-        np.add.at(result[1:], self.group, values)
+        if self.count == len(self.group):  # without ties, the sums are the values, in order
+            result[1:][self.group] = values
+        else:
+            result[1:] = self.totals(values)
         return np.cumsum(result, out=result)
 
     def spread(self, by_cell: Floats) -> Floats:

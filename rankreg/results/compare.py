@@ -166,10 +166,6 @@ def compare(fits: Iterable[Estimates] | Mapping[Any, Estimates], *, digits: int 
     Rows                  934             934
     <BLANKLINE>
     Standard errors in parentheses.
-
-    Standard errors in parentheses.
-
-    Standard errors in parentheses.
     """
     listed = (
         list(fits.values() if isinstance(fits, Mapping) else fits)
