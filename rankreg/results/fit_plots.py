@@ -37,14 +37,15 @@ def scatter(model: Model, line: Estimates, ax: Axes | None) -> Axes:
         lines[name] = own.set_axis(POINTS)
         if count <= plots.MOST_SERIES:
             inside = rows.groups == group
-            points[name] = _binned(rows.x[inside], rows.y[inside], rows.weights[inside])
+            bins = min(_BINS, 2 * _BINS // count)  # so that many groups do not crowd each other
+            points[name] = _binned(rows.x[inside], rows.y[inside], rows.weights[inside], bins)
     title = model.plan.formula + (f": {count:,} groups" if count > plots.MOST_SERIES else "")
     outcome = model.plan.label(model.plan.response)
     return plots.lines_and_points(lines, points, (title, rows.label, f"Mean of {outcome}"), ax)
 
 
-def _binned(x: Floats, y: Floats, weights: Floats) -> pd.Series:
-    edges = np.quantile(x, np.linspace(0, 1, int(np.clip(len(x) // _FEWEST_IN_BIN, 2, _BINS)) + 1))
+def _binned(x: Floats, y: Floats, weights: Floats, most: int) -> pd.Series:
+    edges = np.quantile(x, np.linspace(0, 1, int(np.clip(len(x) // _FEWEST_IN_BIN, 2, most)) + 1))
     codes = np.unique(np.searchsorted(edges[1:-1], x), return_inverse=True)[1]
     totals = np.bincount(codes, weights)
     return pd.Series(

@@ -103,6 +103,8 @@ def heatmap(shares: pd.Series, title: str, ax: Axes | None) -> Axes:
     ax.figure.colorbar(image, ax=ax, label="Share of the origin")
     _rows(ax, rows)
     ax.set_ylim(-0.5, len(rows) - 0.5)
+    if len(rows) <= _MOST_LABELS:
+        ax.hlines(np.arange(bins, len(rows), bins) - 0.5, -0.5, bins - 0.5, color="white", lw=4)
     ticks = range(0, bins, -(-bins // 20))
     ax.set_xticks(ticks, [str(tick + 1) for tick in ticks])
     if bins <= 10 and len(rows) <= 40:
