@@ -15,7 +15,10 @@ _COPIES_ON_WRITE = int(pd.__version__.split(".")[0]) >= 3
 
 @dataclass(frozen=True)
 class Table:
-    """A snapshot of the user's data: later changes to the original do not reach it."""
+    """A snapshot of the user's data, which later changes through their table do not reach.
+
+    To spare memory it shares the columns, so a write to a NumPy array behind them does reach it.
+    """
 
     frame: Any
     columns: tuple[str, ...]

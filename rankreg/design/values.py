@@ -71,10 +71,13 @@ def kind_of(series: pd.Series) -> Kind:
 
 
 def numbers(series: pd.Series, name: str) -> Floats:
-    """Return the values for arithmetic, where truth values count as 0 and 1."""
+    """Return a copy of the values for arithmetic, where truth values count as 0 and 1.
+
+    A series may share memory with the user's arrays, and standard errors are computed late.
+    """
     if kind_of(series) not in ("numbers", "truth values"):
         raise DataError(f"{name} must be numbers, but it holds {kind_of(series)}. {cure(series)}")
-    return np.asarray(series.to_numpy(dtype=float, na_value=np.nan))
+    return np.array(series.to_numpy(dtype=float, na_value=np.nan))
 
 
 def cure(series: pd.Series) -> str:

@@ -15,7 +15,7 @@ from rankreg.ranks.ties import TieGroups
 
 _FLAT = 0.3
 """The likelihood counts as flat if the plausible shares of error span more than this."""
-_NOTABLE_SHARE, _LARGEST_SHARE = 0.1, 0.85
+_SLIGHT_SHARE, _NOTABLE_SHARE, _LARGEST_SHARE = 0.04, 0.1, 0.85
 _LARGEST_TAU, _LARGEST_CORRELATION = 0.8, 0.95
 _SIMULATED_ROWS = 50_000
 
@@ -85,6 +85,12 @@ def _doubts(side: Side, fit: SideFit) -> list[str]:
         return [
             f"The data hardly tell the size of the error in {side.name}: the covariates do not "
             f"shift its spread, so the estimate rests on the shape of its distribution. {cure}."
+        ]
+    if share > _SLIGHT_SHARE and side.profile.allows_no_error():
+        return [
+            f"The data hardly tell the error in {side.name} from none at all. Its estimate, "
+            f"{share:.0%} of the variance that the covariates leave, comes largely from a prior. "
+            f"{cure}, or write r({side.name})."
         ]
     if share > _LARGEST_SHARE:
         return [f"The error in {side.name} is at its bound, with nearly all the variance. {cure}."]

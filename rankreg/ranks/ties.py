@@ -80,9 +80,12 @@ class TieGroups:
 
     def bracket(self, keys: Keys, cells: Ints) -> tuple[Ints, Ints]:
         """For new rows, count the groups that come before them, without and with their ties."""
-        keys = keys.astype(np.float32) if self.distinct.dtype == np.float32 else keys
-        low = np.searchsorted(self.distinct, keys, "left")
-        high = np.searchsorted(self.distinct, keys, "right")
+        distinct = self.distinct
+        if np.float32 in (distinct.dtype, keys.dtype):  # 0.7 must tie with 0.7 in either precision
+            with np.errstate(over="ignore"):
+                distinct, keys = distinct.astype(np.float32), keys.astype(np.float32)
+        low = np.searchsorted(distinct, keys, "left")
+        high = np.searchsorted(distinct, keys, "right")
         if self.codes is None:
             return low, high
         first = cells * len(self.distinct)

@@ -194,3 +194,18 @@ def test_likely_mistakes_get_a_warning(formula, options, message, families):
 def test_several_columns_where_one_is_needed(families):
     with pytest.raises(FormulaError, match="several columns"):
         fit("r(poly(child, 2)) ~ age", families)
+
+
+def test_writing_to_the_user_s_arrays_leaves_the_standard_errors_alone():
+    x, y, w = np.random.default_rng(0).normal(size=(3, 200))
+    data = pd.DataFrame({"x": x, "y": y, "w": w}, copy=False)
+    expected, late = fit("y ~ 0 + r(x) + w", data).se(), fit("y ~ 0 + r(x) + w", data)
+    for values in (x, y, w):
+        values *= -10
+    assert late.se().tolist() == expected.tolist()
+
+
+def test_new_rows_in_single_precision_tie_with_the_fitted_values():
+    k = np.repeat([0.1, 0.2, 0.3, 0.7], 50)
+    m = fit("r(y) ~ r(k)", {"k": k, "y": k + np.random.default_rng(0).normal(size=200)})
+    assert m.predict({"k": np.float32(k)}).tolist() == pytest.approx(m.fitted().tolist())

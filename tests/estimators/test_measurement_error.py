@@ -10,6 +10,7 @@ from scipy import stats
 from rankreg import DataError, FormulaError, RankregWarning, datasets, fit
 from rankreg.estimators.measurement_error import joint, likelihood
 from rankreg.estimators.measurement_error.copulas import Clayton, Gaussian
+from tests.studies.measurement_error import log_incomes
 
 KNOWN = "me(y, sd=0.5) ~ me(t, sd=0.5) | x"
 
@@ -62,6 +63,7 @@ def test_clean_data_are_left_alone():
     )
 
 
+@pytest.mark.filterwarnings("ignore:The data hardly tell")
 def test_units_do_not_matter():
     data = noisy(600, sd=0.3)
     expected = slope("me(y) ~ me(t) | x", data)
@@ -176,6 +178,12 @@ def test_normal_values_with_a_mild_change_of_spread_are_reported():
     y, t = x + (0.6 + 0.3 * x) * np.array([a, 0.6 * a + 0.8 * b])
     with pytest.warns(RankregWarning, match="flat from 1%"):
         slope("me(y) ~ me(t) | x", {"y": y, "t": t, "x": x})
+
+
+def test_an_error_that_comes_from_the_prior_is_reported():
+    data = log_incomes(np.random.default_rng(0), 1000, sd=0, spread=1)
+    with pytest.warns(RankregWarning, match="from none at all"):
+        slope("me(y) ~ me(t) | school + age + urban", data)
 
 
 def test_a_model_that_misses_the_observed_slope_is_reported():

@@ -80,6 +80,10 @@ class Profile:
         chances = special.softmax(CubicSpline(self.logits, evidence)(_FINE) + prior)
         return Belief(special.expit(_FINE), chances)
 
+    def allows_no_error(self) -> bool:
+        evidence = [found.evidence for found in self.maxima]
+        return evidence[0] > max(evidence) - 2
+
     def plausible(self) -> tuple[float, float]:
         """Return the range of shares that fit about as well as the best, with no prior on them.
 
