@@ -48,6 +48,14 @@ def plain(series: pd.Series) -> pd.Series:
     raise DataError(f"column {series.name!r} has the type {dtype}. Convert it to numbers or text.")
 
 
+def _from_dates(series: pd.Series) -> pd.Series:
+    if any(getattr(value, "tzinfo", None) for value in series.dropna()):
+        return pd.to_datetime(series, utc=True)
+    # pandas 2 would choose nanoseconds, which do not reach back before 1677.
+    dates = np.array(series.where(series.notna(), None).tolist(), dtype="datetime64[us]")
+    return pd.Series(dates, series.index, name=series.name)
+
+
 def _from_objects(series: pd.Series) -> pd.Series:
     found = types.infer_dtype(series, skipna=True)
     if found == "integer" and not series.hasnans and series.abs().max() < 2**63:
@@ -57,7 +65,7 @@ def _from_objects(series: pd.Series) -> pd.Series:
     if found == "boolean":
         return series.astype("boolean")
     if found in _DATE_TYPES:
-        return pd.to_datetime(series, utc=any(getattr(v, "tzinfo", None) for v in series.dropna()))
+        return _from_dates(series)
     if found == "timedelta":
         return pd.to_timedelta(series)
     return series if found == "string" else series.map(str, na_action="ignore")
