@@ -3,9 +3,7 @@
 import argparse
 import cProfile
 import pstats
-import sys
-
-from tabulate import tabulate
+from itertools import chain
 
 from tests.benchmarks.cases import CASES
 from tests.benchmarks.measure import measure
@@ -14,7 +12,6 @@ HEADERS = ["Case", "Time", "Memory", "Baseline", "Its time", "Its memory", "Time
 
 
 def row(case):
-    print(case.name, file=sys.stderr)
     seconds, peak = measure(case.job)
     cells = [case.title, f"{seconds:.3g} s", f"{peak / 1e9:.2f} GB"]
     if case.baseline is None:
@@ -45,7 +42,8 @@ def main():
         for case in chosen:
             profile(case)
     else:
-        print(tabulate(map(row, chosen), HEADERS, tablefmt="github", disable_numparse=True))
+        for cells in chain([HEADERS, ["---"] * len(HEADERS)], map(row, chosen)):
+            print("|", " | ".join(cells), "|", flush=True)
 
 
 if __name__ == "__main__":
