@@ -132,10 +132,10 @@ def _ranks(args: Namespace, data: pd.DataFrame, options: dict[str, Any]) -> _Out
     labels = column("label") if "label" in options else range(1, len(data) + 1)
     data = data.set_axis(pd.Index([label_of(label) for label in labels], name="label"))
     is_poll = "counts" in options
-    for name in options.keys() & (
-        {"estimate", "se", "stepdown", "reps", "seed"} if is_poll else {"correction"}
-    ):
-        raise RankregError(f"--{name} would be ignored {'with' if is_poll else 'without'} --counts")
+    for name in ("estimate", "se", "stepdown", "reps", "seed") if is_poll else ("correction",):
+        if name in options:
+            how = "with" if is_poll else "without"
+            raise RankregError(f"--{name} would be ignored {how} --counts")
     if is_poll:
         sets = csranks_multinom(column("counts"), **options)
     else:

@@ -3,7 +3,7 @@
 import difflib
 import inspect
 import warnings
-from collections.abc import Iterable, Iterator
+from collections.abc import Collection, Iterable, Iterator
 from contextlib import contextmanager
 from contextvars import ContextVar
 
@@ -58,6 +58,11 @@ def suggestion(word: str, candidates: Iterable[str]) -> str:
     by_folded = {candidate.casefold(): candidate for candidate in candidates}
     nearest = difflib.get_close_matches(word.casefold(), by_folded, n=1, cutoff=0.65)
     return f"Did you mean {by_folded[nearest[0]]!r}?" if nearest else ""
+
+
+def hint(word: str, choices: Collection[str]) -> str:
+    """Suggest the nearest choice or, if none is near, list them."""
+    return suggestion(word, choices) or f"The choices are {listing(choices, 40)}."
 
 
 def listing(items: Iterable[object], most: int = 8) -> str:

@@ -10,15 +10,13 @@ from itertools import product
 from pathlib import Path
 from typing import Any
 
-from rankreg.errors import RankregError, listing, suggestion
+from rankreg.errors import RankregError, hint, listing, suggestion
 from rankreg.files.options import ReadOptions
 from rankreg.files.reading import read_bytes, unreadable
-from rankreg.formula.parser import parse_formula
-from rankreg.formula.tree import Marker
-from rankreg.plan.backends import BACKENDS, choose_backend
+from rankreg.plan.backends import BACKENDS, backend_of
 from rankreg.plan.compile import compile_plan
 from rankreg.plan.measures import MEASURES, checked
-from rankreg.plan.options import OPTION_NAMES, Options
+from rankreg.plan.options import OPTION_NAMES
 
 MAX_JOBS = 10_000
 _TOP_KEYS = ("data", "read", "output", "defaults", "models")
@@ -140,8 +138,7 @@ def _job(name: str, own: dict[str, Any], defaults: Mapping[str, Any], folder: Pa
     merged = _over(defaults, own)
     if "formula" not in merged or "data" not in merged:
         raise RankregError(f"it needs {'data' if 'formula' in merged else 'a formula'}")
-    markers = [node for node in parse_formula(merged["formula"]).walk() if isinstance(node, Marker)]
-    backend = choose_backend(markers, Options())
+    backend = backend_of(merged["formula"])
     # A default serves the models that can use it. TOML has no null, so false switches one off.
     unusable = _OF_SOME_BACKEND - set(BACKENDS[backend].options) - own.keys()
     options = {
@@ -184,8 +181,7 @@ def _measures(entries: Any, backend: str, inherited: bool) -> dict[str, dict[str
     for entry in entries:
         name = entry.get("name") if isinstance(entry, Mapping) else entry
         if not isinstance(name, str) or name not in MEASURES:
-            cure = suggestion(name, MEASURES) if isinstance(name, str) else "Each needs a name."
-            cure = cure or f"They are {listing(MEASURES, 20)}."
+            cure = hint(name, MEASURES) if isinstance(name, str) else "Each needs a name."
             raise RankregError(f"the measure {name!r} is unknown. {cure}")
         rule = MEASURES[name]
         arguments = _table(

@@ -13,18 +13,20 @@ from typing import Any
 import joblib
 import pandas as pd
 
-from rankreg.api import explain, fit
+from rankreg.api import explain
 from rankreg.batch.config import Config, Job, Source, checked_config, report
+from rankreg.batch.fitting import Fitter
 from rankreg.batch.loading import load
+from rankreg.checks import flag
 from rankreg.errors import RankregError, collected, listing, warn
 from rankreg.files import reading
 from rankreg.files.packages import require
 from rankreg.files.writing import protect, write_atomically
 from rankreg.inference.parallel import Workers
-from rankreg.plan.options import checked_options, flag
+from rankreg.plan.options import RUNNING, checked_options
 from rankreg.results import records, tables
+from rankreg.results.records import Record
 
-Record = dict[str, Any]
 _COLUMNS = ("estimate", "std_error", "statistic", "p_value", "lower", "upper")
 
 
@@ -125,6 +127,9 @@ class _Group:
     content: bytes | RankregError
     jobs: list[Job]
 
+    def digest(self) -> str | None:
+        return hashlib.sha256(self.content).hexdigest() if isinstance(self.content, bytes) else None
+
     def table(self) -> pd.DataFrame:
         if isinstance(self.content, RankregError):
             raise self.content
@@ -153,46 +158,6 @@ def _column_problems(group: _Group) -> Iterator[str]:
 
 
 @dataclass(frozen=True)
-class _Fitter:
-    """What a worker needs to fit any job of one table."""
-
-    table: pd.DataFrame
-    jobs: Sequence[Job]
-    nested: bool
-    """Whether the jobs run side by side. Each then keeps its bootstrap to itself."""
-
-    def __call__(self, number: int) -> Record:
-        job, record = self.jobs[number], Record()
-        with collected() as warnings, ExitStack() as stack:
-            if self.nested:
-                stack.enter_context(joblib.parallel_config(backend="sequential"))
-            errors = _attempt(self.table, job, record)
-        return record | {
-            "warnings": list(dict.fromkeys(warnings)),
-            "error": "\n".join(errors) or None,
-        }
-
-
-def _attempt(table: pd.DataFrame, job: Job, record: Record) -> list[str]:
-    """Fill the record as far as possible, and return what went wrong."""
-    # Whatever one model does, be it a fault of ours, it must not cost the others their night.
-    try:
-        result = fit(job.formula, table, **job.options)
-        record |= records.fit_record(result) | {"measures": {}}
-    except Exception as error:
-        return [f"{type(error).__name__}: {error}"]
-    errors = []
-    for name, arguments in job.measures.items():
-        try:
-            measure = getattr(result, name)(**arguments)
-            rows = measure if isinstance(measure, pd.DataFrame) else measure.tidy()
-            record["measures"][name] = records.as_rows(rows)
-        except Exception as error:
-            errors.append(f"{type(error).__name__} in {name}: {error}")
-    return errors
-
-
-@dataclass(frozen=True)
 class _Batch:
     config: Config
     workers: Workers
@@ -217,9 +182,7 @@ class _Batch:
             print(f"Left in the folder, and not from this config: {names}", file=sys.stderr)
 
     def _run_group(self, group: _Group) -> None:
-        digest = (
-            hashlib.sha256(group.content).hexdigest() if isinstance(group.content, bytes) else None
-        )
+        digest = group.digest()
         pending = [job for job in group.jobs if self.force or not self._reuse(job, digest)]
         if not pending:
             return
@@ -241,10 +204,10 @@ class _Batch:
     def _results(self, table: pd.DataFrame, pending: list[Job]) -> Any:
         """Spread the models over the workers or, if they are too few for that, their draws."""
         if 1 < self.workers.count() <= len(pending):
-            return self.workers.stream(_Fitter(table, pending, nested=True), len(pending), size=1)
+            return self.workers.stream(Fitter(table, pending, nested=True), len(pending), size=1)
         jobs = {"jobs": self.workers.jobs} if self.workers.jobs else {}
         inner = [replace(job, options=job.options | jobs) for job in pending]
-        return Workers.here(_Fitter(table, inner, nested=False), len(pending))
+        return Workers.here(Fitter(table, inner, nested=False), len(pending))
 
     def _reuse(self, job: Job, digest: str | None) -> bool:
         try:
@@ -264,9 +227,8 @@ class _Batch:
         text = records.to_json(record | {"fingerprint": _fingerprint(job, digest)})
         write_atomically(self.config.output / job.file_name, text.encode())
         self._finish(job, json.loads(text), status)
-        for message in result["warnings"] + [f"it failed. {result['error']}"] * (
-            status == "failed"
-        ):
+        failure = [f"it failed. {result['error']}"] if result["error"] else []
+        for message in result["warnings"] + failure:
             warn(f"model {job.name!r}: {message}")
 
     def _finish(self, job: Job, record: Record, outcome: str) -> None:
@@ -285,9 +247,7 @@ class _Batch:
 
 def _fingerprint(job: Job, digest: str | None) -> str:
     """Hash all that the numbers depend on."""
-    options = {
-        name: value for name, value in job.options.items() if name not in ("jobs", "progress")
-    }
+    options = {name: value for name, value in job.options.items() if name not in RUNNING}
     parts = [
         records.header([]),
         job.name,

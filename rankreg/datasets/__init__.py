@@ -7,7 +7,7 @@ import pandas as pd
 from scipy import special
 
 from rankreg.arrays import Floats
-from rankreg.plan.options import whole
+from rankreg.checks import whole
 
 __all__ = ["galton", "mobility"]
 

@@ -10,9 +10,9 @@ import pandas as pd
 from formulaic import transforms
 
 from rankreg.arrays import Floats
+from rankreg.checks import flag, number, whole
 from rankreg.design.values import numbers
 from rankreg.errors import DataError
-from rankreg.plan.options import flag, number, whole
 
 State = dict[str, Any]
 MAX_DEGREE = 20

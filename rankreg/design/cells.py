@@ -7,11 +7,10 @@ import numpy as np
 import pandas as pd
 
 from rankreg.arrays import Ints
-from rankreg.design.matrix import plain_label
 from rankreg.design.values import Levels, combinations
 from rankreg.design.variables import Variables
 from rankreg.errors import DataError
-from rankreg.formula.tree import Node
+from rankreg.formula.tree import Node, plain_label
 
 
 @dataclass(frozen=True)

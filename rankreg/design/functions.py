@@ -8,6 +8,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
+from rankreg.checks import flag, number, whole
 from rankreg.design import bases
 from rankreg.design.operators import truth, uncategorised
 from rankreg.design.values import (
@@ -20,7 +21,6 @@ from rankreg.design.values import (
     plain,
 )
 from rankreg.errors import DataError, listing
-from rankreg.plan.options import flag, number, whole
 
 
 def _numeric(function: Callable[..., Any], *inputs: pd.Series) -> pd.Series:

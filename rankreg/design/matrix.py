@@ -24,7 +24,7 @@ from rankreg.design.values import Levels, kind_of, numbers, stray_text
 from rankreg.design.variables import Variables
 from rankreg.errors import DataError, listing
 from rankreg.formula.terms import Term, factors_of, term_text
-from rankreg.formula.tree import Marker, Name, Node
+from rankreg.formula.tree import Marker, Node
 from rankreg.memory import reserve
 
 MAX_COLUMNS = 10_000
@@ -201,7 +201,3 @@ def _check_names(columns: Sequence[Column]) -> None:
             f"two coefficients would both be named {listing(map(repr, repeated))}. "
             "Rename the column or the level."
         )
-
-
-def plain_label(node: Node) -> str:
-    return node.name if isinstance(node, Name) else str(node)

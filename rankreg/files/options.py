@@ -5,8 +5,8 @@ from collections.abc import Mapping
 from dataclasses import asdict, dataclass, fields
 from typing import Any
 
-from rankreg.errors import FormulaError, listing, suggestion
-from rankreg.plan.options import one_of, refuse, text, whole
+from rankreg.checks import one_of, refuse, text, whole
+from rankreg.errors import FormulaError, hint
 
 
 @dataclass(frozen=True)
@@ -23,8 +23,7 @@ class ReadOptions:
         names = [field.name for field in fields(cls)]
         for name in raw:
             if name not in names:
-                cure = suggestion(str(name), names) or f"They are {listing(names)}."
-                raise FormulaError(f"no reading option named {name!r}. {cure}")
+                raise FormulaError(f"no reading option named {name!r}. {hint(str(name), names)}")
         return cls(**{k: _CHECKS[k](k, value) for k, value in raw.items() if value is not None})
 
     def only(self, kind: str, *allowed: str) -> None:

@@ -5,6 +5,7 @@ import gzip
 import io
 import lzma
 import os
+import re
 import zipfile
 import zlib
 from collections.abc import Callable, Sequence
@@ -27,6 +28,15 @@ _DECOMPRESS: dict[bytes, Callable[[bytes], bytes]] = {
     b"\xfd7zXZ": lzma.decompress,
     **{b"BZh%d1AY" % level: bz2.decompress for level in range(1, 10)},
 }
+_DAMAGED = (
+    OSError,
+    EOFError,
+    ValueError,
+    RuntimeError,
+    lzma.LZMAError,
+    zipfile.BadZipFile,
+    zlib.error,
+)
 _SIGNATURES = {
     b"PAR1": "Parquet",
     b"<stata_dta>": "Stata",
@@ -123,9 +133,7 @@ def _unpacked(content: bytes, name: str) -> tuple[bytes, str]:
     try:
         for signature, decompress in _DECOMPRESS.items():
             if content.startswith(signature):
-                return decompress(content), name.removesuffix(".gz").removesuffix(
-                    ".bz2"
-                ).removesuffix(".xz")
+                return decompress(content), re.sub(r"\.(gz|bz2|xz)$", "", name)
         if not content.startswith(b"PK\x03\x04"):
             return content, name
         archive = zipfile.ZipFile(io.BytesIO(content))
@@ -134,15 +142,7 @@ def _unpacked(content: bytes, name: str) -> tuple[bytes, str]:
             return content, "workbook.xlsx"
         if len(members) == 1:
             return archive.read(members[0]), members[0]
-    except (
-        OSError,
-        EOFError,
-        ValueError,
-        RuntimeError,
-        lzma.LZMAError,
-        zipfile.BadZipFile,
-        zlib.error,
-    ) as error:
+    except _DAMAGED as error:
         raise DataError(
             f"it is compressed, but cannot be unpacked ({error}). Is it complete?"
         ) from None

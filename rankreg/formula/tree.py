@@ -188,3 +188,8 @@ class Formula(Node):
 def ungrouped(node: Node) -> Node:
     """Return the node without its outer parentheses."""
     return ungrouped(node.inner) if isinstance(node, Group) else node
+
+
+def plain_label(node: Node) -> str:
+    """Return a node's text, less the backticks of a column that stands alone."""
+    return node.name if isinstance(node, Name) else str(node)

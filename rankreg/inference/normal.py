@@ -13,7 +13,7 @@ _NULL_VARIANCE = 1e-10
 _DRAWS = 100_000
 
 
-def standardised(values: Floats, scale: Floats) -> Floats:
+def ratios(values: Floats, scale: Floats) -> Floats:
     """Return values / scale, where no deviation on no scale counts as zero."""
     with np.errstate(divide="ignore", invalid="ignore"):
         return np.where(values == 0, 0.0, values / scale)
@@ -36,9 +36,9 @@ def whitener(vcov: Floats, gap: Floats) -> Floats:
     """Return W such that |W gap|^2 is the Wald statistic, with a row for each degree of freedom."""
     scale = np.sqrt(np.diag(vcov))
     variances, axes = _axes(vcov)
-    ratios = standardised(gap, scale)
-    finite = np.all(np.isfinite(ratios)) and len(variances)
-    if not finite or not np.allclose(axes @ (axes.T @ ratios), ratios, atol=1e-4):
+    z = ratios(gap, scale)
+    finite = np.all(np.isfinite(z)) and len(variances)
+    if not finite or not np.allclose(axes @ (axes.T @ z), z, atol=1e-4):
         raise DataError(
             "this hypothesis cannot be tested: some combination of its equations has no sampling "
             "variance. Test fewer equations, and fewer than there are clusters."

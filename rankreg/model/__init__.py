@@ -5,13 +5,13 @@ from collections.abc import Callable
 from rankreg.design.table import Table
 from rankreg.model.base import Model
 from rankreg.model.latent import LatentModel
-from rankreg.model.ranked import RankModel
+from rankreg.model.ranked import RankedModel
 from rankreg.plan.plan import Plan
 
 BUILDERS: dict[str, Callable[[Plan, Table], Model]] = {
-    "ols": RankModel.of,
-    "rrr": RankModel.of,
-    "crrr": RankModel.of,
+    "ols": RankedModel.of,
+    "rrr": RankedModel.of,
+    "crrr": RankedModel.of,
     "measurement_error": LatentModel.of,
 }
 """For each backend of rankreg.plan.backends, what fits it."""

@@ -10,13 +10,13 @@ from rankreg.estimators.decomposition import Persistence, VarianceShares
 from rankreg.estimators.rrr import Regressors
 from rankreg.formula.terms import Term
 from rankreg.model.base import Measure
-from rankreg.model.ranked import RankModel
+from rankreg.model.ranked import RankedModel
 from rankreg.ranks.empirical import EmpiricalRanks
 
 _PARTS = ["overall", "within", "between", "within_share", "between_means", "between_covariances"]
 
 
-def decomposition(model: RankModel) -> Measure:
+def decomposition(model: RankedModel) -> Measure:
     plan = model.plan
     kinds = [stage.kind for stage in plan.stages]
     if len(kinds) == 2 and plan.response == plan.stages[0].marker and plan.intercept:
@@ -37,7 +37,7 @@ def _as_set(terms: tuple[Term, ...] | list[Term]) -> set[frozenset[object]]:
     return {frozenset(term) for term in terms}
 
 
-def _persistence(model: RankModel) -> Measure:
+def _persistence(model: RankedModel) -> Measure:
     outcome, regressor = model.plan.stages
     if any(len(groups) > 1 for groups in model.right.groups.values()):
         notes = ["The groups are pooled. For one group, fit it with subset=."]
@@ -60,7 +60,7 @@ def _persistence(model: RankModel) -> Measure:
     )
 
 
-def _variance_shares(model: RankModel, controls: list[Term]) -> Measure:
+def _variance_shares(model: RankedModel, controls: list[Term]) -> Measure:
     plan, full = model.plan, model.regression
     if not _as_set(controls) <= _as_set(plan.stages[1].given) or 1 not in full.regressors.uses:
         raise FormulaError(

@@ -27,7 +27,7 @@ def review(
     """Return a line of the summary for each stage, and warnings."""
     facts, warnings = [], _unused_options(plan, ranked)
     for stage, ranks in zip(stages, ranked.stages, strict=True):
-        label = stage.plan.label
+        label = stage.planned.label
         if isinstance(ranks, ConditionalRanks):
             diagnosis = diagnose(ranks)
             how = f"{_regression(plan, ranks)}; {_ties(ranks)}. {_verdict(diagnosis)}"
@@ -37,17 +37,17 @@ def review(
             how = f"{_exact(stage, stage.given)}; {_ties(ranks)}"
             warnings += _small_cells(stage, stage.given) or _uneven_cells(stage, ranks, ranked)
         facts.append((label, how))
-        if stage.plan.kind == "cr":
+        if stage.planned.kind == "cr":
             warnings += _tie_rule(plan, label, ranks, ranked.all_weights)
     return tuple(facts), warnings + _attenuation(plan, stages, ranked, outcome)
 
 
 def _exact(stage: Stage, cells: Cells) -> str:
-    where = f"within {count(len(cells), 'cell')} of {stage.plan.covariates}"
+    where = f"within {count(len(cells), 'cell')} of {stage.planned.covariates}"
     return (
         ("exact ranks " + where if cells.nodes else "ranks in the sample")
-        + ("" if stage.plan.increasing else ", largest value lowest")
-        + (", so no model is fitted" if stage.plan.kind == "cr" else "")
+        + ("" if stage.planned.increasing else ", largest value lowest")
+        + (", so no model is fitted" if stage.planned.kind == "cr" else "")
     )
 
 
@@ -96,15 +96,15 @@ def _sparse_grid(label: str, ranks: ConditionalRanks) -> list[str]:
 
 
 def _uneven_cells(stage: Stage, ranks: Ranks, ranked: Ranked) -> list[str]:
-    if stage.plan.kind != "r" or not stage.plan.given or ranks.omega == 0.5:
+    if stage.planned.kind != "r" or not stage.planned.given or ranks.omega == 0.5:
         return []
     cells, weights = ranks.ties.cells(), ranked.all_weights
     means = np.bincount(cells, weights * ranks.values) / np.bincount(cells, weights)
     if 12 * np.cov(means[cells], aweights=weights) <= tolerable(effective_rows(weights)):
         return []
     return [
-        f"With omega = {ranks.omega:g}, ties make the mean of {stage.plan.label} differ from cell "
-        "to cell, which can fake a dependence. Use omega=0.5."
+        f"With omega = {ranks.omega:g}, ties make the mean of {stage.planned.label} differ from "
+        "cell to cell, which can fake a dependence. Use omega=0.5."
     ]
 
 
@@ -112,10 +112,10 @@ def _small_cells(stage: Stage, cells: Cells) -> list[str]:
     sizes = cells.sizes()
     small = int(sizes[sizes < _SMALL_CELL].sum())
     harmless = sizes.min() > 1 and small <= 0.05 * sizes.sum()
-    if stage.plan.kind != "r" or len(cells) == 1 or harmless:
+    if stage.planned.kind != "r" or len(cells) == 1 or harmless:
         return []
     return [
-        f"{stage.plan.label} ranks {count(small, 'row')} in cells of fewer than {_SMALL_CELL}, "
+        f"{stage.planned.label} ranks {count(small, 'row')} in cells of fewer than {_SMALL_CELL}, "
         f"such as {cells.name(int(sizes.argmin()))}. Ranks run high in small cells (a lone row has "
         "rank 1), which can fake a dependence. Use coarser cells, or cr()."
     ]
@@ -169,7 +169,7 @@ def _attenuation(plan: Plan, stages: Sequence[Stage], ranked: Ranked, outcome: F
     noise = [_noise(*pair, plan.options.debias) for pair in zip(stages, ranked.stages, strict=True)]
     if not any(noise):
         return []
-    first = int(plan.response == stages[0].plan.marker)
+    first = int(plan.response == stages[0].planned.marker)
     warnings = []
     for number in range(first, len(stages)):
         moments = np.cov(outcome, ranked.ranks[number], aweights=ranked.weights)
@@ -179,7 +179,7 @@ def _attenuation(plan: Plan, stages: Sequence[Stage], ranked: Ranked, outcome: F
             cure = ", or cr() with debias=True" if max(noise) < MAX_COVARIATES / 2 - 1 else ""
             warnings.append(
                 f"There are many covariate columns or cells for {len(ranked.all_weights):,} rows. "
-                f"That biases the slope of {stages[number].plan.label} toward zero, by roughly "
+                f"That biases the slope of {stages[number].planned.label} toward zero, by roughly "
                 f"{min(share, 1):.1%} of itself, and its interval covers less often than stated. "
                 f"Use fewer{cure}."
             )

@@ -51,7 +51,7 @@ class LatentModel(Model):
             sample=sample,
             first=latent,
             coefficients=Measure(
-                "Coefficients", pd.Index(["Intercept", regressor.plan.label]), line
+                "Coefficients", pd.Index(["Intercept", regressor.planned.label]), line
             ),
             value=line(latent),
             warnings=tuple(dict.fromkeys(warnings + doubts)),
@@ -105,7 +105,7 @@ class LatentModel(Model):
     def parameters(self) -> Measure:
         names = ["copula", "kendall_tau"]
         for stage in self.stages:
-            if stage.plan.kind == "r":
+            if stage.planned.kind == "r":
                 continue
             name, count = stage.side.name, stage.side.spec.components
             names += [f"error_sd[{name}]", f"reliability[{name}]"]

@@ -26,7 +26,7 @@ _SMALL_AGE = 30
 
 @dataclass(frozen=True)
 class LatentStage:
-    plan: RankStage
+    planned: RankStage
     side: Side
     covariates: IndependentColumns
     rotation: Floats
@@ -36,19 +36,19 @@ class LatentStage:
     def of(
         cls,
         number: int,
-        plan: RankStage,
+        planned: RankStage,
         variables: Variables,
         weights: Floats,
         options: Options,
         warnings: list[str],
     ) -> "LatentStage":
-        name, exact = str(plan.marker.value), plan.kind == "r"
+        name, exact = str(planned.marker.value), planned.kind == "r"
         if variables.rows < MIN_ROWS:
             raise DataError(f"too few rows: {variables.rows} left, and me() needs {MIN_ROWS}")
-        values = numbers(variables.series(plan.marker.value), name)
+        values = numbers(variables.series(planned.marker.value), name)
         warnings += _check_continuous(name, values, weights)
-        covariates, matrix = covariate_matrix(plan, variables, weights)
-        warnings += covariates.warnings(f"the covariates {plan.covariates}")
+        covariates, matrix = covariate_matrix(planned, variables, weights)
+        warnings += covariates.warnings(f"the covariates {planned.covariates}")
         basis, knots = Basis.of(matrix, weights), options.knots or KNOTS
         if knots * matrix.shape[1] > MAX_PARAMETERS:
             raise DataError(
@@ -56,7 +56,7 @@ class LatentStage:
                 f"{MAX_PARAMETERS:,} parameters. Use fewer of either."
             )
         errors, components = ("normal", 1) if exact else (options.errors, options.components)
-        life_cycle, ages = _life_cycle(plan, variables, warnings)
+        life_cycle, ages = _life_cycle(planned, variables, warnings)
         side = Side(
             number,
             name,
@@ -66,12 +66,12 @@ class LatentStage:
             Specification(matrix.shape[1], knots, SHAPES[errors], components),
             options.method,
             options.seed,
-            sd=0.0 if exact else plan.sd,
-            reliability=plan.reliability,
+            sd=0.0 if exact else planned.sd,
+            reliability=planned.reliability,
             life_cycle=life_cycle,
         )
-        _check_identified(plan, side)
-        return cls(plan, side, covariates, basis.rotation, ages)
+        _check_identified(planned, side)
+        return cls(planned, side, covariates, basis.rotation, ages)
 
 
 def _check_continuous(name: str, values: Floats, weights: Floats) -> list[str]:
@@ -91,7 +91,7 @@ def _check_continuous(name: str, values: Floats, weights: Floats) -> list[str]:
     ]
 
 
-def _check_identified(plan: RankStage, side: Side) -> None:
+def _check_identified(planned: RankStage, side: Side) -> None:
     if side.units[1] <= 1e-6 * side.values.std():
         raise DataError(f"the covariates give {side.name} exactly. Remove the one that does.")
     if side.is_estimated and len(side.columns) == 1:
@@ -103,21 +103,21 @@ def _check_identified(plan: RankStage, side: Side) -> None:
 
 
 def _life_cycle(
-    plan: RankStage, variables: Variables, warnings: list[str]
+    planned: RankStage, variables: Variables, warnings: list[str]
 ) -> tuple[LifeCycle | None, tuple[str, ...]]:
-    if plan.age is None:
+    if planned.age is None:
         return None, ()
-    levels, codes = Levels.of(variables.series(plan.age))
+    levels, codes = Levels.of(variables.series(planned.age))
     sizes, ages = np.bincount(codes), list(levels.values)
-    if plan.reference_age not in ages:
+    if planned.reference_age not in ages:
         raise DataError(
-            f"no row has {plan.age} = {plan.reference_age:g}, the reference age. "
+            f"no row has {planned.age} = {planned.reference_age:g}, the reference age. "
             f"The ages are {listing(levels.labels(), 20)}."
         )
-    cure = f"Group the ages, as with age=5 * round({plan.age} / 5)."
+    cure = f"Group the ages, as with age=5 * round({planned.age} / 5)."
     if sizes.min() == 1:
-        raise DataError(f"only one row has {plan.age} = {levels.label(sizes.argmin())}. {cure}")
+        raise DataError(f"only one row has {planned.age} = {levels.label(sizes.argmin())}. {cure}")
     if sizes.min() < _SMALL_AGE:
         small = listing(levels.label(age) for age in np.flatnonzero(sizes < _SMALL_AGE))
-        warnings.append(f"Fewer than {_SMALL_AGE} rows have {plan.age} = {small}. {cure}")
-    return LifeCycle(codes, ages.index(plan.reference_age)), tuple(levels.labels())
+        warnings.append(f"Fewer than {_SMALL_AGE} rows have {planned.age} = {small}. {cure}")
+    return LifeCycle(codes, ages.index(planned.reference_age)), tuple(levels.labels())

@@ -12,7 +12,7 @@ from rankreg.design.sample import Sample, choose_sample
 from rankreg.design.table import Table
 from rankreg.design.values import numbers
 from rankreg.design.variables import Variables
-from rankreg.errors import DataError, FormulaError, listing, suggestion
+from rankreg.errors import DataError, FormulaError, hint, listing
 from rankreg.estimators import mobility
 from rankreg.estimators.crrr import PairSlope
 from rankreg.estimators.moments import Grouping
@@ -31,7 +31,7 @@ from rankreg.statistic import Ranked, Statistic
 
 
 @dataclass(frozen=True)
-class RankModel(Model):
+class RankedModel(Model):
     first: Ranked
     variables: Variables
     """On the rows of the regression."""
@@ -42,7 +42,7 @@ class RankModel(Model):
     checks: tuple[tuple[str, str], ...]
 
     @classmethod
-    def of(cls, plan: Plan, table: Table) -> "RankModel":
+    def of(cls, plan: Plan, table: Table) -> "RankedModel":
         sample = choose_sample(table, plan.variables(), plan.condition, plan.options)
         if sample.nobs < 3:
             raise DataError(f"too few rows: {sample.nobs} left, and a fit needs at least 3")
@@ -135,8 +135,7 @@ class RankModel(Model):
         if not stages:
             raise FormulaError("this needs a ranked regressor, as in r(y) ~ r(x)")
         if label is not None and (not isinstance(label, str) or label not in stages):
-            cure = suggestion(str(label), stages) or f"The ranked ones are {listing(stages)}."
-            raise FormulaError(f"no ranked regressor named {label!r}. {cure}")
+            raise FormulaError(f"no ranked regressor named {label!r}. {hint(str(label), stages)}")
         return min(stages.values()) if label is None else stages[label]
 
     def grouping(self, stage: int) -> tuple[Grouping, list[pd.Index]]:

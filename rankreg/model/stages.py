@@ -9,10 +9,11 @@ from rankreg.arrays import Floats, Keys
 from rankreg.design import values
 from rankreg.design.cells import Cells
 from rankreg.design.columns import IndependentColumns
-from rankreg.design.matrix import MatrixSpec, is_category, plain_label
+from rankreg.design.matrix import MatrixSpec, is_category
 from rankreg.design.variables import Variables
 from rankreg.errors import DataError
 from rankreg.formula.terms import Term, factors_of
+from rankreg.formula.tree import plain_label
 from rankreg.linalg import Basis, dense, select_columns
 from rankreg.plan.options import Options
 from rankreg.plan.stages import RankStage
@@ -29,18 +30,18 @@ _UNRESOLVED = 0.005
 class Stage:
     """How one marker's variable and covariates are read from a table."""
 
-    plan: RankStage
+    planned: RankStage
     kind: values.Kind
     order: pd.Index | None
     given: Cells | IndependentColumns
 
     def keys(self, variables: Variables) -> Keys:
-        series, name = variables.series(self.plan.marker.value), str(self.plan.marker.value)
+        series, name = variables.series(self.planned.marker.value), str(self.planned.marker.value)
         kind = values.kind_of(series)
         if self.order is None and kind != self.kind and {kind, self.kind} & {"dates", "categories"}:
             raise DataError(f"{name} held {self.kind} in the fit, but holds {kind} here")
         keys = values.keys(series, name, self.order)
-        return keys if self.plan.increasing else -keys
+        return keys if self.planned.increasing else -keys
 
     def rank_new(self, ranks: Ranks, variables: Variables) -> Floats:
         return ranks.of(self.keys(variables), self.given.locate(variables))
@@ -58,35 +59,37 @@ class StageBuilder:
         default_factory=dict
     )
 
-    def fit(self, plan: RankStage) -> tuple[Stage, Ranks]:
-        given, basis = self._given(plan)
-        series = self.variables.series(plan.marker.value)
+    def fit(self, planned: RankStage) -> tuple[Stage, Ranks]:
+        given, basis = self._given(planned)
+        series = self.variables.series(planned.marker.value)
         kind = values.kind_of(series)
         order = series.cat.categories if kind == "categories" and series.cat.ordered else None
-        stage = Stage(plan, kind, order, given)
+        stage = Stage(planned, kind, order, given)
         ties = TieGroups.of(stage.keys(self.variables))
         if ties.count == 1:
             raise DataError(
-                f"{plan.marker.value} has the same value in every row used, so it has no ranks"
+                f"{planned.marker.value} has the same value in every row used, so it has no ranks"
             )
         if basis is not None:
-            return stage, self._regress(plan, ties, basis)
+            return stage, self._regress(planned, ties, basis)
         assert isinstance(given, Cells)
         ties = ties.within(given.codes) if len(given) > 1 else ties
         if ties.count == len(given):
             raise DataError(
-                f"{plan.marker.value} never varies within the cells of {plan.covariates}, so it "
-                "has no ranks there. Use coarser cells"
-                + (", or cr() for a continuous covariate." if plan.kind == "r" else ".")
+                f"{planned.marker.value} never varies within the cells of {planned.covariates}, "
+                "so it has no ranks there. Use coarser cells"
+                + (", or cr() for a continuous covariate." if planned.kind == "r" else ".")
             )
-        return stage, EmpiricalRanks(ties, self.weights, plan.omega, counts_self=plan.kind == "r")
+        return stage, EmpiricalRanks(
+            ties, self.weights, planned.omega, counts_self=planned.kind == "r"
+        )
 
-    def _regress(self, plan: RankStage, ties: TieGroups, basis: Basis) -> Ranks:
+    def _regress(self, planned: RankStage, ties: TieGroups, basis: Basis) -> Ranks:
         options = self.options
 
         def fit(model: DistributionModel) -> ConditionalRanks:
             model = model.smoothed(self.weights) if options.debias else model
-            return model.fit(self.weights, plan.omega)
+            return model.fit(self.weights, planned.omega)
 
         try:
             model = DistributionModel.of(
@@ -98,21 +101,21 @@ class StageBuilder:
                 fit(model.widened()) if may_widen and ranks.unresolved[1] > _UNRESOLVED else ranks
             )
         except DataError as error:
-            raise DataError(f"in {plan.label}: {error}") from None
+            raise DataError(f"in {planned.label}: {error}") from None
 
-    def _given(self, plan: RankStage) -> tuple[Cells | IndependentColumns, Basis | None]:
-        factors = factors_of(plan.given)
+    def _given(self, planned: RankStage) -> tuple[Cells | IndependentColumns, Basis | None]:
+        factors = factors_of(planned.given)
         all_categories = all(is_category(node, self.variables) for node in factors)
-        crossed = all_categories and len(factors) == max(map(len, plan.given), default=0)
-        if plan.kind == "r" or not factors or (crossed and not self.options.debias):
+        crossed = all_categories and len(factors) == max(map(len, planned.given), default=0)
+        if planned.kind == "r" or not factors or (crossed and not self.options.debias):
             return Cells.of(factors, self.variables), None
-        if plan.given not in self._shared:
-            self._shared[plan.given] = self._covariates(plan)
-        return self._shared[plan.given]
+        if planned.given not in self._shared:
+            self._shared[planned.given] = self._covariates(planned)
+        return self._shared[planned.given]
 
-    def _covariates(self, plan: RankStage) -> tuple[Cells | IndependentColumns, Basis | None]:
-        columns, matrix = covariate_matrix(plan, self.variables, self.weights)
-        self.warnings += columns.warnings(f"the covariates {plan.covariates}")
+    def _covariates(self, planned: RankStage) -> tuple[Cells | IndependentColumns, Basis | None]:
+        columns, matrix = covariate_matrix(planned, self.variables, self.weights)
+        self.warnings += columns.warnings(f"the covariates {planned.covariates}")
         factors = columns.spec.factors
         # With as many columns as cells, the regressions would reproduce the cells' own shares.
         if not self.options.debias and all(
@@ -130,13 +133,13 @@ def _few_values(series: pd.Series, most: int) -> bool:
 
 
 def covariate_matrix(
-    plan: RankStage, variables: Variables, weights: Floats
+    planned: RankStage, variables: Variables, weights: Floats
 ) -> tuple[IndependentColumns, Floats]:
-    spec = MatrixSpec.of(plan.given, True, variables, plain_label, MAX_COVARIATES)
+    spec = MatrixSpec.of(planned.given, True, variables, plain_label, MAX_COVARIATES)
     matrix, built = spec.build(variables)
     if variables.rows <= 2 * len(built):
         raise DataError(
-            f"too few rows: {plan.label} has {len(built):,} covariate columns, so it needs more "
+            f"too few rows: {planned.label} has {len(built):,} covariate columns, so it needs more "
             f"than {2 * len(built):,} rows, and there are {variables.rows:,}. Use fewer covariates."
         )
     selection = select_columns(matrix, weights)

@@ -9,17 +9,18 @@ import numpy as np
 import pandas as pd
 
 from rankreg.arrays import generator
-from rankreg.design.matrix import plain_label
+from rankreg.checks import number, one_of, whole
 from rankreg.design.table import Table
 from rankreg.errors import DataError, FormulaError, count, listing, warn
+from rankreg.formula.tree import plain_label
 from rankreg.monotonicity.null import ExtremeValue, Shuffled, norming_constant
 from rankreg.monotonicity.prepare import Setup
 from rankreg.monotonicity.process import KERNELS
 from rankreg.plan.monotonicity import MonotonicityPlan, compile_test
-from rankreg.plan.options import MAX_REPS, number, one_of, whole
+from rankreg.plan.options import MAX_REPS
 from rankreg.results import plots
+from rankreg.results.facts import sample_facts
 from rankreg.results.report import Displayed, Report, label_of
-from rankreg.results.summary import sample_facts
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
@@ -152,10 +153,8 @@ def monotonicity_test(
     plan = compile_test(
         formula, {"subset": subset, "missing": missing, "seed": seed}, table.columns
     )
-    kernel, scale = (
-        one_of(*KERNELS)("kernel", kernel),
-        one_of("u_statistic", "density")("scale", scale),
-    )
+    kernel = one_of(*KERNELS)("kernel", kernel)
+    scale = one_of("u_statistic", "density")("scale", scale)
     sign = 1 if one_of("increasing", "decreasing")("direction", direction) == "increasing" else -1
     if scale == "density" and len(plan.regressors) > 1:
         raise FormulaError("scale='density' exists for one regressor only. Remove it.")
@@ -166,15 +165,13 @@ def monotonicity_test(
     for message in warnings:
         warn(message)
     widths = np.array([process.bandwidths for process in setup.processes])
+    points = count(sum(len(process.points) for process in setup.processes), "point")
     facts = (
         ("Formula", formula),
         ("Null", f"{plan.response} is stochastically {direction} in {listing(plan.regressors)}"),
         *sample_facts(setup.sample, plan.condition, plan.options),
         ("Kernel", f"{kernel}, bandwidth {listing(_span(own) for own in widths.T)}; {scale} scale"),
-        (
-            "Grid",
-            " ".join([f"{count(sum(len(p.points) for p in setup.processes), 'point')}.", *skipped]),
-        ),
+        ("Grid", " ".join([f"{points}.", *skipped])),
         ("Inference", how),
     )
     statistic = float(curves.max())
@@ -236,9 +233,7 @@ def _null(
             f"the bootstrap would hold {size:,} scores, and the limit is {_MOST_SHUFFLED:,}. "
             "Use method='refined', or fewer grid points."
         )
-    reps, rng = (
-        whole(19, MAX_REPS)("reps", _REPS if reps is None else reps),
-        generator(seed, "shuffle"),
-    )
+    reps = whole(19, MAX_REPS)("reps", _REPS if reps is None else reps)
+    rng = generator(seed, "shuffle")
     draws = np.max([process.shuffled_peaks(reps, rng) for process in setup.processes], axis=0)
     return Shuffled(draws), f"bootstrap, shuffling the outcome; {reps:,} draws, seed {seed}"

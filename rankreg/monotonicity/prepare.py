@@ -1,12 +1,12 @@
 """From the formula, the data and the options to one process for each group."""
 
-from collections.abc import Iterable
 from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
 
 from rankreg.arrays import Floats, Keys
+from rankreg.checks import is_several, number, number_list, whole
 from rankreg.design.cells import Cells
 from rankreg.design.sample import Sample, choose_sample
 from rankreg.design.table import Table
@@ -16,7 +16,6 @@ from rankreg.errors import DataError, FormulaError, count
 from rankreg.formula.tree import Marker, Node
 from rankreg.model.stages import StageBuilder
 from rankreg.monotonicity.process import KERNELS, Process
-from rankreg.plan import options as check
 from rankreg.plan.monotonicity import MonotonicityPlan
 from rankreg.ranks.ties import TieGroups
 
@@ -54,14 +53,7 @@ class Setup:
         else:
             series = variables.series(plan.response)
             outcomes, y = series.array, keys(series, str(plan.response))
-        x = np.column_stack(
-            [
-                ranks[node]
-                if node in ranks
-                else numbers(variables.series(node), f"{node}, unless it is inside r(),")
-                for node in plan.regressors
-            ]
-        )
+        x = np.column_stack([_regressor(node, ranks, variables) for node in plan.regressors])
         groups = Cells.of(plan.given, variables)
         order = np.lexsort([x[:, 0], groups.codes])
         processes = []
@@ -71,6 +63,12 @@ class Setup:
             processes.append(_process(x[rows], y[rows], bandwidth, grid, **settings))
         warnings = (*plan.warnings, *sample.warnings, *variables.warnings)
         return cls(sample, groups, tuple(processes), outcomes, y, warnings)
+
+
+def _regressor(node: Node, ranks: dict[Node, Floats], variables: Variables) -> Floats:
+    if node in ranks:
+        return ranks[node]
+    return numbers(variables.series(node), f"{node}, unless it is inside r(),")
 
 
 def _check_rows(plan: MonotonicityPlan, x: Floats, y: Keys, where: str) -> None:
@@ -93,17 +91,17 @@ def _process(
     if bandwidth is None:
         bandwidths = 0.5 * (high - low) * (rows / 100) ** (-1 / (4 + width))
     else:
-        positive = check.number(0, ends=False)
+        positive = number(0, ends=False)
         bandwidths = np.array(
             [positive("bandwidth", h) for h in _for_each(bandwidth, width, "bandwidth")]
         )
-    is_count = grid is None or not _is_sequence(grid)
+    is_count = not is_several(grid)
     if is_count:
-        size = check.whole(2, MAX_GRID_POINTS)("grid", _POINTS[width] if grid is None else grid)
+        size = whole(2, MAX_GRID_POINTS)("grid", _POINTS[width] if grid is None else grid)
         axes = list(np.linspace(low, high, size, axis=1))
     else:
         listed = [grid] if width == 1 else _for_each(grid, width, "grid")
-        axes = [np.sort(check.numbers("grid", axis, check.number())) for axis in listed]
+        axes = [np.sort(number_list("grid", axis, number())) for axis in listed]
     if np.prod([len(axis) for axis in axes]) > MAX_GRID_POINTS:
         raise FormulaError(f"grid= makes more than the limit of {MAX_GRID_POINTS:,} points")
     points = np.stack(np.meshgrid(*axes, indexing="ij"), axis=-1).reshape(-1, width)
@@ -112,12 +110,8 @@ def _process(
     return Process(x, TieGroups.of(y), points, bandwidths, KERNELS[kernel], scale, sign, fewest)
 
 
-def _is_sequence(value: Any) -> bool:
-    return isinstance(value, Iterable) and not isinstance(value, str)
-
-
 def _for_each(value: Any, width: int, name: str) -> list[Any]:
-    values = list(value) if _is_sequence(value) else [value] * width
+    values = list(value) if is_several(value) else [value] * width
     if len(values) != width:
         raise FormulaError(f"{name}= must be a number, or a list with an entry for each regressor")
     return values

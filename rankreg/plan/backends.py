@@ -4,6 +4,7 @@ from collections.abc import Sequence
 from dataclasses import dataclass
 
 from rankreg.errors import FormulaError
+from rankreg.formula.parser import parse_formula
 from rankreg.formula.terms import Term
 from rankreg.formula.tree import Formula, Marker, Node
 from rankreg.plan.options import Options
@@ -61,6 +62,12 @@ def choose_backend(markers: Sequence[Marker], options: Options) -> str:
                 f"{' or '.join(f'{kind}()' for kind in reversed(users))}. Remove it."
             )
     return name
+
+
+def backend_of(formula: str) -> str:
+    """Return the backend that a formula's markers call for, before any options are settled."""
+    markers = [node for node in parse_formula(formula).walk() if isinstance(node, Marker)]
+    return choose_backend(markers, Options())
 
 
 def choose_inference(backend: Backend, options: Options) -> tuple[str, list[str]]:

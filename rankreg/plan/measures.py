@@ -5,14 +5,14 @@ from dataclasses import dataclass, field
 from functools import partial
 from typing import Any
 
-from rankreg.plan.options import Check, number, numbers, text, whole
+from rankreg.checks import Check, number, number_list, text, whole
 
 MAX_BINS = 100
 _ON_RANKS = ("rrr", "crrr", "measurement_error")
 _LATENT = ("measurement_error",)
 _REGRESSOR = {"regressor": text("the name of a ranked regressor, such as 'r(x)'")}
-_LEVELS = partial(numbers, check=number(0, 1, ends=False))
-_VALUES = partial(numbers, check=number())
+_LEVELS = partial(number_list, check=number(0, 1, ends=False))
+_VALUES = partial(number_list, check=number())
 _AT: dict[str, Check] = {"at": _VALUES, "covariates": lambda name, value: value}
 
 
@@ -25,7 +25,7 @@ class MeasureRule:
 
 MEASURES = {
     "expected_rank": MeasureRule(
-        _ON_RANKS, {"p": partial(numbers, check=number(0, 1)), **_REGRESSOR}, ("p",)
+        _ON_RANKS, {"p": partial(number_list, check=number(0, 1)), **_REGRESSOR}, ("p",)
     ),
     "spearman": MeasureRule(_ON_RANKS, _REGRESSOR),
     "transition_matrix": MeasureRule(_ON_RANKS, {"bins": whole(2, MAX_BINS), **_REGRESSOR}),

@@ -1,96 +1,18 @@
 """The options of fit(): their defaults, and the values that each may take."""
 
-import math
-from collections.abc import Callable, Iterable, Mapping
+from collections.abc import Mapping
 from dataclasses import dataclass, field, fields
 from itertools import pairwise
-from numbers import Integral, Real
+from numbers import Integral
 from typing import Any
 
 import numpy as np
 
-from rankreg.errors import FormulaError, listing, suggestion, warn
+from rankreg.checks import Check, flag, is_several, number, one_of, refuse, text, whole
+from rankreg.errors import FormulaError, hint
 
 MAX_REPS = 100_000
 MAX_GRID = 2_000
-MAX_POINTS = 1_000
-
-Check = Callable[[str, Any], Any]
-
-
-def refuse(name: str, value: object, wanted: str) -> FormulaError:
-    shown = repr(value) if isinstance(value, str | Real | tuple) else f"a {type(value).__name__}"
-    return FormulaError(f"{name}= must be {wanted}, not {shown[:60]}")
-
-
-def one_of(*choices: str) -> Check:
-    def check(name: str, value: Any) -> Any:
-        if isinstance(value, str) and value in choices:
-            return value
-        error = refuse(name, value, f"one of {listing(map(repr, choices))}")
-        cure = suggestion(value[:60], choices) if isinstance(value, str) else ""
-        raise FormulaError(f"{error}. {cure}".strip())
-
-    return check
-
-
-def coverage(level: Any) -> float:
-    value: float = number(0, 1, ends=False)("level", level)
-    if value <= 0.1:
-        warn(f"level={value:g} asks for {value:.0%} coverage. Did you mean level={1 - value:g}?")
-    return value
-
-
-def whole(low: int, high: float = math.inf) -> Check:
-    def check(name: str, value: Any) -> int:
-        if isinstance(value, Integral) and not isinstance(value, bool):
-            number = int(value)
-            if low <= number <= high:
-                return number
-        upper = "" if high == math.inf else f" to {high:,}"
-        raise refuse(name, value, f"a whole number from {low}{upper}")
-
-    return check
-
-
-def number(low: float = -math.inf, high: float = math.inf, *, ends: bool = True) -> Check:
-    def check(name: str, value: Any) -> float:
-        if isinstance(value, Real) and not isinstance(value, bool) and math.isfinite(value):
-            real = float(value)
-            if low < real < high or (ends and real in (low, high)):
-                return real
-        if high == math.inf:
-            bound = "" if low == -math.inf else f" {'from' if ends else 'above'} {low:g}"
-        else:
-            bound = f" from {low:g} to {high:g}" if ends else f" above {low:g} and below {high:g}"
-        raise refuse(name, value, f"a number{bound}")
-
-    return check
-
-
-def numbers(name: str, value: Any, check: Check) -> list[float]:
-    """Return one number or several as a list, without repeats."""
-    value = value.tolist() if isinstance(value, np.ndarray) else value
-    several = isinstance(value, Iterable) and not isinstance(value, str)
-    values = [check(name, item) for item in (value if several else [value])]
-    if not 0 < len(values) <= MAX_POINTS or len(set(values)) < len(values):
-        raise FormulaError(f"{name}= must hold 1 to {MAX_POINTS:,} different numbers")
-    return values
-
-
-def flag(name: str, value: Any) -> bool:
-    if isinstance(value, bool | np.bool_):
-        return bool(value)
-    raise refuse(name, value, "True or False")
-
-
-def text(wanted: str) -> Check:
-    def check(name: str, value: Any) -> str:
-        if isinstance(value, str):
-            return value
-        raise refuse(name, value, wanted)
-
-    return check
 
 
 def _jobs(name: str, value: Any) -> int:
@@ -105,7 +27,7 @@ def _tails(name: str, value: Any) -> int:
 
 
 def _grid(name: str, value: Any) -> int | tuple[float, ...]:
-    if isinstance(value, str) or not isinstance(value, Iterable):
+    if not is_several(value):
         return int(whole(2, MAX_GRID)(name, value))
     levels = tuple(number(0, 1, ends=False)(f"each level of {name}", level) for level in value)
     if not 2 <= len(levels) <= MAX_GRID or any(a >= b for a, b in pairwise(levels)):
@@ -169,6 +91,8 @@ class Options:
 
 _CHECKS: dict[str, Check] = {f.name: f.metadata["check"] for f in fields(Options) if f.metadata}
 OPTION_NAMES = tuple(_CHECKS)
+RUNNING = ("jobs", "progress")
+"""The options that change how a fit runs, and none of its numbers."""
 # fit() spells these out, so a default among them does not count as the user's choice.
 _IN_SIGNATURE = ("ranks_from", "missing", "scheme", "seed")
 _FROM_OTHER_PACKAGES = {"na_action": "missing", "n_jobs": "jobs", "random_state": "seed"}
@@ -178,10 +102,8 @@ def checked_options(raw: Mapping[str, Any]) -> Options:
     values = {}
     for name, value in raw.items():
         if name not in _CHECKS:
-            cure = suggestion(_FROM_OTHER_PACKAGES.get(name, name), _CHECKS)
-            raise FormulaError(
-                f"no option named {name!r}. " + (cure or f"The options: {listing(_CHECKS, 40)}.")
-            )
+            cure = hint(_FROM_OTHER_PACKAGES.get(name, name), _CHECKS)
+            raise FormulaError(f"no option named {name!r}. {cure}")
         if value is None:
             continue
         value = _CHECKS[name](name, value)

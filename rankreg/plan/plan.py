@@ -3,7 +3,8 @@
 from dataclasses import dataclass
 
 from rankreg.formula.terms import Term, factors_of
-from rankreg.formula.tree import Marker, Name, Node
+from rankreg.formula.tree import Marker, Node, plain_label
+from rankreg.plan.describe import describe
 from rankreg.plan.options import Options
 from rankreg.plan.stages import RankStage
 
@@ -20,6 +21,10 @@ class Plan:
         One rank stage for each marker, each with a ``label`` and a ``kind``.
     backend : {"rrr", "crrr", "measurement_error", "ols"}
     inference : {"analytic", "bootstrap", "none"}
+
+    Notes
+    -----
+    The other members are internal, and may change.
 
     Examples
     --------
@@ -53,9 +58,7 @@ class Plan:
         """Return a factor's part of the coefficient names."""
         if isinstance(factor, Marker):
             return next(stage.label for stage in self.stages if stage.marker == factor)
-        return factor.name if isinstance(factor, Name) else str(factor)
+        return plain_label(factor)
 
     def __repr__(self) -> str:
-        from rankreg.plan.describe import describe  # describe() needs this class
-
         return describe(self)

@@ -3,11 +3,8 @@
 from collections.abc import Mapping
 from typing import Any
 
-from rankreg.formula.parser import parse_formula
-from rankreg.formula.tree import Marker
 from rankreg.formula.update import updated
-from rankreg.plan.backends import BACKENDS, choose_backend
-from rankreg.plan.options import Options
+from rankreg.plan.backends import BACKENDS, backend_of
 from rankreg.plan.plan import Plan
 
 
@@ -16,8 +13,7 @@ def updated_call(
 ) -> tuple[str, dict[str, Any]]:
     """Carry the old options over, less those that the changes leave without a use."""
     text = plan.formula if formula is None else updated(plan.formula, formula)
-    markers = [node for node in parse_formula(text).walk() if isinstance(node, Marker)]
-    backend = BACKENDS[choose_backend(markers, Options())]
+    backend = BACKENDS[backend_of(text)]
     stale = set(BACKENDS[plan.backend].options) - set(backend.options)
     if plan.inference not in backend.inference:
         stale.add("inference")

@@ -6,7 +6,7 @@ from typing import Any
 import numpy as np
 
 from rankreg.arrays import Floats, Mask, blocks, generator
-from rankreg.inference.normal import standard_draws, standardised
+from rankreg.inference.normal import ratios, standard_draws
 from rankreg.rank_sets.bounds import Block
 
 
@@ -40,7 +40,7 @@ class GaussianTest:
                 [part.T.astype(np.float32) for part in standard_draws(cov, reps, seed)]
             )
         draws *= np.sqrt(variances)[:, None]
-        statistics = standardised(gaps / unit, errors)
+        statistics = ratios(gaps / unit, errors)
         return cls(statistics, precisions.astype(np.float32), draws, level, stepdown)
 
     def __call__(self, family: list[Block]) -> list[Mask]:

@@ -1,15 +1,16 @@
 """Checks on the estimates, their covariance and their labels."""
 
-from collections.abc import Iterable, Mapping
+from collections.abc import Mapping
 from typing import Any
 
 import numpy as np
 import pandas as pd
 
 from rankreg.arrays import Floats, Ints
+from rankreg.checks import is_several
 from rankreg.design.table import Table
 from rankreg.design.values import is_missing, numbers, plain
-from rankreg.errors import DataError, count, listing, suggestion
+from rankreg.errors import DataError, count, hint, listing
 from rankreg.inference.normal import correlation
 
 MAX_POPULATIONS = 5_000
@@ -106,24 +107,17 @@ def chosen(which: Any, labels: pd.Index) -> Ints:
     """Return the places of the populations that `which` names, by label or by a mask."""
     if which is None:
         return np.arange(len(labels))
-    is_one = isinstance(which, str | tuple) and which in labels
-    wanted = (
-        [which]
-        if is_one or isinstance(which, str) or not isinstance(which, Iterable)
-        else list(which)
-    )
-    if (
-        wanted
-        and all(isinstance(item, bool | np.bool_) for item in wanted)
-        and labels.dtype != bool
-    ):
+    is_one = isinstance(which, tuple) and which in labels
+    wanted = list(which) if is_several(which) and not is_one else [which]
+    is_mask = all(isinstance(item, bool | np.bool_) for item in wanted) and labels.dtype != bool
+    if wanted and is_mask:
         own = which.index if isinstance(which, pd.Series) else pd.RangeIndex(len(wanted))
         mask = np.array(wanted)[_order(own, labels, "which", isinstance(which, pd.Series))]
         wanted = list(labels[mask])
     places = {label: place for place, label in enumerate(labels)}
     for label in wanted:
         if label not in places:
-            cure = suggestion(str(label), map(str, labels)) or f"They are {listing(labels)}."
+            cure = hint(str(label), list(map(str, labels)))
             raise DataError(f"which= names {label!r}, which is not among the labels. {cure}")
     if not wanted:
         raise DataError("which= names no population")

@@ -5,9 +5,9 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
+from rankreg.checks import flag, number
 from rankreg.design.values import keys, kind_of
 from rankreg.errors import DataError
-from rankreg.plan.options import flag, number
 from rankreg.rank_sets.inputs import as_series
 
 

@@ -24,7 +24,7 @@ _COARSE = 8
 
 
 @dataclass(frozen=True)
-class Expansion:
+class Quadratic:
     """Each threshold's penalised log-likelihood, its gradient, and minus its Hessian."""
 
     value: Floats
@@ -70,7 +70,7 @@ class BinaryRegressions:
             value, slope, curvature = self.link.log_cdf(sign * (coefficients @ self.basis[:, rows]))
             yield rows, value, np.multiply(slope, sign, out=slope), curvature
 
-    def expand(self, coefficients: Floats) -> Expansion:
+    def quadratic(self, coefficients: Floats) -> Quadratic:
         count, width = coefficients.shape
         value, gradient = np.zeros(count), np.zeros((count, width))
         upper = np.triu_indices(width)
@@ -87,7 +87,7 @@ class BinaryRegressions:
         place = np.zeros((width, width), dtype=np.intp)
         place[upper] = place.T[upper] = np.arange(len(upper[0]))
         penalty = self.penalty()
-        return Expansion(
+        return Quadratic(
             value - 0.5 * coefficients**2 @ penalty,
             gradient - coefficients * penalty,
             packed[:, place] + np.diag(penalty),
@@ -157,7 +157,7 @@ def _newton(problem: BinaryRegressions, start: Floats, tolerance: float) -> Solu
     rounding = 100 * np.finfo(problem.basis.dtype).eps
     active, promise = np.arange(len(start)), np.zeros(len(start))
     for _ in range(MAX_ITERATIONS):
-        at = problem.only(active).expand(best[active] + step[active])
+        at = problem.only(active).quadratic(best[active] + step[active])
         # Armijo's rule. Mere improvement would let a step bounce across a narrow valley for ever.
         better = at.value >= value[active] + 0.1 * promise[active] - rounding
         step[active[~better]] /= 2

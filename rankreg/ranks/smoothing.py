@@ -56,7 +56,7 @@ class Roughness:
         best = problem.intercepts_only() if start is None else start
         step, best_value, promise = np.zeros_like(best), -np.inf, 0.0
         for _ in range(MAX_ITERATIONS):
-            at = problem.expand(best + step)
+            at = problem.quadratic(best + step)
             value = at.value.sum() - self.value(best + step)
             if value < best_value + 0.1 * promise - 1e-11:
                 step, promise = step / 2, promise / 2

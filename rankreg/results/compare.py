@@ -8,9 +8,10 @@ from typing import Any
 
 import pandas as pd
 
+from rankreg.checks import is_several, whole
 from rankreg.errors import RankregError
 from rankreg.plan.describe import WIDTH
-from rankreg.plan.options import OPTION_NAMES, whole
+from rankreg.plan.options import OPTION_NAMES, RUNNING
 from rankreg.results import tables
 from rankreg.results.estimates import Estimates
 from rankreg.results.fit import Fit
@@ -18,7 +19,7 @@ from rankreg.results.report import label_of, text_table
 
 _NOTE = "Standard errors in parentheses."
 _MOST_TERMS = 30
-_NOT_SHOWN = ("subset", "weights", "cluster", "inference", "jobs", "progress", "missing")
+_NOT_SHOWN = ("subset", "weights", "cluster", "inference", "missing", *RUNNING)
 
 
 @dataclass(frozen=True, eq=False, repr=False)
@@ -167,18 +168,13 @@ def compare(fits: Iterable[Estimates] | Mapping[Any, Estimates], *, digits: int 
     <BLANKLINE>
     Standard errors in parentheses.
     """
-    listed = (
-        list(fits.values() if isinstance(fits, Mapping) else fits)
-        if isinstance(fits, Iterable)
-        else []
-    )
+    if not isinstance(fits, Mapping):
+        fits = {f"({k})": own for k, own in enumerate(fits, 1)} if is_several(fits) else {}
+    listed, names = list(fits.values()), list(map(str, fits))
     if not listed or not all(isinstance(item, Estimates) for item in listed):
         raise RankregError(
             "compare() takes a list or a dict of fits, as in compare([first, second])"
         )
-    names = (
-        map(str, fits) if isinstance(fits, Mapping) else (f"({k + 1})" for k in range(len(listed)))
-    )
     columns = [own.tidy().filter(["estimate", "std_error"]) for own in listed]
     columns = [own.set_axis([label_of(key) for key in own.index]).stack() for own in columns]
     terms = list(dict.fromkeys(term for own in columns for term, _ in own.index))
@@ -187,22 +183,18 @@ def compare(fits: Iterable[Estimates] | Mapping[Any, Estimates], *, digits: int 
     )
     frame = pd.concat([own.reindex(rows) for own in columns], axis=1).dropna(how="all")
     footer = _footer([_facts(own) for own in listed])
-    return Comparison(frame.set_axis(list(names), axis=1), footer, whole(0, 15)("digits", digits))
+    return Comparison(frame.set_axis(names, axis=1), footer, whole(0, 15)("digits", digits))
 
 
 def _footer(facts: list[dict[str, str]]) -> tuple[tuple[str, ...], ...]:
     """Show what every table needs, and any other option in which the fits differ."""
-    always = ("Outcome", "Given", "Subset", "Weights", "Clusters", "Errors", "Rows")
-    labels = (
-        *always[:-2],
-        *(name for name in OPTION_NAMES if name not in _NOT_SHOWN),
-        *always[-2:],
-    )
+    options = [name for name in OPTION_NAMES if name not in _NOT_SHOWN]
+    labels = ("Outcome", "Given", "Subset", "Weights", "Clusters", *options, "Errors", "Rows")
     rows = {label: [own.get(label, "") for own in facts] for label in labels}
     return tuple(
         (label, *cells)
         for label, cells in rows.items()
-        if (any(cells) if label in always else len(set(cells)) > 1)
+        if (len(set(cells)) > 1 if label in options else any(cells))
     )
 
 

@@ -2,19 +2,19 @@
 
 from __future__ import annotations
 
-from collections.abc import Iterable, Sequence
+from collections.abc import Sequence
 from dataclasses import dataclass
-from typing import TYPE_CHECKING, Any, cast
+from typing import TYPE_CHECKING, Any
 
 import numpy as np
 import pandas as pd
 
 from rankreg.arrays import Floats, Mask
-from rankreg.errors import FormulaError, RankregError, listing
+from rankreg.checks import coverage, flag, is_several, number
+from rankreg.errors import FormulaError, RankregError, hint
 from rankreg.inference import Uncertainty
-from rankreg.inference.normal import standardised
+from rankreg.inference.normal import ratios
 from rankreg.model.base import Measure
-from rankreg.plan.options import coverage, flag
 from rankreg.results import plots
 from rankreg.results.hypotheses import WaldTest, equations, independent
 from rankreg.results.rank_sets import RankSets, csranks
@@ -142,11 +142,11 @@ class Estimates(Displayed):
         >>> float(m.tidy().loc["r(father)", "statistic"].round(2))
         12.77
         """
-        table = self.coef().to_frame()
+        table, level = self.coef().to_frame(), number(0, 1, ends=False)("level", level)
         if self._uncertainty is None:
             return table
         bounds, se = self.confint(level), self._uncertainty.se()
-        statistics = standardised(self._values, se)
+        statistics = ratios(self._values, se)
         return table.assign(
             std_error=se,
             statistic=statistics,
@@ -178,13 +178,12 @@ class Estimates(Displayed):
         Wald test of r(father) = 0.25
         statistic 0.390, df 1, p-value 0.532
         """
-        several = isinstance(hypothesis, Iterable) and not isinstance(hypothesis, str)
-        texts = list(hypothesis) if several else [cast(str, hypothesis)]
+        texts: list[Any] = list(hypothesis) if is_several(hypothesis) else [hypothesis]
         if not texts or not all(isinstance(text, str) for text in texts):
             raise FormulaError('a hypothesis is text, such as "r(x) = 0", or a list of texts')
         contrast, target = independent(np.vstack([self._equations(text) for text in texts]))
         result = self._errors.wald(contrast, contrast @ self._values - target)
-        return WaldTest(", ".join(map(str, texts)), *result)
+        return WaldTest(", ".join(texts), *result)
 
     def rank_sets(self, **options: Any) -> RankSets:
         """Return confidence sets for the ranks of these estimates, from their full covariance.
@@ -204,8 +203,9 @@ class Estimates(Displayed):
         >>> m.expected_rank(0.25).rank_sets().upper.to_dict()
         {'BE': 4, 'GE': 4, 'TI': 5, 'VD': 4, 'ZH': 3}
         """
-        for name in options.keys() - set(_RANK_SET_OPTIONS):
-            raise FormulaError(f"no option named {name!r}. It takes {listing(_RANK_SET_OPTIONS)}.")
+        for name in options:
+            if name not in _RANK_SET_OPTIONS:
+                raise FormulaError(f"no option named {name!r}. {hint(name, _RANK_SET_OPTIONS)}")
         ranked = self._comparable()
         return csranks(self.coef()[ranked], cov=self.vcov().loc[ranked, ranked], **options)
 

@@ -11,7 +11,7 @@ from rankreg.arrays import Floats
 from rankreg.errors import FormulaError
 from rankreg.inference.normal import two_sided
 from rankreg.model.base import Model
-from rankreg.model.ranked import RankModel
+from rankreg.model.ranked import RankedModel
 from rankreg.ranks.conditional import ConditionalRanks
 from rankreg.results import plots
 from rankreg.results.estimates import Estimates
@@ -68,7 +68,7 @@ def ties(table: pd.DataFrame, slopes: pd.Index, ax: Axes | None) -> Axes:
     return plots.intervals(tables, "The slope under each rule for ties", ax)
 
 
-def diagnostics(model: RankModel, ax: Axes | None) -> Axes:
+def diagnostics(model: RankedModel, ax: Axes | None) -> Axes:
     tables = {}
     for stage, ranks in zip(model.plan.stages, model.first.stages, strict=True):
         if isinstance(ranks, ConditionalRanks):

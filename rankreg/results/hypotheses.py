@@ -10,7 +10,7 @@ import pandas as pd
 from rankreg.arrays import Floats
 from rankreg.errors import FormulaError, listing, suggestion
 from rankreg.formula.parser import parse_hypotheses
-from rankreg.formula.tree import Chain, Group, Name, Node, Number, Unary
+from rankreg.formula.tree import Chain, Group, Name, Node, Number, Unary, plain_label
 from rankreg.linalg import select_columns
 from rankreg.results.report import format_p, label_of
 
@@ -99,7 +99,7 @@ def _linear(node: Node, names: dict[str, int], count: int) -> Floats:
             for symbol, operand in rest:
                 result = _apply(symbol, result, _linear(operand, names, count), node)
             return result
-    shown = node.name if isinstance(node, Name) else str(node)
+    shown = plain_label(node)
     cure = suggestion(shown, names) or f"The estimates are named {listing(list(names)[:count])}."
     raise node.span.error(f"no estimate named {shown!r}", cure)
 

@@ -7,8 +7,8 @@ from typing import TYPE_CHECKING, Any
 
 import pandas as pd
 
+from rankreg.checks import coverage, flag, one_of, whole
 from rankreg.errors import DataError
-from rankreg.plan.options import coverage, flag, one_of, whole
 from rankreg.rank_sets import inputs
 from rankreg.rank_sets.bounds import Question, Test
 from rankreg.rank_sets.gaussian import GaussianTest
@@ -143,10 +143,7 @@ def csranks(
     [1, 1, 3]
     """
     values = inputs.populations(estimates, "estimates")
-    question, level = (
-        _question(values, side, simultaneous, which),
-        coverage(level),
-    )
+    question, level = _question(values, side, simultaneous, which), coverage(level)
     reps = whole(max(2, round(1 / (1 - level))), MAX_DRAWN // len(values))("reps", reps)
     stepdown, seed = flag("stepdown", stepdown), whole(0)("seed", seed)
     matrix = inputs.covariance(estimates, values.index, se, cov)
@@ -189,13 +186,9 @@ def csranks_multinom(
         )
     if not values.any():
         raise DataError("every count is zero, so there is nothing to rank")
-    question, level = (
-        _question(values, side, simultaneous, which),
-        coverage(level),
-    )
-    test = MultinomialTest(
-        values.to_numpy(), level, one_of("holm", "bonferroni")("correction", correction)
-    )
+    question, level = _question(values, side, simultaneous, which), coverage(level)
+    correction = one_of("holm", "bonferroni")("correction", correction)
+    test = MultinomialTest(values.to_numpy(), level, correction)
     method = f"exact binomial tests of pairs, with {correction.title()}'s correction"
     return _sets(values.astype("int64"), question, test, level, method)
 

@@ -9,13 +9,16 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
+from rankreg.plan.options import RUNNING
 from rankreg.results.fit import Fit
 from rankreg.results.report import label_of
 
 FORMAT_VERSION = 1
 
+Record = dict[str, Any]
 
-def header(warnings: Sequence[str]) -> dict[str, Any]:
+
+def header(warnings: Sequence[str]) -> Record:
     version = import_module("rankreg").__version__
     return {
         "format_version": FORMAT_VERSION,
@@ -44,11 +47,11 @@ def as_rows(table: pd.DataFrame) -> list[dict[str, Any]]:
     return [{name: _plain(value) for name, value in row.items()} for row in rows]
 
 
-def fit_record(fit: Fit) -> dict[str, Any]:
+def fit_record(fit: Fit) -> Record:
     options = fit.plan.options
     return {
         "formula": fit.formula,
-        "options": {k: v for k, v in options.chosen().items() if k not in ("jobs", "progress")},
+        "options": {k: v for k, v in options.chosen().items() if k not in RUNNING},
         "seed": options.seed,
         "nobs": fit.nobs,
         "coefficients": by_label(fit.tidy()),
@@ -56,5 +59,5 @@ def fit_record(fit: Fit) -> dict[str, Any]:
     }
 
 
-def to_json(record: dict[str, Any]) -> str:
+def to_json(record: Record) -> str:
     return json.dumps(record, indent=2, allow_nan=False, default=_plain) + "\n"

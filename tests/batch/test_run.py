@@ -11,7 +11,7 @@ from numpy.testing import assert_allclose
 
 import rankreg
 from rankreg import RankregError, RankregWarning, fit, run
-from rankreg.batch import running
+from rankreg.batch import fitting
 from rankreg.files import reading
 from tests.support import wait_for
 
@@ -137,7 +137,7 @@ def test_a_failure_costs_only_itself():
 
 def test_a_rerun_redoes_exactly_what_changed(families, monkeypatch):
     fitted, reads, read_bytes = [], [], reading.read_bytes
-    monkeypatch.setattr(running, "fit", lambda *a, **k: fitted.append(a) or fit(*a, **k))
+    monkeypatch.setattr(fitting, "fit", lambda *a, **k: fitted.append(a) or fit(*a, **k))
     monkeypatch.setattr(reading, "read_bytes", lambda path: reads.append(path) or read_bytes(path))
 
     def redone(*models, **options):

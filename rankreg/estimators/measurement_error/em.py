@@ -6,7 +6,7 @@ import numpy as np
 
 from rankreg.arrays import Floats, Ints, blocks, generator
 from rankreg.estimators.measurement_error.margin import SMALLEST_SD, Margin, reach
-from rankreg.estimators.measurement_error.noise import Noise, standardised
+from rankreg.estimators.measurement_error.noise import Noise, unit_mixture
 from rankreg.estimators.measurement_error.quantile_regression import quantile_regression
 
 _OUTERMOST = 0.02
@@ -76,7 +76,7 @@ class StochasticEM:
         )
         scales = np.maximum((moments / totals / shape.unit_moment) ** (1 / shape.power), 0.01)
         free = replace(old, components=np.array([totals / totals.sum(), means, scales]))
-        unit = replace(old, components=standardised(*free.components))
+        unit = replace(old, components=unit_mixture(*free.components))
         return unit.scaled(self.sd or max(free.sd, SMALLEST_SD))
 
 

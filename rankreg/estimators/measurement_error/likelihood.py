@@ -16,7 +16,7 @@ from scipy import linalg, optimize, special
 
 from rankreg.arrays import Floats, blocks
 from rankreg.estimators.measurement_error.margin import Margin, reach
-from rankreg.estimators.measurement_error.noise import Noise, Shape, standardised
+from rankreg.estimators.measurement_error.noise import Noise, Shape, unit_mixture
 from rankreg.estimators.moments import jacobian
 
 _OUTER = np.array([3.5, 4.25, 5.5])
@@ -80,7 +80,7 @@ class Specification:
 def _mixture(parameters: Any, sd: float) -> Any:
     """Return the error's components. Real or complex, for the sake of the derivative."""
     logits, means, logs = np.pad(parameters.reshape(3, -1), ((0, 0), (1, 0)))
-    return standardised(np.exp(logits), means, np.exp(logs)) * np.array([[1], [sd], [sd]])
+    return unit_mixture(np.exp(logits), means, np.exp(logs)) * np.array([[1], [sd], [sd]])
 
 
 @dataclass(frozen=True)

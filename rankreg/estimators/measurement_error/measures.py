@@ -16,8 +16,9 @@ _STEPS = 200
 
 def _by_block(latent: Latent, width: int) -> Iterator[tuple[Floats, Floats, Floats]]:
     """Yield the weights, and each side's covariates, for blocks of the distinct rows."""
+    of_outcome, of_regressor = latent.covariates.columns
     for rows in blocks(len(latent.shares), width):
-        yield latent.shares[rows], *(columns[:, rows] for columns in latent.covariates.columns)  # type: ignore[misc]
+        yield latent.shares[rows], of_outcome[:, rows], of_regressor[:, rows]
 
 
 def _pooled_quantiles(latent: Latent, side: int, ranks: Floats) -> Floats:
@@ -90,10 +91,8 @@ class UpwardMobility:
         hurdles = _pooled_quantiles(latent, 0, ranks[1:] - 0.5 / steps + self.delta)
         risen = np.zeros(steps)
         for shares, of_outcome, of_regressor in _by_block(latent, steps):
-            u, v = (
-                latent.margin(0).cdf(hurdles, of_outcome),
-                latent.margin(1).cdf(origins, of_regressor),
-            )
+            u = latent.margin(0).cdf(hurdles, of_outcome)
+            v = latent.margin(1).cdf(origins, of_regressor)
             below = latent.parameters.copula.h(u, (v[:, 1:] + v[:, :-1]) / 2)
             risen += shares @ (np.diff(v, axis=1) * (1 - below))
         return Numbers(self.bins * risen.reshape(self.bins, -1).sum(axis=1))
@@ -110,10 +109,8 @@ class _AtRegressor:
         """Yield weights, the outcome's covariates, and the regressor's conditional rank."""
         columns, shares = latent.covariates.columns, latent.shares
         if self.fixed is not None:
-            columns, shares = (
-                self.fixed,
-                np.full(self.fixed[0].shape[1], 1 / self.fixed[0].shape[1]),
-            )
+            rows = self.fixed[0].shape[1]
+            columns, shares = self.fixed, np.full(rows, 1 / rows)
         for value in self.at:
             yield shares, columns[0], latent.margin(1).cdf(np.array([value]), columns[1])[:, 0]
 

@@ -41,7 +41,7 @@ SHAPES = {
 }
 
 
-def standardised(shares: Any, means: Any, scales: Any) -> Any:
+def unit_mixture(shares: Any, means: Any, scales: Any) -> Any:
     """Return the rows (shares, means, scales) of the mixture, moved to mean 0 and variance 1."""
     shares = shares / shares.sum()
     means = means - shares @ means
@@ -61,10 +61,9 @@ class Noise:
         return float(np.sqrt(shares @ (means**2 + scales**2)))
 
     def draw(self, rng: np.random.Generator, size: int) -> Floats:
-        _, means, scales = self.components[
-            :, rng.choice(self.components.shape[1], size, p=self.components[0])
-        ]
-        return np.asarray(means + scales * self.shape.quantile(rng.random(size)))
+        shares, means, scales = self.components
+        own = rng.choice(len(shares), size, p=shares)
+        return np.asarray(means[own] + scales[own] * self.shape.quantile(rng.random(size)))
 
     def scaled(self, factor: float) -> "Noise":
         return Noise(self.shape, self.components * np.array([[1], [factor], [factor]]))

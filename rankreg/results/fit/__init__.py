@@ -10,24 +10,25 @@ import numpy as np
 import pandas as pd
 
 from rankreg.arrays import Floats, Mask
+from rankreg.checks import one_of
 from rankreg.errors import FormulaError
 from rankreg.model.base import Model
 from rankreg.plan.backends import BACKENDS
-from rankreg.plan.options import one_of
 from rankreg.plan.update import updated_call
 from rankreg.results import fit_plots
+from rankreg.results.facts import fit_facts
 from rankreg.results.fit.latent import LatentMeasures
 from rankreg.results.fit.maketables import MaketablesPlugin
 from rankreg.results.fit.mobility import MobilityMeasures
 from rankreg.results.fit.rows import RowResults
 from rankreg.results.report import Report
-from rankreg.results.summary import fit_facts
 from rankreg.results.uncertainty import METHODS, resampler
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
 
 
+_PLOTS = ("ranks", "coefficients", "errors", "ties", "diagnostics")
 _EQUAL_SLOPES = "all slopes are equal"
 
 
@@ -138,9 +139,7 @@ class Fit(RowResults, MobilityMeasures, LatentMeasures, MaketablesPlugin):
             raise FormulaError(f"name the kind of plot, as in plot(kind={ax!r})")
         slopes = self._model.slopes()
         default, shown = ("ranks", slopes) if len(slopes) else ("coefficients", self._measure.index)
-        match one_of("ranks", "coefficients", "errors", "ties", "diagnostics")(
-            "kind", kind or default
-        ):
+        match one_of(*_PLOTS)("kind", default if kind is None else kind):
             case "ranks":
                 return fit_plots.scatter(self._model, self.expected_rank(fit_plots.POINTS), ax)
             case "errors":

@@ -6,7 +6,7 @@ from rankreg.errors import FormulaError
 from rankreg.inference.resampler import Resampler
 from rankreg.model.base import Measure, Model
 from rankreg.model.latent import LatentModel
-from rankreg.model.ranked import RankModel
+from rankreg.model.ranked import RankedModel
 from rankreg.plan.plan import Plan
 from rankreg.results.estimates import Estimates
 from rankreg.results.uncertainty import METHODS
@@ -37,8 +37,8 @@ class FitBase(Estimates):
         """What the fit did, as `explain` describes it."""
         return self._model.plan
 
-    def _ranked(self, method: str) -> RankModel:
-        if not isinstance(self._model, RankModel):
+    def _ranked(self, method: str) -> RankedModel:
+        if not isinstance(self._model, RankedModel):
             raise FormulaError(
                 f"{method} does not apply to me(): it needs the rank of each row, and the true "
                 "values are never observed"

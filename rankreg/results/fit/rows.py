@@ -4,10 +4,10 @@ from typing import Any, cast
 
 import pandas as pd
 
+from rankreg.checks import flag
 from rankreg.design.table import Table
 from rankreg.inference.analytic import influence
 from rankreg.linalg import dense
-from rankreg.plan.options import flag
 from rankreg.results.fit.base import FitBase
 from rankreg.statistic import Differentiable, Part
 

@@ -1,0 +1,54 @@
+"""One job to its record, in whichever process it runs."""
+
+from collections.abc import Sequence
+from contextlib import ExitStack
+from dataclasses import dataclass
+
+import joblib
+import pandas as pd
+
+from rankreg.api import fit
+from rankreg.batch.config import Job
+from rankreg.errors import collected
+from rankreg.results import records
+from rankreg.results.records import Record
+
+
+@dataclass(frozen=True)
+class Fitter:
+    """What a worker needs to fit any job of one table."""
+
+    table: pd.DataFrame
+    jobs: Sequence[Job]
+    nested: bool
+    """Whether the jobs run side by side. Each then keeps its bootstrap to itself."""
+
+    def __call__(self, number: int) -> Record:
+        job, record = self.jobs[number], Record()
+        with collected() as warnings, ExitStack() as stack:
+            if self.nested:
+                stack.enter_context(joblib.parallel_config(backend="sequential"))
+            errors = _attempt(self.table, job, record)
+        return record | {
+            "warnings": list(dict.fromkeys(warnings)),
+            "error": "\n".join(errors) or None,
+        }
+
+
+def _attempt(table: pd.DataFrame, job: Job, record: Record) -> list[str]:
+    """Fill the record as far as possible, and return what went wrong."""
+    # Whatever one model does, be it a fault of ours, it must not cost the others their night.
+    try:
+        result = fit(job.formula, table, **job.options)
+        record |= records.fit_record(result) | {"measures": {}}
+    except Exception as error:
+        return [f"{type(error).__name__}: {error}"]
+    errors = []
+    for name, arguments in job.measures.items():
+        try:
+            measure = getattr(result, name)(**arguments)
+            rows = measure if isinstance(measure, pd.DataFrame) else measure.tidy()
+            record["measures"][name] = records.as_rows(rows)
+        except Exception as error:
+            errors.append(f"{type(error).__name__} in {name}: {error}")
+    return errors
