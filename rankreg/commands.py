@@ -1,6 +1,7 @@
 """What each command does. Results go to stdout; progress and warnings go to stderr."""
 
 import io
+import sys
 from argparse import Namespace
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass
@@ -21,6 +22,7 @@ from rankreg.results.rank_sets import csranks, csranks_multinom
 from rankreg.results.report import label_of
 
 _FORMATS = {".json": "json", ".csv": "csv", ".md": "markdown", ".tex": "latex", ".html": "html"}
+_TABLE_ONLY = ("csv", "markdown", "latex")
 _NOT_TEXT = (".xlsx", ".xls", ".ods", ".docx", ".pdf", ".png", ".dta", ".parquet", ".rds", ".sav")
 _PICTURES = (".png", ".pdf", ".svg", ".eps")
 
@@ -34,6 +36,10 @@ class _Outcome:
     result: Any
     table: pd.DataFrame
     record: Callable[[], dict[str, Any]]
+
+    def notes(self) -> list[str]:
+        """Return the summary's remarks, less the warnings, which have been issued."""
+        return [note for note in self.result._report().notes if not note.startswith("Warning: ")]
 
     def text(self, style: str, warnings: list[str]) -> str:
         if style == "json":
@@ -64,6 +70,9 @@ def _with_output(compute: Callable[[Namespace, pd.DataFrame, dict[str, Any]], _O
                 warn(message)
         style = args.format or _FORMATS.get(output.suffix.lower() if output else "", "text")
         text = outcome.text(style, warnings)
+        if style in _TABLE_ONLY:
+            for note in outcome.notes():
+                print(f"Note: {tables.printable(note)}", file=sys.stderr)
         if output:
             write_atomically(
                 output, text.encode("utf-8-sig" if style == "csv" else "utf-8", "replace")

@@ -136,3 +136,10 @@ def test_help_and_import_stay_light():
     loaded = imported_by("-c", "from rankreg import *")
     assert "pandas" in loaded
     assert not {"matplotlib", "scipy.stats"} & loaded
+
+
+@pytest.mark.parametrize("style", ["csv", "markdown", "latex"])
+def test_a_bare_table_sends_the_summary_s_notes_to_stderr(style, command):
+    out, err = command("fit", "r(child_school) ~ r(father_school)", "data.csv", "--format", style)
+    assert "Ties matter" in err
+    assert "Ties matter" not in out

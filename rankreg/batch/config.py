@@ -13,7 +13,7 @@ from typing import Any
 from rankreg.errors import RankregError, hint, listing, suggestion
 from rankreg.files.options import ReadOptions
 from rankreg.files.reading import read_bytes, unreadable
-from rankreg.plan.backends import BACKENDS, backend_of
+from rankreg.plan.backends import BACKENDS, METHOD_OPTIONS, backend_of
 from rankreg.plan.compile import compile_plan
 from rankreg.plan.measures import MEASURES, checked
 from rankreg.plan.options import OPTION_NAMES
@@ -21,7 +21,6 @@ from rankreg.plan.options import OPTION_NAMES
 MAX_JOBS = 10_000
 _TOP_KEYS = ("data", "read", "output", "defaults", "models")
 _SHARED_KEYS = ("formula", "data", "read", "measures", "vary", *OPTION_NAMES)
-_OF_SOME_BACKEND = {option for backend in BACKENDS.values() for option in backend.options}
 _UNSAFE = re.compile(
     r'(?i)[\0-\x1f\x7f<>:"/\\|?*%]|^[. ]|^(?=(con|prn|aux|nul|com\d|lpt\d)(\.|$)).'
 )
@@ -140,7 +139,7 @@ def _job(name: str, own: dict[str, Any], defaults: Mapping[str, Any], folder: Pa
         raise RankregError(f"it needs {'data' if 'formula' in merged else 'a formula'}")
     backend = backend_of(merged["formula"])
     # A default serves the models that can use it. TOML has no null, so false switches one off.
-    unusable = _OF_SOME_BACKEND - set(BACKENDS[backend].options) - own.keys()
+    unusable = METHOD_OPTIONS - set(BACKENDS[backend].options) - own.keys()
     options = {
         key: value
         for key, value in merged.items()
@@ -148,8 +147,10 @@ def _job(name: str, own: dict[str, Any], defaults: Mapping[str, Any], folder: Pa
         and key not in unusable
         and (value is not False or key in ("debias", "progress"))
     }
-    plan = compile_plan(merged["formula"], options)
     measures = _measures(merged.get("measures", []), backend, inherited="measures" not in own)
+    if options.keys() & {"reps", "scheme"} and any(MEASURES[m].needs_draws for m in measures):
+        options.setdefault("inference", BACKENDS[backend].inference[0])  # the draws have their use
+    plan = compile_plan(merged["formula"], options)
     source = Source(_data(merged["data"], folder), ReadOptions.of(_read_options(merged)))
     return Job(name, plan.formula, source, plan.options.chosen(), measures)
 
@@ -204,7 +205,7 @@ def _measures(entries: Any, backend: str, inherited: bool) -> dict[str, dict[str
 
 def _unused(defaults: Mapping[str, Any], models: Sequence[Any], jobs: Sequence[Job]) -> list[str]:
     used = {key for job in jobs for key in (*job.options, *job.measures)}
-    wanted = [key for key in defaults if key in _OF_SOME_BACKEND]
+    wanted = [key for key in defaults if key in METHOD_OPTIONS]
     if any("measures" not in model for model in models):
         wanted += [e["name"] if isinstance(e, Mapping) else e for e in defaults.get("measures", [])]
     return [

@@ -195,11 +195,11 @@ class _Batch:
                     job, digest, {"warnings": [], "error": f"{type(error).__name__}: {error}"}
                 )
             return
+        for message in warnings:
+            warn(f"{Path(group.source.path).name}: {message}")
         with closing(self._results(table, pending)) as results:
             for number, record in results:
-                self._store(
-                    pending[number], digest, record | {"warnings": warnings + record["warnings"]}
-                )
+                self._store(pending[number], digest, record, of_data=warnings)
 
     def _results(self, table: pd.DataFrame, pending: list[Job]) -> Any:
         """Spread the models over the workers or, if they are too few for that, their draws."""
@@ -220,10 +220,14 @@ class _Batch:
         self._finish(job, record, "unchanged")
         return True
 
-    def _store(self, job: Job, digest: str | None, result: Record) -> None:
+    def _store(
+        self, job: Job, digest: str | None, result: Record, of_data: Sequence[str] = ()
+    ) -> None:
+        """`of_data` holds the file's warnings, which every result keeps and none repeats aloud."""
         status = "failed" if result["error"] else "ok"
         record = records.header([]) | {"name": job.name, "status": status, "formula": job.formula}
         record |= result | {"data": {"file": Path(job.source.path).name, "sha256": digest}}
+        record["warnings"] = [*of_data, *result["warnings"]]
         text = records.to_json(record | {"fingerprint": _fingerprint(job, digest)})
         write_atomically(self.config.output / job.file_name, text.encode())
         self._finish(job, json.loads(text), status)

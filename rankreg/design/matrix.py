@@ -87,6 +87,8 @@ class Column:
     name: str
     parts: tuple[tuple[Node, int], ...]
     """Each factor of the product, with the level or the basis column that it gives."""
+    term: Term
+    """The term that it belongs to, which may have more factors. The intercept's is empty."""
 
 
 @dataclass(frozen=True)
@@ -160,11 +162,12 @@ class MatrixSpec:
             output="sparse" if self._is_sparse() else "pandas",
         )
         by_key = {key: self.factors[node] for node, key in keys.items()}
+        written = [()] * self.intercept + [*self.terms]
         columns = tuple(
             column
-            for term in built.model_spec.structure
-            for scoped in term.scoped_terms
-            for column in _columns([(by_key[f.factor.expr], f.reduced) for f in scoped.factors])
+            for term, coded in zip(written, built.model_spec.structure, strict=True)
+            for part in coded.scoped_terms
+            for column in _columns(term, [(by_key[f.factor.expr], f.reduced) for f in part.factors])
         )
         _check_names(columns)
         if self._is_sparse():
@@ -176,13 +179,13 @@ class MatrixSpec:
         return [f.label for f in self.factors.values() if f.levels and f.width == 1]
 
 
-def _columns(factors: list[tuple[Factor, bool]]) -> Iterator[Column]:
+def _columns(term: Term, factors: list[tuple[Factor, bool]]) -> Iterator[Column]:
     """Yield the columns of one product, in formulaic's order: the first factor varies fastest."""
     choices = [_choices(factor, reduced) for factor, reduced in factors]
     for backwards in product(*reversed(choices)):
         chosen = backwards[::-1]
         name = ":".join(name for name, _ in chosen) or "Intercept"
-        yield Column(name, tuple(part for _, part in chosen))
+        yield Column(name, tuple(part for _, part in chosen), term)
 
 
 def _choices(factor: Factor, reduced: bool) -> list[tuple[str, tuple[Node, int]]]:

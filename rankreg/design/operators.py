@@ -8,7 +8,7 @@ import numpy as np
 import pandas as pd
 
 from rankreg.design.values import is_missing, kind_of, numbers, plain
-from rankreg.errors import DataError
+from rankreg.errors import DataError, listing
 
 _ARITHMETIC: dict[str, Callable[..., Any]] = {
     "+": np.add,
@@ -92,9 +92,11 @@ def _comparable(left: pd.Series, right: pd.Series, ordered: bool) -> tuple[pd.Se
         exact = kinds == {"numbers"}
         return (left, right) if exact else (left.astype(float), right.astype(float))
     if kinds != {"text"}:
+        labels = listing(map(repr, left.dropna().unique()), 5) if kind_of(left) == "text" else ""
         raise DataError(
             f"cannot compare {names}: one holds {kind_of(left)} and the other {kind_of(right)}. "
             "Put text and dates in quotes, and numbers without."
+            + (f" {left.name} has {labels}." if labels else "")
         )
     if ordered:
         raise DataError(

@@ -36,6 +36,8 @@ class Table:
         other: Any = nw.from_native(data, eager_only=True, pass_through=True)
         if not isinstance(other, nw.DataFrame):
             cure = " Call .collect() on it first." if hasattr(data, "collect") else ""
+            if isinstance(data, str):
+                cure = " The formula comes first." if "~" in data else " read_data() reads a file."
             raise DataError(
                 "the data must be a pandas, polars or Arrow table, or a dict of columns, "
                 f"not a {type(data).__name__}.{cure}"

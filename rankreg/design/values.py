@@ -61,7 +61,8 @@ def _from_objects(series: pd.Series) -> pd.Series:
     if found == "integer" and not series.hasnans and series.abs().max() < 2**63:
         return series.astype("int64")
     if found in _NUMBER_TYPES:
-        return series.mask(series.isna(), np.nan).astype(float)
+        floats = series.mask(series.isna(), np.nan).astype(float)
+        return _unmerged(series, floats) if found == "integer" else floats
     if found == "boolean":
         return series.astype("boolean")
     if found in _DATE_TYPES:
@@ -121,13 +122,25 @@ def keys(series: pd.Series, name: str, order: pd.Index | None = None) -> Keys:
     if kind == "dates":
         is_time = series.dtype.kind == "M"
         origin = pd.Timestamp(0, unit="s", tz=series.dt.tz) if is_time else pd.Timedelta(0)
-        return np.asarray((series - origin).dt.total_seconds())
+        return np.asarray(_unmerged(series, (series - origin).dt.total_seconds()))
     if kind in ("text", "categories"):
         raise DataError(
             f"{name} cannot be ranked, because it holds {kind} with no order. {cure(series)} "
             "To rank labels, make the column an ordered categorical."
         )
+    if series.dtype.kind == "u":
+        return np.asarray(_unmerged(series, series.astype(float)))
     return series.to_numpy() if series.dtype.kind in "if" else numbers(series, name)
+
+
+def _unmerged(series: pd.Series, floats: pd.Series) -> pd.Series:
+    """Return the floats, unless they would make ties of values that differ."""
+    if floats.nunique() < series.nunique():
+        raise DataError(
+            f"some values of {series.name} differ only beyond the 15th digit, and would be tied. "
+            "Subtract the smallest from them in the data or, for identifiers, make them text."
+        )
+    return floats
 
 
 @dataclass(frozen=True)

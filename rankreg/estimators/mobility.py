@@ -131,7 +131,7 @@ def bin_shares(ranks: Ranks, rows: slice | Ints, bins: int) -> Matrix:
 
 
 @dataclass(frozen=True)
-class _ByOrigin:
+class ByOrigin:
     pair: Pair
     bins: int
     group_names: tuple[str, ...]
@@ -154,7 +154,7 @@ class _ByOrigin:
 
 
 @dataclass(frozen=True)
-class Transitions(_ByOrigin):
+class Transitions(ByOrigin):
     """P(destination | origin), for each group."""
 
     def __call__(self, ranked: Ranked) -> Numbers:
@@ -164,7 +164,7 @@ class Transitions(_ByOrigin):
 
 
 @dataclass(frozen=True)
-class UpwardMobility(_ByOrigin):
+class UpwardMobility(ByOrigin):
     """P(U > V + delta | origin), for each group. Ties are split only to find the origin."""
 
     delta: float

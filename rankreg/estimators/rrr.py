@@ -108,10 +108,19 @@ class RegressionFit:
             moved *= self.residuals
             yield Partial("H3", moved, stages[stage])
 
-    def naive_variances(self) -> tuple[Floats, Floats]:
-        """Return the homoskedastic and Eicker-White variances, which take the ranks as known."""
+    def homoskedastic_variances(self) -> Floats:
+        """Return the textbook variances, which take the ranks as known."""
         weights, width = self.ranked.weights, len(self.values)
-        bread = solve_normal(self.upper, np.eye(width))
         noise = weights @ self.residuals**2 / (len(weights) - width)
-        meat = triangle(self.matrix, (weights * self.residuals) ** 2)
-        return noise * np.diag(bread), np.sum((meat @ bread) ** 2, axis=0)
+        return np.asarray(noise * np.diag(solve_normal(self.upper, np.eye(width))))
+
+    def robust_variances(self, clusters: Ints | None = None) -> Floats:
+        """Return the Eicker-White or the clustered variances, which take the ranks as known."""
+        scores = self.ranked.weights * self.residuals
+        if clusters is None:
+            meat = triangle(self.matrix, scores**2)
+        else:
+            sums = sparse.csr_array((scores, (clusters, np.arange(len(scores))))) @ self.matrix
+            count = len(np.unique(clusters))
+            meat = triangle(sums, np.full(sums.shape[0], count / (count - 1)))
+        return np.asarray(np.sum(solve_normal(self.upper, meat.T) ** 2, axis=1))

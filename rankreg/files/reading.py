@@ -112,6 +112,8 @@ def read_bytes(path: str) -> bytes:
 def unreadable(file: Path, error: Exception) -> DataError:
     missing = isinstance(error, FileNotFoundError) and os.access(file.parent, os.R_OK)
     cure = suggestion(file.name, os.listdir(file.parent)) if missing else ""
+    if "~" in file.name[1:] and not cure:
+        cure = "That looks like a formula, which comes before the data."
     return DataError(f"cannot read {file}: {getattr(error, 'strerror', error)}. {cure}".strip())
 
 

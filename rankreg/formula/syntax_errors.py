@@ -9,6 +9,7 @@ _BACKTICKS = "Put a name with spaces or symbols in backticks: `like this`."
 _IN_TERM = "Put a calculation or a comparison inside I(), as in I(age > 30)."
 _CURES = {
     "{": "Write I(...) for a calculation.",
+    "#": "Write a:b for Stata's a#b, and a * b for a##b.",
     "$": "Write the column's name alone: age, not data$age.",
     "\u2212": "This is a typographic minus. Type - instead.",
     "\u2013": "This is a dash. Type - instead.",

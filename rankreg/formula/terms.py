@@ -120,6 +120,11 @@ class _Algebra:
     def _product(self, node: Node, left: _Terms, operator: str, right: _Terms) -> _Terms:
         if operator == "%in%":
             return self._interact(node, left.values(), [_all_factors(right)])
+        if len(left) == len(right) == 1 and (again := _repeated(left, right)):
+            self.warnings.append(
+                f"{node} multiplies {again[0]} by itself, which in a formula changes nothing. "
+                "For the square of a column, write I(x^2)."
+            )
         outer = [_all_factors(left)] if operator == "/" else list(left.values())
         products = self._interact(node, outer, list(right.values()))
         kept = {":": [], "/": [*left.values()], "*": [*left.values(), *right.values()]}[operator]
@@ -155,6 +160,10 @@ class _Algebra:
                 f"this expands to more than the limit of {MAX_TERMS:,} terms",
                 "Write fewer interactions, or a lower power.",
             )
+
+
+def _repeated(left: _Terms, right: _Terms) -> list[Node]:
+    return [f for f in _all_factors(right) if f in _all_factors(left) and f != Dot()]
 
 
 def _all_factors(terms: _Terms) -> Term:

@@ -1,8 +1,16 @@
 """Uncertainty for any statistic of the row weights. Knows no estimator by name."""
 
-from typing import Protocol
+from typing import NamedTuple, Protocol
 
 from rankreg.arrays import Floats
+
+
+class Wald(NamedTuple):
+    statistic: float
+    df: int
+    p_value: float
+    reference: str
+    """The distribution behind the p-value, in words."""
 
 
 class Uncertainty(Protocol):
@@ -18,7 +26,7 @@ class Uncertainty(Protocol):
     def critical_values(self, level: float, simultaneous: bool) -> Floats:
         """Return the |t| at which each p-value, or the joint one, is 1 - level."""
 
-    def wald(self, contrast: Floats, gap: Floats) -> tuple[float, int, float]:
-        """Test that gap = contrast @ estimates - target is zero: statistic, rank, p-value."""
+    def wald(self, contrast: Floats, gap: Floats) -> Wald:
+        """Test that gap = contrast @ estimates - target is zero."""
 
     def describe(self) -> str: ...

@@ -8,7 +8,7 @@ import numpy as np
 from scipy import special
 
 from rankreg.arrays import Floats, Ints, blocks
-from rankreg.inference import normal
+from rankreg.inference import Wald, normal
 from rankreg.memory import reserve
 from rankreg.statistic import Differentiable, Part, Partial, Ranked
 
@@ -136,10 +136,10 @@ class Analytic:
         )
         return np.full(len(self.value.values), one)
 
-    def wald(self, contrast: Floats, gap: Floats) -> tuple[float, int, float]:
+    def wald(self, contrast: Floats, gap: Floats) -> Wald:
         whitener = normal.whitener(self._covariance(contrast), gap)
-        statistic = float(np.sum((whitener @ gap) ** 2))
-        return statistic, len(whitener), float(special.chdtrc(len(whitener), statistic))
+        statistic, df = float(np.sum((whitener @ gap) ** 2)), len(whitener)
+        return Wald(statistic, df, float(special.chdtrc(df, statistic)), "chi-squared")
 
     def describe(self) -> str:
         if not self.ranked.stages:

@@ -9,7 +9,7 @@ from scipy import optimize, special
 
 from rankreg.arrays import Floats
 from rankreg.errors import DataError
-from rankreg.inference import normal
+from rankreg.inference import Wald, normal
 from rankreg.inference.resampler import Resampler
 from rankreg.memory import reserve
 from rankreg.statistic import Statistic
@@ -30,7 +30,9 @@ class NullDistribution:
 
     @cached_property
     def _curve(self) -> tuple[Floats, Floats]:
-        points = np.append(0, np.sort(self.draws))
+        # Draws that mostly equal the estimate would make an empty interval, so the chi stands in.
+        is_stuck = np.median(self.draws) < 1e-9
+        points = np.zeros(1) if is_stuck else np.append(0, np.sort(self.draws))
         return points, 1 - np.arange(len(points)) / len(points)
 
     def p_value(self, statistic: float) -> float:
@@ -103,7 +105,7 @@ class Bootstrap:
             return each
         return each.clip(min=NullDistribution(self._t().max(axis=1)).critical_value(level))
 
-    def wald(self, contrast: Floats, gap: Floats) -> tuple[float, int, float]:
+    def wald(self, contrast: Floats, gap: Floats) -> Wald:
         deviations = self.deviations @ contrast.T
         # Equations that hold by construction leave only rounding error.
         deviations[:, deviations.std(axis=0) < 1e-10 * (np.abs(contrast) @ self._se)] = 0
@@ -118,7 +120,8 @@ class Bootstrap:
         squares = np.sum((deviations @ whitener.T) ** 2, axis=1)
         if df > 1:
             squares = _left_out(squares, len(squares))
-        return size**2, df, NullDistribution(np.sqrt(squares), df).p_value(size)
+        p_value = NullDistribution(np.sqrt(squares), df).p_value(size)
+        return Wald(size**2, df, p_value, f"from {len(squares):,} bootstrap draws")
 
     def describe(self) -> str:
         resampling = self.resampler.resampling

@@ -38,6 +38,11 @@ def whitener(vcov: Floats, gap: Floats) -> Floats:
     variances, axes = _axes(vcov)
     z = ratios(gap, scale)
     finite = np.all(np.isfinite(z)) and len(variances)
+    if len(gap) == 1 and not finite:
+        raise DataError(
+            "this hypothesis cannot be tested: the sample shows no variation in it, as in an empty "
+            "cell, or in shares that always sum to one"
+        )
     if not finite or not np.allclose(axes @ (axes.T @ z), z, atol=1e-4):
         raise DataError(
             "this hypothesis cannot be tested: some combination of its equations has no sampling "

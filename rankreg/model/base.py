@@ -6,6 +6,7 @@ from dataclasses import dataclass
 from math import prod
 from typing import Any
 
+import numpy as np
 import pandas as pd
 
 from rankreg.arrays import Floats, Ints
@@ -37,6 +38,11 @@ class Scatter:
     legend: str = ""
 
 
+def extremes(values: Floats, groups: Ints) -> Floats:
+    """Return each group's smallest and largest value: groups by two."""
+    return np.asarray(pd.Series(values).groupby(groups).agg(["min", "max"]))
+
+
 @dataclass(frozen=True)
 class Measure:
     """A statistic, with the words that label its values."""
@@ -45,6 +51,7 @@ class Measure:
     index: pd.Index
     statistic: Statistic[Any]
     notes: tuple[str, ...] = ()
+    warnings: tuple[str, ...] = ()
     curves: Curves | None = None
 
     @classmethod
@@ -85,6 +92,10 @@ class Model(ABC):
     @abstractmethod
     def equal_slopes(self) -> Floats:
         """Return the contrasts of "all slopes are equal". There may be none."""
+
+    @abstractmethod
+    def term_columns(self) -> dict[str, list[int]]:
+        """Return the coefficients of each term of the formula, under the term's label."""
 
     @abstractmethod
     def slopes(self) -> pd.Index:

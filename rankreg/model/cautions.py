@@ -74,10 +74,10 @@ def ties(ranked: Ranked, coefficients: Measure, right: RightSide, se: Floats) ->
     if moves.max() <= 1:
         return []
     worst = int(moves.argmax())
+    low, middle, high = slopes[:, worst]
     return [
-        f"Ties matter: {coefficients.index[worst]} goes from {slopes[0, worst]:.4g} at omega = 0 "
-        f"to {slopes[2, worst]:.4g} at omega = 1, a range of more than its standard error. "
-        "See tie_sensitivity()."
+        f"Ties matter: {coefficients.index[worst]} is {low:.4g}, {middle:.4g} and {high:.4g} at "
+        "omega = 0, 0.5 and 1, a range of more than its standard error. See tie_sensitivity()."
     ]
 
 

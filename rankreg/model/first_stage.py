@@ -1,12 +1,16 @@
 """What the summary says about the rank stages, and when they call for a warning."""
 
+import re
 from collections.abc import Sequence
+from math import prod
 
 import numpy as np
 
 from rankreg.arrays import Floats
 from rankreg.design.cells import Cells
-from rankreg.errors import count
+from rankreg.design.values import level_label
+from rankreg.errors import count, listing
+from rankreg.formula.tree import Text
 from rankreg.linalg import effective_rows
 from rankreg.model.stages import MAX_COVARIATES, Stage
 from rankreg.plan.plan import Plan
@@ -17,6 +21,10 @@ from rankreg.ranks.thresholds import DISCRETE
 from rankreg.statistic import Ranked
 
 _SMALL_CELL = 10
+_NON_ANSWER = re.compile(
+    r"(?i)\b(refus\w*|(don.?t|do not) know|no (answer|response)|not (applicable|asked|stated)"
+    r"|inapplicable|missing|unknown)\b|^(dk|n/?a|iap|niu)$"
+)
 _HEAVY_TIES = 0.005
 """The share by which ties must lower the variance of the ranks to count as heavy."""
 
@@ -36,7 +44,9 @@ def review(
             assert isinstance(stage.given, Cells)
             how = f"{_exact(stage, stage.given)}; {_ties(ranks)}"
             warnings += _small_cells(stage, stage.given) or _uneven_cells(stage, ranks, ranked)
-        facts.append((label, how))
+        order = _order(stage, ranks)
+        facts.append((label, how + (f". From the lowest: {_abridged(order)}" if order else "")))
+        warnings += _non_answers(stage, order)
         if stage.planned.kind == "cr":
             warnings += _tie_rule(plan, label, ranks, ranked.all_weights)
     return tuple(facts), warnings + _attenuation(plan, stages, ranked, outcome)
@@ -49,6 +59,28 @@ def _exact(stage: Stage, cells: Cells) -> str:
         + ("" if stage.planned.increasing else ", largest value lowest")
         + (", so no model is fitted" if stage.planned.kind == "cr" else "")
     )
+
+
+def _order(stage: Stage, ranks: Ranks) -> list[str]:
+    """Return the levels of a ranked category that occur, from the lowest rank up."""
+    if stage.order is None:
+        return []
+    return [level_label(stage.order[abs(code)]) for code in ranks.ties.distinct]
+
+
+def _abridged(levels: list[str]) -> str:
+    return " < ".join(levels if len(levels) <= 8 else [*levels[:3], "...", *levels[-3:]])
+
+
+def _non_answers(stage: Stage, levels: list[str]) -> list[str]:
+    found = [level for level in levels if _NON_ANSWER.search(level)]
+    if not found:
+        return []
+    condition = f"{stage.planned.marker.value} != {Text(found[0])}"
+    return [
+        f"{stage.planned.label} gives a rank to {listing(map(repr, found))}. If that is not an "
+        f"answer, leave it out, as with subset={condition!r}."
+    ]
 
 
 def _regression(plan: Plan, ranks: ConditionalRanks) -> str:
@@ -80,8 +112,8 @@ def _misfit(label: str, diagnosis: Diagnosis) -> list[str]:
         return []
     return [
         f"The model behind {label} fits poorly. {_verdict(diagnosis)}. The slope may then reflect "
-        "the covariates: make them more flexible, as with ns(x, 4) or a * b. If they are very "
-        "strong, or the grid is narrow, try tails=30."
+        "the covariates: write C(g) for one that holds codes, or make them more flexible, as with "
+        "ns(x, 4) or a * b. If they are very strong, or the grid is narrow, try tails=30."
     ]
 
 
@@ -164,10 +196,21 @@ def _noise(stage: Stage, ranks: Ranks, debias: bool) -> float:
     return (len(stage.given) - 1) / 2
 
 
+def _can_debias(stage: Stage) -> bool:
+    """debias=True turns cells into columns, one for each combination, whether it occurs or not."""
+    given = stage.given
+    if not isinstance(given, Cells):
+        return True
+    return prod(len(levels.values) + 1 for levels in given.levels) <= MAX_COVARIATES
+
+
 def _attenuation(plan: Plan, stages: Sequence[Stage], ranked: Ranked, outcome: Floats) -> list[str]:
     """Warn when the bias from noisy ranks may pass half a standard error (docs/conditional.md)."""
     noise = [_noise(*pair, plan.options.debias) for pair in zip(stages, ranked.stages, strict=True)]
-    if not any(noise):
+    # In small cells r() has a bias of the other sign too, and its own warning.
+    if not any(noise) or any(
+        _small_cells(s, s.given) for s in stages if isinstance(s.given, Cells)
+    ):
         return []
     first = int(plan.response == stages[0].planned.marker)
     warnings = []
@@ -176,7 +219,7 @@ def _attenuation(plan: Plan, stages: Sequence[Stage], ranked: Ranked, outcome: F
         rho = moments[0, 1] / max(np.sqrt(moments[0, 0] * moments[1, 1]), 1e-300)
         share = (sum(noise[:first]) + noise[number]) / effective_rows(ranked.all_weights)
         if share * abs(rho) > 0.5 * (1 - rho**2) / np.sqrt(effective_rows(ranked.weights)):
-            cure = ", or cr() with debias=True" if max(noise) < MAX_COVARIATES / 2 - 1 else ""
+            cure = ", or cr() with debias=True" if all(map(_can_debias, stages)) else ""
             warnings.append(
                 f"There are many covariate columns or cells for {len(ranked.all_weights):,} rows. "
                 f"That biases the slope of {stages[number].planned.label} toward zero, by roughly "

@@ -16,7 +16,7 @@ from rankreg.estimators.measurement_error.copulas import FAMILIES
 from rankreg.estimators.measurement_error.joint import Latent
 from rankreg.formula.terms import factors_of
 from rankreg.model.base import Curves, Measure, Model, Scatter, product_index
-from rankreg.model.latent_review import observed_ranks, rank_slope, review
+from rankreg.model.latent_review import observed_ranks, observed_slope, review, shrunken
 from rankreg.model.latent_sides import LatentStage
 from rankreg.plan.plan import Plan
 
@@ -61,15 +61,17 @@ class LatentModel(Model):
         )
 
     def facts(self) -> list[tuple[str, str]]:
-        observed = rank_slope([side.values for side in self.first.sides], self.sample.weights)
-        slopes = f"{self.value.values[1]:.4f} corrected, {observed:.4f} observed"
+        slopes = f"{self.value.values[1]:.4f} corrected, {observed_slope(self.first):.4f} observed"
         return [*self.checks, ("Slope", slopes)]
 
     def notes(self, se: Floats | None) -> list[str]:
-        return []
+        return shrunken(self.first, self.value.values[1])
 
     def equal_slopes(self) -> Floats:
         return np.empty((0, 2))
+
+    def term_columns(self) -> dict[str, list[int]]:
+        return {self.plan.stages[1].label: [1]}
 
     def slopes(self) -> pd.Index:
         return self.coefficients.index[1:]

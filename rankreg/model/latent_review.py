@@ -28,10 +28,23 @@ def _mid_ranks(values: Floats, weights: Floats) -> Floats:
     return EmpiricalRanks(TieGroups.of(values), weights, 0.5).values
 
 
-def rank_slope(pair: Sequence[Floats], weights: Floats) -> float:
+def _rank_slope(pair: Sequence[Floats], weights: Floats) -> float:
     """Return the rank-rank slope of the first of the pair on the second."""
     moments = np.cov([_mid_ranks(values, weights) for values in pair], aweights=weights)
     return float(moments[0, 1] / moments[1, 1])
+
+
+def observed_slope(latent: Latent) -> float:
+    return _rank_slope([side.values for side in latent.sides], latent.all_weights)
+
+
+def shrunken(latent: Latent, slope: float) -> list[str]:
+    if any(side.life_cycle for side in latent.sides) or abs(slope) >= abs(observed_slope(latent)):
+        return []
+    return [
+        "The corrected slope is nearer to zero than the observed one, though errors weaken a "
+        "slope. So the model's misfit, or chance, outweighs the correction. Try copula='auto'."
+    ]
 
 
 def review(plan: Plan, latent: Latent) -> tuple[tuple[tuple[str, str], ...], list[str]]:
@@ -90,6 +103,7 @@ def _doubts(side: Side, fit: SideFit) -> list[str]:
         return [
             f"The data hardly tell the error in {side.name} from none at all. Its estimate, "
             f"{share:.0%} of the variance that the covariates leave, comes largely from a prior. "
+            "If there is none, the slope is overcorrected and its interval can miss. "
             f"{cure}, or write r({side.name})."
         ]
     if share > _LARGEST_SHARE:
@@ -130,8 +144,8 @@ def _misfit(latent: Latent) -> list[str]:
             strict=True,
         )
     ]
-    implied = rank_slope(simulated, np.ones(len(rows)))
-    observed = rank_slope([side.adjusted(weights)[0] for side in latent.sides], weights)
+    implied = _rank_slope(simulated, np.ones(len(rows)))
+    observed = _rank_slope([side.adjusted(weights)[0] for side in latent.sides], weights)
     if abs(implied - observed) < max(0.025, 1.1 / np.sqrt(effective_rows(weights))):
         return []
     return [

@@ -19,8 +19,8 @@ from rankreg.estimators.moments import Grouping
 from rankreg.estimators.rrr import Regression
 from rankreg.formula.terms import factors_of
 from rankreg.formula.tree import Marker
-from rankreg.model import cautions, first_stage
-from rankreg.model.base import Measure, Model, Scatter, product_index
+from rankreg.model import cautions, first_stage, measure_cautions
+from rankreg.model.base import Measure, Model, Scatter, extremes, product_index
 from rankreg.model.right_side import RightSide
 from rankreg.model.slopes import equal_slopes
 from rankreg.model.stages import Stage, StageBuilder
@@ -63,6 +63,7 @@ class RankedModel(Model):
         checks, doubts = first_stage.review(plan, stages, ranked, outcome)
         warnings = [*plan.warnings, *sample.warnings, *inside.warnings, *builder.warnings]
         warnings += [*right.warnings, *doubts]
+        warnings += cautions.thin_levels(right.columns.spec, inside, clusters)
         warnings += cautions.thin_indicators(right.columns.spec, inside, clusters)
         warnings += cautions.crowded(len(names), sample.nobs, clusters is not None)
         return cls(
@@ -85,15 +86,19 @@ class RankedModel(Model):
         return [*self.checks, *([("Collinear", f"dropped {listing(dropped, 40)}")] * bool(dropped))]
 
     def notes(self, se: Floats | None) -> list[str]:
-        clusters = self.sample.regression_clusters
         return [
-            *cautions.thin_levels(self.right.columns.spec, self.variables, clusters),
             *cautions.exact_fit(self.regression.outcome(self.first), self.residuals()),
             *([] if se is None else cautions.ties(self.first, self.coefficients, self.right, se)),
         ]
 
     def equal_slopes(self) -> Floats:
         return equal_slopes(self.right)
+
+    def term_columns(self) -> dict[str, list[int]]:
+        found: dict[str, list[int]] = {}
+        for place, column in enumerate(self.right.columns.kept):
+            found.setdefault(":".join(map(self.plan.label, column.term)), []).append(place)
+        return found
 
     def slopes(self) -> pd.Index:
         return self.coefficients.index[self.right.regressors.ranked_columns()]
@@ -162,13 +167,20 @@ class RankedModel(Model):
         statistic = mobility.ExpectedRank(
             self.coefficients.statistic, self.regression, stage, tuple(ranks), grouping
         )
+        label, own = self.plan.stages[stage].label, self.first.stages[stage]
+        reach = extremes(self.first.ranks[stage], grouping.codes)
+        warnings = measure_cautions.extrapolated(
+            label, ranks, reach, self._group_names(stage), measure_cautions.heavy_ties([own])
+        )
+        if isinstance(self.plan.response, Marker) and not warnings:
+            warnings = measure_cautions.impossible_ranks(statistic(self.first).values)
         points = pd.Index(ranks, name="p")
         at = "p" if len(ranks) > 1 else f"{ranks[0]:g}"
         return Measure(
-            f"Expected {self.plan.label(self.plan.response)} at "
-            f"{self.plan.stages[stage].label} = {at}",
+            f"Expected {self.plan.label(self.plan.response)} at {label} = {at}",
             product_index(groups, [] if groups and len(ranks) == 1 else points),
             statistic,
+            warnings=tuple(warnings),
         )
 
     def spearman(self, regressor: str | None) -> Measure:
@@ -188,25 +200,30 @@ class RankedModel(Model):
     def transition_matrix(self, bins: int, regressor: str | None) -> Measure:
         pair, groups, names = self.pair(regressor)
         statistic = mobility.Transitions(pair, bins, self._group_names(pair.regressor))
-        notes = self._if_tied(
-            pair,
+        return self._with_cautions(
+            Measure.transitions(names, groups, bins, statistic),
+            statistic,
             "Tied rows are spread evenly over the bins that they span, on each side "
             "independently. That lowers the diagonal.",
         )
-        return replace(Measure.transitions(names, groups, bins, statistic), notes=notes)
 
     def upward_mobility(self, bins: int, delta: float, regressor: str | None) -> Measure:
         pair, groups, names = self.pair(regressor)
         statistic = mobility.UpwardMobility(pair, bins, self._group_names(pair.regressor), delta)
-        notes = self._if_tied(
-            pair,
+        return self._with_cautions(
+            Measure.upward(names, groups, bins, delta, statistic),
+            statistic,
             "With such ties, who counts as rising depends on omega, and the intervals are rough.",
         )
-        return replace(Measure.upward(names, groups, bins, delta, statistic), notes=notes)
 
-    def _if_tied(self, pair: mobility.Pair, note: str) -> tuple[str, ...]:
-        spans = [np.subtract(*ranks.bounds()[::-1]).mean() for ranks in pair.ranks(self.first)]
-        return (f"Ties are heavy. {note}",) if max(spans) > 0.05 else ()
+    def _with_cautions(self, measure: Measure, shares: mobility.ByOrigin, if_tied: str) -> Measure:
+        is_tied = measure_cautions.heavy_ties(shares.pair.ranks(self.first))
+        notes, warnings = [f"Ties are heavy. {if_tied}"] * is_tied, []
+        if self.plan.inference != "none":
+            sizes = measure_cautions.origin_sizes(shares.origins(self.first), self.first.weights)
+            warnings = measure_cautions.thin_origins(sizes, shares.group_names)
+            notes += measure_cautions.thin_cells(sizes, measure.statistic(self.first).values)
+        return replace(measure, notes=tuple(notes), warnings=tuple(warnings))
 
     def _group_names(self, stage: int) -> tuple[str, ...]:
         groups = self.right.groups[stage]

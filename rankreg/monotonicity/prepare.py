@@ -56,12 +56,13 @@ class Setup:
         x = np.column_stack([_regressor(node, ranks, variables) for node in plan.regressors])
         groups = Cells.of(plan.given, variables)
         order = np.lexsort([x[:, 0], groups.codes])
-        processes = []
+        processes, gaps = [], []
         for group, rows in enumerate(np.split(order, np.cumsum(groups.sizes())[:-1])):
             where = f" where {groups.name(group)}" if plan.given else ""
             _check_rows(plan, x[rows], y[rows], where)
             processes.append(_process(x[rows], y[rows], bandwidth, grid, **settings))
-        warnings = (*plan.warnings, *sample.warnings, *variables.warnings)
+            gaps += [] if bandwidth is None else _unbridged(plan, processes[-1], where)
+        warnings = (*plan.warnings, *sample.warnings, *variables.warnings, *gaps[:3])
         return cls(sample, groups, tuple(processes), outcomes, y, warnings)
 
 
@@ -82,14 +83,37 @@ def _check_rows(plan: MonotonicityPlan, x: Floats, y: Keys, where: str) -> None:
             raise DataError(f"{node} has the same value in every row{where}")
 
 
+def _range(x: Floats) -> Floats:
+    """Return each regressor's 1st and 99th percentile or, if those are equal, its extremes."""
+    low, high = np.quantile(x, [0.01, 0.99], axis=0)
+    return np.where(low < high, [low, high], [x.min(axis=0), x.max(axis=0)])
+
+
+def _widest_gaps(x: Floats) -> Floats:
+    """Rows are compared only within a window, so a fall across a wider gap would go unseen."""
+    ordered, (low, high) = np.sort(x, axis=0), _range(x)
+    inside = (ordered[1:] > low) & (ordered[:-1] < high)
+    return np.asarray((np.diff(ordered, axis=0) * inside).max(axis=0))
+
+
+def _unbridged(plan: MonotonicityPlan, process: Process, where: str) -> list[str]:
+    gaps = zip(plan.regressors, _widest_gaps(process.x), process.bandwidths, strict=True)
+    return [
+        f"{node} has a gap of {gap:.3g}{where}, which a bandwidth of {width:.3g} hardly bridges, "
+        "so the test can miss a violation across it. Use a bandwidth as wide as the gap."
+        for node, gap, width in gaps
+        if gap > 1.5 * width
+    ]
+
+
 def _process(
     x: Floats, y: Keys, bandwidth: Any, grid: Any, kernel: str, scale: str, sign: int
 ) -> Process:
     rows, width = x.shape
-    low, high = np.quantile(x, [0.01, 0.99], axis=0)
-    low, high = np.where(low < high, [low, high], [x.min(axis=0), x.max(axis=0)])
+    low, high = _range(x)
     if bandwidth is None:
-        bandwidths = 0.5 * (high - low) * (rows / 100) ** (-1 / (4 + width))
+        rule = 0.5 * (high - low) * (rows / 100) ** (-1 / (4 + width))
+        bandwidths = np.maximum(rule, _widest_gaps(x))
     else:
         positive = number(0, ends=False)
         bandwidths = np.array(

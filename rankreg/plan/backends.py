@@ -47,6 +47,8 @@ BACKENDS = {
         reps=100,
     ),
 }
+METHOD_OPTIONS = frozenset(name for backend in BACKENDS.values() for name in backend.options)
+"""The options that only some backends have."""
 _BACKEND_OF_MARKER = {"me": "measurement_error", "cr": "crrr", "r": "rrr"}  # the first one wins
 
 

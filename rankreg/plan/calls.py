@@ -61,6 +61,7 @@ SPELLINGS = {
 _REFUSED = {
     "fe": "fe(...) is reserved. For a dummy for each level, write + C(g).",
     "c": "c(...) lists constants, after %in% or as a setting. For a category, write C(g).",
+    "ln": "Did you mean 'log'?",
     "R": "Did you mean 'r'?",
     "rank": "Did you mean 'r'?",
     "Q": "Put an unusual name in backticks: `like this`.",

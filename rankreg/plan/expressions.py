@@ -66,4 +66,7 @@ def column_cure(name: str, columns: Sequence[str]) -> str:
     for column in columns:
         if unicodedata.normalize("NFC", column) == unicodedata.normalize("NFC", name):
             return f"The data encode its accents in another way: {column!a}. Rename the column."
+    prefix, _, rest = name.partition(".")
+    if prefix in ("i", "c") and rest in columns:
+        return f"For Stata's {name}, write {f'C({rest})' if prefix == 'i' else rest}."
     return suggestion(name, columns) or f"The columns are {listing(map(repr, columns), 15)}."

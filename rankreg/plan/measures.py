@@ -21,6 +21,8 @@ class MeasureRule:
     backends: tuple[str, ...]
     arguments: Mapping[str, Check] = field(default_factory=dict)
     required: tuple[str, ...] = ()
+    needs_draws: bool = False
+    """Whether its errors come from the bootstrap even in a fit with analytic ones."""
 
 
 MEASURES = {
@@ -28,9 +30,13 @@ MEASURES = {
         _ON_RANKS, {"p": partial(number_list, check=number(0, 1)), **_REGRESSOR}, ("p",)
     ),
     "spearman": MeasureRule(_ON_RANKS, _REGRESSOR),
-    "transition_matrix": MeasureRule(_ON_RANKS, {"bins": whole(2, MAX_BINS), **_REGRESSOR}),
+    "transition_matrix": MeasureRule(
+        _ON_RANKS, {"bins": whole(2, MAX_BINS), **_REGRESSOR}, needs_draws=True
+    ),
     "upward_mobility": MeasureRule(
-        _ON_RANKS, {"bins": whole(1, MAX_BINS), "delta": number(-1, 1, ends=False), **_REGRESSOR}
+        _ON_RANKS,
+        {"bins": whole(1, MAX_BINS), "delta": number(-1, 1, ends=False), **_REGRESSOR},
+        needs_draws=True,
     ),
     "decompose": MeasureRule(("crrr",)),
     "compare_errors": MeasureRule(("ols", "rrr", "crrr")),

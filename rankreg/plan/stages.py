@@ -105,7 +105,9 @@ def _marker_options(marker: Marker) -> dict[str, Any]:
         try:
             options[key] = _CHECKS[key](key, value)
         except FormulaError as error:
-            raise nodes[key].span.error(str(error)) from None
+            is_exact = (key, value) in (("sd", 0), ("reliability", 1))
+            cure = f"For a variable with no error, write r({marker.value})." if is_exact else ""
+            raise nodes[key].span.error(str(error), cure) from None
     if "sd" in options and "reliability" in options:
         raise marker.span.error("sd= and reliability= both set the error's size", "Keep one.")
     if ("age" in options) != ("reference_age" in options):

@@ -11,15 +11,13 @@ import pandas as pd
 from rankreg.checks import is_several, whole
 from rankreg.errors import RankregError
 from rankreg.plan.describe import WIDTH
-from rankreg.plan.options import OPTION_NAMES, RUNNING
 from rankreg.results import tables
+from rankreg.results.compare_footer import footer
 from rankreg.results.estimates import Estimates
-from rankreg.results.fit import Fit
-from rankreg.results.report import label_of, text_table
+from rankreg.results.report import heading, label_of, text_table
 
 _NOTE = "Standard errors in parentheses."
 _MOST_TERMS = 30
-_NOT_SHOWN = ("subset", "weights", "cluster", "inference", "missing", *RUNNING)
 
 
 @dataclass(frozen=True, eq=False, repr=False)
@@ -27,6 +25,7 @@ class Comparison:
     """The table that `compare` returns."""
 
     _frame: pd.DataFrame
+    _corner: str
     _footer: tuple[tuple[str, ...], ...]
     _digits: int
 
@@ -44,7 +43,7 @@ class Comparison:
             ]
             for (term, part), row in self._frame.iloc[:most].iterrows()
         ]
-        rows = [["", *self._frame.columns], *body, *self._footer]
+        rows = [[self._corner, *self._frame.columns], *body, *self._footer]
         return [[tables.printable(cell) for cell in row] for row in rows]
 
     def to_frame(self) -> pd.DataFrame:
@@ -182,39 +181,6 @@ def compare(fits: Iterable[Estimates] | Mapping[Any, Estimates], *, digits: int 
         [terms, ["estimate", "std_error"]], names=["term", "statistic"]
     )
     frame = pd.concat([own.reindex(rows) for own in columns], axis=1).dropna(how="all")
-    footer = _footer([_facts(own) for own in listed])
-    return Comparison(frame.set_axis(names, axis=1), footer, whole(0, 15)("digits", digits))
-
-
-def _footer(facts: list[dict[str, str]]) -> tuple[tuple[str, ...], ...]:
-    """Show what every table needs, and any other option in which the fits differ."""
-    options = [name for name in OPTION_NAMES if name not in _NOT_SHOWN]
-    labels = ("Outcome", "Given", "Subset", "Weights", "Clusters", *options, "Errors", "Rows")
-    rows = {label: [own.get(label, "") for own in facts] for label in labels}
-    return tuple(
-        (label, *cells)
-        for label, cells in rows.items()
-        if (len(set(cells)) > 1 if label in options else any(cells))
-    )
-
-
-def _facts(result: Estimates) -> dict[str, str]:
-    if not isinstance(result, Fit):
-        return {}
-    plan = result.plan
-    return {
-        **{name: _brief(value) for name, value in plan.options.chosen().items()},
-        "Outcome": plan.label(plan.response),
-        "Given": "; ".join(dict.fromkeys(s.covariates for s in plan.stages if s.given)),
-        "Subset": plan.options.subset or "",
-        "Weights": plan.options.weights or "",
-        "Clusters": plan.options.cluster or "",
-        "Errors": plan.inference,
-        "Rows": f"{result.nobs:,}",
-    }
-
-
-def _brief(value: Any) -> str:
-    if isinstance(value, list | tuple):
-        return f"{len(value)} levels"
-    return f"{value:g}" if isinstance(value, float) else str(value)
+    corner = "; ".join(dict.fromkeys(filter(None, (heading(own.coef().index) for own in listed))))
+    digits = whole(0, 15)("digits", digits)
+    return Comparison(frame.set_axis(names, axis=1), corner, footer(listed), digits)

@@ -118,7 +118,9 @@ class Estimates(Displayed):
         critical = self._errors.critical_values(coverage(level), flag("simultaneous", simultaneous))
         reach = critical * self._errors.se()
         bounds = {"lower": self._values - reach, "upper": self._values + reach}
-        return pd.DataFrame(bounds, index=self._measure.index.copy())
+        table = pd.DataFrame(bounds, index=self._measure.index.copy())
+        # A share's interval can end exactly at zero, which rounding would hide.
+        return table.mask(table.abs().lt(1e-14 * reach, axis=0), 0.0)
 
     def tidy(self, level: float = 0.95) -> pd.DataFrame:
         """Return one row for each estimate.
@@ -163,7 +165,8 @@ class Estimates(Displayed):
         hypothesis : str or list of str
             Equations in the estimates' names, such as ``"a = b = c"`` or ``"a = 0, 2 * b = 1"``.
             A label that is a number or a tuple goes in brackets: ``"[1, 5] = 0.2"``. Two phrases
-            also work: ``"all are equal"``, and for a fit ``"all slopes are equal"``.
+            also work: ``"all are equal"``, and for a fit ``"all slopes are equal"``. On a fit,
+            ``"region = 0"`` tests all the coefficients of that term.
 
         Returns
         -------
@@ -176,7 +179,7 @@ class Estimates(Displayed):
         >>> m = fit("r(childHeight) ~ r(father) + gender", datasets.galton())
         >>> m.test("r(father) = 0.25")
         Wald test of r(father) = 0.25
-        statistic 0.390, df 1, p-value 0.532
+        statistic 0.390, df 1, p-value 0.532 (chi-squared)
         """
         texts: list[Any] = list(hypothesis) if is_several(hypothesis) else [hypothesis]
         if not texts or not all(isinstance(text, str) for text in texts):
@@ -243,6 +246,12 @@ class Estimates(Displayed):
             return np.diff(np.eye(len(self._values), len(self._values) + 1), axis=0)
         return equations([text], self._measure.index)
 
+    def _display(self) -> Report:
+        """Show a transition matrix as the square that it is, where that fits."""
+        report, index = self._report(), self._measure.index
+        is_matrix = index.names[-1] == "destination"
+        return report.square() if is_matrix else report
+
     def _report(self) -> Report:
         table, errors = self.tidy(), self._uncertainty
         notes = self._measure.notes
@@ -251,5 +260,6 @@ class Estimates(Displayed):
                 "A standard error of zero means that the sample shows no variation there, as in an "
                 "empty cell. It does not make the value certain.",
             )
+        notes += tuple(f"Warning: {warning}" for warning in self._measure.warnings)
         how = f"{errors.describe()}; 95% intervals" if errors else "none"
         return Report(self._measure.title, (("Inference", how),), table, notes)

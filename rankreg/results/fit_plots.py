@@ -10,7 +10,7 @@ import pandas as pd
 from rankreg.arrays import Floats
 from rankreg.errors import FormulaError
 from rankreg.inference.normal import two_sided
-from rankreg.model.base import Model
+from rankreg.model.base import Model, extremes
 from rankreg.model.ranked import RankedModel
 from rankreg.ranks.conditional import ConditionalRanks
 from rankreg.results import plots
@@ -31,17 +31,25 @@ def scatter(model: Model, line: Estimates, ax: Axes | None) -> Axes:
     count = len(line.coef()) // len(POINTS)
     table = line.tidy() if count <= plots.MOST_SERIES else line.coef().to_frame()
     lines, points = {}, {}
-    for group in range(count):
+    for group, (low, high) in enumerate(extremes(rows.x, rows.groups)):
         own = table.iloc[group * len(POINTS) : (group + 1) * len(POINTS)]
         name = label_of(own.index[0][:-1]) if count > 1 else rows.legend
-        lines[name] = own.set_axis(POINTS)
+        lines[name] = _clipped(own.set_axis(POINTS), low, high)
         if count <= plots.MOST_SERIES:
             inside = rows.groups == group
             bins = min(_BINS, 2 * _BINS // count)  # so that many groups do not crowd each other
             points[name] = _binned(rows.x[inside], rows.y[inside], rows.weights[inside], bins)
     title = model.plan.formula + (f": {count:,} groups" if count > plots.MOST_SERIES else "")
     outcome = model.plan.label(model.plan.response)
-    return plots.lines_and_points(lines, points, (title, rows.label, f"Mean of {outcome}"), ax)
+    legend = ", ".join(map(str, table.index.names[:-1]))
+    labels = title, rows.label, f"Mean of {outcome}"
+    return plots.lines_and_points(lines, points, labels, legend, ax)
+
+
+def _clipped(line: pd.DataFrame, low: float, high: float) -> pd.DataFrame:
+    """Draw a line only over the ranks that its group has."""
+    at = np.unique(np.clip(line.index, low, high))
+    return pd.DataFrame({name: np.interp(at, line.index, own) for name, own in line.items()}, at)
 
 
 def _binned(x: Floats, y: Floats, weights: Floats, most: int) -> pd.Series:
@@ -55,12 +63,12 @@ def _binned(x: Floats, y: Floats, weights: Floats, most: int) -> pd.Series:
 
 def errors(fitted: pd.DataFrame, standard_errors: pd.DataFrame, ax: Axes | None) -> Axes:
     tables = {"correct": fitted}
-    for label, column in (("homoskedastic", "homoskedastic"), ("Eicker-White", "eicker_white")):
+    for column in standard_errors.columns[1:]:
         reach = two_sided(0.95) * standard_errors[column].loc[fitted.index]
-        tables[label] = fitted.assign(
+        tables[column.replace("eicker_white", "Eicker-White")] = fitted.assign(
             lower=fitted["estimate"] - reach, upper=fitted["estimate"] + reach
         )
-    return plots.intervals(tables, "Correct intervals, and those that ignore the ranking", ax)
+    return plots.intervals(tables, "Correct intervals, and those of ordinary software", ax)
 
 
 def ties(table: pd.DataFrame, slopes: pd.Index, ax: Axes | None) -> Axes:

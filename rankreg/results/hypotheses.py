@@ -23,11 +23,13 @@ class WaldTest:
     statistic: float
     df: int
     p_value: float
+    _reference: str
 
     def __repr__(self) -> str:
         return (
             f"Wald test of {self.hypothesis}\n"
-            f"statistic {self.statistic:.3f}, df {self.df}, p-value {format_p(self.p_value)}"
+            f"statistic {self.statistic:.3f}, df {self.df}, p-value {format_p(self.p_value)} "
+            f"({self._reference})"
         )
 
 
@@ -50,7 +52,10 @@ def equations(texts: Sequence[str], index: pd.Index) -> Floats:
 def independent(rows: Floats) -> tuple[Floats, Floats]:
     """Return the contrast and the target of the equations, without those that others imply."""
     if not rows[:, :-1].any():
-        raise FormulaError("the hypothesis says nothing about the estimates")
+        raise FormulaError(
+            "the hypothesis says nothing about the estimates. "
+            "A label that is a number goes in brackets, as in [1] = [2]."
+        )
     selection = select_columns(rows[:, :-1].T, np.ones(rows.shape[1] - 1))
     kept = rows[selection.kept]
     if not np.allclose(kept[:, -1] @ selection.relation, rows[selection.dropped, -1], atol=1e-12):

@@ -43,9 +43,10 @@ def _axes(ax: Axes | None, title: str, x: Any, y: Any = "", height: float = 4.4)
     return ax
 
 
-def _legend(ax: Axes) -> Axes:
+def _legend(ax: Axes, title: str = "") -> Axes:
     if ax.get_legend_handles_labels()[0]:
-        ax.legend(fontsize="small", framealpha=0.8, edgecolor="none")
+        heading = _text(title, 40) or None
+        ax.legend(title=heading, title_fontsize="small", fontsize="small", framealpha=0.9)
     return ax
 
 
@@ -75,7 +76,7 @@ def intervals(tables: Mapping[str, pd.DataFrame], title: str, ax: Axes | None) -
     x = "Estimate and 95% interval" if "lower" in first else "Estimate"
     ax = _axes(ax, title, x, height=_height(len(first), len(tables)))
     for number, ((label, table), style) in enumerate(zip(tables.items(), _styles(), strict=False)):
-        offset = 0.22 * (number - (len(tables) - 1) / 2)
+        offset = min(0.22, 0.7 / len(tables)) * (number - (len(tables) - 1) / 2)
         _bars(ax, table, np.arange(len(table)) + offset, style, label)
     if ax.get_xlim()[0] < 0 < ax.get_xlim()[1]:
         ax.axvline(0, color="0.6", linewidth=0.8, zorder=0)
@@ -126,6 +127,7 @@ def lines_and_points(
     lines: Mapping[str, pd.DataFrame],
     points: Mapping[str, pd.Series],
     labels: tuple[str, str, str],
+    legend: str,
     ax: Axes | None,
 ) -> Axes:
     """Draw each group's line with its band, and its binned means."""
@@ -138,7 +140,7 @@ def lines_and_points(
         means = points[name]
         ax.plot(means.index, means, marker, color=colour, markersize=4, label=_text(name, 40))
     ax.set_xlim(0, 1)
-    return _legend(ax)
+    return _legend(ax, legend)
 
 
 def curves(

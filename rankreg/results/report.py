@@ -14,7 +14,7 @@ from rankreg.plan.describe import WIDTH, labelled_lines
 from rankreg.results import tables
 from rankreg.results.tables import printable
 
-_MOST_ROWS = 60
+_MOST_ROWS, _MOST_COLUMNS = 60, 7
 
 
 class Summary(str):
@@ -31,6 +31,11 @@ class Summary(str):
 
 def label_of(key: Any) -> str:
     return ", ".join(map(level_label, key)) if isinstance(key, tuple) else level_label(key)
+
+
+def heading(index: pd.Index) -> str:
+    """Return what the parts of an index's labels stand for."""
+    return ", ".join(str(name) for name in index.names if name is not None)
 
 
 def format_number(value: float) -> str:
@@ -100,10 +105,27 @@ class Report:
         ends = pd.concat([self.table.head(_MOST_ROWS // 4), self.table.tail(_MOST_ROWS // 4)])
         return replace(self, table=ends, notes=(note, *self.notes))
 
+    def square(self) -> "Report":
+        """Spread the index's last level over the columns, unless the result is too large."""
+        wide = self.table.filter(["estimate", "std_error"]).unstack(sort=False)
+        if wide["estimate"].shape[1] > _MOST_COLUMNS or 2 * len(wide) > _MOST_ROWS:
+            return self
+        parts = [wide["estimate"].map("{:.3f} ".format)]
+        note = f"A column for each {self.table.index.names[-1]}."
+        if "std_error" in self.table:
+            parts.append(wide["std_error"].map("({:.3f})".format))
+            note += " Standard errors in parentheses; summary() and tidy() have the intervals."
+        labels = [[label_of(key), ""][: len(parts)] for key in wide.index]
+        table = pd.DataFrame(
+            np.hstack(parts).reshape(len(wide) * len(parts), -1),
+            pd.Index(np.ravel(labels), name=heading(wide.index)),
+            [f"{column} " for column in wide["estimate"]],
+        )
+        return replace(self, table=table, notes=(note, *self.notes))
+
     def grid(self) -> list[list[str]]:
         """Return the headings, and then the rows, each led by its label."""
-        corner = ", ".join(str(name) for name in self.table.index.names if name is not None)
-        labels = [corner, *map(label_of, self.table.index)]
+        labels = [heading(self.table.index), *map(label_of, self.table.index)]
         columns = [[_HEADINGS.get(n, n), *_cells(n, column)] for n, column in self.table.items()]
         return [[printable(label), *cells] for label, *cells in zip(labels, *columns, strict=True)]
 
@@ -139,6 +161,9 @@ class Displayed:
     def _report(self) -> Report:
         raise NotImplementedError
 
+    def _display(self) -> Report:
+        return self._report()
+
     def summary(self) -> str:
         """Return the whole result as text. In a notebook it shows as a table.
 
@@ -152,7 +177,7 @@ class Displayed:
         return self._report().summary()
 
     def __repr__(self) -> str:
-        return self._report().shortened().text()
+        return self._display().shortened().text()
 
     def _repr_html_(self) -> str:
-        return self._report().shortened().html()
+        return self._display().shortened().html()

@@ -226,3 +226,16 @@ def test_results_that_left_the_config_are_kept_and_named(capsys):
     run(config({}), progress=True)
     assert "not from this config: m1.json" in capsys.readouterr().err
     assert "m1.json" in stored()
+
+
+def test_reps_may_serve_a_measure_alone():
+    results = run(config({"reps": 30, "measures": ["transition_matrix"]}))
+    assert results["m0"]["warnings"] == []
+
+
+def test_a_file_s_warning_is_issued_once_and_kept_with_each_model(families):
+    families.assign(faith=["None", "some"] * 150).to_csv("families.csv", index=False)
+    with pytest.warns(RankregWarning, match="Kept as a category") as caught:
+        results = run(config({}, {"omega": 0}))
+    assert len(caught) == 1
+    assert all("Kept as a category" in record["warnings"][0] for record in results.values())

@@ -1,5 +1,7 @@
+import ast
 import datetime
 import decimal
+import re
 
 import numpy as np
 import pandas as pd
@@ -120,6 +122,9 @@ def test_names_and_levels_that_mean_something_to_formulaic(families):
         ("r(child) ~ x", {"x": [*map(str, range(299)), "n/a"]}, "300 dummies.*'n/a'"),
         ("sex ~ r(father)", {}, "outcome sex must be numbers"),
         ("r(child) ~ x", {"x": START}, "holds dates"),
+        ("r(child) ~ r(x)", {"x": np.arange(300, dtype="uint64") + 2**63}, "15th digit"),
+        ("r(child) ~ C(x)", {"x": [10**20 + k % 3 for k in range(300)]}, "15th digit"),
+        ("r(child) ~ r(x)", {"x": pd.to_datetime(10**18 + np.arange(300))}, "15th digit"),
         ("r(child) ~ x", {"x": 1j}, "complex"),
         ("r(child) ~ x", {"x": np.arange(300) * 1e200}, "Rescale"),
         ("r(child) ~ Intercept", {"Intercept": range(300)}, "both be named"),
@@ -182,12 +187,14 @@ def test_a_rank_that_the_controls_determine_gets_no_slope(families):
         ("cr(child_school) ~ cr(father_school) | age", {"grid": 9}, "grid= has no effect"),
         ("r(child) ~ age", {"ranks_from": "all"}, "no effect"),
         ("r(child | family) ~ age", {}, "small cells"),
-        ("r(child) ~ r(father) + C(family)", {}, "cluster="),
+        ("r(child) ~ r(father) + C(g)", {}, "cluster="),
+        ("r(child) ~ r(father) + C(child_school)", {}, "each lie in one row"),
+        ("r(child) ~ r(father) + age * age", {}, "multiplies age by itself"),
     ],
 )
 def test_likely_mistakes_get_a_warning(formula, options, message, families):
     with pytest.warns(RankregWarning, match=message) as caught:
-        fit(formula, families, **options)
+        fit(formula, families.assign(g=families.index // 3), **options)
     assert caught[0].filename == __file__
 
 
@@ -209,3 +216,28 @@ def test_new_rows_in_single_precision_tie_with_the_fitted_values():
     k = np.repeat([0.1, 0.2, 0.3, 0.7], 50)
     m = fit("r(y) ~ r(k)", {"k": k, "y": k + np.random.default_rng(0).normal(size=200)})
     assert m.predict({"k": np.float32(k)}).tolist() == pytest.approx(m.fitted().tolist())
+
+
+def test_the_order_of_a_ranked_category_is_shown_and_non_answers_are_queried(families):
+    levels = ["low", "unused", "high", "Don't know"]
+    families["answer"] = pd.Categorical.from_codes([0, 2, 3] * 100, levels, ordered=True)
+    with pytest.warns(RankregWarning, match="gives a rank to") as caught:
+        m = fit("r(answer, increasing=False) ~ age", families)
+    assert "Don't know < high < low" in " ".join(m.summary().split())
+    cure = re.search(r"subset=(.*)\.$", str(caught[0].message))[1]
+    assert m.update(subset=ast.literal_eval(cure)).nobs == 200
+
+
+def test_the_habits_of_other_software_get_their_cure(families):
+    for formula, cure in {
+        "r(child) ~ i.region": r"write C\(region\)",
+        "r(child) ~ age#age": "Write a:b",
+        "r(child) ~ ln(age)": "Did you mean 'log'",
+        "r(child) ~ me(father, reliability=1)": r"write r\(father\)",
+    }.items():
+        with pytest.raises(FormulaError, match=cure):
+            fit(formula, families)
+    with pytest.raises(DataError, match="formula comes first"):
+        fit(families, "r(child) ~ age")
+    with pytest.raises(DataError, match=r"sex has 'f', 'm'|sex has 'm', 'f'"):
+        fit("r(child) ~ age", families, subset="sex == 1")

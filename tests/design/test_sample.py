@@ -115,8 +115,8 @@ def test_a_group_inside_one_cluster_has_no_standard_error(families):
 
 
 def test_dummies_inside_clusters_are_pointed_out(families):
-    m = fit("r(child) ~ r(father) + C(family)", families, cluster="family")
-    assert "each lie in one cluster" in m.summary()
+    with pytest.warns(RankregWarning, match="each lie in one cluster"):
+        fit("r(child) ~ r(father) + C(family)", families, cluster="family")
 
 
 def test_single_precision_columns_equal_their_printed_values(families):

@@ -221,3 +221,11 @@ def test_many_rare_categories_converge(seed):
     data["g"] = np.random.default_rng(seed).integers(0, 500, 1000).clip(max=10)
     m = fit("cr(y) ~ cr(w) | x0 + C(g)", data, grid=50)
     assert m.coef()["cr(w)"] == pytest.approx(oracle, abs=0.03)
+
+
+def test_advice_on_many_cells_can_be_followed(families):
+    with pytest.warns(RankregWarning, match=r"toward zero.*Use fewer\.$"):
+        fit("cr(child) ~ cr(father) | C(age):C(father_school):region", families)
+    with pytest.warns(RankregWarning, match="small cells") as caught:
+        fit("r(child | age + father_school) ~ r(father | age + father_school)", families)
+    assert not any("toward zero" in str(warning.message) for warning in caught)

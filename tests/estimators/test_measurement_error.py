@@ -254,3 +254,13 @@ def test_methods_that_do_not_apply_say_why(model, families):
         model.conditional_cdf(2, at=-5)
     with pytest.raises(DataError, match="cross"):
         model.conditional_cdf(2, at=3, covariates={"x": -50})
+
+
+@pytest.mark.filterwarnings("ignore:The model does not fit")
+def test_a_correction_that_lowers_the_slope_is_pointed_out():
+    data = noisy(1000, sd=0, copula=Clayton(2))
+    formula = "me(y, sd=0.05) ~ r(t) | x"
+    wrong = fit(formula, data, inference="none", copula="gumbel")
+    assert wrong.coef().iloc[1] < stats.spearmanr(data.y, data.t)[0]
+    assert "nearer to zero" in wrong.summary()
+    assert "nearer to zero" not in fit(KNOWN, noisy(1000), inference="none").summary()

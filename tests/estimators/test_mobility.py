@@ -6,7 +6,7 @@ from hypothesis import strategies as st
 from numpy.testing import assert_allclose
 from scipy.stats import spearmanr
 
-from rankreg import DataError, FormulaError, fit
+from rankreg import DataError, FormulaError, RankregWarning, fit
 from rankreg.inference.parallel import Workers
 from tests.support import HEADLINE, table
 
@@ -87,20 +87,22 @@ def test_those_who_stay_do_not_rise(families):
 
 
 def test_a_group_called_origin(families):
-    m = fit("r(child) ~ r(father):origin", families.assign(origin=families.sex))
+    m = fit("r(child) ~ r(father):origin", families.assign(origin=families.sex), inference="none")
     assert m.upward_mobility().coef().index.names == ["origin_group", "origin"]
 
 
 @given(st.integers(2, 12), st.integers(0, 10**6))
 def test_both_margins_stay_uniform(bins, seed):
-    m = fit(TIED, table("families").sample(40, random_state=seed), weights="weight")
+    m = fit(
+        TIED, table("families").sample(40, random_state=seed), weights="weight", inference="none"
+    )
     matrix = m.transition_matrix(bins).coef().unstack()
     assert_allclose([matrix.sum(axis=0), matrix.sum(axis=1)], 1)
 
 
 def test_grouped_measures_use_the_pooled_bins(families):
-    m = fit("r(child) ~ r(father):sex", families)
-    women = fit("r(child) ~ r(father)", families, subset="sex == 'f'", ranks_from="all")
+    m = fit("r(child) ~ r(father):sex", families, inference="none")
+    women = m.update(". ~ r(father)", subset="sex == 'f'", ranks_from="all")
     assert m.transition_matrix(3).coef().index.names == ["sex", "origin", "destination"]
     assert_allclose(m.transition_matrix(3).coef()["f"], women.transition_matrix(3).coef())
     assert_allclose(m.upward_mobility().coef()["f"], women.upward_mobility().coef())
@@ -135,3 +137,31 @@ def test_the_bootstrap_of_a_measure_follows_the_fit_s_clusters_and_seed(families
     single = m.update(data=families, cluster=None)
     assert_allclose(m.transition_matrix(3).se(), single.transition_matrix(3).se())
     assert not np.allclose(m.update(seed=5).upward_mobility().se(), m.upward_mobility().se())
+
+
+def test_an_expected_rank_beyond_the_data_is_pointed_out(families):
+    mostly_zero = fit("r(child) ~ r(x)", families.assign(x=families.father * (families.index < 45)))
+    with pytest.warns(RankregWarning, match="runs only from 0.85 to 1.00 in the sample"):
+        assert "extrapolates" in mostly_zero.expected_rank(0.25).summary()
+    assert mostly_zero.plot().lines[0].get_xdata().min() == pytest.approx(0.85)
+    apart = fit("r(child) ~ r(father):I(father > 40)", families)
+    with pytest.warns(RankregWarning, match=r"in I\(father > 40\) = True"):
+        apart.expected_rank(0.05)
+
+
+def test_an_expected_rank_above_one_is_pointed_out():
+    x = np.arange(200.0)
+    m = fit("r(y) ~ r(x)", {"x": x, "y": np.minimum(x, 100)})
+    with pytest.warns(RankregWarning, match="no rank can be"):
+        assert m.expected_rank(1).coef().iloc[0] > 1
+
+
+def test_thin_origins_and_cells_are_pointed_out(families):
+    m = fit("r(child) ~ r(father)", families, weights="weight")
+    low = families.weight[m.ranks()["r(father)"] <= 0.1]
+    with pytest.warns(RankregWarning, match="fewer than 30 rows") as caught:
+        m.upward_mobility(10)
+    size = int(str(caught[0].message).split("origin 1 of the sample (")[1].split(")")[0])
+    assert size == pytest.approx(low.sum() ** 2 / (low**2).sum(), abs=1.5)
+    assert "within 5 rows of 0" not in m.transition_matrix(2).summary()
+    assert "within 5 rows of 0" in m.update(weights=None).transition_matrix(10).summary()

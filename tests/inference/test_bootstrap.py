@@ -79,7 +79,7 @@ def test_tests_agree_with_the_table_and_with_analytic_inference(families):
 def test_dependent_equations_lose_a_degree_of_freedom(families):
     matrix = fit("r(child) ~ r(father)", families).transition_matrix(3)
     assert matrix.test("all are equal").df == 4
-    with pytest.raises(DataError, match="no sampling variance"):
+    with pytest.raises(DataError, match="shows no variation"):
         matrix.test("[1, 1] + [1, 2] + [1, 3] = 0.9")
 
 
@@ -98,3 +98,9 @@ def test_failed_draws_are_counted_and_too_many_are_an_error(families):
 def test_m_must_leave_something_to_vary(families):
     with pytest.raises(DataError, match="at most 299"):
         fit("r(child) ~ r(father)", families, inference="bootstrap", scheme="subsample", m=300)
+
+
+def test_draws_that_hardly_move_still_give_an_interval():
+    null = NullDistribution(np.append(np.zeros(97), [3.0, 5.0, 8.0]))
+    assert null.critical_value(0.95) == pytest.approx(stats.norm.ppf(0.975))
+    assert null.p_value(1.0) == pytest.approx(2 * stats.norm.sf(1))

@@ -165,3 +165,17 @@ def test_long_data_get_analytic_critical_values():
 def test_refusals(formula, options, message, hump):
     with pytest.raises(RankregError, match=message):
         monotonicity_test(formula, hump, **options)
+
+
+@pytest.mark.parametrize("formula", ["y ~ r(x)", "y ~ I(x + 100 * (x > 0))", "y ~ I(1 * (x > 0))"])
+def test_a_fall_across_a_gap_is_seen(formula):
+    rng = np.random.default_rng(0)
+    x = rng.uniform(1, 40, 2000) * (rng.random(2000) > 0.85)
+    data = {"x": x, "y": rng.normal(size=2000) - 0.5 * (x > 0)}
+    assert monotonicity_test(formula, data, reps=199).p_value == 0.005
+    assert monotonicity_test(formula, data, reps=199, direction="decreasing").p_value > 0.05
+
+
+def test_a_bandwidth_that_cannot_bridge_a_gap_is_pointed_out(hump):
+    with pytest.warns(RankregWarning, match="hardly bridges"):
+        monotonicity_test("y ~ I(x + (x > 0.5))", hump, bandwidth=0.3, reps=19)

@@ -39,3 +39,18 @@ def test_text_is_escaped_in_html(families):
 
 def test_an_exact_fit_is_pointed_out(families):
     assert "exactly" in fit("r(child) ~ r(log(child))", families).summary()
+
+
+def test_a_transition_matrix_shows_as_a_square(families):
+    matrix = fit("r(child) ~ r(father):sex", families).transition_matrix(2)
+    lines = repr(matrix).splitlines()
+    row = next(number for number, line in enumerate(lines) if line.startswith("m, 2"))
+    assert lines[row].split()[2:] == [f"{share:.3f}" for share in matrix.coef()["m", 2]]
+    assert lines[row + 1].split() == [f"({se:.3f})" for se in matrix.se()["m", 2]]
+    assert "upper" in matrix.summary()
+
+
+def test_the_note_on_ties_shows_all_three_slopes(families):
+    m = fit("r(child_school) ~ r(father_school)", families)
+    for omega in (0, 0.5, 1):
+        assert f"{m.update(omega=omega).coef().iloc[1]:.4g}" in m.summary().split("Ties matter")[1]

@@ -180,3 +180,32 @@ def test_rank_sets_of_a_fit_compare_like_with_like(families):
 def test_a_significance_level_given_as_the_coverage_is_queried(families):
     with pytest.warns(RankregWarning, match="Did you mean level=0.95"):
         fit("r(child) ~ r(father)", families).confint(0.05)
+
+
+@pytest.mark.parametrize("formula", [FORMULA, "r(child) ~ r(father) + C(g)"])
+def test_compare_errors_adds_the_ordinary_clustered_error(formula, families):
+    data = families.assign(g=families.index % 50)
+    m = fit(formula, data, weights="weight", cluster="family")
+    clusters = {"groups": data.family, "use_correction": False}
+    theirs = sm.WLS(m.ranks().iloc[:, 0], m.model_matrix(), data.weight).fit(
+        cov_type="cluster", cov_kwds=clusters
+    )
+    count = data.family.nunique()
+    assert_allclose(m.compare_errors().clustered, theirs.bse * np.sqrt(count / (count - 1)))
+
+
+@pytest.mark.parametrize(
+    ("formula", "term", "names"),
+    [
+        ("r(child) ~ r(father) + region", "region", "region"),
+        ("r(child) ~ r(father) * region", "r(father) : region", "r(father):"),
+        ("r(child) ~ r(father) + poly(age, 3)", "poly(age,3)", "poly"),
+        ("r(child) ~ r(father) + sex:region", "sex:region", "["),
+    ],
+)
+def test_a_whole_term_can_be_tested(formula, term, names, families):
+    m = fit(formula, families)
+    own = m.coef().filter(like=names)
+    expected = own @ np.linalg.solve(m.vcov().loc[own.index, own.index], own)
+    result = m.test(f"{term} = 0")
+    assert_allclose([result.statistic, result.df], [expected, len(own)])

@@ -57,3 +57,24 @@ def test_compare_shows_the_options_in_which_fits_differ(fits):
     assert "omega" in text
     assert "age > 30" in text
     assert "seed" not in text
+
+
+def foot(*results):
+    lines = compare(results).to_markdown().splitlines()
+    rows = [[cell.strip() for cell in line.split("|")[1:-1]] for line in lines if "|" in line]
+    return {label: cells for label, *cells in rows}
+
+
+def test_no_difference_between_columns_goes_unlabelled(fits):
+    m = fits[0]
+    assert foot(m, m.update(omega=0.5))["omega"] == ["1", "0.5"]
+    assert "omega" not in foot(m, m.update(omega=1))
+    reversed_ = m.update(". ~ r(father, increasing=False)")
+    assert foot(m, reversed_)["r(father)"] == ["", "increasing=False"]
+    one, other = m.update("r(child | sex) ~ ."), m.update(". ~ r(father | sex)")
+    assert foot(one, other)["r(child)"] == ["given sex", ""]
+    assert foot(m, m.update(". ~ . + offset(age)"))["Offset"] == ["", "age"]
+    grouped = m.update(". ~ .:sex")
+    measures = foot(grouped.expected_rank(0.25), grouped.expected_rank(0.75))
+    assert [title[-4:] for title in measures["Measure"]] == ["0.25", "0.75"]
+    assert "sex" in measures

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import re
 from collections.abc import Callable
 from dataclasses import dataclass, replace
 from typing import TYPE_CHECKING, Any
@@ -76,13 +77,14 @@ class Fit(RowResults, MobilityMeasures, LatentMeasures, MaketablesPlugin):
         return self._refit(text, data, **merged)
 
     def compare_errors(self) -> pd.DataFrame:
-        """Return the valid standard errors beside the two that ordinary software would print.
+        """Return the valid standard errors beside those that ordinary software would print.
 
         Returns
         -------
         pandas.DataFrame
             ``correct`` is this fit's. ``homoskedastic`` (as R's ``lm``) and ``eicker_white``
             (HC0) come from least squares on the ranks, taken as known and as independent rows.
+            With ``cluster=``, ``clustered`` allows for the clusters but not for the ranking.
 
         Examples
         --------
@@ -92,9 +94,12 @@ class Fit(RowResults, MobilityMeasures, LatentMeasures, MaketablesPlugin):
         {'correct': 0.0206, 'homoskedastic': 0.0203, 'eicker_white': 0.0201}
         """
         model = self._ranked("compare_errors()")
-        homoskedastic, robust = np.sqrt(model.regression(model.first).naive_variances())
-        table = self.se().to_frame("correct")
-        return table.assign(homoskedastic=homoskedastic, eicker_white=robust)
+        table, ordinary = self.se().to_frame("correct"), model.regression(model.first)
+        table["homoskedastic"] = np.sqrt(ordinary.homoskedastic_variances())
+        table["eicker_white"] = np.sqrt(ordinary.robust_variances())
+        if (clusters := model.sample.regression_clusters) is not None:
+            table["clustered"] = np.sqrt(ordinary.robust_variances(clusters))
+        return table
 
     def tie_sensitivity(self) -> pd.DataFrame:
         """Return the fit under the smallest, the middle and the largest rank for ties.
@@ -141,7 +146,9 @@ class Fit(RowResults, MobilityMeasures, LatentMeasures, MaketablesPlugin):
         default, shown = ("ranks", slopes) if len(slopes) else ("coefficients", self._measure.index)
         match one_of(*_PLOTS)("kind", default if kind is None else kind):
             case "ranks":
-                return fit_plots.scatter(self._model, self.expected_rank(fit_plots.POINTS), ax)
+                # The picture clips each line to its data, so it extrapolates nothing.
+                line = replace(self._model.expected_rank(fit_plots.POINTS, None), warnings=())
+                return fit_plots.scatter(self._model, self._estimates(line), ax)
             case "errors":
                 return fit_plots.errors(self.tidy().loc[shown], self.compare_errors(), ax)
             case "ties":
@@ -164,6 +171,8 @@ class Fit(RowResults, MobilityMeasures, LatentMeasures, MaketablesPlugin):
         )
 
     def _equations(self, text: str) -> Floats:
+        if columns := self._whole_term(text):
+            return np.eye(len(self._values), len(self._values) + 1)[columns]
         if text != _EQUAL_SLOPES:
             return super()._equations(text)
         if not len(contrasts := self._model.equal_slopes()):
@@ -172,6 +181,12 @@ class Fit(RowResults, MobilityMeasures, LatentMeasures, MaketablesPlugin):
                 "several ranked regressors."
             )
         return np.pad(contrasts, ((0, 0), (0, 1)))
+
+    def _whole_term(self, text: str) -> list[int]:
+        """Return the coefficients of the term in "region = 0", or none for any other text."""
+        match = re.fullmatch(r"(.+?)==?0", "".join(text.split()))
+        terms = {"".join(label.split()): own for label, own in self._model.term_columns().items()}
+        return terms.get(match[1].replace("`", ""), []) if match else []
 
     def _report(self) -> Report:
         model, report = self._model, super()._report()

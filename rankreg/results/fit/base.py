@@ -2,7 +2,7 @@
 
 from dataclasses import dataclass
 
-from rankreg.errors import FormulaError
+from rankreg.errors import FormulaError, warn
 from rankreg.inference.resampler import Resampler
 from rankreg.model.base import Measure, Model
 from rankreg.model.latent import LatentModel
@@ -19,6 +19,8 @@ class FitBase(Estimates):
 
     def _estimates(self, measure: Measure, draws: Resampler | None = None) -> Estimates:
         draws = draws or self._draws
+        for message in measure.warnings:
+            warn(message)
         value = measure.statistic(draws.first)
         return Estimates(measure, value.values, METHODS[self.plan.inference](draws, measure, value))
 

@@ -1,0 +1,72 @@
+"""Measures of mobility that can be computed, but that rest on few rows or none."""
+
+from collections.abc import Sequence
+
+import numpy as np
+
+from rankreg.arrays import Floats, Matrix
+from rankreg.design.groups import SMALL_GROUP
+from rankreg.errors import listing
+from rankreg.ranks import Ranks
+
+FAR = 0.1
+"""How far beyond a group's own ranks a point must lie to count as an extrapolation."""
+_FEW_IN_CELL = 5
+_HEAVY_TIES = 0.05
+"""The mean stretch of ranks that a row's tie group covers."""
+
+
+def extrapolated(
+    label: str, points: Sequence[float], reach: Floats, groups: Sequence[str], is_tied: bool
+) -> list[str]:
+    """`reach` holds each group's lowest and highest rank."""
+    far = np.flatnonzero((min(points) < reach[:, 0] - FAR) | (max(points) > reach[:, 1] + FAR))
+    if not len(far):
+        return []
+    ranges = listing(
+        (f"{reach[g, 0]:.2f} to {reach[g, 1]:.2f} in {groups[g]}" for g in far.tolist()), 3
+    )
+    return [
+        f"This extrapolates: {label} runs only from {ranges}. Choose p within that"
+        + (", or see what omega=0.5 does to the ties." if is_tied else ".")
+    ]
+
+
+def impossible_ranks(values: Floats) -> list[str]:
+    worst = values[np.abs(values - 0.5).argmax()]
+    if abs(worst - 0.5) <= 0.5 + 1e-9:
+        return []
+    return [f"The line gives {worst:.3g}, which no rank can be. It fits poorly at that p."]
+
+
+def origin_sizes(origins: Matrix, weights: Floats) -> Floats:
+    """Return each origin's effective number of rows, from its weight on each row."""
+    return np.asarray(origins.sum(axis=1) ** 2 / (origins @ weights))
+
+
+def thin_origins(sizes: Floats, groups: Sequence[str]) -> list[str]:
+    bins = len(sizes) // len(groups)
+    thin = [
+        f"origin {place % bins + 1} of {groups[place // bins]} ({sizes[place]:.0f})"
+        for place in np.flatnonzero(sizes.round() < SMALL_GROUP).tolist()
+    ]
+    if not thin:
+        return []
+    return [
+        f"Intervals and tests are unreliable in origins of fewer than {SMALL_GROUP} rows: "
+        f"{listing(thin, 4)}. Use fewer bins."
+    ]
+
+
+def thin_cells(sizes: Floats, shares: Floats) -> list[str]:
+    rows = np.minimum(shares, 1 - shares).reshape(len(sizes), -1) * sizes[:, None]
+    if not (thin := int(np.sum(rows < _FEW_IN_CELL))):
+        return []
+    return [
+        f"Shares within {_FEW_IN_CELL} rows of 0 or 1 ({thin:,} of {len(shares):,}) have intervals "
+        "that can be too short, or pass those bounds."
+    ]
+
+
+def heavy_ties(pair: Sequence[Ranks]) -> bool:
+    return any(np.mean(high - low) > _HEAVY_TIES for low, high in (r.bounds() for r in pair))
