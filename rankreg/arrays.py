@@ -13,7 +13,7 @@ Mask: TypeAlias = NDArray[np.bool_]
 Keys: TypeAlias = NDArray[Any]
 """Values to be ranked: floats, or integers, which floats would merge beyond 2**53."""
 Matrix: TypeAlias = Any
-"""Rows by columns: a NumPy array, or a SciPy CSC array when most entries are zero."""
+"""Rows by columns: a NumPy array, or a SciPy sparse array when most entries are zero."""
 
 
 def blocks(length: int, width: int, cells: int = 2**18) -> Iterator[slice]:

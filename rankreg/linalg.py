@@ -11,6 +11,7 @@ from rankreg.memory import reserve
 COLLINEAR = 1e-7
 """A column is collinear if the others leave less than this share of its norm, as in R's lm()."""
 _SAFE_PIVOT = 1e-3
+_SPARSE_SHARE = 0.1
 
 
 def effective_rows(weights: Floats) -> float:
@@ -27,14 +28,16 @@ def dense(matrix: Matrix) -> Floats:
     return np.asarray(matrix.toarray(), dtype=float)
 
 
-def combine(coefficients: Floats, matrix: Matrix) -> Floats:
-    """Return coefficients @ matrix.T, with each combination contiguous in memory."""
+def combine(coefficients: Floats, matrix: Matrix) -> Matrix:
+    """Return coefficients @ matrix.T, with each combination contiguous in memory.
+
+    It is sparse where each combination touches few rows, as a group's coefficients do.
+    """
     if not sparse.issparse(matrix):
         # np.dot, unlike @, is quick with a single column.
         return np.asarray(np.dot(coefficients, matrix.T))
-    used = np.flatnonzero(coefficients.any(axis=0))
-    if 2 * len(used) < matrix.shape[1]:  # a group's coefficients involve its own columns alone
-        matrix, coefficients = matrix[:, used], coefficients[:, used]
+    if np.mean((coefficients != 0) @ np.diff(matrix.indptr)) < _SPARSE_SHARE * matrix.shape[0]:
+        return sparse.csr_array(coefficients) @ matrix.T
     return np.array([matrix @ row for row in coefficients])
 
 

@@ -8,7 +8,7 @@ from dataclasses import dataclass, replace
 from functools import cached_property
 from typing import Any, Literal, Protocol, Self, TypeVar, runtime_checkable
 
-from rankreg.arrays import Floats, Ints
+from rankreg.arrays import Floats, Ints, Matrix
 from rankreg.ranks import Ranks
 
 
@@ -64,7 +64,7 @@ class Partial:
     """A partial derivative, estimates by second-step rows: in the weights, or in some ranks."""
 
     part: Part
-    values: Floats
+    values: Matrix
     ranks: Ranks | None = None
 
 

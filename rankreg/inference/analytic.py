@@ -9,6 +9,7 @@ from scipy import special
 
 from rankreg.arrays import Floats, Ints, blocks
 from rankreg.inference import Wald, normal
+from rankreg.linalg import dense
 from rankreg.memory import reserve
 from rankreg.statistic import Differentiable, Part, Partial, Ranked
 
@@ -41,9 +42,9 @@ def _summed(partials: Iterable[Partial]) -> list[Partial]:
 def _in_weights(ranked: Ranked, partial: Partial) -> Floats:
     values = partial.values
     if not isinstance(ranked.rows, slice):
-        values = np.zeros((len(values), len(ranked.all_weights)))
-        values[:, ranked.rows] = partial.values
-    return values if partial.ranks is None else partial.ranks.correction(values)
+        values = np.zeros((values.shape[0], len(ranked.all_weights)))
+        values[:, ranked.rows] = dense(partial.values)
+    return dense(values) if partial.ranks is None else partial.ranks.correction(values)
 
 
 def influence(ranked: Ranked, value: Differentiable, part: Part | None = None) -> Floats:

@@ -2,7 +2,7 @@
 
 from typing import Protocol, Self
 
-from rankreg.arrays import Floats, Keys
+from rankreg.arrays import Floats, Keys, Matrix
 from rankreg.ranks.ties import TieGroups
 
 
@@ -33,7 +33,7 @@ class Ranks(Protocol):
     def of(self, keys: Keys, given: Keys) -> Floats:
         """Rank new rows against the fitted sample. `given` holds their cells or covariates."""
 
-    def correction(self, gradient: Floats) -> Floats:
+    def correction(self, gradient: Matrix) -> Floats:
         """Carry derivatives in the ranks back to the weights.
 
         For each row g of `gradient`, return sum_j g_j dR_j/dw_i for every i.

@@ -8,9 +8,9 @@ from typing import Self
 import numpy as np
 from scipy import sparse
 
-from rankreg.arrays import Floats, Ints, Keys, Mask, blocks
+from rankreg.arrays import Floats, Ints, Keys, Mask, Matrix, blocks
 from rankreg.errors import DataError
-from rankreg.linalg import Basis, effective_rows
+from rankreg.linalg import Basis, dense, effective_rows
 from rankreg.memory import reserve
 from rankreg.ranks.binary import BinaryRegressions, fit_thresholds
 from rankreg.ranks.links import LINKS, Link
@@ -183,9 +183,9 @@ class ConditionalRanks:
             result[rows] = 1 - widths @ model.link.cdf(index)
         return result
 
-    def correction(self, gradient: Floats) -> Floats:
+    def correction(self, gradient: Matrix) -> Floats:
         """Return sum_k (x_i' d_k) score_ik, where d_k = J_k^-1 sum_j g_j dU_j/dbeta_k."""
-        model, columns = self.model, self.model.basis.columns
+        model, columns, gradient = self.model, self.model.basis.columns, dense(gradient)
         around, shares, index = self._read(*self._own(self.omega))
         slopes = shares * model.link.density(index)
         rows = np.broadcast_to(np.arange(columns.shape[1]), around.shape)

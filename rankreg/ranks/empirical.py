@@ -2,11 +2,13 @@
 
 from dataclasses import dataclass, replace
 from functools import cached_property
+from itertools import pairwise
 from typing import Self
 
 import numpy as np
+from scipy import sparse
 
-from rankreg.arrays import Floats, Keys
+from rankreg.arrays import Floats, Ints, Keys, Matrix
 from rankreg.ranks.ties import TieGroups
 
 
@@ -62,17 +64,43 @@ class EmpiricalRanks:
         before = running[self.ties.edges[given]]
         return (mass - before) / self._cell_weights[given] + self._offsets[given]
 
-    def correction(self, gradient: Floats) -> Floats:
+    def correction(self, gradient: Matrix) -> Floats:
         """Return sum_j g_j (I(v_i, v_j) - R_j) / W over the cell of row i, in linear time."""
-        ties, result = self.ties, np.empty_like(gradient)
-        for row, out in zip(gradient, result, strict=True):
-            centre = ties.cell_totals(row, self.values)
-            running = ties.running(row)
-            change = _between(running, 1 - self.omega)
-            np.subtract(ties.spread(running[ties.edges[1:]] - centre), change, out=change)
-            change /= ties.spread(self._cell_weights)
-            np.take(change, ties.group, out=out, mode="clip")  # "clip" only avoids a buffer
+        if sparse.issparse(gradient):
+            own = gradient.tocsr()
+            entries = (slice(*ends) for ends in pairwise(own.indptr))
+            changes = (self._change_from_few(own.indices[part], own.data[part]) for part in entries)
+        else:
+            changes = (self._change(row) for row in gradient)
+        result = np.empty(gradient.shape)
+        for change, out in zip(changes, result, strict=True):
+            np.take(change, self.ties.group, out=out, mode="clip")  # "clip" only avoids a buffer
         return result
+
+    def _change(self, gradient: Floats) -> Floats:
+        """Return the correction of each tie group."""
+        ties = self.ties
+        centre, running = ties.cell_totals(gradient, self.values), ties.running(gradient)
+        change = _between(running, 1 - self.omega)
+        np.subtract(ties.spread(running[ties.edges[1:]] - centre), change, out=change)
+        change /= ties.spread(self._cell_weights)
+        return change
+
+    def _change_from_few(self, rows: Ints, gradient: Floats) -> Floats:
+        """The same for a gradient in these rows alone. It is a step function, with few steps.
+
+        I(v, v_j) - R_j jumps where j's cell starts, before and after j's group, and at the end.
+        """
+        edges, groups, ranks = self.ties.edges, self.ties.group[rows], self.values[rows]
+        cells = np.searchsorted(edges, groups, "right") - 1
+        scaled = gradient / self._cell_weights[cells]
+        places = np.concatenate([edges[cells], groups, groups + 1, edges[cells + 1]])
+        jumps = np.concatenate(
+            [j * scaled for j in (1 - ranks, self.omega - 1, -self.omega, ranks)]
+        )
+        order = np.argsort(places)
+        lengths = np.diff(places[order], prepend=0, append=self.ties.count)
+        return np.repeat(np.append(0, np.cumsum(jumps[order])), lengths)
 
 
 def _between(running: Floats, share: float) -> Floats:

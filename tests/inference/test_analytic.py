@@ -1,8 +1,10 @@
 import numpy as np
 import pytest
 from numpy.testing import assert_allclose
+from scipy import sparse
 
-from rankreg import fit
+from rankreg import fit, linalg
+from rankreg.design.matrix import MatrixSpec
 from rankreg.inference.analytic import influence
 from tests.support import weight_derivative
 
@@ -38,6 +40,34 @@ def assert_is_derivative(estimates, data):
 @pytest.mark.parametrize(("formula", "options"), CASES)
 def test_influence_is_the_derivative_in_the_weights(formula, options, families):
     assert_is_derivative(lambda data: fit(formula, data, weights="weight", **options), families)
+
+
+@pytest.mark.filterwarnings("ignore::rankreg.RankregWarning")
+@pytest.mark.parametrize(
+    ("formula", "options"),
+    [
+        ("r(child) ~ r(father):C(g)", {}),
+        ("r(child_school) ~ (r(father_school) + age):C(g)", {"omega": 0.3, "cluster": "family"}),
+        ("r(child | sex) ~ r(father_school | region, increasing=False):C(g)", {"omega": 0}),
+        ("r(child) ~ r(father):C(g)", {"subset": "age > 30", "ranks_from": "all"}),
+        ("r(child) ~ cr(father | age):C(g)", {"estimator": "regression"}),
+    ],
+)
+def test_many_groups_in_sparse_form_give_the_dense_influence(
+    formula, options, families, monkeypatch
+):
+    def influence_of_groups():
+        m = fit(formula, families.assign(g=families.index % 30), weights="weight", **options)
+        first = next(m._model.value.partials(np.eye(1, len(m.coef()))))
+        return sparse.issparse(first.values), m.influence(), m.influence(parts=True)["H3"], m.vcov()
+
+    monkeypatch.setattr(linalg, "_SPARSE_SHARE", 0.5)
+    is_sparse, *quick = influence_of_groups()
+    monkeypatch.setattr(MatrixSpec, "_is_sparse", lambda self: False)
+    was_sparse, *plain = influence_of_groups()
+    assert (is_sparse, was_sparse) == (True, False)
+    for ours, expected in zip(quick, plain, strict=True):
+        assert_allclose(ours, expected, atol=1e-9 * np.abs(expected).max(axis=None))
 
 
 def test_debiased_influence_is_the_derivative_at_a_fixed_penalty(families):
