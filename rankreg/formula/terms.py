@@ -163,7 +163,9 @@ class _Algebra:
 
 
 def _repeated(left: _Terms, right: _Terms) -> list[Node]:
-    return [f for f in _all_factors(right) if f in _all_factors(left) and f != Dot()]
+    """Return the factors of the right term, if the left one has them all already."""
+    factors = [factor for factor in _all_factors(right) if factor != Dot()]
+    return factors if set(_all_factors(right)) <= set(_all_factors(left)) else []
 
 
 def _all_factors(terms: _Terms) -> Term:

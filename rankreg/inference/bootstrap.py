@@ -14,6 +14,7 @@ from rankreg.inference.resampler import Resampler
 from rankreg.memory import reserve
 from rankreg.statistic import Statistic
 
+_STILL = 1e-9
 _NORMAL_IQR = 2 * float(special.ndtri(0.75))
 
 
@@ -28,11 +29,14 @@ class NullDistribution:
     draws: Floats
     df: int = 1
 
+    @property
+    def is_stuck(self) -> bool:
+        """Draws that mostly equal the estimate would make an empty interval. The chi stands in."""
+        return bool(np.median(self.draws) < _STILL)
+
     @cached_property
     def _curve(self) -> tuple[Floats, Floats]:
-        # Draws that mostly equal the estimate would make an empty interval, so the chi stands in.
-        is_stuck = np.median(self.draws) < 1e-9
-        points = np.zeros(1) if is_stuck else np.append(0, np.sort(self.draws))
+        points = np.zeros(1) if self.is_stuck else np.append(0, np.sort(self.draws))
         return points, 1 - np.arange(len(points)) / len(points)
 
     def p_value(self, statistic: float) -> float:
@@ -55,7 +59,8 @@ def robust_scale(deviations: Floats) -> Floats:
     low, high = np.quantile(deviations, [0.25, 0.75], axis=0)
     spread = deviations.std(axis=0, ddof=1)
     # A share near zero can be the same in half of the draws, and still be uncertain.
-    return np.asarray(np.where(high - low > 1e-9 * spread, (high - low) / _NORMAL_IQR, spread))
+    moves = np.minimum(high - low, np.median(np.abs(deviations), axis=0)) > _STILL * spread
+    return np.asarray(np.where(moves, (high - low) / _NORMAL_IQR, spread))
 
 
 def robust_covariance(deviations: Floats) -> Floats:
@@ -120,8 +125,9 @@ class Bootstrap:
         squares = np.sum((deviations @ whitener.T) ** 2, axis=1)
         if df > 1:
             squares = _left_out(squares, len(squares))
-        p_value = NullDistribution(np.sqrt(squares), df).p_value(size)
-        return Wald(size**2, df, p_value, f"from {len(squares):,} bootstrap draws")
+        null = NullDistribution(np.sqrt(squares), df)
+        reference = "chi-squared" if null.is_stuck else f"from {len(squares):,} bootstrap draws"
+        return Wald(size**2, df, null.p_value(size), reference)
 
     def describe(self) -> str:
         resampling = self.resampler.resampling

@@ -53,13 +53,16 @@ class Measure:
     notes: tuple[str, ...] = ()
     warnings: tuple[str, ...] = ()
     curves: Curves | None = None
+    is_matrix: bool = False
+    """Whether the last two labels are an origin and a destination."""
 
     @classmethod
     def transitions(
         cls, names: str, groups: list[pd.Index], bins: int, statistic: Statistic[Any]
     ) -> "Measure":
         labels = [pd.RangeIndex(1, bins + 1, name=name) for name in ("origin", "destination")]
-        return cls(f"Transition matrix, {names}", product_index(groups, *labels), statistic)
+        index = product_index(groups, *labels)
+        return cls(f"Transition matrix, {names}", index, statistic, is_matrix=True)
 
     @classmethod
     def upward(
@@ -95,7 +98,10 @@ class Model(ABC):
 
     @abstractmethod
     def term_columns(self) -> dict[str, list[int]]:
-        """Return the coefficients of each term of the formula, under the term's label."""
+        """Return the coefficients of each term of the formula, under the term's label.
+
+        The term that stands in for the intercept has none, because it has no baseline.
+        """
 
     @abstractmethod
     def slopes(self) -> pd.Index:

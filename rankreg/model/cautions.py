@@ -3,9 +3,11 @@
 import numpy as np
 
 from rankreg.arrays import Floats, Ints
+from rankreg.design.cells import Cells
 from rankreg.design.matrix import MatrixSpec
 from rankreg.design.variables import Variables
 from rankreg.errors import Degenerate, count, listing
+from rankreg.formula.terms import term_text
 from rankreg.formula.tree import Marker
 from rankreg.model.base import Measure
 from rankreg.model.right_side import RightSide
@@ -16,22 +18,26 @@ _FEW_TREATED = 5
 
 def thin_levels(spec: MatrixSpec, variables: Variables, clusters: Ints | None) -> list[str]:
     """Name the levels that lie in one row or cluster. Their own residuals then sum to zero."""
-    thin = []
+    terms, levels = [], list[str]()
     units = np.arange(variables.rows) if clusters is None else clusters
-    for node, factor in spec.factors.items():
-        if factor.levels and factor.width > 2:
-            codes = factor.levels.encode(variables.series(node), factor.label)
-            one_unit = np.zeros(factor.width, dtype=np.intp)
-            one_unit[codes] = units
-            others = np.bincount(codes, units != one_unit[codes])
-            thin += [
-                f"{factor.label}[{factor.levels.label(i)}]" for i in np.flatnonzero(others == 0)
-            ]
-    if not thin:
+    for term in spec.terms:
+        categories = [node for node in term if spec.factors[node].levels]
+        if spec.term_width(tuple(categories)) <= 2:  # thin_indicators has these
+            continue
+        cells = Cells.of(categories, variables)
+        one_unit = np.zeros(len(cells), dtype=np.intp)
+        one_unit[cells.codes] = units
+        if len(
+            thin := np.flatnonzero(np.bincount(cells.codes, units != one_unit[cells.codes]) == 0)
+        ):
+            terms.append(term_text(term))
+            levels += [f"({cells.name(cell)})" for cell in thin]
+    if not terms:
         return []
     return [
-        f"These levels each lie in one {'row' if clusters is None else 'cluster'}, so the standard "
-        f"errors of their own effects are not valid: {listing(thin, 5)}. Other slopes are fine."
+        f"These levels each lie in one {'row' if clusters is None else 'cluster'}: "
+        f"{listing(dict.fromkeys(levels), 3)}. So the standard errors and tests of their own "
+        f"effects, in {listing(terms)}, are not valid. The slopes of other terms are fine."
     ]
 
 

@@ -20,7 +20,7 @@ from rankreg.ranks.diagnostics import Diagnosis, diagnose, tolerable
 from rankreg.ranks.thresholds import DISCRETE
 from rankreg.statistic import Ranked
 
-_SMALL_CELL = 10
+_SMALL_CELL, _FEW_SMALL = 10, 0.05
 _NON_ANSWER = re.compile(
     r"(?i)\b(refus\w*|(don.?t|do not) know|no (answer|response)|not (applicable|asked|stated)"
     r"|inapplicable|missing|unknown)\b|^(dk|n/?a|iap|niu)$"
@@ -140,10 +140,17 @@ def _uneven_cells(stage: Stage, ranks: Ranks, ranked: Ranked) -> list[str]:
     ]
 
 
+def _share_in_small_cells(stage: Stage) -> float:
+    if stage.planned.kind != "r" or not isinstance(stage.given, Cells):
+        return 0.0
+    sizes = stage.given.sizes()
+    return float(sizes[sizes < _SMALL_CELL].sum() / sizes.sum())
+
+
 def _small_cells(stage: Stage, cells: Cells) -> list[str]:
     sizes = cells.sizes()
     small = int(sizes[sizes < _SMALL_CELL].sum())
-    harmless = sizes.min() > 1 and small <= 0.05 * sizes.sum()
+    harmless = sizes.min() > 1 and _share_in_small_cells(stage) <= _FEW_SMALL
     if stage.planned.kind != "r" or len(cells) == 1 or harmless:
         return []
     return [
@@ -207,11 +214,10 @@ def _can_debias(stage: Stage) -> bool:
 def _attenuation(plan: Plan, stages: Sequence[Stage], ranked: Ranked, outcome: Floats) -> list[str]:
     """Warn when the bias from noisy ranks may pass half a standard error (docs/conditional.md)."""
     noise = [_noise(*pair, plan.options.debias) for pair in zip(stages, ranked.stages, strict=True)]
-    # In small cells r() has a bias of the other sign too, and its own warning.
-    if not any(noise) or any(
-        _small_cells(s, s.given) for s in stages if isinstance(s.given, Cells)
-    ):
+    if not any(noise):
         return []
+    # In small cells r() has a bias of the other sign too.
+    is_mixed = any(_share_in_small_cells(stage) > _FEW_SMALL for stage in stages)
     first = int(plan.response == stages[0].planned.marker)
     warnings = []
     for number in range(first, len(stages)):
@@ -220,10 +226,10 @@ def _attenuation(plan: Plan, stages: Sequence[Stage], ranked: Ranked, outcome: F
         share = (sum(noise[:first]) + noise[number]) / effective_rows(ranked.all_weights)
         if share * abs(rho) > 0.5 * (1 - rho**2) / np.sqrt(effective_rows(ranked.weights)):
             cure = ", or cr() with debias=True" if all(map(_can_debias, stages)) else ""
+            size = "" if is_mixed else f" toward zero, by roughly {min(share, 1):.1%} of itself"
             warnings.append(
                 f"There are many covariate columns or cells for {len(ranked.all_weights):,} rows. "
-                f"That biases the slope of {stages[number].planned.label} toward zero, by roughly "
-                f"{min(share, 1):.1%} of itself, and its interval covers less often than stated. "
-                f"Use fewer{cure}."
+                f"That biases the slope of {stages[number].planned.label}{size}, and its interval "
+                f"covers less often than stated. Use fewer{cure}."
             )
     return warnings

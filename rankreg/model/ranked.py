@@ -17,7 +17,7 @@ from rankreg.estimators import mobility
 from rankreg.estimators.crrr import PairSlope
 from rankreg.estimators.moments import Grouping
 from rankreg.estimators.rrr import Regression
-from rankreg.formula.terms import factors_of
+from rankreg.formula.terms import Term, factors_of
 from rankreg.formula.tree import Marker
 from rankreg.model import cautions, first_stage, measure_cautions
 from rankreg.model.base import Measure, Model, Scatter, extremes, product_index
@@ -95,10 +95,14 @@ class RankedModel(Model):
         return equal_slopes(self.right)
 
     def term_columns(self) -> dict[str, list[int]]:
-        found: dict[str, list[int]] = {}
-        for place, column in enumerate(self.right.columns.kept):
-            found.setdefault(":".join(map(self.plan.label, column.term)), []).append(place)
-        return found
+        columns, found = self.right.columns, dict[Term, list[int]]()
+        for place, column in enumerate(columns.kept):
+            found.setdefault(column.term, []).append(place)
+        if not columns.spec.intercept:
+            factors = columns.spec.factors
+            of_levels = [term for term in found if all(factors[node].levels for node in term)]
+            found |= {term: [] for term in of_levels[:1]}
+        return {":".join(map(self.plan.label, term)): own for term, own in found.items() if term}
 
     def slopes(self) -> pd.Index:
         return self.coefficients.index[self.right.regressors.ranked_columns()]

@@ -128,8 +128,8 @@ def monotonicity_test(
     data : table or dict of columns
     bandwidth : float or list of float, optional
         In the regressor's units. The default is ``0.5 * range * (n / 100) ** (-1 / (4 + d))``,
-        for d regressors, with the range from the 1st to the 99th percentile. It is at least
-        the widest gap between neighbouring values there.
+        for d regressors, with the range from the 1st to the 99th percentile. A wider gap
+        between values then gets a window of its own.
     kernel : {"epanechnikov", "biweight"}
     grid : int or list, optional
         A count of points over that range, or the points, with a list for each regressor.

@@ -59,6 +59,8 @@ class Process:
     y: TieGroups
     points: Floats
     """Grid points by regressors."""
+    reaches: Floats
+    """The bandwidths at each point. They are the common ones, except across a gap."""
     bandwidths: Floats
     kernel: Kernel
     scale: str
@@ -83,9 +85,9 @@ class Process:
 
     def _single(self) -> Iterator[tuple[int, slice, Floats, Floats, Floats]]:
         """Yield K_i, sum_j sgn(X_i - X_j) K_j, and the sum of K_j^2 over untied j, by sorting."""
-        x, width = self.x[:, 0], self.bandwidths[0]
+        x = self.x[:, 0]
         first_tied, after_tied = np.searchsorted(x, x, "left"), np.searchsorted(x, x, "right")
-        for number, (point,) in enumerate(self.points):
+        for number, (point, width) in enumerate(np.hstack([self.points, self.reaches])):
             rows = slice(*np.searchsorted(x, [point - width, point + width]).tolist())
             k = self.kernel((x[rows] - point) / width)
             sums, squares = np.append(0, np.cumsum(k)), np.append(0, np.cumsum(k * k))
@@ -95,7 +97,7 @@ class Process:
 
     def _vector(self) -> Iterator[tuple[int, slice, Floats, Floats, Floats]]:
         """The same, where a pair has a sign only if all its regressors are ordered alike."""
-        k = self.kernel((self.x[:, None] - self.points) / self.bandwidths).prod(axis=2)
+        k = self.kernel((self.x[:, None] - self.points) / self.reaches).prod(axis=2)
         s, untied = np.empty_like(k), np.empty_like(k)
         for rows in blocks(len(k), len(k), cells=2**22):
             above = np.logical_and.reduce([own[rows, None] > own for own in self.x.T])

@@ -4,6 +4,7 @@ import textwrap
 from collections.abc import Iterable, Mapping
 from dataclasses import dataclass
 from html import escape
+from itertools import zip_longest
 from typing import Any
 
 import pandas as pd
@@ -18,6 +19,7 @@ from rankreg.results.report import heading, label_of, text_table
 
 _NOTE = "Standard errors in parentheses."
 _MOST_TERMS = 30
+_WIDEST_CELL = 20
 
 
 @dataclass(frozen=True, eq=False, repr=False)
@@ -71,6 +73,8 @@ class Comparison:
         return self._text(self._grid())
 
     def _text(self, grid: list[list[str]]) -> str:
+        foot = [line for row in grid[-len(self._footer) :] for line in _wrapped(row)]
+        grid = grid[: -len(self._footer)] + foot
         widths = [max(map(len, column)) + 2 for column in zip(*grid, strict=True)]
         panels, room = list[list[int]](), 0
         for column, width in enumerate(widths[1:], 1):
@@ -80,8 +84,7 @@ class Comparison:
             panels[-1].append(column)
             room -= width
         parts = [
-            text_table([[row[c] for c in panel] for row in grid], -len(self._footer))
-            for panel in panels
+            text_table([[row[c] for c in panel] for row in grid], -len(foot)) for panel in panels
         ]
         return "\n\n".join([*parts, _NOTE])
 
@@ -107,7 +110,7 @@ class Comparison:
         >>> table.to_latex().count("r(father) & 0.245")
         1
         """
-        return tables.latex(self._grid(), rule_before=-len(self._footer) or None)
+        return tables.latex(self._grid(), rule_before=-len(self._footer))
 
     def to_html(self) -> str:
         """Return a ``<table>``.
@@ -175,12 +178,26 @@ def compare(fits: Iterable[Estimates] | Mapping[Any, Estimates], *, digits: int 
             "compare() takes a list or a dict of fits, as in compare([first, second])"
         )
     columns = [own.tidy().filter(["estimate", "std_error"]) for own in listed]
-    columns = [own.set_axis([label_of(key) for key in own.index]).stack() for own in columns]
+    # Origin 1 and p = 1 must not share a row, so labels of different kinds say what they are.
+    kinds = {heading(own.index) for own in columns}
+    corner = kinds.pop() if len(kinds) == 1 else ""
+    columns = [own.set_axis(_labels(own.index, corner)).stack() for own in columns]
     terms = list(dict.fromkeys(term for own in columns for term, _ in own.index))
     rows = pd.MultiIndex.from_product(
         [terms, ["estimate", "std_error"]], names=["term", "statistic"]
     )
     frame = pd.concat([own.reindex(rows) for own in columns], axis=1).dropna(how="all")
-    corner = "; ".join(dict.fromkeys(filter(None, (heading(own.coef().index) for own in listed))))
     digits = whole(0, 15)("digits", digits)
     return Comparison(frame.set_axis(names, axis=1), corner, footer(listed), digits)
+
+
+def _labels(index: pd.Index, corner: str) -> list[str]:
+    kind = heading(index)
+    return [f"{kind} = " * (kind != corner) + label_of(key) for key in index]
+
+
+def _wrapped(row: list[str]) -> list[list[str]]:
+    """Continue a row's long cells on further lines."""
+    label, *cells = row
+    lines = [textwrap.wrap(cell, _WIDEST_CELL, break_long_words=False) for cell in cells]
+    return [list(line) for line in zip_longest([label], *lines, fillvalue="")]

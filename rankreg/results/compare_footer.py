@@ -3,49 +3,51 @@
 from collections.abc import Sequence
 from typing import Any
 
+from rankreg.inference.bootstrap import Bootstrap
 from rankreg.plan.backends import BACKENDS, METHOD_OPTIONS
 from rankreg.plan.options import OPTION_NAMES, RUNNING
 from rankreg.plan.plan import Plan
 from rankreg.results.estimates import Estimates
 from rankreg.results.fit import Fit
 
-_FIRST = ("Measure", "Outcome", "Offset", "Given", "Subset", "Weights", "Clusters")
-_LAST = ("Errors", "Rows")
 _NOT_SHOWN = ("subset", "weights", "cluster", "inference", "missing", *RUNNING)
+_OF_DRAWS = {"reps", "scheme", "m", "seed"}
 
 
 def footer(results: Sequence[Estimates]) -> tuple[tuple[str, ...], ...]:
     """Return the rows, each led by its label."""
-    plans = [result.plan if isinstance(result, Fit) else None for result in results]
-    given = {name for plan in plans if plan for name in plan.options.given}
+    given = {name for result in results for name in result._plan.options.given}
     options = [name for name in OPTION_NAMES if name in given and name not in _NOT_SHOWN]
-    facts = [_facts(result) for result in results]
-    settings = [_markers(plan) | _options(plan, options) if plan else {} for plan in plans]
-    differing = [
-        label
-        for label in dict.fromkeys(label for own in settings for label in own)
-        if len({own[label] for own in settings if label in own}) > 1
-    ]
-    columns = [own | more for own, more in zip(facts, settings, strict=True)]
+    differing = _rows([_settings(result, options) for result in results])
     rows = [
-        (label, *(own.get(label, "") for own in columns)) for label in (*_FIRST, *differing, *_LAST)
+        *_rows([_facts(result) for result in results]),
+        *_rows([_markers(result._plan) for result in results]),
+        *(row for row in differing if len(set(row[1:])) > 1),
+        ("Errors", *map(_errors, results)),
+        ("Rows", *(f"{result._nobs:,}" for result in results)),
     ]
     return tuple(row for row in rows if any(row[1:]))
 
 
+def _rows(columns: list[dict[str, str]]) -> list[tuple[str, ...]]:
+    labels = dict.fromkeys(label for own in columns for label in own)
+    return [(label, *(own.get(label, "") for own in columns)) for label in labels]
+
+
+def _errors(result: Estimates) -> str:
+    return "bootstrap" if isinstance(result._uncertainty, Bootstrap) else result._plan.inference
+
+
 def _facts(result: Estimates) -> dict[str, str]:
-    if not isinstance(result, Fit):
-        return {"Measure": result._measure.title}
-    plan = result.plan
+    plan = result._plan
     return {
+        "Measure": "" if isinstance(result, Fit) else result._measure.title,
         "Outcome": plan.label(plan.response),
         "Offset": " + ".join(map(str, plan.offsets)),
         "Given": "; ".join(dict.fromkeys(s.covariates for s in plan.stages if s.given)),
         "Subset": plan.options.subset or "",
         "Weights": plan.options.weights or "",
         "Clusters": plan.options.cluster or "",
-        "Errors": plan.inference,
-        "Rows": f"{result.nobs:,}",
     }
 
 
@@ -61,21 +63,26 @@ def _markers(plan: Plan) -> dict[str, str]:
     }
 
 
-def _options(plan: Plan, names: Sequence[str]) -> dict[str, str]:
-    """Return the value that each option took, if the fit's method has it."""
+def _settings(result: Estimates, names: Sequence[str]) -> dict[str, str]:
+    """Return the value that each option took, if it played a part."""
+    plan = result._plan
     omegas = "; ".join(dict.fromkeys(f"{stage.omega:g}" for stage in plan.stages))
     settled = {"omega": omegas, "estimator": plan.estimator, "reps": plan.reps}
     unused = METHOD_OPTIONS - set(BACKENDS[plan.backend].options)
-    if plan.inference != "bootstrap":
-        unused |= {"reps", "scheme", "m", "seed"}
+    unused |= set() if _errors(result) == "bootstrap" else _OF_DRAWS
     return {
-        name: _brief(settled.get(name, getattr(plan.options, name)))
-        for name in names
-        if name not in unused
+        # A fit's regressors show in its rows, but those behind a measure do not.
+        "Formula": "" if isinstance(result, Fit) else plan.formula,
+        **{
+            name: "" if name in unused else _brief(settled.get(name, getattr(plan.options, name)))
+            for name in names
+        },
     }
 
 
 def _brief(value: Any) -> str:
-    if isinstance(value, tuple):
-        return f"{len(value)} levels"
-    return "default" if value is None else str(value)
+    if not isinstance(value, tuple):
+        return "default" if value is None else str(value)
+    if len(value) <= 5:
+        return ", ".join(f"{level:g}" for level in value)
+    return f"{len(value)} levels, {value[0]:g} to {value[-1]:g}"

@@ -15,10 +15,11 @@ from rankreg.errors import FormulaError, RankregError, hint
 from rankreg.inference import Uncertainty
 from rankreg.inference.normal import ratios
 from rankreg.model.base import Measure
+from rankreg.plan.plan import Plan
 from rankreg.results import plots
-from rankreg.results.hypotheses import WaldTest, equations, independent
+from rankreg.results.hypotheses import Terms, WaldTest, equations, independent
 from rankreg.results.rank_sets import RankSets, csranks
-from rankreg.results.report import Displayed, Report
+from rankreg.results.report import INTERVALS, Displayed, Report
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
@@ -48,6 +49,8 @@ class Estimates(Displayed):
     _measure: Measure
     _values: Floats
     _uncertainty: Uncertainty | None
+    _plan: Plan
+    _nobs: int
 
     @property
     def _errors(self) -> Uncertainty:
@@ -230,7 +233,7 @@ class Estimates(Displayed):
         'Destination (1 is the lowest)'
         """
         measure, index = self._measure, self._measure.index
-        if index.names[-1] == "destination":
+        if measure.is_matrix:
             return plots.heatmap(self.coef(), measure.title, ax)
         if measure.curves is None or len(index) == 1:
             return plots.intervals({"": self.tidy()}, measure.title, ax)
@@ -244,13 +247,14 @@ class Estimates(Displayed):
     def _equations(self, text: str) -> Floats:
         if text == _ALL_EQUAL:
             return np.diff(np.eye(len(self._values), len(self._values) + 1), axis=0)
-        return equations([text], self._measure.index)
+        return equations(text, self._measure.index, self._terms())
+
+    def _terms(self) -> Terms:
+        return {}
 
     def _display(self) -> Report:
         """Show a transition matrix as the square that it is, where that fits."""
-        report, index = self._report(), self._measure.index
-        is_matrix = index.names[-1] == "destination"
-        return report.square() if is_matrix else report
+        return self._report().square() if self._measure.is_matrix else self._report()
 
     def _report(self) -> Report:
         table, errors = self.tidy(), self._uncertainty
@@ -261,5 +265,5 @@ class Estimates(Displayed):
                 "empty cell. It does not make the value certain.",
             )
         notes += tuple(f"Warning: {warning}" for warning in self._measure.warnings)
-        how = f"{errors.describe()}; 95% intervals" if errors else "none"
+        how = errors.describe() + INTERVALS if errors else "none"
         return Report(self._measure.title, (("Inference", how),), table, notes)

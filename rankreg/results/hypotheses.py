@@ -1,7 +1,7 @@
 """Linear hypotheses: from text such as "a = 2 * b" to a contrast matrix and a target."""
 
 import re
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
 
 import numpy as np
@@ -13,6 +13,9 @@ from rankreg.formula.parser import parse_hypotheses
 from rankreg.formula.tree import Chain, Group, Name, Node, Number, Unary, plain_label
 from rankreg.linalg import select_columns
 from rankreg.results.report import format_p, label_of
+
+Terms = Mapping[str, Sequence[int]]
+"""The estimates of each term of a formula. A term that cannot be tested has none."""
 
 
 @dataclass(frozen=True, repr=False)
@@ -33,20 +36,38 @@ class WaldTest:
         )
 
 
-def equations(texts: Sequence[str], index: pd.Index) -> Floats:
+def equations(text: str, index: pd.Index, terms: Terms) -> Floats:
     """Return a row (c, k) for each equation c @ estimates + k = 0."""
-    names = _names(index)
+    names, count = _names(index), len(index)
+    terms = {label: own for label, own in terms.items() if label not in names}
+    try:
+        parsed = parse_hypotheses(_quote_names(text, {*names, *terms}))
+    except FormulaError as error:
+        shown = listing(list(names)[:count])
+        raise FormulaError(f"{error}\nThe estimates are named {shown}.") from None
     rows = []
-    for text in texts:
-        try:
-            parsed = parse_hypotheses(_quote_names(text, names))
-        except FormulaError as error:
-            shown = listing(list(names)[: len(index)])
-            raise FormulaError(f"{error}\nThe estimates are named {shown}.") from None
-        for first, *others in parsed:
-            left = _linear(first, names, len(index))
-            rows += [left - _linear(other, names, len(index)) for other in others]
+    for first, *others in parsed:
+        if isinstance(first, Name) and first.name in terms:
+            rows += [np.eye(1, count + 1, place)[0] for place in _whole_term(first, others, terms)]
+        else:
+            left = _linear(first, names, count)
+            rows += [left - _linear(other, names, count) for other in others]
     return np.array(rows)
+
+
+def _whole_term(term: Name, others: list[Node], terms: Terms) -> Sequence[int]:
+    if not terms[term.name]:
+        raise term.span.error(
+            f"{term.name} has an intercept for each level and no baseline, so this would test that "
+            "all are zero",
+            "To test that the groups do not differ, fit r(x) * g in place of r(x):g.",
+        )
+    if others != [Number(0)]:
+        raise term.span.error(
+            f"{term.name} is a whole term, and can only be tested against zero",
+            f"Write {term.name} = 0, or name its coefficients.",
+        )
+    return terms[term.name]
 
 
 def independent(rows: Floats) -> tuple[Floats, Floats]:
@@ -73,9 +94,9 @@ def _names(index: pd.Index) -> dict[str, int]:
     return bare | {f"[{label_of(key)}]": place for place, key in enumerate(index)}
 
 
-def _quote_names(text: str, names: dict[str, int]) -> str:
+def _quote_names(text: str, names: set[str]) -> str:
     """Put backticks round the estimates' names, which may hold any character."""
-    ordered = sorted((name for name in names if name[0] in text), key=len, reverse=True)
+    ordered = sorted((name for name in names if name[0] in text), key=lambda n: (-len(n), n))
     patterns = [r"\s*".join(map(re.escape, "".join(name.split()))) for name in ordered]
     choices = "|".join(f"({pattern})" for pattern in patterns) or "(?!)"
 

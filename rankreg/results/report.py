@@ -14,6 +14,7 @@ from rankreg.plan.describe import WIDTH, labelled_lines
 from rankreg.results import tables
 from rankreg.results.tables import printable
 
+INTERVALS = "; 95% intervals"
 _MOST_ROWS, _MOST_COLUMNS = 60, 7
 
 
@@ -114,14 +115,15 @@ class Report:
         note = f"A column for each {self.table.index.names[-1]}."
         if "std_error" in self.table:
             parts.append(wide["std_error"].map("({:.3f})".format))
-            note += " Standard errors in parentheses; summary() and tidy() have the intervals."
+            note += " Standard errors in parentheses; summary() and tidy() have intervals."
         labels = [[label_of(key), ""][: len(parts)] for key in wide.index]
         table = pd.DataFrame(
             np.hstack(parts).reshape(len(wide) * len(parts), -1),
             pd.Index(np.ravel(labels), name=heading(wide.index)),
             [f"{column} " for column in wide["estimate"]],
         )
-        return replace(self, table=table, notes=(note, *self.notes))
+        facts = tuple((label, text.removesuffix(INTERVALS)) for label, text in self.facts)
+        return replace(self, facts=facts, table=table, notes=(note, *self.notes))
 
     def grid(self) -> list[list[str]]:
         """Return the headings, and then the rows, each led by its label."""

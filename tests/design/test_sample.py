@@ -150,3 +150,13 @@ def test_one_treated_cluster_gets_a_warning(term, families):
     families["treated"] = 1 * (families.family == 27)
     with pytest.warns(RankregWarning, match="occurs in only 1 cluster"):
         fit(f"r(child) ~ r(father) + {term}", families, cluster="family")
+
+
+def test_slopes_and_cells_inside_clusters_are_named_too(families):
+    data = families.assign(a=families.index % 8, b=families.index % 5, ab=families.index % 40)
+    for terms, named in (
+        ("C(ab) + age:C(ab)", r"C\(ab\), age:C\(ab\),"),
+        ("C(a) * C(b)", r"C\(a\):C\(b\),"),
+    ):
+        with pytest.warns(RankregWarning, match=f"own effects, in {named}"):
+            fit(f"r(child) ~ r(father) + {terms}", data, cluster="ab")

@@ -226,6 +226,10 @@ def test_many_rare_categories_converge(seed):
 def test_advice_on_many_cells_can_be_followed(families):
     with pytest.warns(RankregWarning, match=r"toward zero.*Use fewer\.$"):
         fit("cr(child) ~ cr(father) | C(age):C(father_school):region", families)
-    with pytest.warns(RankregWarning, match="small cells") as caught:
+    with pytest.warns(RankregWarning, match="cells") as caught:
         fit("r(child | age + father_school) ~ r(father | age + father_school)", families)
     assert not any("toward zero" in str(warning.message) for warning in caught)
+    data = families.assign(g=(families.index + 14) // 15, y=families.father + families.age)
+    with pytest.warns(RankregWarning, match="cells") as caught:
+        fit("r(y | g) ~ r(father | g)", data, omega=0.5)  # one lone row
+    assert any("toward zero" in str(warning.message) for warning in caught)

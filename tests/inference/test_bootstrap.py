@@ -6,7 +6,7 @@ from numpy.testing import assert_allclose
 from scipy import stats
 
 from rankreg import DataError, RankregWarning, fit
-from rankreg.inference.bootstrap import NullDistribution
+from rankreg.inference.bootstrap import NullDistribution, robust_scale
 from rankreg.inference.weights import Resampling
 from rankreg.plan.options import ESTIMATORS, SCHEMES
 from tests.support import HEADLINE
@@ -104,3 +104,5 @@ def test_draws_that_hardly_move_still_give_an_interval():
     null = NullDistribution(np.append(np.zeros(97), [3.0, 5.0, 8.0]))
     assert null.critical_value(0.95) == pytest.approx(stats.norm.ppf(0.975))
     assert null.p_value(1.0) == pytest.approx(2 * stats.norm.sf(1))
+    one_sided = np.append(np.zeros(60), np.arange(40.0))[:, None]
+    assert_allclose(robust_scale(one_sided), one_sided.std(ddof=1))

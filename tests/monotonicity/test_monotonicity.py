@@ -179,3 +179,19 @@ def test_a_fall_across_a_gap_is_seen(formula):
 def test_a_bandwidth_that_cannot_bridge_a_gap_is_pointed_out(hump):
     with pytest.warns(RankregWarning, match="hardly bridges"):
         monotonicity_test("y ~ I(x + (x > 0.5))", hump, bandwidth=0.3, reps=19)
+
+
+def test_a_gap_leaves_the_other_windows_narrow():
+    rng = np.random.default_rng(0)
+    u = rng.random(5000)
+    y = np.where(u < 0.5, 0, 3.2 - 8 * abs(u - 0.9)) + 0.5 * rng.normal(size=5000)
+    test = monotonicity_test("y ~ r(x)", {"x": np.where(u < 0.5, 0, u), "y": y}, reps=99)
+    assert test.p_value == 0.01
+    assert test.location["r(x)"] > 0.9
+
+
+def test_a_discrete_second_regressor_is_sent_behind_the_bar(hump):
+    with pytest.raises(RankregError, match=r"only two values.*\| round\(z\)"):
+        monotonicity_test("y ~ x + round(z)", hump)
+    with pytest.warns(RankregWarning, match="never compared"):
+        monotonicity_test("y ~ x + round(3 * z)", hump, reps=19)

@@ -54,3 +54,9 @@ def test_the_note_on_ties_shows_all_three_slopes(families):
     m = fit("r(child_school) ~ r(father_school)", families)
     for omega in (0, 0.5, 1):
         assert f"{m.update(omega=omega).coef().iloc[1]:.4g}" in m.summary().split("Ties matter")[1]
+
+
+def test_a_group_called_destination_makes_no_matrix(families):
+    m = fit("r(child) ~ r(father):destination", families.assign(destination=families.sex))
+    assert "upper" in repr(m.spearman())
+    assert not m.spearman().plot().images

@@ -207,5 +207,14 @@ def test_a_whole_term_can_be_tested(formula, term, names, families):
     m = fit(formula, families)
     own = m.coef().filter(like=names)
     expected = own @ np.linalg.solve(m.vcov().loc[own.index, own.index], own)
-    result = m.test(f"{term} = 0")
-    assert_allclose([result.statistic, result.df], [expected, len(own)])
+    for text in (f"{term} = 0", f"{term} == 0.0, {own.index[0]} = 0"):
+        assert_allclose([m.test(text).statistic, m.test(text).df], [expected, len(own)])
+
+
+def test_a_term_with_no_baseline_is_not_tested_against_zero(families):
+    m = fit("r(child) ~ r(father):region + sex", families)
+    with pytest.raises(FormulaError, match="no baseline"):
+        m.test("region = 0")
+    with pytest.raises(FormulaError, match="only be tested against zero"):
+        m.test("r(father):region = 1")
+    assert m.test("sex = 0").statistic == pytest.approx(m.test("sex[T.m] = 0").statistic)

@@ -78,3 +78,10 @@ def test_no_difference_between_columns_goes_unlabelled(fits):
     measures = foot(grouped.expected_rank(0.25), grouped.expected_rank(0.75))
     assert [title[-4:] for title in measures["Measure"]] == ["0.25", "0.75"]
     assert "sex" in measures
+    conditional = m.update("cr(child) ~ cr(father) | age", link="probit")
+    assert foot(m, conditional)["link"] == ["", "probit"]
+    assert foot(m, m.update(inference="bootstrap", reps=50))["reps"] == ["", "50"]
+    other = m.update(". ~ . + age", weights="weight", omega=0).expected_rank(0.25)
+    assert {"Formula", "Weights", "omega"} <= foot(m.expected_rank(0.25), other).keys()
+    assert str(compare([m.spearman(), other, other])).count("Rows") == 1
+    assert {"origin = 1", "p = 1"} <= foot(m.upward_mobility(2), m.expected_rank([0.5, 1])).keys()

@@ -2,7 +2,6 @@
 
 from __future__ import annotations
 
-import re
 from collections.abc import Callable
 from dataclasses import dataclass, replace
 from typing import TYPE_CHECKING, Any
@@ -22,6 +21,7 @@ from rankreg.results.fit.latent import LatentMeasures
 from rankreg.results.fit.maketables import MaketablesPlugin
 from rankreg.results.fit.mobility import MobilityMeasures
 from rankreg.results.fit.rows import RowResults
+from rankreg.results.hypotheses import Terms
 from rankreg.results.report import Report
 from rankreg.results.uncertainty import METHODS, resampler
 
@@ -53,7 +53,8 @@ class Fit(RowResults, MobilityMeasures, LatentMeasures, MaketablesPlugin):
     def _of(cls, model: Model, refit: Callable[..., Fit]) -> Fit:
         draws = resampler(model)
         uncertainty = METHODS[model.plan.inference](draws, model.coefficients, model.value)
-        return cls(model.coefficients, model.value.values, uncertainty, model, draws, refit)
+        estimates = model.coefficients, model.value.values, uncertainty
+        return cls(*estimates, model.plan, model.sample.nobs, model, draws, refit)
 
     def update(self, formula: str | None = None, **options: Any) -> Fit:
         """Fit again with another formula or other options.
@@ -171,8 +172,6 @@ class Fit(RowResults, MobilityMeasures, LatentMeasures, MaketablesPlugin):
         )
 
     def _equations(self, text: str) -> Floats:
-        if columns := self._whole_term(text):
-            return np.eye(len(self._values), len(self._values) + 1)[columns]
         if text != _EQUAL_SLOPES:
             return super()._equations(text)
         if not len(contrasts := self._model.equal_slopes()):
@@ -182,11 +181,8 @@ class Fit(RowResults, MobilityMeasures, LatentMeasures, MaketablesPlugin):
             )
         return np.pad(contrasts, ((0, 0), (0, 1)))
 
-    def _whole_term(self, text: str) -> list[int]:
-        """Return the coefficients of the term in "region = 0", or none for any other text."""
-        match = re.fullmatch(r"(.+?)==?0", "".join(text.split()))
-        terms = {"".join(label.split()): own for label, own in self._model.term_columns().items()}
-        return terms.get(match[1].replace("`", ""), []) if match else []
+    def _terms(self) -> Terms:
+        return self._model.term_columns()
 
     def _report(self) -> Report:
         model, report = self._model, super()._report()

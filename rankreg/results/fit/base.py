@@ -22,22 +22,23 @@ class FitBase(Estimates):
         for message in measure.warnings:
             warn(message)
         value = measure.statistic(draws.first)
-        return Estimates(measure, value.values, METHODS[self.plan.inference](draws, measure, value))
+        uncertainty = METHODS[self.plan.inference](draws, measure, value)
+        return Estimates(measure, value.values, uncertainty, self._plan, self._nobs)
 
     @property
     def nobs(self) -> int:
         """The number of rows in the regression."""
-        return self._model.sample.nobs
+        return self._nobs
 
     @property
     def formula(self) -> str:
         """The formula, as it was given."""
-        return self._model.plan.formula
+        return self._plan.formula
 
     @property
     def plan(self) -> Plan:
         """What the fit did, as `explain` describes it."""
-        return self._model.plan
+        return self._plan
 
     def _ranked(self, method: str) -> RankedModel:
         if not isinstance(self._model, RankedModel):
