@@ -106,7 +106,7 @@ def slope_cell(runner, name, draw, formula, options):
 
     def experiment(rng):
         m = fit(formula, draw(rng, N), **options)
-        return [m.coef().iloc[-1], *m.compare_errors().iloc[-1]]
+        return [m.coef().iloc[-1], *m.compare_errors().iloc[-1, :3]]
 
     estimates, *errors = runner.repeat(name, SAMPLES, experiment).T
     return [name, f"{truth:.3f}", *(covered(estimates, se, truth) for se in errors)]
