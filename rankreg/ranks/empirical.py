@@ -69,12 +69,12 @@ class EmpiricalRanks:
         if sparse.issparse(gradient):
             own = gradient.tocsr()
             entries = (slice(*ends) for ends in pairwise(own.indptr))
-            changes = (self._change_from_few(own.indices[part], own.data[part]) for part in entries)
+            tables = (self._steps(own.indices[part], own.data[part]) for part in entries)
         else:
-            changes = (self._change(row) for row in gradient)
+            tables = ((self._change(row), self.ties.group) for row in gradient)
         result = np.empty(gradient.shape)
-        for change, out in zip(changes, result, strict=True):
-            np.take(change, self.ties.group, out=out, mode="clip")  # "clip" only avoids a buffer
+        for (table, places), out in zip(tables, result, strict=True):
+            np.take(table, places, out=out, mode="clip")  # "clip" only avoids a buffer
         return result
 
     def _change(self, gradient: Floats) -> Floats:
@@ -86,8 +86,8 @@ class EmpiricalRanks:
         change /= ties.spread(self._cell_weights)
         return change
 
-    def _change_from_few(self, rows: Ints, gradient: Floats) -> Floats:
-        """The same for a gradient in these rows alone. It is a step function, with few steps.
+    def _steps(self, rows: Ints, gradient: Floats) -> tuple[Floats, Keys]:
+        """A gradient in a few rows corrects by steps. Return their heights, and each row's step.
 
         I(v, v_j) - R_j jumps where j's cell starts, before and after j's group, and at the end.
         """
@@ -100,7 +100,9 @@ class EmpiricalRanks:
         )
         order = np.argsort(places)
         lengths = np.diff(places[order], prepend=0, append=self.ties.count)
-        return np.repeat(np.append(0, np.cumsum(jumps[order])), lengths)
+        # Small integers stay in the processor's cache, which halves the time of the gather.
+        steps = np.repeat(np.arange(len(lengths), dtype=np.min_scalar_type(len(lengths))), lengths)
+        return np.append(0, np.cumsum(jumps[order])), steps.take(self.ties.group, mode="clip")
 
 
 def _between(running: Floats, share: float) -> Floats:
