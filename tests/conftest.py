@@ -3,12 +3,20 @@ import os
 import pytest
 from distributed import Client, LocalCluster
 from hypothesis import settings
+from threadpoolctl import threadpool_limits
 
 from tests.support import table
 
 os.environ["MPLBACKEND"] = "Agg"
 settings.register_profile("seeded", derandomize=True, deadline=None, max_examples=60, database=None)
 settings.load_profile("seeded")
+
+
+@pytest.fixture(scope="session", autouse=True)
+def _one_blas_thread():
+    """The tests run in several processes, which would otherwise crowd the cores."""
+    with threadpool_limits(1):
+        yield
 
 
 @pytest.fixture
