@@ -12,7 +12,7 @@ import numpy as np
 import psutil
 import pytest
 from numpy.testing import assert_allclose
-from threadpoolctl import threadpool_info
+from threadpoolctl import threadpool_info, threadpool_limits
 
 from rankreg import fit
 from rankreg.inference import parallel
@@ -35,10 +35,9 @@ def test_workers_keep_to_one_blas_thread():
     def threads(number):
         return max(pool["num_threads"] for pool in threadpool_info())
 
-    before = threads(0)
-    with joblib.parallel_config(backend="threading", n_jobs=2):
+    with threadpool_limits(2), joblib.parallel_config(backend="threading", n_jobs=2):
         assert set(Workers().map(threads, 8, "")) == {1}
-    assert threads(0) == before
+        assert threads(0) == 2
 
 
 @pytest.mark.parametrize(
