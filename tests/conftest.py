@@ -34,3 +34,8 @@ def client():
     settings = {"host": "127.0.0.1", "dashboard_address": None, "threads_per_worker": 1}
     with LocalCluster(n_workers=2, **settings) as cluster, Client(cluster) as client:
         yield client
+
+
+def pytest_make_parametrize_id(val, argname):
+    """Compressed bytes hold a timestamp, and every process must give a test the same name."""
+    return argname if isinstance(val, bytes) else None
