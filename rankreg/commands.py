@@ -37,10 +37,6 @@ class _Outcome:
     table: pd.DataFrame
     record: Callable[[], dict[str, Any]]
 
-    def notes(self) -> list[str]:
-        """Return the summary's remarks, less the warnings, which have been issued."""
-        return [note for note in self.result._report().notes if not note.startswith("Warning: ")]
-
     def text(self, style: str, warnings: list[str]) -> str:
         if style == "json":
             return records.to_json(records.header(warnings) | self.record())
@@ -71,7 +67,7 @@ def _with_output(compute: Callable[[Namespace, pd.DataFrame, dict[str, Any]], _O
         style = args.format or _FORMATS.get(output.suffix.lower() if output else "", "text")
         text = outcome.text(style, warnings)
         if style in _TABLE_ONLY:
-            for note in outcome.notes():
+            for note in outcome.result._report().notes:
                 print(f"Note: {tables.printable(note)}", file=sys.stderr)
         if output:
             write_atomically(

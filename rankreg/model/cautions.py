@@ -27,9 +27,8 @@ def thin_levels(spec: MatrixSpec, variables: Variables, clusters: Ints | None) -
         cells = Cells.of(categories, variables)
         one_unit = np.zeros(len(cells), dtype=np.intp)
         one_unit[cells.codes] = units
-        if len(
-            thin := np.flatnonzero(np.bincount(cells.codes, units != one_unit[cells.codes]) == 0)
-        ):
+        elsewhere = np.bincount(cells.codes, units != one_unit[cells.codes])
+        if len(thin := np.flatnonzero(elsewhere == 0)):
             terms.append(term_text(term))
             levels += [f"({cells.name(cell)})" for cell in thin]
     if not terms:

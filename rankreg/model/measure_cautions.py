@@ -9,7 +9,7 @@ from rankreg.design.groups import SMALL_GROUP
 from rankreg.errors import listing
 from rankreg.ranks import Ranks
 
-FAR = 0.1
+_FAR = 0.1
 """How far beyond a group's own ranks a point must lie to count as an extrapolation."""
 _FEW_IN_CELL = 5
 _HEAVY_TIES = 0.05
@@ -20,7 +20,7 @@ def extrapolated(
     label: str, points: Sequence[float], reach: Floats, groups: Sequence[str], is_tied: bool
 ) -> list[str]:
     """`reach` holds each group's lowest and highest rank."""
-    far = np.flatnonzero((min(points) < reach[:, 0] - FAR) | (max(points) > reach[:, 1] + FAR))
+    far = np.flatnonzero((min(points) < reach[:, 0] - _FAR) | (max(points) > reach[:, 1] + _FAR))
     if not len(far):
         return []
     ranges = listing(

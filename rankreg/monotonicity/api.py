@@ -100,8 +100,9 @@ class MonotonicityTest(Displayed):
             if self.statistic > 1e-9
             else "No pair of rows violates it on balance."
         )
-        notes = (note, *(f"Warning: {warning}" for warning in self._warnings))
-        return Report("Test of stochastic monotonicity", self._facts, table, notes)
+        return Report(
+            "Test of stochastic monotonicity", self._facts, table, (note,), self._warnings
+        )
 
 
 def monotonicity_test(

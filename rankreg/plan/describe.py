@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import textwrap
 from collections.abc import Iterable
+from html import escape
 from typing import TYPE_CHECKING
 
 from rankreg.formula.tree import Marker
@@ -41,7 +42,22 @@ def labelled_lines(facts: Iterable[tuple[str, str]], indent: int = 12) -> list[s
     return lines
 
 
-def describe(plan: Plan) -> str:
+def labelled_html(title: str, facts: Iterable[tuple[str, str]], below: str = "") -> str:
+    """Set the same as a table for a notebook. `below` is HTML already."""
+    left = ' style="text-align:left"'
+    rows = "".join(
+        f"<tr><th{left}>{escape(label)}</th><td{left}>{escape(text)}</td></tr>"
+        for label, text in facts
+    )
+    # The classes keep a notebook from reading dollar signs as mathematics.
+    return (
+        f'<div class="tex2jax_ignore mathjax_ignore"><p><b>{escape(title)}</b></p>'
+        f"<table>{rows}</table>{below}</div>"
+    )
+
+
+def describe(plan: Plan) -> tuple[str, list[tuple[str, str]]]:
+    """Return a title, and labelled facts."""
     backend = BACKENDS[plan.backend]
     steps = [_rows(plan), *(_stage(stage, plan) for stage in plan.stages), _second_step(plan)]
     facts = [
@@ -52,7 +68,7 @@ def describe(plan: Plan) -> str:
         ("Source", backend.citation + "."),
         *(("Warning", warning) for warning in plan.warnings),
     ]
-    return "\n".join([backend.title, *labelled_lines(facts)])
+    return backend.title, facts
 
 
 def _rows(plan: Plan) -> str:

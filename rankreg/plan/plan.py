@@ -4,7 +4,7 @@ from dataclasses import dataclass
 
 from rankreg.formula.terms import Term, factors_of
 from rankreg.formula.tree import Marker, Node, plain_label
-from rankreg.plan.describe import describe
+from rankreg.plan.describe import describe, labelled_html, labelled_lines
 from rankreg.plan.options import Options
 from rankreg.plan.stages import RankStage
 
@@ -61,4 +61,8 @@ class Plan:
         return plain_label(factor)
 
     def __repr__(self) -> str:
-        return describe(self)
+        title, facts = describe(self)
+        return "\n".join([title, *labelled_lines(facts)])
+
+    def _repr_html_(self) -> str:
+        return labelled_html(*describe(self))

@@ -264,6 +264,7 @@ class Estimates(Displayed):
                 "A standard error of zero means that the sample shows no variation there, as in an "
                 "empty cell. It does not make the value certain.",
             )
-        notes += tuple(f"Warning: {warning}" for warning in self._measure.warnings)
         how = errors.describe() + INTERVALS if errors else "none"
-        return Report(self._measure.title, (("Inference", how),), table, notes)
+        return Report(
+            self._measure.title, (("Inference", how),), table, notes, self._measure.warnings
+        )

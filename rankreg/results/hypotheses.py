@@ -1,6 +1,7 @@
 """Linear hypotheses: from text such as "a = 2 * b" to a contrast matrix and a target."""
 
 import re
+import textwrap
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
 
@@ -12,6 +13,7 @@ from rankreg.errors import FormulaError, listing, suggestion
 from rankreg.formula.parser import parse_hypotheses
 from rankreg.formula.tree import Chain, Group, Name, Node, Number, Unary, plain_label
 from rankreg.linalg import select_columns
+from rankreg.plan.describe import WIDTH, labelled_html
 from rankreg.results.report import format_p, label_of
 
 Terms = Mapping[str, Sequence[int]]
@@ -28,12 +30,19 @@ class WaldTest:
     p_value: float
     _reference: str
 
+    def _facts(self) -> list[tuple[str, str]]:
+        return [
+            ("statistic", f"{self.statistic:.3f}"),
+            ("df", str(self.df)),
+            ("p-value", f"{format_p(self.p_value)} ({self._reference})"),
+        ]
+
     def __repr__(self) -> str:
-        return (
-            f"Wald test of {self.hypothesis}\n"
-            f"statistic {self.statistic:.3f}, df {self.df}, p-value {format_p(self.p_value)} "
-            f"({self._reference})"
-        )
+        title = textwrap.fill(f"Wald test of {self.hypothesis}", WIDTH)
+        return f"{title}\n{', '.join(map(' '.join, self._facts()))}"
+
+    def _repr_html_(self) -> str:
+        return labelled_html(f"Wald test of {self.hypothesis}", self._facts())
 
 
 def equations(text: str, index: pd.Index, terms: Terms) -> Floats:

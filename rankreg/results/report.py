@@ -10,7 +10,7 @@ import pandas as pd
 from tabulate import tabulate
 
 from rankreg.design.values import level_label
-from rankreg.plan.describe import WIDTH, labelled_lines
+from rankreg.plan.describe import WIDTH, labelled_html, labelled_lines
 from rankreg.results import tables
 from rankreg.results.tables import printable
 
@@ -94,6 +94,11 @@ class Report:
     facts: tuple[tuple[str, str], ...]
     table: pd.DataFrame
     notes: tuple[str, ...] = ()
+    warnings: tuple[str, ...] = ()
+    """Those that were issued when the result was made."""
+
+    def _foot(self) -> list[str]:
+        return [*self.notes, *(f"Warning: {warning}" for warning in self.warnings)]
 
     def shortened(self) -> "Report":
         """Keep the first and last rows of a long table."""
@@ -133,23 +138,15 @@ class Report:
 
     def text(self) -> str:
         facts = labelled_lines((printable(label), printable(text)) for label, text in self.facts)
-        notes = [textwrap.fill(printable(note), WIDTH) for note in self.notes]
+        notes = [textwrap.fill(printable(note), WIDTH) for note in self._foot()]
         head = [textwrap.fill(printable(self.title), WIDTH), *facts]
         return "\n\n".join(
             "\n".join(part) for part in (head, [text_table(self.grid())], notes) if part
         )
 
     def html(self) -> str:
-        left = ' style="text-align:left"'
-        facts = "".join(
-            f"<tr><th{left}>{escape(label)}</th><td{left}>{escape(text)}</td></tr>"
-            for label, text in self.facts
-        )
-        return (
-            f'<div class="tex2jax_ignore mathjax_ignore"><p><b>{escape(self.title)}</b></p>'
-            f"<table>{facts}</table>{tables.html(self.grid())}"
-            f"{''.join(f'<p>{escape(note)}</p>' for note in self.notes)}</div>"
-        )
+        foot = "".join(f"<p>{escape(line)}</p>" for line in self._foot())
+        return labelled_html(self.title, self.facts, tables.html(self.grid()) + foot)
 
     def summary(self) -> Summary:
         summary = Summary(self.text())

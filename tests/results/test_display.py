@@ -1,6 +1,6 @@
 import numpy as np
 
-from rankreg import datasets, fit
+from rankreg import compare, datasets, fit
 
 
 def test_the_summary_states_rows_ties_and_inference():
@@ -26,12 +26,17 @@ def test_many_groups_and_long_names_fit_80_columns():
     assert all(name in m.summary() for name in m.coef().index[::350])
     assert len(repr(m).splitlines()) < 100
     assert "1,400 rows" in repr(m)
+    test = m.test(" = ".join(m.coef().index[-3:]))
+    for result in (m.plan, m.expected_rank(0.25), compare([m, m]), test):
+        assert max(map(len, repr(result).splitlines())) <= 80
 
 
 def test_text_is_escaped_in_html(families):
     families["sex"] = families.sex.map({"f": "<script>", "m": "a\nb & c"})
     m = fit("r(child) ~ r(father):sex", families, subset="age < 44")
-    for result in (m, m.summary(), m.spearman()):
+    plan = m.update(subset="sex != '<script>'", formula=". ~ r(father)").plan
+    for result in (m, m.summary(), m.spearman(), plan, m.spearman().test("[<script>] = 0")):
+        assert "<table" in result._repr_html_()
         assert "<script>" not in result._repr_html_()
         assert "&lt;script&gt;" in result._repr_html_()
     assert "sex[a b & c]" in m.summary()

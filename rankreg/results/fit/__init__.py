@@ -191,5 +191,6 @@ class Fit(RowResults, MobilityMeasures, LatentMeasures, MaketablesPlugin):
             BACKENDS[model.plan.backend].title,
             (*fit_facts(model), *report.facts),
             report.table,
-            (*notes, *report.notes, *(f"Warning: {warning}" for warning in model.warnings)),
+            (*notes, *report.notes),
+            model.warnings,
         )
