@@ -2,6 +2,8 @@
 
 from typing import Any
 
+from rankreg.arguments import explains_misuse
+from rankreg.design.row_values import with_row_values
 from rankreg.design.table import Table
 from rankreg.errors import warn
 from rankreg.model import BUILDERS
@@ -10,12 +12,13 @@ from rankreg.plan.plan import Plan
 from rankreg.results.fit import Fit
 
 
+@explains_misuse
 def fit(
     formula: str,
     data: Any,
     *,
-    weights: str | None = None,
-    cluster: str | None = None,
+    weights: Any = None,
+    cluster: Any = None,
     subset: str | None = None,
     ranks_from: str = "subset",
     missing: str = "drop",
@@ -37,16 +40,16 @@ def fit(
         after the bar, and ``me(x)`` the rank of a value that is measured with error.
     data : pandas, polars or Arrow table, or dict of columns
         Never modified.
-    weights : str, optional
-        A column of sampling weights. They enter the ranks and the regression, at any scale.
-    cluster : str, optional
-        A column of labels. Rows that share one may be dependent.
+    weights : str, Series or array, optional
+        Sampling weights, or their column. They enter the ranks and the regression, at any scale.
+    cluster : str, Series or array, optional
+        Labels, or their column. Rows that share one may be dependent.
     subset : str, optional
         A condition such as ``"sex == 'f' & age >= 30"``.
     ranks_from : {"subset", "all"}
         Rank among the subset, or among all complete rows.
     missing : {"drop", "raise"}
-        Drop incomplete rows before ranking, with a warning, or stop.
+        Leave out incomplete rows, and groups that cannot be fitted, with a warning. Or stop.
     omega : float, optional
         Ties get their smallest rank at 0 and their largest at 1. The default is 1 for ``r`` and
         0.5 for ``cr``.
@@ -88,7 +91,7 @@ def fit(
     options |= {"weights": weights, "cluster": cluster, "subset": subset, "missing": missing}
     options |= {"ranks_from": ranks_from, "omega": omega, "inference": inference, "reps": reps}
     options |= {"scheme": scheme, "seed": seed, "jobs": jobs, "progress": progress}
-    table = Table.of(data)
+    table, options = with_row_values(Table.of(data), options)
     plan = compile_plan(formula, options, table.columns)
     model = BUILDERS[plan.backend](plan, table)
     for message in model.warnings:
@@ -99,6 +102,7 @@ def fit(
     return result
 
 
+@explains_misuse
 def explain(formula: str, data: Any = None, **options: Any) -> Plan:
     """Say what a formula would do, without fitting it.
 
@@ -123,4 +127,5 @@ def explain(formula: str, data: Any = None, **options: Any) -> Plan:
     Formula     r(child) ~ r(father)
     Estimand    The rank-rank slope: ...
     """
-    return compile_plan(formula, options, None if data is None else Table.of(data).columns)
+    table, options = with_row_values(None if data is None else Table.of(data), options)
+    return compile_plan(formula, options, None if table is None else table.columns)

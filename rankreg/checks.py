@@ -23,6 +23,14 @@ def is_several(value: object) -> TypeGuard[Iterable[Any]]:
     return isinstance(value, Iterable) and not isinstance(value, str)
 
 
+def is_flat(values: Any) -> bool:
+    """Say whether this is one sequence of single values."""
+    try:
+        return np.ndim(values) == 1
+    except ValueError:  # nested lists of different lengths
+        return False
+
+
 def one_of(*choices: str) -> Check:
     def check(name: str, value: Any) -> Any:
         if isinstance(value, str) and value in choices:

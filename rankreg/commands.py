@@ -12,6 +12,7 @@ import pandas as pd
 
 from rankreg.api import explain, fit
 from rankreg.batch.running import run
+from rankreg.design.levels import label_of
 from rankreg.errors import RankregError, collected, count, listing, warn
 from rankreg.files.reading import read_data
 from rankreg.files.writing import protect, write_atomically
@@ -19,7 +20,6 @@ from rankreg.monotonicity.api import monotonicity_test
 from rankreg.plan.expressions import column_cure
 from rankreg.results import records, tables
 from rankreg.results.rank_sets import csranks, csranks_multinom
-from rankreg.results.report import label_of
 
 _FORMATS = {".json": "json", ".csv": "csv", ".md": "markdown", ".tex": "latex", ".html": "html"}
 _TABLE_ONLY = ("csv", "markdown", "latex")

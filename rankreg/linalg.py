@@ -103,14 +103,18 @@ class Selection:
         return matrix[:, self.kept] if len(self.dropped) else matrix
 
     def breaches(self, matrix: Matrix) -> Mask:
-        """Return, for each dropped column, whether new rows break its relation to the others."""
+        """Mark where each new row breaks the relation of each dropped column to the others."""
         gap = dense(matrix[:, self.dropped]) - self.apply(matrix) @ self.relation
-        return np.asarray(np.any(np.abs(gap) > 1e-4 * self.scale, axis=0))
+        return np.asarray(np.abs(gap) > 1e-4 * self.scale + 1e-12)
 
 
 def select_columns(matrix: Matrix, weights: Floats, priority: Ints | None = None) -> Selection:
     """Keep each column that the columns before it, in the order of `priority`, do not explain."""
-    upper = triangle(matrix, weights)
+    return independent_columns(triangle(matrix, weights), weights.sum(), priority)
+
+
+def independent_columns(upper: Floats, total: float, priority: Ints | None = None) -> Selection:
+    """Do the same from the triangular factor, and the total weight."""
     width = len(upper)
     if not is_singular(upper):
         return Selection(np.arange(width), np.arange(0), np.zeros((width, 0)), np.zeros(0))
@@ -127,7 +131,7 @@ def select_columns(matrix: Matrix, weights: Floats, priority: Ints | None = None
     kept = np.array(sorted(chosen), dtype=np.intp)
     dropped = np.setdiff1d(np.arange(width), kept)
     relation = np.linalg.lstsq(units[:, kept], upper[:, dropped])[0] / norms[kept, None]
-    return Selection(kept, dropped, relation, norms[dropped] / np.sqrt(weights.sum()))
+    return Selection(kept, dropped, relation, norms[dropped] / np.sqrt(total))
 
 
 @dataclass(frozen=True)

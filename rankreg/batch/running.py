@@ -14,6 +14,7 @@ import joblib
 import pandas as pd
 
 from rankreg.api import explain
+from rankreg.arguments import explains_misuse
 from rankreg.batch.config import Config, Job, Source, checked_config, report
 from rankreg.batch.fitting import Fitter
 from rankreg.batch.loading import load
@@ -30,6 +31,7 @@ from rankreg.results.records import Record
 _COLUMNS = ("estimate", "std_error", "statistic", "p_value", "lower", "upper")
 
 
+@explains_misuse
 def run(
     config: str | os.PathLike[str] | Mapping[str, Any],
     *,

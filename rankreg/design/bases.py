@@ -3,6 +3,8 @@
 Each keeps what it learns in `state`, which is empty at the first call.
 """
 
+from collections.abc import Callable
+from functools import partial
 from typing import Any
 
 import numpy as np
@@ -13,22 +15,28 @@ from rankreg.arrays import Floats
 from rankreg.checks import flag, number, whole
 from rankreg.design.values import numbers
 from rankreg.errors import DataError
+from rankreg.plan.constants import as_tuple
 
 State = dict[str, Any]
 MAX_DEGREE = 20
-MAX_DF = 100
 
 
-def _complete(series: pd.Series) -> Floats:
-    values = numbers(series, str(series.name))
-    if not np.all(np.isfinite(values)):
-        raise DataError(f"{series.name} is missing or infinite in some rows. Remove them first.")
-    return values
+def known_values(x: pd.Series) -> Floats:
+    """Return the values to learn from: all that are not missing."""
+    values = numbers(x, str(x.name))
+    if np.isinf(values).any():
+        raise DataError(f"{x.name} is infinite in some rows. Leave them out with subset=.")
+    if np.isnan(values).all():
+        raise DataError(f"{x.name} is missing in every row")
+    return np.asarray(values[~np.isnan(values)])
 
 
-def _frame(columns: Any) -> pd.DataFrame:
-    matrix = np.column_stack(list(columns.values())) if isinstance(columns, dict) else columns
-    return pd.DataFrame(np.asarray(matrix))
+def basis_frame(x: pd.Series, columns: Callable[[Floats], Any]) -> pd.DataFrame:
+    """Return a basis, which is missing in the rows where x is."""
+    values = numbers(x, str(x.name))
+    is_known = np.isfinite(values)
+    matrix = np.asarray(columns(np.where(is_known, values, 0)))
+    return pd.DataFrame(np.where(is_known[:, None], matrix, np.nan))
 
 
 def scale(x: pd.Series, state: State, center: Any = True, scale: Any = True) -> pd.Series:
@@ -36,12 +44,11 @@ def scale(x: pd.Series, state: State, center: Any = True, scale: Any = True) -> 
         value if isinstance(value, bool) else number()(name, value)
         for name, value in (("center", center), ("scale", scale))
     )
-    values = numbers(x, str(x.name))
     if not state:
-        transforms.scale(values[~np.isnan(values)], center, scale, _state=state)
+        transforms.scale(known_values(x), center, scale, _state=state)
     if state["scale"] == 0:
         raise DataError(f"{x.name} is constant, so it cannot be scaled. Remove it.")
-    return pd.Series(transforms.scale(values, _state=state))
+    return pd.Series(transforms.scale(numbers(x, str(x.name)), _state=state))
 
 
 def center(x: pd.Series, state: State) -> pd.Series:
@@ -49,50 +56,36 @@ def center(x: pd.Series, state: State) -> pd.Series:
 
 
 def poly(x: pd.Series, state: State, degree: int = 1, raw: bool = False) -> pd.DataFrame:
-    values, degree = _complete(x), whole(1, MAX_DEGREE)("degree", degree)
-    if flag("raw", raw):
-        return _frame(transforms.poly(values, degree, raw=True, _state={}))
-    if not state and len(np.unique(values)) <= degree:
-        raise DataError(f"{x.name} has too few distinct values for degree {degree}. Lower it.")
-    return _frame(transforms.poly(values, degree, _state=state))
-
-
-def _knots(x: pd.Series, state: State, df: Any, knots: Any, spent: int) -> list[float]:
-    """Return the inner knots as R places them. The basis has `spent` columns without any."""
-    if "knots" in state:
-        return []
-    if df is not None and knots is not None:
-        raise DataError("df= and knots= both set the knots. Keep one.")
-    values = _complete(x)
-    if knots is None:
-        count = whole(spent, MAX_DF)("df", spent if df is None else df) - spent
-        inner = np.quantile(values, np.linspace(0, 1, count + 2)[1:-1]).tolist()
-    else:
-        listed = knots if isinstance(knots, tuple) else (knots,)
-        inner = sorted(number()("knots", knot) for knot in listed)
-    if len(inner) > MAX_DF or np.any(np.diff([values.min(), *inner, values.max()]) <= 0):
-        raise DataError(
-            f"a spline needs at most {MAX_DF} distinct knots, inside the range of {x.name}. "
-            "Lower df=, or change knots=."
-        )
-    return list(inner)
-
-
-def bs(
-    x: pd.Series, state: State, df: Any = None, knots: Any = None, degree: int = 3
-) -> pd.DataFrame:
     degree = whole(1, MAX_DEGREE)("degree", degree)
-    inner = _knots(x, state, df, knots, spent=degree)
-    return _frame(
-        transforms.basis_spline(
-            _complete(x), knots=inner, degree=degree, extrapolation="extend", _state=state
-        )
-    )
+    if flag("raw", raw):
+        return basis_frame(x, lambda values: np.vander(values, degree + 1, increasing=True)[:, 1:])
+    if not state:
+        if len(np.unique(known := known_values(x))) <= degree:
+            raise DataError(f"{x.name} has too few distinct values for degree {degree}. Lower it.")
+        transforms.poly(known, degree, _state=state)
+    return basis_frame(x, partial(transforms.poly, degree=degree, _state=state))
 
 
-def ns(x: pd.Series, state: State, df: Any = None, knots: Any = None) -> pd.DataFrame:
-    inner = _knots(x, state, df, knots, spent=1)
-    if state.setdefault("is_line", not inner):
-        return _frame(center(x, state.setdefault("line", {})))
-    spline = transforms.natural_cubic_spline
-    return _frame(spline(_complete(x), knots=inner, constraints="center", _state=state))
+_SUMMARIES: dict[str, Callable[[Floats], Any]] = {
+    "max": np.max,
+    "mean": np.mean,
+    "median": np.median,
+    "min": np.min,
+    "sd": partial(np.std, ddof=1),
+}
+
+
+def summary(
+    function: str, x: pd.Series, probs: Any = (0, 0.25, 0.5, 0.75, 1), **switches: Any
+) -> float | tuple[float, ...]:
+    """Return mean(x), quantile(x) or the like. Missing values never count, whatever na.rm says."""
+    for name, value in switches.items():
+        flag(name.replace("_", "."), value)
+    values = known_values(x)
+    if function == "sd" and len(values) < 2:
+        raise DataError(f"{x.name} has a single value")
+    if function != "quantile":
+        return float(_SUMMARIES[function](values))
+    levels = [number(0, 1)("probs", level) for level in as_tuple(probs)]
+    quantiles = np.quantile(values, levels).tolist()
+    return quantiles[0] if len(quantiles) == 1 else tuple(quantiles)

@@ -6,8 +6,8 @@ from dataclasses import dataclass
 import numpy as np
 import pandas as pd
 
-from rankreg.arrays import Ints
-from rankreg.design.values import Levels, combinations
+from rankreg.arrays import Ints, Keys, Mask
+from rankreg.design.levels import Levels, combinations
 from rankreg.design.variables import Variables
 from rankreg.errors import DataError
 from rankreg.formula.tree import Node, plain_label
@@ -37,6 +37,17 @@ class Cells:
 
     def sizes(self) -> Ints:
         return np.bincount(self.codes)
+
+    def constant(self, values: Keys) -> Mask:
+        """Mark the cells whose rows all have the same value."""
+        one_each = np.zeros(len(self), dtype=values.dtype)
+        one_each[self.codes] = values
+        return np.asarray(np.bincount(self.codes, values != one_each[self.codes]) == 0)
+
+    def distinct(self, codes: Ints) -> Ints:
+        """Count the different codes in each cell."""
+        width = codes.max() + 1
+        return np.bincount(pd.unique(self.codes * width + codes) // width)
 
     def name(self, cell: int | np.intp) -> str:
         return self._name(self.members[cell])

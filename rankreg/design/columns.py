@@ -39,7 +39,7 @@ class IndependentColumns:
 
     def reduce(self, matrix: Matrix) -> Matrix:
         """Drop the collinear columns from new rows, which must show the same collinearity."""
-        breaches = np.flatnonzero(self.selection.breaches(matrix))
+        breaches = np.flatnonzero(self.selection.breaches(matrix).any(axis=0))
         if len(breaches):
             raise DataError(
                 f"the new rows depend on {listing(self.dropped[i] for i in breaches)}, whose "

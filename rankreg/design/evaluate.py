@@ -1,20 +1,29 @@
 """Walk an expression tree over columns. Names resolve to columns, calls to the function table."""
 
-from collections.abc import Mapping
+from collections.abc import Iterable, Mapping, Sequence
 from dataclasses import dataclass, field
 from typing import Any
 
 import numpy as np
 import pandas as pd
 
+from rankreg.arrays import Ints
 from rankreg.design import operators
-from rankreg.design.bases import State
+from rankreg.design.bases import State, summary
 from rankreg.design.functions import FUNCTIONS, STATEFUL
-from rankreg.design.values import kind_of, plain
+from rankreg.design.levels import identity
+from rankreg.design.table import Table
+from rankreg.design.values import conformed, kind_of, plain
 from rankreg.errors import DataError, FormulaError, suggestion
-from rankreg.formula.tree import Call, Chain, Group, Name, Node, Text, Unary
-from rankreg.plan.calls import bind, constant
-from rankreg.plan.expressions import MEMBERSHIP
+from rankreg.formula.tree import Call, Chain, Group, Missing, Name, Node, Number, Text, Unary
+from rankreg.plan.calls import bind
+from rankreg.plan.constants import SUMMARIES, as_tuple, constant
+from rankreg.plan.expressions import MEMBERSHIP, names_in
+
+
+def columns_of(nodes: Iterable[Node], summarised: bool = False) -> list[Name]:
+    """Return the columns that the expressions read row by row, and if asked those in summaries."""
+    return list(dict.fromkeys(n for node in nodes for n in names_in(node, summarised=summarised)))
 
 
 @dataclass(frozen=True)
@@ -24,6 +33,23 @@ class Evaluator:
     states: dict[Node, State] = field(default_factory=dict)
     """What calls such as poly() learned. It fills on the fitted sample and serves new rows."""
     warnings: list[str] = field(default_factory=list)
+
+    @classmethod
+    def of(
+        cls, table: Table, nodes: Sequence[Node], positions: Ints, states: dict[Node, State]
+    ) -> "Evaluator":
+        """Prepare to compute these expressions in these rows."""
+        columns = {}
+        for name in columns_of(nodes, summarised=True):
+            if name.name not in table.columns:
+                continue  # new rows need not have a column that the fit only summarised
+            series = table.column(name.name)
+            if len(positions) < len(series):
+                series = series.take(positions).reset_index(drop=True)
+            series = plain(series)
+            fitted = states.setdefault(name, {"empty": series.iloc[:0].copy()})["empty"]
+            columns[name.name] = conformed(series, fitted).rename(name.name)
+        return cls(columns, len(positions), states)
 
     def value(self, node: Node) -> Any:
         """Return a Series named after the expression, or a DataFrame of basis columns."""
@@ -52,43 +78,59 @@ class Evaluator:
                     name = f"{result.name} {symbol} {operand}"[-200:]
                     result = self._apply(symbol, result, operand).rename(name)
                 return result
-            case Call():
+            case Call(function) if function not in SUMMARIES:
                 return self._call(node)
-        return plain(pd.Series(constant(node), index=range(self.rows)))
+        value = np.nan if isinstance(node, Missing) else self._constant(node)
+        if isinstance(value, tuple):
+            raise node.span.error("this gives several numbers, where one is needed")
+        return plain(pd.Series(value, index=range(self.rows)))
+
+    def _constant(self, node: Node) -> Any:
+        return constant(node, self._summary)
+
+    def _summary(self, node: Call) -> Any:
+        if node not in self.states:
+            self.states[node] = {"value": self._call(node)}
+        return self.states[node]["value"]
 
     def _apply(self, symbol: str, left: pd.Series, operand: Node) -> pd.Series:
         if symbol in MEMBERSHIP:
-            value = constant(operand)
-            choices = value if isinstance(value, tuple) else (value,)
+            choices = as_tuple(self._constant(operand))
             self._check_spelling(left, choices)
             return operators.member(left, choices)
-        if symbol in ("==", "!=") and not operand.columns() and not operand.children():
-            self._check_spelling(left, (constant(operand),))
+        if symbol in ("==", "!=") and isinstance(operand, Text | Number):
+            self._check_spelling(left, (operand.value,))
         return operators.binary(symbol, left, self.series(operand))
 
     def _check_spelling(self, series: pd.Series, choices: tuple[Any, ...]) -> None:
         if kind_of(series) not in ("text", "categories"):
             return
-        found = set(series.dropna().unique())
+        found = set(map(identity, series.dropna().unique()))
         levels = self.states.setdefault(Text(str(series.name)), {"levels": found})["levels"]
-        if unseen := found - levels - set(choices):
+        if unseen := found - levels - set(map(identity, choices)):
             raise DataError(
                 f"{series.name} has the level {unseen.pop()!r}, which the fitted sample lacks. "
                 "Remove those rows, or check the spelling."
             )
         for choice in choices:
-            if isinstance(choice, str) and choice not in levels:
+            if isinstance(choice, str) and identity(choice) not in levels:
                 cure = suggestion(choice, map(str, levels)) or "Check the spelling."
                 self.warnings.append(f"{series.name} is never {choice!r}. {cure}")
 
     def _call(self, node: Call) -> Any:
         call = bind(node)
         inputs = [self.series(argument) for argument in call.inputs]
+        settings = {
+            key.lower().replace(".", "_"): self._constant(value)
+            for key, value in call.settings.items()
+        }
         try:
+            if call.function in SUMMARIES:
+                return summary(call.function, inputs[0], **settings)
             if call.function in STATEFUL:
                 state = self.states.setdefault(node, {})
-                return STATEFUL[call.function](*inputs, state, **call.settings)
-            return FUNCTIONS[call.function](*inputs, **call.settings)
+                return STATEFUL[call.function](*inputs, state, **settings)
+            return FUNCTIONS[call.function](*inputs, **settings)
         except FormulaError as error:
             raise node.span.error(str(error)) from None
         except DataError as error:

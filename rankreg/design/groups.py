@@ -1,18 +1,21 @@
 """Cluster interactions: a marker interacted with categories has one slope for each group."""
 
-from collections import Counter
 from collections.abc import Sequence
+from dataclasses import dataclass
+from math import prod
 
 import numpy as np
+import pandas as pd
 
-from rankreg.arrays import Floats, Ints
+from rankreg.arrays import Floats, Ints, Mask
 from rankreg.design.cells import Cells
-from rankreg.design.matrix import Column, is_category
+from rankreg.design.matrix import is_category
 from rankreg.design.values import kind_of
 from rankreg.design.variables import Variables
 from rankreg.errors import DataError, count, listing
 from rankreg.formula.terms import Term
-from rankreg.formula.tree import Marker, Name, Node
+from rankreg.formula.tree import Marker, Name
+from rankreg.plan.plan import Plan
 
 SMALL_GROUP = 30
 
@@ -55,34 +58,73 @@ def numeric_group_warnings(terms: Sequence[Term], variables: Variables) -> list[
     return warnings
 
 
-def check_groups(
-    groups: Cells,
-    columns: Sequence[Column],
-    ranks: dict[str, Floats],
-    clusters: Ints | None,
-) -> list[str]:
-    """Refuse a group whose slope or standard error cannot be estimated. Warn of small ones."""
-    sizes, needed = groups.sizes(), _own_columns(groups, columns) + 1
-    _refuse(
-        groups,
-        np.flatnonzero(sizes < needed),
-        "too few rows to fit (it takes more rows than coefficients, and at least three)",
-    )
-    for label, values in ranks.items():
-        one_each = np.zeros(len(groups))
-        one_each[groups.codes] = values
-        varies = np.bincount(groups.codes, np.abs(values - one_each[groups.codes])) > 0
-        _refuse(groups, np.flatnonzero(~varies), f"a single value of {label}, and so no slope")
-    unit = "row"
-    if clusters is not None:
-        pairs = np.unique(groups.codes * (clusters.max() + 1) + clusters)
-        sizes, unit = np.bincount(pairs // (clusters.max() + 1)), "cluster"
-        _refuse(
-            groups,
-            np.flatnonzero(sizes < 2),
-            "all its rows in one cluster, which leaves its slope no standard error",
-            "Cluster at a finer level than the groups.",
-        )
+@dataclass(frozen=True)
+class UnfitGroups:
+    """Groups whose slope, or its standard error, cannot be estimated."""
+
+    groups: Cells
+    which: Mask
+    warning: str
+
+    @property
+    def rows(self) -> Mask:
+        return self.which[self.groups.codes]
+
+
+def unfit_groups(
+    plan: Plan, variables: Variables, ranks: Sequence[Floats], clusters: Ints | None
+) -> UnfitGroups | None:
+    """Find the first problem that some groups have. Stop if all have it, or if the plan says to."""
+    for term in plan.terms:
+        if not (nodes := grouping_factors(term, variables)):
+            continue
+        groups = Cells.of(nodes, variables)
+        too_few = groups.sizes() <= _own_coefficients(groups, plan.terms, variables)
+        problems = {"too few rows (it takes more than coefficients, and at least three)": too_few}
+        for stage, values in zip(plan.stages, ranks, strict=True):
+            if stage.marker in term:
+                problems[f"a single value of {stage.label}, and so no slope"] = groups.constant(
+                    values
+                )
+        if clusters is not None:
+            problem = "all its rows in one cluster, which leaves its slope no standard error"
+            problems[problem] = groups.constant(clusters)
+        for problem, which in problems.items():
+            if which.any():
+                return UnfitGroups(groups, which, _report(groups, which, problem, plan))
+    return None
+
+
+def _report(groups: Cells, which: Mask, problem: str, plan: Plan) -> str:
+    sizes, places = groups.sizes(), np.flatnonzero(which)
+    names = listing((f"{groups.name(g)} ({count(sizes[g], 'row')})" for g in places), 5)
+    text = f"{'the group' if len(places) == 1 else 'each of the groups'} {names} has {problem}."
+    if which.all() and "cluster" in problem:
+        raise DataError(f"{text} Cluster at a finer level than the groups.")
+    if which.all() or plan.options.missing == "raise":
+        raise DataError(f"{text} Merge such groups with others, or leave them out with subset=.")
+    return f"Left out of the regression, but still ranked: {text}"
+
+
+def _own_coefficients(groups: Cells, terms: Sequence[Term], variables: Variables) -> Floats:
+    """Count the coefficients that each group has to itself, its intercept included."""
+    total = np.ones(len(groups))
+    for term in terms:
+        if not set(groups.nodes) < set(term):
+            continue
+        others = [node for node in term if node not in groups.nodes]
+        bases = [variables.values.get(node) for node in others]
+        width = prod(basis.shape[1] for basis in bases if isinstance(basis, pd.DataFrame))
+        if categories := [node for node in others if is_category(node, variables)]:
+            total += width * (groups.distinct(Cells.of(categories, variables).codes) - 1)
+        else:
+            total += width
+    return np.maximum(total, 2)
+
+
+def small_groups(groups: Cells, clusters: Ints | None) -> list[str]:
+    sizes = groups.sizes() if clusters is None else groups.distinct(clusters)
+    unit = "row" if clusters is None else "cluster"
     small = [
         f"{groups.name(g)} ({count(sizes[g], unit)})" for g in np.flatnonzero(sizes < SMALL_GROUP)
     ]
@@ -92,25 +134,3 @@ def check_groups(
         f"Standard errors tend to be too small in groups of fewer than {SMALL_GROUP} {unit}s: "
         f"{listing(small, 5)}."
     ]
-
-
-def _own_columns(groups: Cells, columns: Sequence[Column]) -> Ints:
-    """Count the columns that are zero outside each group, and at least a slope and a level."""
-    own: Counter[tuple[int | None, ...]] = Counter()
-    for column in columns:
-        levels: dict[Node, int] = dict(column.parts)
-        own[tuple(levels.get(node) for node in groups.nodes)] += 1
-    return np.array([max(2, own[tuple(member)]) for member in groups.members.tolist()])
-
-
-def _refuse(
-    groups: Cells,
-    which: Ints,
-    problem: str,
-    cure: str = "Merge such groups with others, or leave them out with subset=.",
-) -> None:
-    if len(which):
-        sizes = groups.sizes()
-        names = listing((f"{groups.name(g)} ({count(sizes[g], 'row')})" for g in which), 5)
-        subject = "the group" if len(which) == 1 else "each of the groups"
-        raise DataError(f"{subject} {names} has {problem}. {cure}")

@@ -20,7 +20,8 @@ from formulaic.parser.types import Term as FormulaicTerm
 from scipy import sparse
 
 from rankreg.arrays import Matrix
-from rankreg.design.values import Levels, kind_of, numbers, stray_text
+from rankreg.design.levels import Levels
+from rankreg.design.values import kind_of, numbers, stray_text
 from rankreg.design.variables import Variables
 from rankreg.errors import DataError, listing
 from rankreg.formula.terms import Term, factors_of, term_text
@@ -84,11 +85,16 @@ def _factor(node: Node, label: str, variables: Variables) -> Factor:
 
 @dataclass(frozen=True)
 class Column:
-    name: str
+    names: tuple[str, ...]
+    """The name of each factor of the product."""
     parts: tuple[tuple[Node, int], ...]
     """Each factor of the product, with the level or the basis column that it gives."""
     term: Term
     """The term that it belongs to, which may have more factors. The intercept's is empty."""
+
+    @property
+    def name(self) -> str:
+        return ":".join(self.names) or "Intercept"
 
 
 @dataclass(frozen=True)
@@ -184,8 +190,7 @@ def _columns(term: Term, factors: list[tuple[Factor, bool]]) -> Iterator[Column]
     choices = [_choices(factor, reduced) for factor, reduced in factors]
     for backwards in product(*reversed(choices)):
         chosen = backwards[::-1]
-        name = ":".join(name for name, _ in chosen) or "Intercept"
-        yield Column(name, tuple(part for _, part in chosen), term)
+        yield Column(tuple(name for name, _ in chosen), tuple(part for _, part in chosen), term)
 
 
 def _choices(factor: Factor, reduced: bool) -> list[tuple[str, tuple[Node, int]]]:

@@ -1,24 +1,17 @@
 """Arithmetic, comparisons and logic on columns. A missing input gives a missing result."""
 
 import operator
-from collections.abc import Callable
 from typing import Any
 
 import numpy as np
 import pandas as pd
 
-from rankreg.design.values import is_missing, kind_of, numbers, plain
+from rankreg.design.levels import Levels, identity
+from rankreg.design.values import is_missing, kind_of, numbers, plain, uncategorised
 from rankreg.errors import DataError, listing
+from rankreg.plan.constants import ARITHMETIC
+from rankreg.precision import common_precision
 
-_ARITHMETIC: dict[str, Callable[..., Any]] = {
-    "+": np.add,
-    "-": np.subtract,
-    "*": np.multiply,
-    "/": np.divide,
-    **dict.fromkeys(["^", "**"], np.power),
-    **dict.fromkeys(["%%", "%"], np.mod),
-    **dict.fromkeys(["%/%", "//"], np.floor_divide),
-}
 _LOGIC = {"&": operator.and_, "and": operator.and_, "|": operator.or_, "or": operator.or_}
 _COMPARISONS = {
     "==": operator.eq,
@@ -34,8 +27,9 @@ def truth(series: pd.Series) -> pd.Series:
     """Return the series as truth values. A column of zeros and ones qualifies."""
     if kind_of(series) == "truth values":
         return series
-    if kind_of(series) == "numbers" and series.dropna().isin([0, 1]).all():
-        return series.astype("boolean")
+    values = uncategorised(series)
+    if kind_of(values) in ("numbers", "truth values") and values.dropna().isin([0, 1]).all():
+        return values.astype("boolean")
     raise DataError(
         f"{series.name} must be true or false, but it holds {kind_of(series)}. "
         "Compare it with something, as in age >= 30."
@@ -52,9 +46,9 @@ def binary(symbol: str, left: pd.Series, right: pd.Series) -> pd.Series:
     if symbol in _LOGIC:
         return _LOGIC[symbol](truth(left), truth(right))
     missing = is_missing(left) | is_missing(right)
-    if symbol in _ARITHMETIC:
+    if symbol in ARITHMETIC:
         values = [numbers(side, str(side.name)) for side in (left, right)]
-        return pd.Series(_ARITHMETIC[symbol](*values)).mask(missing)
+        return pd.Series(ARITHMETIC[symbol](*values)).mask(missing)
     first, second = _comparable(left, right, ordered=symbol not in ("==", "!="))
     result = np.zeros(len(left), dtype=bool)
     result[~missing] = _COMPARISONS[symbol](first[~missing], second[~missing])
@@ -70,10 +64,6 @@ def member(series: pd.Series, choices: tuple[Any, ...]) -> pd.Series:
     return pd.Series(pd.arrays.BooleanArray(found, is_missing(series)))
 
 
-def uncategorised(series: pd.Series) -> pd.Series:
-    return plain(series.astype(object)) if kind_of(series) == "categories" else series
-
-
 def _comparable(left: pd.Series, right: pd.Series, ordered: bool) -> tuple[pd.Series, pd.Series]:
     """Bring two columns to one type, or explain why they have none in common."""
     names = f"{left.name} with {right.name}"
@@ -81,16 +71,19 @@ def _comparable(left: pd.Series, right: pd.Series, ordered: bool) -> tuple[pd.Se
         s.cat.categories for s in (left, right) if kind_of(s) == "categories" and s.cat.ordered
     ]
     if ordered and scales:
+        places = Levels(scales[0]).find(scales[-1])
+        if np.any(np.diff(places[places >= 0]) < 0):
+            raise DataError(f"cannot compare {names} by size: their levels are in different orders")
         return _on_scale(left, scales[0]), _on_scale(right, scales[0])
     left, right = uncategorised(left), uncategorised(right)
     kinds = {kind_of(left), kind_of(right)}
     if "dates" in kinds and kinds <= {"dates", "text"}:
         return _as_dates(left, like=right), _as_dates(right, like=left)
     if kinds <= {"numbers", "truth values"}:
-        if np.float32 in (left.dtype, right.dtype):
-            return left.astype(np.float32), right.astype(np.float32)
-        exact = kinds == {"numbers"}
-        return (left, right) if exact else (left.astype(float), right.astype(float))
+        if kinds != {"numbers"}:
+            return left.astype(float), right.astype(float)
+        first, second = common_precision(left.to_numpy(), right.to_numpy())
+        return pd.Series(first), pd.Series(second)
     if kinds != {"text"}:
         labels = listing(map(repr, left.dropna().unique()), 5) if kind_of(left) == "text" else ""
         raise DataError(
@@ -103,11 +96,17 @@ def _comparable(left: pd.Series, right: pd.Series, ordered: bool) -> tuple[pd.Se
             f"cannot compare {names} by size, because text has no order. "
             "Use == or %in%, or make the column numeric or an ordered categorical."
         )
-    return left.astype(object), right.astype(object)
+    return _identities(left), _identities(right)
+
+
+def _identities(text: pd.Series) -> pd.Series:
+    levels, codes = Levels.of(text)
+    return pd.Series(np.array([*map(identity, levels.values), None], dtype=object)[codes])
 
 
 def _on_scale(series: pd.Series, levels: pd.Index) -> pd.Series:
-    places = levels.get_indexer(series.astype(object))
+    found, codes = Levels.of(series)
+    places = np.append(Levels(levels).find(found.values), -1)[codes]
     unknown = (places < 0) & ~is_missing(series)
     if unknown.any():
         raise DataError(

@@ -1,20 +1,22 @@
 """Which rows are used. One mask, by position, settled before anything is ranked."""
 
-from collections.abc import Iterable, Sequence
-from dataclasses import dataclass
+from collections.abc import Sequence
+from dataclasses import dataclass, replace
 
 import numpy as np
 import pandas as pd
 
 from rankreg.arrays import Floats, Ints, Mask
+from rankreg.design.bases import State
 from rankreg.design.evaluate import Evaluator
+from rankreg.design.levels import factorize
+from rankreg.design.missing import any_of, describe_missing, missing_values
 from rankreg.design.operators import truth
 from rankreg.design.table import Table
 from rankreg.design.values import is_missing, numbers, plain
 from rankreg.errors import DataError, count, listing
-from rankreg.formula.tree import Name, Node
+from rankreg.formula.tree import Node
 from rankreg.linalg import effective_rows
-from rankreg.plan.expressions import names_in
 from rankreg.plan.options import Options
 
 FEW_CLUSTERS = 30
@@ -34,6 +36,8 @@ class Sample:
     left_out: dict[str, int]
     """How many rows of the table are not in the regression, by reason."""
     warnings: tuple[str, ...]
+    states: dict[Node, State]
+    """What the terms learned from the data while the incomplete rows were found."""
 
     @property
     def nobs(self) -> int:
@@ -43,24 +47,19 @@ class Sample:
     def regression_clusters(self) -> Ints | None:
         return None if self.clusters is None else self.clusters[self.rows]
 
+    def without(self, rows: Mask, reason: str, warning: str) -> "Sample":
+        """Take some rows out of the regression. They stay among the ranked rows."""
+        return replace(
+            self,
+            rows=np.arange(len(self.positions))[self.rows][~rows],
+            left_out={**self.left_out, reason: self.left_out.get(reason, 0) + int(rows.sum())},
+            warnings=(*self.warnings, warning),
+        )
+
     @property
     def units(self) -> int:
         """The number of independent draws: clusters if there are any, or else rows."""
         return len(self.positions) if self.clusters is None else int(self.clusters.max()) + 1
-
-
-def columns_of(nodes: Iterable[Node], condition: bool = False) -> list[Name]:
-    return list(dict.fromkeys(n for node in nodes for n in names_in(node, condition=condition)))
-
-
-def take(table: Table, names: Sequence[Name], positions: Ints) -> dict[str, pd.Series]:
-    """Return the named columns at these positions, each in the plain type of its kind."""
-    columns = {name.name: table.column(name.name) for name in names}
-    if len(positions) < len(table.index):
-        columns = {
-            k: series.take(positions).reset_index(drop=True) for k, series in columns.items()
-        }
-    return {name: plain(series) for name, series in columns.items()}
 
 
 def choose_sample(
@@ -75,17 +74,18 @@ def choose_sample(
     weightless = wanted & (weights == 0)
     wanted &= ~weightless
 
-    holes = {n.name: is_missing(table.column(n.name)) for n in columns_of(variables)}
+    states: dict[Node, State] = {}
+    holes = missing_values(table, variables, wanted, states)
     if options.weights:
         holes[options.weights] = np.isnan(weights)
-    used = wanted & ~np.any([np.zeros(total, dtype=bool), *holes.values()], axis=0)
+    used = wanted & ~any_of(holes, total)
     # Where the condition is unknown, a complete row can still be ranked among "all".
     incomplete = (wanted & ~used) | (used & undecided)
     if options.ranks_from == "subset":
         used &= inside
     if incomplete.any():
         holes["the subset's condition"] = undecided
-        warnings.append(_report_missing(holes, incomplete, options.missing))
+        warnings.append(f"Dropped {describe_missing(holes, incomplete, options.missing)}.")
 
     positions = np.flatnonzero(used)
     left_out = {
@@ -109,6 +109,7 @@ def choose_sample(
         clusters=clusters,
         left_out=left_out,
         warnings=tuple(warnings),
+        states=states,
     )
 
 
@@ -117,8 +118,7 @@ def _subset(table: Table, condition: Node | None) -> tuple[Mask, Mask, list[str]
     total = len(table.index)
     if condition is None:
         return np.ones(total, dtype=bool), np.zeros(total, dtype=bool), []
-    columns = take(table, columns_of([condition], condition=True), np.arange(total))
-    evaluator = Evaluator(columns, total)
+    evaluator = Evaluator.of(table, [condition], np.arange(total), {})
     verdict = truth(evaluator.series(condition))
     return verdict.to_numpy(dtype=bool, na_value=False), is_missing(verdict), evaluator.warnings
 
@@ -138,23 +138,14 @@ def _check_weights(weights: Floats, name: str | None, index: pd.Index) -> None:
         )
 
 
-def _report_missing(holes: dict[str, Mask], incomplete: Mask, policy: str) -> str:
-    counts = {name: int((mask & incomplete).sum()) for name, mask in holes.items()}
-    where = listing(f"{name}: {number:,}" for name, number in counts.items() if number)
-    rows = count(int(incomplete.sum()), "row")
-    if policy == "raise":
-        raise DataError(f"missing values in {rows} ({where}). Fill them, or pass missing='drop'.")
-    return f"Dropped {rows} with missing values ({where})."
-
-
 def _clusters(table: Table, name: str | None, positions: Ints) -> Ints | None:
     if name is None:
         return None
     labels = table.column(name).take(positions)
     try:
-        codes, found = pd.factorize(labels)
+        codes, found = factorize(labels, sort=False)
     except TypeError:  # lists and other labels that cannot be hashed
-        codes, found = pd.factorize(labels.map(repr))
+        codes, found = factorize(labels.map(repr), sort=False)
     blank = [
         code
         for code, label in enumerate(found.tolist())

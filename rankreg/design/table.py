@@ -1,7 +1,7 @@
 """One way to read the columns of pandas, polars and Arrow tables, and of dicts."""
 
 from collections.abc import Mapping
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from typing import Any
 
 import narwhals.stable.v2 as nw
@@ -23,6 +23,8 @@ class Table:
     frame: Any
     columns: tuple[str, ...]
     index: pd.Index
+    attached: Mapping[str, pd.Series] = field(default_factory=dict)
+    """Weights or clusters that came apart from the data. No formula can name them."""
 
     @classmethod
     def of(cls, data: object) -> "Table":
@@ -46,6 +48,8 @@ class Table:
 
     def column(self, name: str) -> pd.Series:
         """Return a column, indexed by position."""
+        if name in self.attached:
+            return self.attached[name].rename(name)
         if self.columns.count(name) > 1:
             raise DataError(f"more than one column is named {name!r}. Rename or drop one.")
         if isinstance(self.frame, pd.DataFrame):

@@ -1,15 +1,16 @@
 """The five kinds of value that an expression can have, each held in one plain pandas type."""
 
 import re
-from dataclasses import dataclass
-from typing import Any, Literal
+from typing import Literal
 
 import numpy as np
 import pandas as pd
 from pandas.api import types
 
-from rankreg.arrays import Floats, Ints, Keys, Mask
+from rankreg.arrays import Floats, Keys, Mask
+from rankreg.design.levels import Levels, level_label
 from rankreg.errors import DataError
+from rankreg.precision import as_typed
 
 Kind = Literal["numbers", "truth values", "text", "categories", "dates"]
 LOOKS_NUMERIC = re.compile(r"\W*(?:[A-Z]{3} )?\d[\d\W]*(?:[eE][-+]?\d+|[A-Z]{3}|[kK])?")
@@ -22,7 +23,7 @@ def is_missing(series: pd.Series) -> Mask:
     # Nullable and Arrow floats can hold a NaN that they do not call missing.
     if types.is_float_dtype(series.dtype):
         return np.asarray(np.isnan(series.to_numpy(dtype=float, na_value=np.nan)))
-    return np.asarray(series.isna(), dtype=bool)
+    return np.array(series.isna(), dtype=bool)
 
 
 def plain(series: pd.Series) -> pd.Series:
@@ -39,7 +40,7 @@ def plain(series: pd.Series) -> pd.Series:
     if types.is_integer_dtype(dtype) and not series.hasnans:
         return series.astype("uint64" if len(series) and series.max() >= 2**63 else "int64")
     if dtype.kind in "iuf":
-        # Single precision stays, so that its 68.2 can still equal a constant 68.2.
+        # Single precision stays, because comparisons must allow for it (see rankreg.precision).
         precision = np.float32 if dtype.kind == "f" and dtype.itemsize == 4 else float
         values = series.to_numpy(dtype=precision, na_value=np.nan)
         return pd.Series(values, name=series.name, copy=False)
@@ -61,7 +62,8 @@ def _from_objects(series: pd.Series) -> pd.Series:
     if found == "integer" and not series.hasnans and series.abs().max() < 2**63:
         return series.astype("int64")
     if found in _NUMBER_TYPES:
-        floats = series.mask(series.isna(), np.nan).astype(float)
+        is_single = all(isinstance(value, np.float32) for value in series.dropna())
+        floats = series.mask(series.isna(), np.nan).astype(np.float32 if is_single else float)
         return _unmerged(series, floats) if found == "integer" else floats
     if found == "boolean":
         return series.astype("boolean")
@@ -69,7 +71,7 @@ def _from_objects(series: pd.Series) -> pd.Series:
         return _from_dates(series)
     if found == "timedelta":
         return pd.to_timedelta(series)
-    return series if found == "string" else series.map(str, na_action="ignore")
+    return series if found == "string" else series.map(level_label, na_action="ignore")
 
 
 def kind_of(series: pd.Series) -> Kind:
@@ -86,6 +88,8 @@ def numbers(series: pd.Series, name: str) -> Floats:
     """
     if kind_of(series) not in ("numbers", "truth values"):
         raise DataError(f"{name} must be numbers, but it holds {kind_of(series)}. {cure(series)}")
+    if series.dtype == np.float32:
+        return as_typed(series.to_numpy())
     return np.array(series.to_numpy(dtype=float, na_value=np.nan))
 
 
@@ -143,55 +147,26 @@ def _unmerged(series: pd.Series, floats: pd.Series) -> pd.Series:
     return floats
 
 
-@dataclass(frozen=True)
-class Levels:
-    """The levels of a category, the baseline first."""
-
-    values: pd.Index
-
-    @classmethod
-    def of(cls, series: pd.Series) -> tuple["Levels", Ints]:
-        """Return the levels that occur, and the level of each row."""
-        codes, values = pd.factorize(series, sort=True)
-        return cls(pd.Index(list(values), tupleize_cols=False)), codes
-
-    def labels(self) -> list[str]:
-        return [level_label(value) for value in self.values]
-
-    def label(self, code: int | np.intp) -> str:
-        return level_label(self.values[code])
-
-    def encode(self, series: pd.Series, name: str) -> Ints:
-        found, codes = Levels.of(series)
-        known = {value: code for code, value in enumerate(self.values)}
-        for value, label in zip(found.values, found.labels(), strict=True):
-            if value not in known:
-                raise DataError(
-                    f"{name} has the level {label!r}, which the fitted sample lacks. "
-                    + (
-                        "Text and numbers are different levels."
-                        if label in self.labels()
-                        else "Remove those rows, or check the spelling."
-                    )
-                )
-        return np.array([known[value] for value in found.values], dtype=np.intp)[codes]
+def uncategorised(series: pd.Series) -> pd.Series:
+    if kind_of(series) != "categories":
+        return series
+    levels, codes = Levels.of(series)
+    values = pd.Series(levels.values, dtype=object).reindex(codes)
+    return plain(values.set_axis(series.index).rename(series.name))
 
 
-def level_label(value: Any) -> str:
-    # A whole-number column turns to floats when a value is missing. Its labels should not change.
-    if isinstance(value, float) and value.is_integer() and abs(value) < 1e15:
-        return str(int(value))
-    return str(value).removesuffix(" 00:00:00") if isinstance(value, pd.Timestamp) else str(value)
-
-
-def combinations(codes: list[Ints], rows: int) -> tuple[Ints, Ints]:
-    """Number the combinations of levels that occur, in the order of the levels.
-
-    Return the combination of each row, and the first row of each combination.
-    """
-    combined, first = np.zeros(rows, dtype=np.intp), np.zeros(1, dtype=np.intp)
-    for column in codes:
-        combined, found = pd.factorize(combined * (column.max() + 1) + column, sort=True)
-        first = np.full(len(found), rows, dtype=np.intp)
-        np.minimum.at(first, combined, np.arange(rows))
-    return combined, first
+def conformed(series: pd.Series, fitted: pd.Series) -> pd.Series:
+    """Give a column of new rows the kind, and the order of levels, that it had in the fit."""
+    if kind_of(fitted) == "categories":
+        if series.dtype is fitted.dtype:
+            return series
+        levels, order = Levels.of(
+            pd.Series(pd.Categorical(fitted.cat.categories, dtype=fitted.dtype))
+        )
+        codes = levels.encode(series, str(series.name))
+        firsts = np.append(np.unique(order, return_index=True)[1], -1)
+        return pd.Series(pd.Categorical.from_codes(firsts[codes], dtype=fitted.dtype))
+    series = uncategorised(series)
+    if kind_of(fitted) == "text" and kind_of(series) != "text":
+        return series.astype(object).map(level_label, na_action="ignore").astype(object)
+    return series

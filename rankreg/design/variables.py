@@ -8,14 +8,14 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from rankreg.arrays import Ints
+from rankreg.arrays import Ints, Mask
 from rankreg.design.bases import State
-from rankreg.design.evaluate import Evaluator
-from rankreg.design.sample import columns_of, take
+from rankreg.design.evaluate import Evaluator, columns_of
+from rankreg.design.missing import any_of, describe_missing, missing_values
 from rankreg.design.table import Table
 from rankreg.design.values import is_missing, kind_of
 from rankreg.errors import DataError, count
-from rankreg.formula.tree import Name, Node
+from rankreg.formula.tree import Name, Node, plain_label
 from rankreg.plan.expressions import require_columns
 
 
@@ -35,27 +35,28 @@ class Variables:
         positions: Ints,
         states: dict[Node, State] | None = None,
     ) -> "Variables":
-        columns = take(table, columns_of(nodes), positions)
-        evaluator = Evaluator(columns, len(positions), deepcopy(states or {}))
+        evaluator = Evaluator.of(table, nodes, positions, deepcopy(states or {}))
         values = {node: evaluator.value(node) for node in nodes}
         for node, value in values.items():
-            _check_defined(node, value, columns, table.index, positions)
+            _check_defined(node, value, evaluator.columns, table.index, positions)
         return cls(values, len(positions), evaluator.states, tuple(evaluator.warnings))
 
-    @classmethod
-    def of_new(cls, table: Table, nodes: Sequence[Node], states: dict[Node, State]) -> "Variables":
-        """Evaluate on new rows, all of which must be complete."""
-        names = columns_of(nodes)
-        require_columns(names, table.columns)
-        if not len(table.index):
+    def usable_rows(
+        self, table: Table, nodes: Sequence[Node], policy: str
+    ) -> tuple[Ints, list[str]]:
+        """Return the new rows in which every expression has a value, and why others have none."""
+        require_columns(columns_of(nodes), table.columns)
+        if not (total := len(table.index)):
             raise DataError("the new data have no rows")
-        for name in names:
-            if (missing := is_missing(table.column(name.name))).any():
-                raise DataError(
-                    f"{name} is missing in {count(int(missing.sum()), 'row')} of the new data, "
-                    f"first at index {table.index[missing][0]}. Fill or remove them."
-                )
-        return cls.of(table, nodes, np.arange(len(table.index)), states)
+        states = deepcopy(self.states)
+        holes = missing_values(table, nodes, np.ones(total, dtype=bool), states)
+        rows = np.flatnonzero(~any_of(holes, total))
+        evaluator = Evaluator.of(table, nodes, rows, states)
+        for node in nodes if len(rows) else ():
+            holes.setdefault(plain_label(node), np.zeros(total, dtype=bool))
+            holes[plain_label(node)][rows] = _undefined(evaluator.value(node))
+        lost = any_of(holes, total)
+        return np.flatnonzero(~lost), [describe_missing(holes, lost, policy)] if lost.any() else []
 
     def series(self, node: Node) -> pd.Series:
         value = self.values[node]
@@ -64,13 +65,16 @@ class Variables:
         return value
 
 
+def _undefined(value: Any) -> Mask:
+    if isinstance(value, pd.DataFrame):
+        return np.asarray(~np.isfinite(value.to_numpy()).all(axis=1))
+    return ~np.isfinite(value.to_numpy()) if kind_of(value) == "numbers" else is_missing(value)
+
+
 def _check_defined(
     node: Node, value: Any, columns: Mapping[str, pd.Series], index: pd.Index, positions: Ints
 ) -> None:
-    if isinstance(value, pd.DataFrame):
-        bad = ~np.isfinite(value.to_numpy()).all(axis=1)
-    else:
-        bad = ~np.isfinite(value.to_numpy()) if kind_of(value) == "numbers" else is_missing(value)
+    bad = _undefined(value)
     if not bad.any():
         return
     first = int(np.argmax(bad))

@@ -1,13 +1,14 @@
 """The slope between two ranks (Chernozhukov and others, section 4.2 and appendix A)."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
 from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
 
+from rankreg.arrays import Floats, Mask, Matrix
 from rankreg.estimators.moments import Grouping, PairMoments, PairValue
-from rankreg.statistic import Ranked
+from rankreg.statistic import Partial, Ranked
 
 # Each takes the means of u, v, u^2, v^2 and uv, with the ranks centred at 1/2.
 SLOPES: dict[str, Callable[..., Any]] = {
@@ -28,10 +29,34 @@ class PairSlope:
     regressor: int
     grouping: Grouping
 
-    def __call__(self, ranked: Ranked) -> PairValue:
+    def __call__(self, ranked: Ranked) -> "PairFit":
         pair = ranked.stages[self.outcome], ranked.stages[self.regressor]
-        return PairValue.of(PairMoments.of(ranked, *pair, self.grouping), self._line)
+        return PairFit(PairValue.of(PairMoments.of(ranked, *pair, self.grouping), self._line))
 
     def _line(self, means: Any) -> Any:
         slope = SLOPES[self.estimator](*means)
         return np.stack([means[0] + 0.5 - slope * (means[1] + 0.5), slope])
+
+
+@dataclass(frozen=True)
+class PairFit:
+    line: PairValue
+
+    @property
+    def values(self) -> Floats:
+        return self.line.values
+
+    @property
+    def solution(self) -> Floats:
+        return np.nan_to_num(self.values)
+
+    def identifies(self, rows: Matrix) -> Mask:
+        return np.asarray(abs(rows) @ np.isnan(self.values) == 0)
+
+    def partials(self, contrast: Floats) -> Iterator[Partial]:
+        """As in least squares, H2 is what acts through the residual U - slope * V."""
+        direct, in_outcome, in_regressor = self.line.partials(contrast)
+        slopes = np.split(self.solution, 2)[1][self.line.moments.grouping.codes]
+        in_residual = -slopes * in_outcome.values
+        yield from (direct, in_outcome, Partial("H2", in_residual, in_regressor.ranks))
+        yield Partial("H3", in_regressor.values - in_residual, in_regressor.ranks)

@@ -8,14 +8,13 @@ import numpy as np
 from scipy import sparse
 
 from rankreg.arrays import Floats, Ints, Matrix
-from rankreg.errors import Degenerate
-from rankreg.estimators.crrr import SLOPES
+from rankreg.estimators.crrr import SLOPES, PairFit
 from rankreg.estimators.moments import Grouping, PairMoments, PairValue
-from rankreg.estimators.rrr import Regression
+from rankreg.estimators.rrr import Regression, RegressionFit
 from rankreg.linalg import dense
 from rankreg.ranks import Ranks
 from rankreg.ranks.empirical import EmpiricalRanks
-from rankreg.statistic import Differentiable, Numbers, Partial, Ranked, Statistic
+from rankreg.statistic import Numbers, Partial, Ranked, Statistic
 
 _NARROWEST = 1e-10
 
@@ -77,7 +76,7 @@ class ExpectedRank:
         return np.asarray(matrix @ coefficients + (0 if offset is None else offset))
 
     def __call__(self, ranked: Ranked) -> "ExpectedRankValue":
-        fit = cast(Differentiable, self.coefficients(ranked))
+        fit = cast(RegressionFit | PairFit, self.coefficients(ranked))
         codes = self.grouping.codes
         shares = ranked.weights / self.grouping.weights(ranked.weights)[codes]
         averaging = sparse.csr_array((shares, (codes, np.arange(len(codes)))))
@@ -85,7 +84,9 @@ class ExpectedRank:
         for point in self.points:
             matrix = self.regression.regressors.at(self.ranks_at(ranked, point))
             means.append(dense(averaging @ matrix))
-            values.append(averaging @ self.predictions(matrix, fit.values))
+            is_known = fit.identifies(means[-1]) & (self.grouping.sums(ranked.weights) > 0)
+            mean = averaging @ self.predictions(matrix, fit.solution)
+            values.append(np.where(is_known, mean, np.nan))
         return ExpectedRankValue(self, ranked, fit, np.stack(means, 1), np.stack(values, 1).ravel())
 
 
@@ -93,7 +94,7 @@ class ExpectedRank:
 class ExpectedRankValue:
     statistic: ExpectedRank
     ranked: Ranked
-    fit: Differentiable
+    fit: RegressionFit | PairFit
     mean_rows: Floats
     """Groups by points by columns."""
     values: Floats
@@ -107,12 +108,12 @@ class ExpectedRankValue:
         scaled = contrast.reshape(-1, *shape) / grouping.weights(ranked.weights)[:, None]
         for number, point in enumerate(statistic.points):
             ranks, by_row = statistic.ranks_at(ranked, point), scaled[:, grouping.codes, number]
-            predictions = statistic.predictions(regressors.at(ranks), self.fit.values)
-            means = self.values.reshape(shape)[grouping.codes, number]
+            predictions = statistic.predictions(regressors.at(ranks), self.fit.solution)
+            means = np.nan_to_num(self.values).reshape(shape)[grouping.codes, number]
             yield Partial("H1", by_row * (predictions - means))
             for stage, used in regressors.uses.items():
                 if stage != statistic.stage:
-                    slope = regressors.slope(ranks, stage) @ self.fit.values[used]
+                    slope = regressors.slope(ranks, stage) @ self.fit.solution[used]
                     yield Partial("H2", by_row * (slope * ranked.weights), ranked.stages[stage])
 
 
@@ -134,23 +135,23 @@ def bin_shares(ranks: Ranks, rows: slice | Ints, bins: int) -> Matrix:
 class ByOrigin:
     pair: Pair
     bins: int
-    group_names: tuple[str, ...]
 
     def origins(self, ranked: Ranked) -> Matrix:
-        """Return each row's weight in each group and origin, none of which may be empty."""
+        """Return each row's weight in each group and origin."""
         shares = bin_shares(ranked.stages[self.pair.regressor], ranked.rows, self.bins).tocoo()
         cell = self.pair.grouping.codes[shares.row] * self.bins + shares.col
-        weights = sparse.csr_array(
+        return sparse.csr_array(
             (shares.data * ranked.weights[shares.row], (cell, shares.row)),
             shape=(self.pair.grouping.count * self.bins, len(ranked.weights)),
         )
-        if len(empty := np.flatnonzero(weights.sum(axis=1) < 1e-9)):
-            group, origin = divmod(int(empty[0]), self.bins)
-            raise Degenerate(
-                f"no row of {self.group_names[group]} starts in origin {origin + 1} of "
-                f"{self.bins}. Use fewer bins, or leave that group out"
-            )
-        return weights
+
+    def shares(self, ranked: Ranked, outcomes: Matrix) -> Numbers:
+        """Return the mean of each column of outcomes in each origin. An empty origin has none."""
+        origins = self.origins(ranked)
+        totals = origins.sum(axis=1)[:, None]
+        return Numbers(
+            (dense(origins @ outcomes) / np.where(totals > 1e-9, totals, np.nan)).ravel()
+        )
 
 
 @dataclass(frozen=True)
@@ -159,19 +160,24 @@ class Transitions(ByOrigin):
 
     def __call__(self, ranked: Ranked) -> Numbers:
         destinations = bin_shares(resolve(self.pair.outcome, ranked), ranked.rows, self.bins)
-        joint = dense(self.origins(ranked) @ destinations)
-        return Numbers((joint / joint.sum(axis=1, keepdims=True)).ravel())
+        return self.shares(ranked, destinations)
 
 
 @dataclass(frozen=True)
 class UpwardMobility(ByOrigin):
-    """P(U > V + delta | origin), for each group. Ties are split only to find the origin."""
+    """P(U - V > delta | origin), for each group, where U and V are mid-ranks.
+
+    Someone who stays in their parent's category differs from them in rank only because the two
+    categories differ a little in size. So half the width of the narrower one does not count.
+    """
 
     delta: float
 
     def __call__(self, ranked: Ranked) -> Numbers:
-        u, v = (ranks.values[ranked.rows] for ranks in self.pair.ranks(ranked))
-        origins = self.origins(ranked)
+        (u_low, u_high), (v_low, v_high) = (ranks.bounds() for ranks in self.pair.ranks(ranked))
+        change = (u_low + u_high - v_low - v_high) / 2
+        slack = np.minimum(u_high - u_low, v_high - v_low) / 2
+        change -= change.clip(-slack, slack)
         # Equal ranks are no rise, however their sums were rounded.
-        risen = origins @ (u - v - self.delta > _NARROWEST).astype(float)
-        return Numbers(risen / origins.sum(axis=1))
+        risen = change[ranked.rows] - self.delta > _NARROWEST
+        return self.shares(ranked, risen.astype(float)[:, None])

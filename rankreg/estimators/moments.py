@@ -6,12 +6,14 @@ from typing import Any
 
 import numpy as np
 
-from rankreg.arrays import Floats, Ints
+from rankreg.arrays import Floats, Ints, Mask
 from rankreg.errors import Degenerate
 from rankreg.ranks import Ranks
 from rankreg.statistic import Differentiable, Partial, Ranked
 
 _STEP = 1e-30
+_INDEPENDENT = np.array([0, 0, 1 / 12, 1 / 12, 0])
+"""The five moments of independent ranks."""
 
 
 def jacobian(function: Callable[[Any], Any], at: Floats) -> Floats:
@@ -38,10 +40,9 @@ class Grouping:
         return np.asarray(np.bincount(self.codes, values, self.count), dtype=float)
 
     def weights(self, weights: Floats) -> Floats:
+        """Return each group's total weight. A draw can leave a group none, which counts as one."""
         totals = self.sums(weights)
-        if not np.all(totals > 0):
-            raise Degenerate("a group has no rows")
-        return totals
+        return np.where(totals > 0, totals, 1.0)
 
 
 @dataclass(frozen=True)
@@ -61,9 +62,12 @@ class PairMoments:
         u, v = outcome.values[ranked.rows] - 0.5, regressor.values[ranked.rows] - 0.5
         sums = [grouping.sums(ranked.weights * term) for term in _terms(u, v)]
         means = np.array(sums) / grouping.weights(ranked.weights)
-        if np.any(means[2:4] - means[:2] ** 2 < 1e-12):
-            raise Degenerate("a rank takes a single value in the sample, or in one of its groups")
         return cls(ranked, outcome, regressor, grouping, means)
+
+    @property
+    def varies(self) -> Mask:
+        """Marks the groups in which both ranks take more than one value."""
+        return np.asarray(np.all(self.means[2:4] - self.means[:2] ** 2 > 1e-12, axis=0))
 
     def partials(self, by_mean: Floats) -> Iterator[Partial]:
         """Yield the partials of statistics whose derivative in the means is `by_mean`.
@@ -94,8 +98,11 @@ class PairValue:
 
     @classmethod
     def of(cls, moments: PairMoments, function: Callable[[Any], Any]) -> "PairValue":
-        derivative = jacobian(function, moments.means).reshape(-1, moments.grouping.count, 5)
-        return cls(moments, np.ravel(function(moments.means)), derivative)
+        # A group whose ranks do not vary has no value, and must not spoil those of the others.
+        varies = moments.varies
+        means = np.where(varies, moments.means, _INDEPENDENT[:, None])
+        derivative = jacobian(function, means).reshape(-1, len(varies), 5) * varies[:, None]
+        return cls(moments, np.where(varies, function(means), np.nan).ravel(), derivative)
 
     def partials(self, contrast: Floats) -> Iterator[Partial]:
         by_output = contrast.reshape(len(contrast), *self.derivative.shape[:2])
@@ -113,6 +120,8 @@ class Composed:
     @classmethod
     def of(cls, function: Callable[[Any], Any], *parts: Differentiable) -> "Composed":
         inputs = np.concatenate([part.values for part in parts])
+        if np.isnan(inputs).any():
+            raise Degenerate("a rank takes a single value in the sample")
         return cls(parts, function(inputs), jacobian(function, inputs))
 
     def partials(self, contrast: Floats) -> Iterator[Partial]:

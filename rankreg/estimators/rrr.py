@@ -8,8 +8,15 @@ import numpy as np
 from scipy import sparse
 
 from rankreg.arrays import Floats, Ints, Mask, Matrix
-from rankreg.errors import Degenerate
-from rankreg.linalg import combine, is_singular, least_squares, solve_normal, triangle
+from rankreg.linalg import (
+    Selection,
+    combine,
+    independent_columns,
+    is_singular,
+    least_squares,
+    solve_normal,
+    triangle,
+)
 from rankreg.statistic import Partial, Ranked
 
 
@@ -65,10 +72,16 @@ class Regression:
     def __call__(self, ranked: Ranked) -> "RegressionFit":
         matrix = self.regressors.at(ranked.ranks)
         upper = triangle(matrix, ranked.weights)
-        if is_singular(upper):
-            raise Degenerate("the columns are collinear, as when a rare category has no rows")
-        values = least_squares(matrix, self.outcome(ranked), ranked.weights, upper)
-        return RegressionFit(self, ranked, matrix, upper, values)
+        outcome, weights = self.outcome(ranked), ranked.weights
+        if not is_singular(upper):
+            solution = least_squares(matrix, outcome, weights, upper)
+            return RegressionFit(self, ranked, matrix, upper, solution)
+        # A draw can lack a rare category. The coefficients that do not depend on it remain.
+        selection, solution = independent_columns(upper, weights.sum()), np.zeros(len(upper))
+        kept_upper = np.linalg.qr(upper[:, selection.kept], mode="r")
+        kept = selection.apply(matrix)
+        solution[selection.kept] = least_squares(kept, outcome, weights, np.asarray(kept_upper))
+        return RegressionFit(self, ranked, matrix, upper, solution, selection)
 
 
 @dataclass(frozen=True)
@@ -77,11 +90,29 @@ class RegressionFit:
     ranked: Ranked
     matrix: Matrix
     upper: Floats
-    values: Floats
+    solution: Floats
+    """Coefficients that give the fitted values, even if some are not identified."""
+    selection: Selection | None = None
+
+    @cached_property
+    def values(self) -> Floats:
+        if self.selection is None:
+            return self.solution
+        return np.where(
+            self.identifies(sparse.eye_array(len(self.solution), format="csc")),
+            self.solution,
+            np.nan,
+        )
+
+    def identifies(self, rows: Matrix) -> Mask:
+        """Say whether the sample determines the prediction at each row of regressors."""
+        if self.selection is None:
+            return np.ones(rows.shape[0], dtype=bool)
+        return ~np.asarray(self.selection.breaches(rows).any(axis=1))
 
     @cached_property
     def residuals(self) -> Floats:
-        return np.asarray(self.regression.outcome(self.ranked) - self.matrix @ self.values)
+        return np.asarray(self.regression.outcome(self.ranked) - self.matrix @ self.solution)
 
     @cached_property
     def slopes(self) -> dict[int, tuple[Matrix, Floats]]:

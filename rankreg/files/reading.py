@@ -14,6 +14,7 @@ from pathlib import Path
 import pandas as pd
 
 from rankreg import datasets
+from rankreg.arguments import explains_misuse
 from rankreg.errors import DataError, RankregError, listing, suggestion
 from rankreg.files import packages
 from rankreg.files.delimited import read_delimited
@@ -52,6 +53,7 @@ _UNREADABLE = {
 }
 
 
+@explains_misuse
 def read_data(
     path: str | os.PathLike[str],
     *,

@@ -16,6 +16,11 @@ from rankreg.formula.syntax_errors import syntax_error
 
 MAX_LENGTH = 20_000
 MAX_DEPTH = 50
+_SIGNS = re.compile(
+    r"""([`'"])(?:\\.|(?!\1).)*\1|[()|]|(?P<comparison>[<>!&]|==|%in%\s*(?=(c|seq)\(|[-\[\d]))""",
+    re.DOTALL,
+)
+"""Quoted text, which is passed over, then parentheses and the operators of conditions."""
 
 
 def parse_formula(text: str) -> tree.Formula:
@@ -58,10 +63,31 @@ def _parser() -> Lark:
 @lru_cache(maxsize=256)
 def _parse(text: str, start: str) -> tree.Node:
     try:
-        parsed = _parser().parse(text, start=start)
+        parser: Any = _parser().parse_interactive(text, start=start)
+        token = None
+        for token in parser.iter_parse():
+            is_term = token.type == "LPAR" and "_OPEN_CONDITION" in parser.choices()
+            if is_term and _holds_condition(text, token.end_pos or 0):
+                token.type = "_OPEN_CONDITION"
+        parsed = parser.feed_eof(token)
     except UnexpectedInput as error:
         raise syntax_error(text, start, error) from None
     return _convert(parsed, text, depth=0)
+
+
+def _holds_condition(text: str, start: int) -> bool:
+    """Say whether the parenthesis that opens before `start` is a condition, as (age > 36) is."""
+    depth, joined, compares = 0, False, False
+    for match in _SIGNS.finditer(text, start):
+        depth += (match[0] == "(") - (match[0] == ")")
+        if not 0 <= depth <= MAX_DEPTH:
+            break
+        if match["comparison"] and depth == 0:
+            return True
+        compares |= bool(match["comparison"])
+        joined |= match[0] == "|" and depth == 0
+    # A bar with no comparison, as in lme4's (1 | g), is not a condition.
+    return joined and compares
 
 
 def _convert(parsed: Tree[Token], text: str, depth: int) -> tree.Node:
@@ -98,7 +124,9 @@ def _branch(rule: str, parts: list[Any], span: Span) -> tree.Node:
         case "formula":
             return tree.Formula(*parts, span=span)
         case "marker":
-            return tree.Marker(parts[0], parts[1], parts[2], tuple(parts[3:]), span=span)
+            return tree.Marker(
+                parts[0], parts[1], parts[2], _options(parts[0], parts[3:]), span=span
+            )
         case "call":
             return tree.Call(parts[0], tuple(parts[1:]), span=span)
         case "keyword":
@@ -112,6 +140,22 @@ def _branch(rule: str, parts: list[Any], span: Span) -> tree.Node:
         case "instrumented":
             raise span.error("[x ~ z] is reserved for instruments, which rankreg does not fit")
     return tree.Chain(parts[0], tuple(zip(parts[1::2], parts[2::2], strict=True)), span=span)
+
+
+def _options(kind: str, arguments: list[tree.Node]) -> tuple[tree.Keyword, ...]:
+    """Name a marker's options. As in csranks, r(x, FALSE) means r(x, increasing=FALSE)."""
+    options = []
+    for node in arguments:
+        if isinstance(node, tree.Keyword):
+            options.append(node)
+        elif kind != "me" and not options and str(node) in ("True", "False", "T", "F"):
+            options.append(tree.Keyword("increasing", node, span=node.span))
+        else:
+            raise node.span.error(
+                f"{kind}() ranks one variable, and takes named options",
+                "Write r(x, increasing=False), or r(x | g) for ranks within groups.",
+            )
+    return tuple(options)
 
 
 def _number(text: str, span: Span) -> float:

@@ -6,7 +6,7 @@ from rankreg.errors import FormulaError
 from rankreg.formula.source import Span
 
 _BACKTICKS = "Put a name with spaces or symbols in backticks: `like this`."
-_IN_TERM = "Put a calculation or a comparison inside I(), as in I(age > 30)."
+_IN_TERM = "Put a comparison in parentheses, as in (age > 30), and a calculation inside I()."
 _CURES = {
     "{": "Write I(...) for a calculation.",
     "#": "Write a:b for Stata's a#b, and a * b for a##b.",
@@ -16,6 +16,7 @@ _CURES = {
     **dict.fromkeys("\u2018\u2019\u201c\u201d", "This is a typographic quote. Type ' instead."),
     **dict.fromkeys("\u02dc\u223c\uff5e", "This only looks like a tilde. Type ~ instead."),
     **dict.fromkeys("'\"`", "Close the quote."),
+    ":": "Before ::, only base, stats, splines and csranks are known. Remove the package's name.",
     ")": "Is something missing before it, or is there one ) too many?",
 }
 _CURES_BY_START = {
@@ -23,15 +24,14 @@ _CURES_BY_START = {
         "~": "A formula has one ~, outside all parentheses. Is a ) missing before it?",
         "=": "Write ~ between the outcome and the regressors, and == to compare.",
         "|": "One bar may follow the regressors, and one may stand inside each marker.",
-        ",": "Join terms with +. A marker takes named options, as in r(x, increasing=False).",
-        **dict.fromkeys(["<", "<=", ">", ">=", "==", "!=", "&"], _IN_TERM),
+        ",": "Join terms with +.",
+        **dict.fromkeys(["<", "<=", ">", ">=", "==", "!=", "&", "!"], _IN_TERM),
     },
     "expression": {
         "=": "Write == to compare.",
         "~": "Write ! for 'not'.",
         "&": "Write one & for 'and'.",
         "|": "Write one | for 'or'.",
-        ":": "Write a range as two comparisons: year >= 1950 & year <= 1960.",
         **dict.fromkeys(["<", "<=", ">", ">="], "Join two comparisons with &."),
     },
     "hypotheses": {},

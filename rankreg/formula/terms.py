@@ -4,7 +4,7 @@ from collections.abc import Iterable, Sequence
 from dataclasses import dataclass, field
 from typing import TypeAlias
 
-from rankreg.formula.tree import Chain, Dot, Group, Node, Number, Unary
+from rankreg.formula.tree import Chain, Dot, Group, Node, Number, Unary, is_condition
 
 MAX_TERMS = 2_000
 MAX_ORDER = 10
@@ -45,7 +45,7 @@ class _Algebra:
     def terms(self, node: Node, sign: int = 0) -> _Terms:
         """Expand a node that is added (sign 1), removed (-1) or inside a product (0)."""
         match node:
-            case Group(inner):
+            case Group(inner) if not is_condition(inner):
                 return self.terms(inner, sign)
             case Number():
                 self._set_intercept(node, sign)

@@ -3,8 +3,9 @@
 from __future__ import annotations
 
 import re
-from collections.abc import Iterator
-from dataclasses import dataclass, field
+from collections.abc import Callable, Iterator
+from dataclasses import dataclass, field, fields, replace
+from typing import Any
 
 from rankreg.formula.source import Span
 
@@ -69,6 +70,14 @@ class Boolean(Node):
 
     def __str__(self) -> str:
         return str(self.value)
+
+
+@dataclass(frozen=True)
+class Missing(Node):
+    """R's NA."""
+
+    def __str__(self) -> str:
+        return "NA"
 
 
 @dataclass(frozen=True)
@@ -188,6 +197,23 @@ class Formula(Node):
 def ungrouped(node: Node) -> Node:
     """Return the node without its outer parentheses."""
     return ungrouped(node.inner) if isinstance(node, Group) else node
+
+
+def is_condition(node: Node) -> bool:
+    """Say whether the node compares, or joins comparisons."""
+    if isinstance(node, Chain):
+        return node.rest[0][0] in ("==", "!=", "<", "<=", ">", ">=", "&", "and", "|", "or")
+    return isinstance(node, Unary) and node.operator == "!"
+
+
+def rewritten(node: Any, change: Callable[[Node], Node]) -> Any:
+    """Return a tree in which `change` has replaced each node, from the leaves up."""
+    if isinstance(node, tuple):
+        return tuple(rewritten(part, change) for part in node)
+    if not isinstance(node, Node):
+        return node
+    parts = {own.name: rewritten(getattr(node, own.name), change) for own in fields(node)}
+    return change(replace(node, **parts))
 
 
 def plain_label(node: Node) -> str:

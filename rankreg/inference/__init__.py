@@ -20,6 +20,9 @@ class Uncertainty(Protocol):
 
     def vcov(self) -> Floats: ...
 
+    def covariance(self, contrast: Floats) -> Floats:
+        """Return the covariance of contrast @ estimates."""
+
     def p_values(self, statistics: Floats) -> Floats:
         """Return the two-sided p-value of each estimate's t statistic."""
 

@@ -1,8 +1,8 @@
 """Standard errors from the influence function: psi_i = n w_i d(estimate)/d(w_i)."""
 
-from collections.abc import Iterable
+from collections.abc import Callable, Iterable, Iterator
 from dataclasses import dataclass, replace
-from functools import cached_property
+from functools import cached_property, partial
 
 import numpy as np
 from scipy import special
@@ -11,6 +11,7 @@ from rankreg.arrays import Floats, Ints, blocks
 from rankreg.inference import Wald, normal
 from rankreg.linalg import dense
 from rankreg.memory import reserve
+from rankreg.ranks import Ranks
 from rankreg.statistic import Differentiable, Part, Partial, Ranked
 
 _BLOCK = 2**22
@@ -32,10 +33,10 @@ def derivative(ranked: Ranked, partials: Iterable[Partial], count: int) -> Float
 def _summed(partials: Iterable[Partial]) -> list[Partial]:
     """Add up the partials in the same ranks, so that one pass corrects them all."""
     sums: dict[int, Partial] = {}
-    for partial in partials:
-        if (earlier := sums.get(id(partial.ranks))) is not None:
-            partial = replace(partial, values=earlier.values + partial.values)
-        sums[id(partial.ranks)] = partial
+    for own in partials:
+        if (earlier := sums.get(id(own.ranks))) is not None:
+            own = replace(own, values=earlier.values + own.values)
+        sums[id(own.ranks)] = own
     return list(sums.values())
 
 
@@ -63,70 +64,118 @@ def influence(ranked: Ranked, value: Differentiable, part: Part | None = None) -
     return result.T
 
 
-def _norms(scores: Floats) -> Floats:
-    return np.asarray(np.sqrt(np.vecdot(scores, scores)))
-
-
 def _unit_rows(block: slice, count: int) -> Floats:
     return np.eye(block.stop - block.start, count, block.start)
 
 
+def _covariance(scores: Callable[[Floats], Floats], contrast: Floats, units: int) -> Floats:
+    """Return S S' for the scores S. Blocks are paired up, so that S is never held whole."""
+
+    def of_block(part: slice) -> Floats:
+        return np.vstack([scores(own) for own in _pieces(contrast[part], units)])
+
+    result = np.empty((len(contrast), len(contrast)))
+    parts = list(blocks(len(contrast), units, _KEPT))
+    for number, first in enumerate(parts):
+        own = of_block(first)
+        result[first, first] = own @ own.T
+        for second in parts[:number]:
+            result[first, second] = own @ of_block(second).T
+            result[second, first] = result[first, second].T
+    return result
+
+
+def _pieces(contrast: Floats, rows: int) -> Iterator[Floats]:
+    return (contrast[part] for part in blocks(len(contrast), rows, _BLOCK))
+
+
 @dataclass(frozen=True)
-class Analytic:
+class Influence:
+    """The influence function of some estimates, and the sums of it that inference needs."""
+
     ranked: Ranked
     value: Differentiable
     clusters: Ints | None
-    seed: int
 
-    def _scores(self, contrast: Floats) -> Floats:
-        """Return S, with a column for each row or cluster, such that the covariance is S S'."""
-        parts = list(blocks(len(contrast), len(self.ranked.all_weights), _BLOCK))
-        if len(parts) > 1:
-            result = np.empty((len(contrast), self._units))
-            for part in parts:
-                result[part] = self._scores(contrast[part])
-            return result
-        scores = derivative(self.ranked, self.value.partials(contrast), len(contrast))
+    @property
+    def rows(self) -> int:
+        return len(self.ranked.all_weights)
+
+    def _by_row(self, contrast: Floats, only: Part | None = None) -> Floats:
+        partials = (p for p in self.value.partials(contrast) if only in (None, p.part))
+        return derivative(self.ranked, partials, len(contrast))
+
+    def _by_unit(self, by_row: Floats) -> Floats:
         if self.clusters is None:
-            return scores
-        scores = np.array([np.bincount(self.clusters, row) for row in scores])
-        return np.asarray(scores * np.sqrt(self._units / (self._units - 1)))
+            return by_row
+        scores = np.array([np.bincount(self.clusters, row) for row in by_row])
+        return np.asarray(scores * np.sqrt(scores.shape[1] / (scores.shape[1] - 1)))
+
+    def covariance(self, contrast: Floats) -> Floats:
+        def scores(block: Floats) -> Floats:
+            return np.vstack([self._by_unit(self._by_row(c)) for c in _pieces(block, self.rows)])
+
+        units = self.rows if self.clusters is None else self.clusters.max() + 1
+        return _covariance(scores, contrast, units)
+
+    def row_covariances(self, contrast: Floats) -> tuple[Floats, Floats]:
+        """Return the covariance with the rows taken as independent, and the same for H1 alone."""
+        direct = _covariance(partial(self._by_row, only="H1"), contrast, self.rows)
+        return _covariance(self._by_row, contrast, self.rows), direct
 
     @cached_property
-    def _units(self) -> int:
-        return len(self.ranked.all_weights) if self.clusters is None else self.clusters.max() + 1
-
-    def _covariance(self, contrast: Floats) -> Floats:
-        """Pair up blocks of estimates, so that the whole influence function is never held."""
-        result = np.empty((len(contrast), len(contrast)))
-        parts = list(blocks(len(contrast), self._units, _KEPT))
-        for number, first in enumerate(parts):
-            scores = self._scores(contrast[first])
-            result[first, first] = scores @ scores.T
-            for second in parts[:number]:
-                result[first, second] = scores @ self._scores(contrast[second]).T
-                result[second, first] = result[first, second].T
+    def variances(self) -> Floats:
+        """Three rows: each estimate's variance, and the diagonals of its `row_covariances`."""
+        count = len(self.value.values)
+        result = np.empty((3, count))
+        for block in blocks(count, self.rows, _BLOCK):
+            partials = _summed(self.value.partials(_unit_rows(block, count)))
+            direct = next(p.values for p in partials if p.ranks is None)
+            result[2, block] = (direct * direct) @ self.ranked.weights**2
+            by_row = derivative(self.ranked, partials, block.stop - block.start)
+            by_unit = self._by_unit(by_row)
+            result[:2, block] = np.vecdot(by_unit, by_unit), np.vecdot(by_row, by_row)
         return result
+
+    def bias(self, contrast: Floats) -> Floats:
+        """Return the term of order 1/n that comes from each row's part in its own rank."""
+        result, excess = np.zeros(len(contrast)), dict[int, Floats]()
+        for block in blocks(len(contrast), self.rows, _BLOCK):
+            for own in self.value.partials(contrast[block]):
+                if own.ranks is None:
+                    continue
+                if id(own.ranks) not in excess:
+                    excess[id(own.ranks)] = own.ranks.excess(self._own_weights(own.ranks))
+                result[block] += own.values @ excess[id(own.ranks)][self.ranked.rows]
+        return result
+
+    def _own_weights(self, ranks: Ranks) -> Floats:
+        """Siblings share a father, so each brings the weight of all to his rank."""
+        if self.clusters is None:
+            return self.ranked.all_weights
+        together = ranks.ties.within(self.clusters)
+        return together.totals(self.ranked.all_weights)[together.group]
+
+
+@dataclass(frozen=True)
+class Analytic:
+    influence: Influence
+    seed: int
 
     @cached_property
     def _vcov(self) -> Floats:
-        count = len(self.value.values)
+        count = len(self.influence.value.values)
         normal.reserve_covariance(count)
-        return self._covariance(np.eye(count))
-
-    @cached_property
-    def _se(self) -> Floats:
-        count = len(self.value.values)
-        if count * self._units <= _KEPT // 2:
-            return np.sqrt(np.diag(self._vcov))
-        parts = blocks(count, self._units, _BLOCK)
-        return np.concatenate([_norms(self._scores(_unit_rows(part, count))) for part in parts])
+        return self.covariance(np.eye(count))
 
     def se(self) -> Floats:
-        return self._se
+        return np.asarray(np.sqrt(self.influence.variances[0]))
 
     def vcov(self) -> Floats:
         return self._vcov
+
+    def covariance(self, contrast: Floats) -> Floats:
+        return self.influence.covariance(contrast)
 
     def p_values(self, statistics: Floats) -> Floats:
         return np.asarray(2 * special.ndtr(-np.abs(statistics)))
@@ -135,14 +184,12 @@ class Analytic:
         one = (
             normal.sup_t(self._vcov, level, self.seed) if simultaneous else normal.two_sided(level)
         )
-        return np.full(len(self.value.values), one)
+        return np.full(len(self.se()), one)
 
     def wald(self, contrast: Floats, gap: Floats) -> Wald:
-        whitener = normal.whitener(self._covariance(contrast), gap)
-        statistic, df = float(np.sum((whitener @ gap) ** 2)), len(whitener)
-        return Wald(statistic, df, float(special.chdtrc(df, statistic)), "chi-squared")
+        return normal.wald(self.covariance(contrast), gap)
 
     def describe(self) -> str:
-        if not self.ranked.stages:
+        if not self.influence.ranked.stages:
             return "Eicker-White errors; z tests"
         return "analytic (H1 + H2 + H3); z tests"

@@ -1,5 +1,6 @@
 """The exchangeable bootstrap (Chernozhukov and others, algorithms 2 and 3)."""
 
+from collections.abc import Callable
 from dataclasses import dataclass
 from functools import cached_property
 from typing import Any
@@ -7,7 +8,7 @@ from typing import Any
 import numpy as np
 from scipy import optimize, special
 
-from rankreg.arrays import Floats
+from rankreg.arrays import Floats, Mask
 from rankreg.errors import DataError
 from rankreg.inference import Wald, normal
 from rankreg.inference.resampler import Resampler
@@ -32,7 +33,7 @@ class NullDistribution:
     @property
     def is_stuck(self) -> bool:
         """Draws that mostly equal the estimate would make an empty interval. The chi stands in."""
-        return bool(np.median(self.draws) < _STILL)
+        return not len(self.draws) or bool(np.median(self.draws) < _STILL)
 
     @cached_property
     def _curve(self) -> tuple[Floats, Floats]:
@@ -74,6 +75,8 @@ class Bootstrap:
     resampler: Resampler
     statistic: Statistic[Any]
     estimate: Floats
+    labels: Callable[[int], str]
+    wanted: Mask
 
     @cached_property
     def deviations(self) -> Floats:
@@ -84,36 +87,66 @@ class Bootstrap:
             f"{resampling.reps:,} draws of {count:,} estimates",
             "Lower reps=, or ask for fewer estimates.",
         )
-        return (self.resampler.run(self.statistic) - self.estimate) * resampling.scale
+        return (
+            self.resampler.run(self.statistic, self.labels, self.wanted) - self.estimate
+        ) * resampling.scale
+
+    @cached_property
+    def _columns(self) -> list[Floats]:
+        """Each estimate's deviations, in the draws that gave one."""
+        return [own[~np.isnan(own)] for own in self.deviations.T]
 
     @cached_property
     def _se(self) -> Floats:
-        return robust_scale(self.deviations)
+        se, holes = robust_scale(self._filled), np.isnan(self.deviations)
+        for place in np.flatnonzero(holes.any(axis=0)):
+            own = self._columns[place]
+            se[place] = robust_scale(own) if len(own) else np.nan
+        return se
+
+    @cached_property
+    def _filled(self) -> Floats:
+        """The deviations with zeros in the holes, scaled so that each variance stays the same."""
+        shares = np.isfinite(self.deviations).mean(axis=0)
+        return np.asarray(np.nan_to_num(self.deviations) / np.sqrt(np.maximum(shares, 0.5)))
 
     def se(self) -> Floats:
         return self._se
 
     def vcov(self) -> Floats:
         normal.reserve_covariance(len(self.estimate))
-        return robust_covariance(self.deviations)
+        shape = normal.correlation(np.atleast_2d(np.cov(self._filled, rowvar=False)))
+        return np.asarray(shape * np.outer(self._se, self._se))
 
-    def _t(self) -> Floats:
-        return np.abs(self.deviations) / np.where(self._se > 0, self._se, np.inf)
+    def covariance(self, contrast: Floats) -> Floats:
+        used = contrast.any(axis=0)
+        return np.asarray(contrast[:, used] @ self.vcov()[np.ix_(used, used)] @ contrast.T[used])
+
+    @cached_property
+    def _scales(self) -> Floats:
+        return np.where(self._se > 0, self._se, np.inf)
+
+    def _nulls(self) -> list[NullDistribution]:
+        pairs = zip(self._columns, self._scales, strict=True)
+        return [NullDistribution(np.abs(draws) / scale) for draws, scale in pairs]
 
     def p_values(self, statistics: Floats) -> Floats:
-        pairs = zip(self._t().T, np.abs(statistics), strict=True)
-        return np.array([NullDistribution(draws).p_value(t) for draws, t in pairs])
+        pairs = zip(self._nulls(), np.abs(statistics), strict=True)
+        return np.array([null.p_value(t) for null, t in pairs])
 
     def critical_values(self, level: float, simultaneous: bool) -> Floats:
-        each = np.array([NullDistribution(draws).critical_value(level) for draws in self._t().T])
+        each = np.array([null.critical_value(level) for null in self._nulls()])
         if not simultaneous:
             return each
-        return each.clip(min=NullDistribution(self._t().max(axis=1)).critical_value(level))
+        largest = np.max(np.abs(self._filled) / self._scales, axis=1)
+        return each.clip(min=NullDistribution(largest).critical_value(level))
 
     def wald(self, contrast: Floats, gap: Floats) -> Wald:
-        deviations = self.deviations @ contrast.T
+        deviations, se = self._filled @ contrast.T, np.nan_to_num(self._se)
+        if np.count_nonzero(contrast) == 1:  # exactly the test of the table
+            deviations = self._columns[np.abs(contrast).argmax()][:, None] * contrast.sum()
         # Equations that hold by construction leave only rounding error.
-        deviations[:, deviations.std(axis=0) < 1e-10 * (np.abs(contrast) @ self._se)] = 0
+        deviations[:, deviations.std(axis=0) < 1e-10 * (np.abs(contrast) @ se)] = 0
         if len(deviations) < 5 * len(gap):
             raise DataError(
                 f"a joint test of {len(gap)} equations needs reps={5 * len(gap)} or more"
@@ -131,9 +164,9 @@ class Bootstrap:
 
     def describe(self) -> str:
         resampling = self.resampler.resampling
-        failed = resampling.reps - len(self.deviations)
+        failed = resampling.reps - min(len(own) for own in self._columns if len(own))
         few = " (few, so the errors are rough)" if resampling.reps < 100 else ""
-        return resampling.describe() + few + (f"; {failed:,} failed" if failed else "")
+        return resampling.describe() + few + (f"; up to {failed:,} failed" if failed else "")
 
 
 def _left_out(squares: Floats, draws: int) -> Floats:

@@ -7,6 +7,7 @@ from scipy import special
 
 from rankreg.arrays import Floats, blocks, generator
 from rankreg.errors import DataError
+from rankreg.inference import Wald
 from rankreg.memory import reserve
 
 _NULL_VARIANCE = 1e-10
@@ -16,7 +17,7 @@ _DRAWS = 100_000
 def ratios(values: Floats, scale: Floats) -> Floats:
     """Return values / scale, where no deviation on no scale counts as zero."""
     with np.errstate(divide="ignore", invalid="ignore"):
-        return np.where(values == 0, 0.0, values / scale)
+        return np.where((values == 0) & ~np.isnan(scale), 0.0, values / scale)
 
 
 def correlation(vcov: Floats) -> Floats:
@@ -25,7 +26,7 @@ def correlation(vcov: Floats) -> Floats:
     return np.asarray(vcov / np.outer(scale, scale))
 
 
-def _axes(vcov: Floats) -> tuple[Floats, Floats]:
+def principal_axes(vcov: Floats) -> tuple[Floats, Floats]:
     """Return the principal axes of the correlation matrix that have any variance."""
     variances, axes = np.linalg.eigh(correlation(vcov))
     kept = variances > _NULL_VARIANCE
@@ -35,7 +36,7 @@ def _axes(vcov: Floats) -> tuple[Floats, Floats]:
 def whitener(vcov: Floats, gap: Floats) -> Floats:
     """Return W such that |W gap|^2 is the Wald statistic, with a row for each degree of freedom."""
     scale = np.sqrt(np.diag(vcov))
-    variances, axes = _axes(vcov)
+    variances, axes = principal_axes(vcov)
     z = ratios(gap, scale)
     finite = np.all(np.isfinite(z)) and len(variances)
     if len(gap) == 1 and not finite:
@@ -51,9 +52,15 @@ def whitener(vcov: Floats, gap: Floats) -> Floats:
     return np.asarray((axes / np.sqrt(variances)).T / np.where(scale > 0, scale, 1.0))
 
 
+def wald(vcov: Floats, gap: Floats) -> Wald:
+    white = whitener(vcov, gap) @ gap
+    statistic, df = float(white @ white), len(white)
+    return Wald(statistic, df, float(special.chdtrc(df, statistic)), "chi-squared")
+
+
 def standard_draws(vcov: Floats, count: int, seed: int) -> Iterator[Floats]:
     """Yield blocks of normal draws that have the correlation of `vcov`."""
-    variances, axes = _axes(vcov)
+    variances, axes = principal_axes(vcov)
     root, rng = (axes * np.sqrt(variances)).T, generator(seed, "normal")
     for rows in blocks(count, len(vcov), cells=2**20):
         yield rng.standard_normal((rows.stop - rows.start, len(root))) @ root

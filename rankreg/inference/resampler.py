@@ -1,20 +1,21 @@
 """Compute a statistic in every bootstrap draw, and account for the draws that fail."""
 
 from collections import Counter
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass
 from functools import cached_property
 from typing import Any, cast
 
 import numpy as np
 
-from rankreg.arrays import Floats
-from rankreg.errors import DataError, Degenerate, warn
+from rankreg.arrays import Floats, Mask
+from rankreg.errors import DataError, Degenerate, listing, warn
 from rankreg.inference.parallel import Workers
 from rankreg.inference.weights import Resampling
 from rankreg.statistic import FirstStep, Restorable, Statistic
 
 MOST_FAILURES = 0.1
+_UNDEFINED = "a rare category or a small group had too few rows"
 
 
 @dataclass(frozen=True)
@@ -42,7 +43,8 @@ class Draw:
             values = self.statistic(first).values
         except Degenerate as failure:
             return str(failure)
-        return values if np.all(np.isfinite(values)) else "the estimate was not finite"
+        is_finite = np.isfinite(values)
+        return np.where(is_finite, values, np.nan) if is_finite.any() else _UNDEFINED
 
 
 @dataclass(frozen=True)
@@ -59,18 +61,34 @@ class Resampler:
     def _saved(self) -> list[Any] | None:
         return self._map(None, None) if isinstance(self.first, Restorable) else None
 
-    def run(self, statistic: Statistic[Any]) -> Floats:
-        """Return the good draws, by estimates."""
+    def run(self, statistic: Statistic[Any], labels: Callable[[int], str], wanted: Mask) -> Floats:
+        """Return the good draws, by estimates. NaN marks an estimate that a draw could not give.
+
+        An estimate that fails too often, or is not `wanted`, is NaN in every draw.
+        """
         outcomes, reps = self._map(statistic, self._saved), self.resampling.reps
-        failures = Counter(outcome for outcome in outcomes if isinstance(outcome, str))
-        if failures:
+        draws = np.array([outcome for outcome in outcomes if not isinstance(outcome, str)])
+        draws = draws.reshape(-1, len(wanted))
+        failures = reps - np.isfinite(draws).sum(axis=0)
+        usable = wanted & (failures <= MOST_FAILURES * reps)
+        if failures[wanted].any():
+            causes = Counter(outcome for outcome in outcomes if isinstance(outcome, str))
+            cause = causes.most_common(1)[0][0] if causes else _UNDEFINED
+            failed = np.flatnonzero(wanted & (failures > 0)).tolist()
+            scope = "" if len(failed) == wanted.sum() else f" for {listing(map(labels, failed), 4)}"
             report = (
-                f"{failures.total():,} of {reps:,} bootstrap draws failed, most often because "
-                f"{failures.most_common(1)[0][0]}."
+                f"Up to {failures[wanted].max():,} of {reps:,} bootstrap draws failed{scope}, most "
+                f"often because {cause}."
             )
             if self.resampling.scheme not in ("exponential", "wild"):
                 report += " scheme='exponential' keeps every row in every draw."
-            if failures.total() > MOST_FAILURES * reps:
+            if not usable.any():
                 raise DataError(f"{report} The limit is {MOST_FAILURES:.0%}.")
+            if len(lost := np.flatnonzero(wanted & ~usable).tolist()):
+                report += (
+                    f" The limit is {MOST_FAILURES:.0%}, so there is no standard error for "
+                    f"{listing(map(labels, lost), 4)}."
+                )
             warn(report)
-        return np.array([outcome for outcome in outcomes if not isinstance(outcome, str)])
+        draws[:, ~usable] = np.nan
+        return draws

@@ -9,9 +9,11 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from rankreg.arrays import Floats, Ints
+from rankreg.arrays import Floats, Ints, Mask
+from rankreg.design.levels import bracketed
 from rankreg.design.sample import Sample
 from rankreg.design.table import Table
+from rankreg.errors import DataError, listing
 from rankreg.memory import reserve
 from rankreg.plan.plan import Plan
 from rankreg.statistic import FirstStep, Statistic, Value
@@ -55,6 +57,14 @@ class Measure:
     curves: Curves | None = None
     is_matrix: bool = False
     """Whether the last two labels are an origin and a destination."""
+    smallest_se: Floats | float = 0.0
+    """A floor under the standard errors, for estimates whose sampling variance can vanish."""
+    withheld: Mask | bool = False
+    """Marks the estimates for which the sample can give no standard error."""
+    if_undefined: str = "They have too few rows."
+    """Why some estimates may have no value."""
+    parts: tuple[tuple[str, ...], ...] = ()
+    """For coefficients, the name of each factor of their product."""
 
     @classmethod
     def transitions(
@@ -97,8 +107,8 @@ class Model(ABC):
         """Return the contrasts of "all slopes are equal". There may be none."""
 
     @abstractmethod
-    def term_columns(self) -> dict[str, list[int]]:
-        """Return the coefficients of each term of the formula, under the term's label.
+    def term_columns(self) -> dict[tuple[str, ...], list[int]]:
+        """Return the coefficients of each term of the formula, under its factors' labels.
 
         The term that stands in for the intercept has none, because it has no baseline.
         """
@@ -121,6 +131,16 @@ class Model(ABC):
 
     @abstractmethod
     def upward_mobility(self, bins: int, delta: float, regressor: str | None) -> Measure: ...
+
+
+def undefined_estimates(measure: Measure, values: Floats, policy: str) -> list[str]:
+    """Name the estimates that have no value. Stop if none has, or if the policy is "raise"."""
+    if not (undefined := np.isnan(values)).any():
+        return []
+    names = listing(map(bracketed, measure.index[undefined]), 5)
+    if undefined.all() or policy == "raise":
+        raise DataError(f"there is no estimate for {names}. {measure.if_undefined}")
+    return [f"There is no estimate for {names}. {measure.if_undefined}"]
 
 
 def product_index(*parts: Sequence[pd.Index] | pd.Index) -> pd.Index:

@@ -1,13 +1,14 @@
 """Numbers that the second step can compute, but that need a word of caution."""
 
 import numpy as np
+import pandas as pd
 
-from rankreg.arrays import Floats, Ints
+from rankreg.arrays import Floats, Ints, Mask, generator
 from rankreg.design.cells import Cells
-from rankreg.design.matrix import MatrixSpec
+from rankreg.design.matrix import Factor, MatrixSpec
 from rankreg.design.variables import Variables
-from rankreg.errors import Degenerate, count, listing
-from rankreg.formula.terms import term_text
+from rankreg.errors import count, listing
+from rankreg.estimators.rrr import Regression
 from rankreg.formula.tree import Marker
 from rankreg.model.base import Measure
 from rankreg.model.right_side import RightSide
@@ -16,47 +17,60 @@ from rankreg.statistic import Ranked
 _FEW_TREATED = 5
 
 
-def thin_levels(spec: MatrixSpec, variables: Variables, clusters: Ints | None) -> list[str]:
-    """Name the levels that lie in one row or cluster. Their own residuals then sum to zero."""
-    terms, levels = [], list[str]()
-    units = np.arange(variables.rows) if clusters is None else clusters
+def lone_levels(
+    right: RightSide, variables: Variables, ranked: Ranked, clusters: Ints | None
+) -> tuple[Mask, list[str]]:
+    """Find the coefficients that rest on a level with a single row or cluster, and name them.
+
+    The residuals of such a level sum to zero, so its noise leaves no trace in any variance.
+    """
+    spec, withheld = right.columns.spec, np.zeros(len(right.columns.kept), dtype=bool)
+    units, levels = np.arange(variables.rows) if clusters is None else clusters, list[str]()
     for term in spec.terms:
-        categories = [node for node in term if spec.factors[node].levels]
-        if spec.term_width(tuple(categories)) <= 2:  # thin_indicators has these
+        nodes = [
+            n for n in term if spec.factors[n].levels or _two_valued(spec.factors[n], variables)
+        ]
+        if not nodes or not (lone := (cells := Cells.of(nodes, variables)).constant(units)).any():
             continue
-        cells = Cells.of(categories, variables)
-        one_unit = np.zeros(len(cells), dtype=np.intp)
-        one_unit[cells.codes] = units
-        elsewhere = np.bincount(cells.codes, units != one_unit[cells.codes])
-        if len(thin := np.flatnonzero(elsewhere == 0)):
-            terms.append(term_text(term))
-            levels += [f"({cells.name(cell)})" for cell in thin]
-    if not terms:
-        return []
-    return [
+        # Shift each lone level by its own amount, and see which coefficients take that up.
+        shift = (lone * generator(0, "shifts").uniform(1, 2, len(lone)))[cells.codes]
+        for node in set(term) - set(nodes):
+            if not isinstance(node, Marker):
+                shift *= pd.DataFrame(variables.values[node]).iloc[:, 0].to_numpy(dtype=float)
+        fit = Regression(right.regressors, shift)(ranked)
+        if np.abs(fit.residuals).max() < 1e-7 * np.abs(shift).max():
+            sizes = np.abs(fit.solution) * np.linalg.norm(fit.upper, axis=0)
+            withheld |= sizes > 1e-7 * np.sqrt(ranked.weights @ shift**2)
+            levels += [f"({cells.name(cell)})" for cell in np.flatnonzero(lone)]
+    if not withheld.any():
+        return withheld, []
+    names = [right.columns.kept[place].name for place in np.flatnonzero(withheld)]
+    return withheld, [
         f"These levels each lie in one {'row' if clusters is None else 'cluster'}: "
-        f"{listing(dict.fromkeys(levels), 3)}. So the standard errors and tests of their own "
-        f"effects, in {listing(terms)}, are not valid. The slopes of other terms are fine."
+        f"{listing(dict.fromkeys(levels), 3)}. So there is no standard error for "
+        f"{listing(names, 3)}. The other coefficients are fine."
     ]
+
+
+def _two_valued(factor: Factor, variables: Variables) -> bool:
+    if isinstance(factor.node, Marker) or factor.basis or factor.width > 2:
+        return False
+    values = variables.series(factor.node)
+    return bool(values.iloc[:100].nunique() <= 2 and values.nunique() == 2)
 
 
 def thin_indicators(spec: MatrixSpec, variables: Variables, clusters: Ints | None) -> list[str]:
     """Warn of a two-valued regressor, such as a treatment, with one value in very few units."""
     warnings = []
     for node, factor in spec.factors.items():
-        if isinstance(node, Marker) or factor.basis or factor.width > 2:
+        if clusters is None or not _two_valued(factor, variables):
             continue
         values = variables.series(node)
-        if values.iloc[:100].nunique() > 2 or values.nunique() != 2:
-            continue
         first = (values == values.iloc[0]).to_numpy(dtype=bool)
-        sides = [
-            s.sum() if clusters is None else len(np.unique(clusters[s])) for s in (first, ~first)
-        ]
-        if min(sides) <= (1 if clusters is None else _FEW_TREATED):
+        fewest = min(len(np.unique(clusters[side])) for side in (first, ~first))
+        if 1 < fewest <= _FEW_TREATED:
             warnings.append(
-                f"One value of {factor.label} occurs in only "
-                f"{count(min(sides), 'row' if clusters is None else 'cluster')}, so the standard "
+                f"One value of {factor.label} occurs in only {fewest} clusters, so the standard "
                 "error of its effect can be far too small."
             )
     return warnings
@@ -66,16 +80,11 @@ def ties(ranked: Ranked, coefficients: Measure, right: RightSide, se: Floats) ->
     """Say so if the rule for ties moves a slope by more than its standard error."""
     if not any(ranks.ties.tied_rows() for ranks in ranked.stages):
         return []
-    try:
-        slopes = np.array(
-            [coefficients.statistic(ranked.with_omega(w)).values for w in (0, 0.5, 1)]
-        )
-    except Degenerate:
-        return []
+    slopes = np.array([coefficients.statistic(ranked.with_omega(w)).values for w in (0, 0.5, 1)])
     is_slope = right.regressors.ranked_columns()
     # Without a ranked regressor, the slopes are those of the plain regressors.
     is_slope = is_slope if is_slope.any() else np.array([bool(c.parts) for c in right.columns.kept])
-    moves = np.ptp(slopes, axis=0) * is_slope / np.maximum(se, 1e-8)
+    moves = np.nan_to_num(np.ptp(slopes, axis=0) * is_slope / np.maximum(se, 1e-8))
     if moves.max() <= 1:
         return []
     worst = int(moves.argmax())
@@ -97,7 +106,7 @@ def crowded(columns: int, rows: int, clustered: bool) -> list[str]:
 
 
 def exact_fit(outcome: Floats, residuals: Floats) -> list[str]:
-    if np.abs(residuals).max() > 1e-10 * np.ptp(outcome):
+    if np.nanmax(np.abs(residuals)) > 1e-10 * np.ptp(outcome):
         return []
     return [
         "The regressors give the outcome exactly, so the standard errors and tests mean nothing."

@@ -9,8 +9,11 @@ from rankreg.errors import FormulaError
 from rankreg.estimators.decomposition import Persistence, VarianceShares
 from rankreg.estimators.rrr import Regressors
 from rankreg.formula.terms import Term
+from rankreg.linalg import effective_rows
 from rankreg.model.base import Measure
 from rankreg.model.ranked import RankedModel
+from rankreg.ranks import Ranks
+from rankreg.ranks.conditional import ConditionalRanks
 from rankreg.ranks.empirical import EmpiricalRanks
 
 _PARTS = ["overall", "within", "between", "within_share", "between_means", "between_covariances"]
@@ -52,12 +55,26 @@ def _persistence(model: RankedModel) -> Measure:
         EmpiricalRanks(ranks.ties.pooled(), model.sample.weights, ranks.omega, counts_self=False)
         for ranks in model.first.stages
     )
+    statistic = Persistence(model.plan.estimator, (u, v), split=same)
+    overall, within = np.abs(statistic(model.first).values[:2])
+    # Where the covariates have no effect, fitting them leaves a bias of about this size in
+    # "between" and its parts, and hardly any variance.
+    bias = within * sum(map(_columns, model.first.stages)) / effective_rows(model.sample.weights)
+    smallest = np.array([0, 0, bias, bias / overall, bias, bias])
     return Measure(
         f"Persistence from {regressor.marker.value} to {outcome.marker.value}",
         pd.Index(_PARTS if same else _PARTS[:4]),
-        Persistence(model.plan.estimator, (u, v), split=same),
+        statistic,
         tuple(notes),
+        smallest_se=smallest if same else smallest[:4],
     )
+
+
+def _columns(ranks: Ranks) -> int:
+    """Count the covariates' columns or cells, less the constant."""
+    if isinstance(ranks, ConditionalRanks):
+        return len(ranks.model.basis.columns) - 1
+    return len(ranks.ties.edges) - 2
 
 
 def _variance_shares(model: RankedModel, controls: list[Term]) -> Measure:
@@ -71,10 +88,13 @@ def _variance_shares(model: RankedModel, controls: list[Term]) -> Measure:
         raise FormulaError("decompose() needs the conditional rank as a term of its own")
     covariates = full.regressors.select(np.flatnonzero(~full.regressors.uses[1]))
     constant = Regressors(np.ones((model.sample.nobs, 1)), {})
+    # Covariates with no effect still explain this share, by chance, and with hardly any variance.
+    chance = (covariates.fixed.shape[1] - 1) / effective_rows(model.first.weights)
     return Measure(
         f"Shares of the variance of {plan.stages[0].label}",
         pd.Index(["conditional_rank", "covariates", "unexplained"]),
         VarianceShares(
             replace(full, regressors=constant), replace(full, regressors=covariates), full
         ),
+        smallest_se=np.array([0, chance, chance]),
     )

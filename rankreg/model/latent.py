@@ -31,7 +31,7 @@ class LatentModel(Model):
     @classmethod
     def of(cls, plan: Plan, table: Table) -> "LatentModel":
         sample = choose_sample(table, plan.variables(), plan.condition, plan.options)
-        variables = Variables.of(table, plan.variables(), sample.positions)
+        variables = Variables.of(table, plan.variables(), sample.positions, sample.states)
         warnings = [*plan.warnings, *sample.warnings, *variables.warnings]
         copula = plan.options.copula
         try:
@@ -70,8 +70,8 @@ class LatentModel(Model):
     def equal_slopes(self) -> Floats:
         return np.empty((0, 2))
 
-    def term_columns(self) -> dict[str, list[int]]:
-        return {self.plan.stages[1].label: [1]}
+    def term_columns(self) -> dict[tuple[str, ...], list[int]]:
+        return {(self.plan.stages[1].label,): [1]}
 
     def slopes(self) -> pd.Index:
         return self.coefficients.index[1:]
@@ -155,7 +155,11 @@ class LatentModel(Model):
         nodes = [node for stage in self.plan.stages for node in factors_of(stage.given)]
         if not nodes:
             raise FormulaError("covariates= would be ignored, because the formula has none")
-        new = Variables.of_new(Table.of(covariates), nodes, self.variables.states)
+        table = Table.of(covariates)
+        rows, problems = self.variables.usable_rows(table, nodes, "drop")
+        if problems:
+            raise DataError(f"covariates= has {problems[0]}. Fill or remove them.")
+        new = Variables.of(table, nodes, rows, self.variables.states)
         outcome, regressor = (s.rotation @ s.covariates.locate(new).T for s in self.stages)
         for side, columns in enumerate((outcome, regressor)):
             if np.any(np.diff(self.first.margin(side).nodes(columns), axis=1) <= 0):

@@ -6,7 +6,8 @@ import numpy as np
 
 from rankreg.arrays import Floats
 from rankreg.design.columns import IndependentColumns
-from rankreg.design.values import Levels, numbers
+from rankreg.design.levels import Levels
+from rankreg.design.values import numbers
 from rankreg.design.variables import Variables
 from rankreg.errors import DataError, FormulaError, listing
 from rankreg.estimators.measurement_error.likelihood import KNOTS, Specification

@@ -11,7 +11,6 @@ from rankreg.ranks import Ranks
 
 _FAR = 0.1
 """How far beyond a group's own ranks a point must lie to count as an extrapolation."""
-_FEW_IN_CELL = 5
 _HEAVY_TIES = 0.05
 """The mean stretch of ranks that a row's tie group covers."""
 
@@ -33,22 +32,22 @@ def extrapolated(
 
 
 def impossible_ranks(values: Floats) -> list[str]:
-    worst = values[np.abs(values - 0.5).argmax()]
-    if abs(worst - 0.5) <= 0.5 + 1e-9:
+    worst = values[np.nan_to_num(np.abs(values - 0.5)).argmax()]
+    if np.isnan(worst) or abs(worst - 0.5) <= 0.5 + 1e-9:
         return []
     return [f"The line gives {worst:.3g}, which no rank can be. It fits poorly at that p."]
 
 
 def origin_sizes(origins: Matrix, weights: Floats) -> Floats:
     """Return each origin's effective number of rows, from its weight on each row."""
-    return np.asarray(origins.sum(axis=1) ** 2 / (origins @ weights))
+    return np.asarray(origins.sum(axis=1) ** 2 / np.maximum(origins @ weights, 1e-300))
 
 
 def thin_origins(sizes: Floats, groups: Sequence[str]) -> list[str]:
     bins = len(sizes) // len(groups)
     thin = [
         f"origin {place % bins + 1} of {groups[place // bins]} ({sizes[place]:.0f})"
-        for place in np.flatnonzero(sizes.round() < SMALL_GROUP).tolist()
+        for place in np.flatnonzero((sizes > 0) & (sizes.round() < SMALL_GROUP)).tolist()
     ]
     if not thin:
         return []
@@ -58,14 +57,10 @@ def thin_origins(sizes: Floats, groups: Sequence[str]) -> list[str]:
     ]
 
 
-def thin_cells(sizes: Floats, shares: Floats) -> list[str]:
-    rows = np.minimum(shares, 1 - shares).reshape(len(sizes), -1) * sizes[:, None]
-    if not (thin := int(np.sum(rows < _FEW_IN_CELL))):
-        return []
-    return [
-        f"Shares within {_FEW_IN_CELL} rows of 0 or 1 ({thin:,} of {len(shares):,}) have intervals "
-        "that can be too short, or pass those bounds."
-    ]
+def smallest_share_errors(sizes: Floats, shares: Floats) -> Floats:
+    """A share near 0 or 1 hardly varies, but is not certain. It gets the error of four rows."""
+    sizes = np.repeat(np.maximum(sizes, 4), len(shares) // len(sizes))
+    return np.where(np.minimum(shares, 1 - shares) * sizes < 5, 2 / sizes, 0)
 
 
 def heavy_ties(pair: Sequence[Ranks]) -> bool:

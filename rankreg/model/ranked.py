@@ -2,25 +2,26 @@
 
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
+from typing import cast
 
 import numpy as np
 import pandas as pd
 
 from rankreg.arrays import Floats, Matrix
-from rankreg.design.groups import grouping_factors
+from rankreg.design.groups import UnfitGroups, grouping_factors, unfit_groups
 from rankreg.design.sample import Sample, choose_sample
 from rankreg.design.table import Table
 from rankreg.design.values import numbers
 from rankreg.design.variables import Variables
-from rankreg.errors import DataError, FormulaError, hint, listing
+from rankreg.errors import DataError, FormulaError, count, hint, listing, warn
 from rankreg.estimators import mobility
-from rankreg.estimators.crrr import PairSlope
+from rankreg.estimators.crrr import PairFit, PairSlope
 from rankreg.estimators.moments import Grouping
-from rankreg.estimators.rrr import Regression
+from rankreg.estimators.rrr import Regression, RegressionFit
 from rankreg.formula.terms import Term, factors_of
 from rankreg.formula.tree import Marker
 from rankreg.model import cautions, first_stage, measure_cautions
-from rankreg.model.base import Measure, Model, Scatter, extremes, product_index
+from rankreg.model.base import Measure, Model, Scatter, extremes, product_index, undefined_estimates
 from rankreg.model.right_side import RightSide
 from rankreg.model.slopes import equal_slopes
 from rankreg.model.stages import Stage, StageBuilder
@@ -28,6 +29,8 @@ from rankreg.plan.plan import Plan
 from rankreg.ranks.empirical import EmpiricalRanks
 from rankreg.ranks.ties import TieGroups
 from rankreg.statistic import Ranked, Statistic
+
+_ONE_RANK = "One of the two ranks takes a single value there."
 
 
 @dataclass(frozen=True)
@@ -40,6 +43,7 @@ class RankedModel(Model):
     regression: Regression
     """Least squares on the same columns, whichever estimator the plan names."""
     checks: tuple[tuple[str, str], ...]
+    unfit: tuple[UnfitGroups, ...]
 
     @classmethod
     def of(cls, plan: Plan, table: Table) -> "RankedModel":
@@ -52,6 +56,15 @@ class RankedModel(Model):
         stages = tuple(stage for stage, _ in fitted)
         ranked = Ranked(tuple(ranks for _, ranks in fitted), sample.weights, sample.rows)
 
+        unfit = list[UnfitGroups]()
+        while found := unfit_groups(plan, inside, ranked.ranks, sample.regression_clusters):
+            unfit.append(found)
+            sample = sample.without(found.rows, "in groups that cannot be fitted", found.warning)
+            ranked = replace(ranked, rows=sample.rows)
+            inside = Variables.of(
+                table, plan.variables(), sample.positions[sample.rows], inside.states
+            )
+
         clusters = sample.regression_clusters
         right = RightSide.of(plan, inside, ranked, clusters)
         regression = Regression(right.regressors, _response(plan, inside), _offset(plan, inside))
@@ -63,7 +76,13 @@ class RankedModel(Model):
         checks, doubts = first_stage.review(plan, stages, ranked, outcome)
         warnings = [*plan.warnings, *sample.warnings, *inside.warnings, *builder.warnings]
         warnings += [*right.warnings, *doubts]
-        warnings += cautions.thin_levels(right.columns.spec, inside, clusters)
+        withheld, lone = cautions.lone_levels(right, inside, ranked, clusters)
+        parts = tuple(column.names for column in right.columns.kept)
+        coefficients = Measure(
+            "Coefficients", names, statistic, withheld=withheld, if_undefined=_ONE_RANK, parts=parts
+        )
+        value = statistic(ranked)
+        warnings += lone + undefined_estimates(coefficients, value.values, plan.options.missing)
         warnings += cautions.thin_indicators(right.columns.spec, inside, clusters)
         warnings += cautions.crowded(len(names), sample.nobs, clusters is not None)
         return cls(
@@ -71,14 +90,15 @@ class RankedModel(Model):
             table=table,
             sample=sample,
             first=ranked,
-            coefficients=Measure("Coefficients", names, statistic),
-            value=statistic(ranked),
+            coefficients=coefficients,
+            value=value,
             warnings=tuple(dict.fromkeys(warnings)),
             variables=inside,
             stages=stages,
             right=right,
             regression=regression,
             checks=checks,
+            unfit=tuple(unfit),
         )
 
     def facts(self) -> list[tuple[str, str]]:
@@ -94,7 +114,7 @@ class RankedModel(Model):
     def equal_slopes(self) -> Floats:
         return equal_slopes(self.right)
 
-    def term_columns(self) -> dict[str, list[int]]:
+    def term_columns(self) -> dict[tuple[str, ...], list[int]]:
         columns, found = self.right.columns, dict[Term, list[int]]()
         for place, column in enumerate(columns.kept):
             found.setdefault(column.term, []).append(place)
@@ -102,7 +122,7 @@ class RankedModel(Model):
             factors = columns.spec.factors
             of_levels = [term for term in found if all(factors[node].levels for node in term)]
             found |= {term: [] for term in of_levels[:1]}
-        return {":".join(map(self.plan.label, term)): own for term, own in found.items() if term}
+        return {tuple(map(self.plan.label, term)): own for term, own in found.items() if term}
 
     def slopes(self) -> pd.Index:
         return self.coefficients.index[self.right.regressors.ranked_columns()]
@@ -117,11 +137,15 @@ class RankedModel(Model):
     def matrix(self) -> Matrix:
         return self.right.regressors.at(self.first.ranks)
 
+    def _predictions(self, matrix: Matrix) -> Floats:
+        fit = cast(RegressionFit | PairFit, self.value)
+        return np.where(fit.identifies(matrix), matrix @ fit.solution, np.nan)
+
     def residuals(self) -> Floats:
-        return np.asarray(self.regression.outcome(self.first) - self.matrix() @ self.value.values)
+        return np.asarray(self.regression.outcome(self.first) - self._predictions(self.matrix()))
 
     def fitted(self) -> Floats:
-        values, offset = self.matrix() @ self.value.values, self.regression.offset
+        values, offset = self._predictions(self.matrix()), self.regression.offset
         return np.asarray(values if offset is None else values + offset)
 
     def predict(self, table: Table) -> Floats:
@@ -130,13 +154,25 @@ class RankedModel(Model):
         used = [stage.marker in factors for stage in plan.stages]
         nodes = [node for node in (*factors, *plan.offsets) if not isinstance(node, Marker)]
         nodes += [n for stage in plan.stages if stage.marker in factors for n in stage.variables()]
-        new = Variables.of_new(table, nodes, self.variables.states)
+        rows, problems = self.variables.usable_rows(table, nodes, plan.options.missing)
+        for unfit in self.unfit if len(rows) else ():
+            new = Variables.of(table, unfit.groups.nodes, rows, self.variables.states)
+            if (lost := unfit.which[unfit.groups.locate(new)]).any():
+                problems.append(f"{count(lost.sum(), 'row')} in groups that the fit left out")
+                rows = rows[~lost]
+        if problems:
+            warn(f"There is no prediction for {' and '.join(problems)}.")
+        result = np.full(len(table.index), np.nan)
+        if not len(rows):
+            return result
+        new = Variables.of(table, nodes, rows, self.variables.states)
         ranks = [
             stage.rank_new(own, new) if needed else np.empty(0)
             for stage, own, needed in zip(self.stages, self.first.stages, used, strict=True)
         ]
-        values, offset = self.right.matrix(plan, new, ranks) @ self.value.values, _offset(plan, new)
-        return np.asarray(values if offset is None else values + offset)
+        values, offset = self._predictions(self.right.matrix(plan, new, ranks)), _offset(plan, new)
+        result[rows] = values if offset is None else values + offset
+        return result
 
     def regressor(self, label: str | None) -> int:
         """Return the stage of the ranked regressor with this label, or of the first one."""
@@ -158,7 +194,9 @@ class RankedModel(Model):
         outcome: int | EmpiricalRanks = 0
         label = plan.label(plan.response)
         if not isinstance(plan.response, Marker):
-            everywhere = Variables.of(self.table, [plan.response], self.sample.positions)
+            everywhere = Variables.of(
+                self.table, [plan.response], self.sample.positions, self.variables.states
+            )
             ties = TieGroups.of(numbers(everywhere.series(plan.response), label))
             outcome = EmpiricalRanks(ties, self.sample.weights, plan.stages[stage].omega)
             label = f"r({plan.response})"
@@ -199,11 +237,17 @@ class RankedModel(Model):
             for omega in tied[:1]
         ]
         index = product_index(groups) if groups else pd.Index(["spearman"])
-        return Measure(f"Spearman's rank correlation, {names}", index, statistic, tuple(notes))
+        return Measure(
+            f"Spearman's rank correlation, {names}",
+            index,
+            statistic,
+            tuple(notes),
+            if_undefined=_ONE_RANK,
+        )
 
     def transition_matrix(self, bins: int, regressor: str | None) -> Measure:
         pair, groups, names = self.pair(regressor)
-        statistic = mobility.Transitions(pair, bins, self._group_names(pair.regressor))
+        statistic = mobility.Transitions(pair, bins)
         return self._with_cautions(
             Measure.transitions(names, groups, bins, statistic),
             statistic,
@@ -213,21 +257,29 @@ class RankedModel(Model):
 
     def upward_mobility(self, bins: int, delta: float, regressor: str | None) -> Measure:
         pair, groups, names = self.pair(regressor)
-        statistic = mobility.UpwardMobility(pair, bins, self._group_names(pair.regressor), delta)
+        statistic = mobility.UpwardMobility(pair, bins, delta)
         return self._with_cautions(
             Measure.upward(names, groups, bins, delta, statistic),
             statistic,
-            "With such ties, who counts as rising depends on omega, and the intervals are rough.",
+            "Those who stay in a category do not count as rising, whatever omega is.",
         )
 
     def _with_cautions(self, measure: Measure, shares: mobility.ByOrigin, if_tied: str) -> Measure:
         is_tied = measure_cautions.heavy_ties(shares.pair.ranks(self.first))
         notes, warnings = [f"Ties are heavy. {if_tied}"] * is_tied, []
+        sizes = measure_cautions.origin_sizes(shares.origins(self.first), self.first.weights)
         if self.plan.inference != "none":
-            sizes = measure_cautions.origin_sizes(shares.origins(self.first), self.first.weights)
-            warnings = measure_cautions.thin_origins(sizes, shares.group_names)
-            notes += measure_cautions.thin_cells(sizes, measure.statistic(self.first).values)
-        return replace(measure, notes=tuple(notes), warnings=tuple(warnings))
+            names = self._group_names(shares.pair.regressor)
+            warnings = measure_cautions.thin_origins(sizes, names)
+        return replace(
+            measure,
+            notes=tuple(notes),
+            warnings=tuple(warnings),
+            smallest_se=measure_cautions.smallest_share_errors(
+                sizes, measure.statistic(self.first).values
+            ),
+            if_undefined="No row starts in that origin. Use fewer bins.",
+        )
 
     def _group_names(self, stage: int) -> tuple[str, ...]:
         groups = self.right.groups[stage]
@@ -237,10 +289,10 @@ class RankedModel(Model):
 def _evaluate(plan: Plan, table: Table, sample: Sample) -> tuple[Variables, Variables]:
     """Return the variables of the rank stages, and those of the regression, each on its rows."""
     if isinstance(sample.rows, slice):
-        variables = Variables.of(table, plan.variables(), sample.positions)
+        variables = Variables.of(table, plan.variables(), sample.positions, sample.states)
         return variables, variables
     staged = [node for stage in plan.stages for node in stage.variables()]
-    ranked = Variables.of(table, staged, sample.positions)
+    ranked = Variables.of(table, staged, sample.positions, sample.states)
     inside = Variables.of(table, plan.variables(), sample.positions[sample.rows], ranked.states)
     return ranked, replace(inside, warnings=ranked.warnings + inside.warnings)
 

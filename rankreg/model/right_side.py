@@ -8,14 +8,14 @@ import numpy as np
 from rankreg.arrays import Floats, Ints, Mask, Matrix
 from rankreg.design.cells import Cells
 from rankreg.design.columns import IndependentColumns
+from rankreg.design.evaluate import columns_of
 from rankreg.design.groups import (
-    check_groups,
     grouping_factors,
     numeric_group_warnings,
+    small_groups,
     with_group_intercepts,
 )
 from rankreg.design.matrix import Column, MatrixSpec
-from rankreg.design.sample import columns_of
 from rankreg.design.variables import Variables
 from rankreg.errors import DataError, count
 from rankreg.estimators.rrr import Regressors
@@ -45,7 +45,8 @@ class RightSide:
         regressors = Regressors(fixed, _uses(plan, built))
         warnings = numeric_group_warnings(plan.terms, variables)
         warnings += _subgroup_warnings(plan, variables)
-        warnings += _check_each_division(plan, variables, built, ranked, clusters)
+        for nodes in dict.fromkeys(grouping_factors(term, variables) for term in plan.terms):
+            warnings += small_groups(Cells.of(nodes, variables), clusters) if nodes else []
         if variables.rows <= len(built):
             raise DataError(
                 f"too few rows: {count(variables.rows, 'row')} cannot give "
@@ -97,23 +98,4 @@ def _subgroup_warnings(plan: Plan, variables: Variables) -> list[str]:
                 for group in grouping_factors(term, variables)
                 if not set(columns_of([group])) <= given
             ]
-    return warnings
-
-
-def _check_each_division(
-    plan: Plan,
-    variables: Variables,
-    columns: Sequence[Column],
-    ranked: Ranked,
-    clusters: Ints | None,
-) -> list[str]:
-    warnings = []
-    for term in plan.terms:
-        if nodes := grouping_factors(term, variables):
-            ranks = {
-                stage.label: values
-                for stage, values in zip(plan.stages, ranked.ranks, strict=True)
-                if stage.marker in term
-            }
-            warnings += check_groups(Cells.of(nodes, variables), columns, ranks, clusters)
     return warnings

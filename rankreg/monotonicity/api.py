@@ -8,8 +8,10 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 import pandas as pd
 
+from rankreg.arguments import explains_misuse, methods_explain_misuse
 from rankreg.arrays import generator
 from rankreg.checks import number, one_of, whole
+from rankreg.design.levels import label_of
 from rankreg.design.table import Table
 from rankreg.errors import DataError, FormulaError, count, listing, warn
 from rankreg.formula.tree import plain_label
@@ -20,7 +22,7 @@ from rankreg.plan.monotonicity import MonotonicityPlan, compile_test
 from rankreg.plan.options import MAX_REPS
 from rankreg.results import plots
 from rankreg.results.facts import sample_facts
-from rankreg.results.report import Displayed, Report, label_of
+from rankreg.results.report import Displayed, Report
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
@@ -31,6 +33,7 @@ _QUICK = 1_000_000
 _MOST_SHUFFLED = 100_000_000
 
 
+@methods_explain_misuse
 @dataclass(frozen=True, eq=False, repr=False)
 class MonotonicityTest(Displayed):
     """The result of `monotonicity_test`. A small p-value is evidence against monotonicity.
@@ -105,6 +108,7 @@ class MonotonicityTest(Displayed):
         )
 
 
+@explains_misuse
 def monotonicity_test(
     formula: str,
     data: Any,
@@ -192,7 +196,7 @@ def _peaks(
     """Return the statistic along the first regressor, its peak's place, and any skipped points."""
     names = [plain_label(node) for node in (*plan.regressors, plan.response, *plan.given)]
     curves, best, skipped, levels = {}, (-1.0, list[Any]()), 0, setup.groups.index()
-    for group, process in enumerate(setup.processes):
+    for group, process in zip(setup.tested, setup.processes, strict=True):
         used, values, places = process.peaks()
         if not len(used):
             where = setup.groups.name(group) or "the sample"

@@ -26,6 +26,8 @@ _MOST_TIED_PAIRS = 0.15
 class Setup:
     sample: Sample
     groups: Cells
+    tested: tuple[int, ...]
+    """The group of each process."""
     processes: tuple[Process, ...]
     outcomes: Any
     """The outcome as the user knows it, to report where the violation lies."""
@@ -42,7 +44,7 @@ class Setup:
                 f"several regressors need every pair of rows, so the limit is {MAX_VECTOR_ROWS:,} "
                 f"rows, and there are {sample.nobs:,}. Test a random sample of them."
             )
-        variables = Variables.of(table, plan.variables(), sample.positions)
+        variables = Variables.of(table, plan.variables(), sample.positions, sample.states)
         builder = StageBuilder(variables, sample.weights, plan.options)
         ranks: dict[Node, Floats] = {s.marker: builder.fit(s)[1].values for s in plan.stages}
         if isinstance(plan.response, Marker):
@@ -54,14 +56,22 @@ class Setup:
         tied = _discrete(plan, x) if len(plan.regressors) > 1 else []
         groups = Cells.of(plan.given, variables)
         order = np.lexsort([x[:, 0], groups.codes])
-        processes, gaps = [], []
+        processes, tested, gaps, unfit = [], [], [], []
         for group, rows in enumerate(np.split(order, np.cumsum(groups.sizes())[:-1])):
             where = f" where {groups.name(group)}" if plan.given else ""
-            _check_rows(plan, x[rows], y[rows], where)
+            if problem := _problem(plan, x[rows], y[rows], where):
+                unfit.append(problem)
+                continue
+            tested.append(group)
             processes.append(group_process(x[rows], y[rows], bandwidth, grid, **settings))
             gaps += [] if bridges_gaps(bandwidth, grid) else unbridged(plan, processes[-1], where)
-        warnings = (*plan.warnings, *sample.warnings, *variables.warnings, *gaps[:3], *tied)
-        return cls(sample, groups, tuple(processes), outcomes, y, warnings)
+        if unfit and (not tested or plan.options.missing == "raise"):
+            cure = " The variables after the bar must be discrete; merge small groups."
+            raise DataError(f"{unfit[0]}.{cure if plan.given else ''}")
+        warnings = [*plan.warnings, *sample.warnings, *variables.warnings, *gaps[:3], *tied]
+        if unfit:
+            warnings.append(f"Left {count(len(unfit), 'group')} out: {'; '.join(unfit[:3])}.")
+        return cls(sample, groups, tuple(tested), tuple(processes), outcomes, y, tuple(warnings))
 
 
 def _regressor(node: Node, ranks: dict[Node, Floats], variables: Variables) -> Floats:
@@ -70,15 +80,14 @@ def _regressor(node: Node, ranks: dict[Node, Floats], variables: Variables) -> F
     return numbers(variables.series(node), f"{node}, unless it is inside r(),")
 
 
-def _check_rows(plan: MonotonicityPlan, x: Floats, y: Keys, where: str) -> None:
+def _problem(plan: MonotonicityPlan, x: Floats, y: Keys, where: str) -> str | None:
+    """Say why these rows cannot be tested."""
     if len(y) < MIN_ROWS:
-        cure = " The variables after the bar must be discrete; merge small groups." if where else ""
-        raise DataError(
-            f"too few rows: {count(len(y), 'row')}{where}, and the test needs {MIN_ROWS}.{cure}"
-        )
+        return f"too few rows: {count(len(y), 'row')}{where}, and the test needs {MIN_ROWS}"
     for node, values in zip([plan.response, *plan.regressors], [y, *x.T], strict=True):
         if values.min() == values.max():
-            raise DataError(f"{node} has the same value in every row{where}")
+            return f"{node} has the same value in every row{where}"
+    return None
 
 
 def _discrete(plan: MonotonicityPlan, x: Floats) -> list[str]:

@@ -1,23 +1,12 @@
 """The functions that a formula may call, and the checking of their arguments."""
 
+import re
 from collections.abc import Mapping
 from dataclasses import dataclass
-from typing import Any
 
 from rankreg.errors import listing, suggestion
-from rankreg.formula.tree import (
-    Boolean,
-    Call,
-    Keyword,
-    Marker,
-    Name,
-    Node,
-    Number,
-    Text,
-    Unary,
-    Vector,
-    ungrouped,
-)
+from rankreg.formula.tree import Call, Keyword, Marker, Node
+from rankreg.plan.constants import SUMMARIES, constant, named_arguments, summaries_in
 
 
 @dataclass(frozen=True)
@@ -29,17 +18,23 @@ class Signature:
     required: tuple[str, ...] = ()
 
 
-_PLAIN = "I abs asinh as.numeric ceiling center exp floor is.na log10 log1p log2 offset sqrt"
+_PLAIN = (
+    "I abs asinh as.integer as.numeric ceiling center exp floor is.na log10 log1p log2 offset "
+    "sign sqrt"
+)
+_CUT = ("breaks", "labels", "include.lowest", "right", "dig.lab", "ordered_result")
 SIGNATURES = {
     **dict.fromkeys(_PLAIN.split(), Signature()),
     **dict.fromkeys(["interaction", "pmax", "pmin"], Signature(None)),
-    "C": Signature(1, ("levels",)),
-    "bs": Signature(1, ("df", "knots", "degree")),
-    "cut": Signature(1, ("breaks", "right"), required=("breaks",)),
+    **dict.fromkeys(SUMMARIES, Signature(1, ("na.rm",))),
+    "C": Signature(1, ("levels", "labels", "ordered")),
+    "bs": Signature(1, ("df", "knots", "degree", "intercept", "Boundary.knots")),
+    "cut": Signature(1, _CUT, required=("breaks",)),
     "ifelse": Signature(3),
     "log": Signature(1, ("base",)),
-    "ns": Signature(1, ("df", "knots")),
+    "ns": Signature(1, ("df", "knots", "intercept", "Boundary.knots")),
     "poly": Signature(1, ("degree", "raw")),
+    "quantile": Signature(1, ("probs", "na.rm", "names")),
     "relevel": Signature(1, ("ref",), required=("ref",)),
     "round": Signature(1, ("digits",)),
     "scale": Signature(1, ("center", "scale")),
@@ -47,6 +42,8 @@ SIGNATURES = {
 SPELLINGS = {
     "factor": "C",
     "as.factor": "C",
+    "as.double": "as.numeric",
+    "trunc": "as.integer",
     "np.arcsinh": "asinh",
     "np.ceil": "ceiling",
     "np.maximum": "pmax",
@@ -61,6 +58,7 @@ SPELLINGS = {
 _REFUSED = {
     "fe": "fe(...) is reserved. For a dummy for each level, write + C(g).",
     "c": "c(...) lists constants, after %in% or as a setting. For a category, write C(g).",
+    "seq": "seq(...) lists constants, after %in% or as a setting.",
     "ln": "Did you mean 'log'?",
     "R": "Did you mean 'r'?",
     "rank": "Did you mean 'r'?",
@@ -73,7 +71,7 @@ _REFUSED = {
 class BoundCall:
     function: str
     inputs: tuple[Node, ...]
-    settings: Mapping[str, Any]
+    settings: Mapping[str, Node]
 
 
 def bind(call: Call) -> BoundCall:
@@ -91,17 +89,43 @@ def bind(call: Call) -> BoundCall:
     inputs = signature.inputs or max(1, len(positional))
     if not inputs <= len(positional) <= inputs + len(signature.settings):
         raise call.span.error(f"wrong number of arguments for {name}()", _usage(name))
+    keys = _positional_keys(name, positional[inputs:])
     keywords = [
         Keyword(key, node, span=node.span)
-        for key, node in zip(signature.settings, positional[inputs:], strict=False)
+        for key, node in zip(keys, positional[inputs:], strict=False)
     ] + [node for node in call.arguments if isinstance(node, Keyword)]
     settings = named_arguments(name, keywords, signature.settings)
     if not set(signature.required) <= set(settings):
         raise call.span.error(f"{name}() needs {signature.required[0]}=", _usage(name))
-    if name == "C" and len(positional) > 1 and _items(positional[1]) is None:
-        raise positional[1].span.error("C() takes no contrasts", _REFUSED["Treatment"])
-    constants = {key: constant(node) for key, node in settings.items()}
-    return BoundCall(name, tuple(positional[:inputs]), constants)
+    for node in settings.values():
+        check_constant(node)
+    return BoundCall(name, tuple(positional[:inputs]), settings)
+
+
+def _positional_keys(name: str, settings: list[Node]) -> tuple[str, ...]:
+    """Return the names that settings take by position, and refuse the likely slips."""
+    if name == "C" and settings and not _is_list(settings[0]):
+        raise settings[0].span.error("C() takes no contrasts", _REFUSED["Treatment"])
+    if name in ("min", "max") and settings:
+        raise settings[0].span.error(
+            f"{name}() takes one column, and gives one number for all rows",
+            f"To compare values within each row, write p{name}(a, b).",
+        )
+    if name == "cut" and len(settings) == 2 and not _is_list(settings[1]):
+        return ("breaks", "right")  # R has labels here, but TRUE or FALSE has always meant right
+    return SIGNATURES[name].settings
+
+
+def _is_list(node: Node) -> bool:
+    if isinstance(node, Call):
+        return node.function in ("c", "seq")
+    return bool(node.children())
+
+
+def check_constant(node: Node) -> None:
+    """Refuse what is no constant. One that needs the data is checked when it is computed."""
+    if not summaries_in(node):
+        constant(node)
 
 
 def _usage(name: str) -> str:
@@ -110,56 +134,16 @@ def _usage(name: str) -> str:
     return f"Write {name}({inputs}{''.join(f', {key}=' for key in signature.settings)})."
 
 
-def named_arguments(
-    function: str, keywords: list[Keyword], allowed: tuple[str, ...]
-) -> dict[str, Node]:
-    found: dict[str, Node] = {}
-    for keyword in keywords:
-        if keyword.key not in allowed:
-            cure = suggestion(keyword.key, allowed) or f"It takes {listing(allowed) or 'none'}."
-            if keyword.key == "omega":
-                cure = "Pass omega= to fit(), where it serves every rank."
-            raise keyword.span.error(f"{function}() has no option {keyword.key!r}", cure)
-        if keyword.key in found:
-            raise keyword.span.error(f"{keyword.key}= is given twice", "Remove one.")
-        found[keyword.key] = keyword.value
-    return found
-
-
-def _items(node: Node) -> tuple[Node, ...] | None:
-    is_list = isinstance(node, Vector) or (isinstance(node, Call) and node.function == "c")
-    return node.children() if is_list else None
-
-
-def constant(node: Node) -> Any:
-    """Return the value of a number, text or truth value, or a tuple of them."""
-    node = ungrouped(node)
-    if (items := _items(node)) is not None:
-        return tuple(_scalar(item) for item in items)
-    return _scalar(node)
-
-
-# Where only a constant can stand, R's short words cannot be mistaken for columns.
-_WORDS = {"T": True, "F": False, "Inf": float("inf"), "np.inf": float("inf")}
-
-
-def _scalar(node: Node) -> Any:
-    match ungrouped(node):
-        case Number(value) | Text(value) | Boolean(value):
-            return value
-        case Name(word) if word in _WORDS:
-            return _WORDS[word]
-        case Unary("-" | "+" as sign, operand) if type(value := _scalar(operand)) in (int, float):
-            return -value if sign == "-" else value
-    raise node.span.error(
-        "a constant is needed here",
-        "Write a number, quoted text, TRUE or FALSE, or a list such as c(1, 2).",
-    )
-
-
 def refuse_marker(marker: Marker) -> Exception:
     return marker.span.error(
         f"{marker.kind}() cannot stand inside a function, a calculation or another marker",
         "Write it as a term of its own or in an interaction, such as r(x):g. To rank a "
         "calculation, put it inside the marker: r(a + b).",
     )
+
+
+def standard_spelling(name: str) -> str:
+    """Return one spelling for a factor's name, so that factor(g)[T.a] matches g[T.a]."""
+    name = re.sub(r"[\w.]+(?=\()", lambda word: SPELLINGS.get(word[0], word[0]), name)
+    name = re.sub(r"^(?:C\(([\w.]+)\)|I?\((.*)\))(?=\[.*\]$)", r"\1\2", name)
+    return name.replace(" ** ", "^")

@@ -16,12 +16,19 @@ from rankreg.formula.tree import (
     Name,
     Node,
     Unary,
+    is_condition,
     ungrouped,
 )
 from rankreg.plan import backends
 from rankreg.plan.calls import bind
-from rankreg.plan.expressions import column_cure, names_in, require_columns, variable_names
-from rankreg.plan.options import Options, checked_options
+from rankreg.plan.expressions import (
+    column_cure,
+    names_in,
+    require_columns,
+    variable_names,
+    with_missing,
+)
+from rankreg.plan.options import COLUMN_OPTIONS, Options, attached_name, checked_options
 from rankreg.plan.plan import Plan
 from rankreg.plan.stages import rank_stages
 
@@ -30,7 +37,7 @@ def compile_plan(
     text: str, raw_options: Mapping[str, Any], columns: Sequence[str] | None = None
 ) -> Plan:
     """Check a formula and its options. With `columns`, also check names and expand the dot."""
-    formula, options = parse_formula(text), checked_options(raw_options)
+    formula, options = with_missing(parse_formula(text), columns), checked_options(raw_options)
     response = response_of(formula)
     dot = None if columns is None else dot_columns(formula, response, columns, options)
     expansion = expand(formula.terms, dot)
@@ -138,20 +145,20 @@ def check_names(
 ) -> None:
     names = [name for variable in variables for name in variable_names(variable)]
     if condition:
-        names += names_in(condition, condition=True)
+        names += names_in(condition)
     if columns is None:
         return
     # A misspelt name after a minus would otherwise leave the intended term in the model.
     bars = [node.given for node in formula.walk() if isinstance(node, Marker | Formula)]
     names += [name for terms in (formula.terms, *bars) if terms for name in _bare_names(terms)]
     require_columns(names, columns)
-    for option in ("weights", "cluster"):
+    for option in COLUMN_OPTIONS:
         name = getattr(options, option)
-        if name is not None and name not in columns:
+        if name not in (None, attached_name(option), *columns):
             raise FormulaError(f"{option}={name!r} is not a column. {column_cure(name, columns)}")
 
 
 def _bare_names(terms: Node) -> list[Name]:
-    if isinstance(terms, Chain | Group | Unary):
+    if isinstance(terms, Chain | Group | Unary) and not is_condition(terms):
         return [name for child in terms.children() for name in _bare_names(child)]
     return [terms] if isinstance(terms, Name) else []

@@ -142,32 +142,59 @@ def _is_interacted(plan: Plan) -> bool:
 
 
 def _estimand(plan: Plan) -> str:
-    if not plan.stages:
-        return f"The best linear prediction of {plan.response}. Nothing in this formula is ranked."
     ranked_outcome = isinstance(plan.response, Marker)
     y = plan.stages[0].marker.value if ranked_outcome else plan.response
     regressors = plan.stages[ranked_outcome:]
-    if not regressors:
-        return f"How the rank of {y} changes with each regressor, holding the others fixed."
     x = " or ".join(str(stage.marker.value) for stage in regressors)
+    outcome = f"the rank of {y}" if ranked_outcome else str(y)
+    outcome += "".join(f", less {offset}," for offset in plan.offsets)
     if plan.backend == "measurement_error":
         return f"The rank-rank slope between the true, unobserved values of {x} and {y}."
+    if not plan.terms:
+        return f"The mean of {outcome.removesuffix(',')}."
+    if not plan.stages:
+        return f"The best linear prediction of {outcome} from the terms. Nothing here is ranked."
+    if not regressors:
+        return f"How {outcome} changes with each regressor, holding the others fixed."
+    rise = f"{outcome} rises, along the fitted line, for each unit of the rank of {x}."
     if not ranked_outcome:
-        return f"How much {y} differs between the lowest and the highest rank of {x}."
-    kinds = {stage.kind for stage in plan.stages}
-    if kinds == {"cr"} and len(plan.terms) == 1:
-        same = plan.stages[0].given == plan.stages[1].given
-        peers = f"the same {plan.stages[0].covariates}" if same else "each side's own covariates"
-        return (
-            f"Within-group persistence: the correlation between the ranks of {x} and {y} among "
-            f"rows with {peers}, averaged over them. It lies between -1 and 1."
-        )
-    text = f"The rank-rank slope: how far the rank of {y} rises for each unit of the rank of {x}."
-    if any(stage.given for stage in plan.stages):
-        return text
-    if plan.terms == ((regressors[0].marker,),) and plan.intercept:
-        return text + " Without ties, this is Spearman's rank correlation."
-    return text + " With controls or groups it is not a correlation, and it can exceed 1."
+        return f"How far {rise}"
+    if {stage.kind for stage in plan.stages} == {"cr"} and _is_pair(plan):
+        return _persistence(plan)
+    return f"The rank-rank slope: how far {rise} {_relation_to_spearman(plan)}".strip()
+
+
+def _is_pair(plan: Plan) -> bool:
+    """Say whether one rank is regressed on one other, perhaps by group, with an intercept."""
+    return len(plan.stages) == 2 and len(plan.terms) == 1 and plan.intercept and not plan.offsets
+
+
+def _persistence(plan: Plan) -> str:
+    outcome, regressor = plan.stages
+    same = set(map(frozenset, outcome.given)) == set(map(frozenset, regressor.given))
+    peers = f"the same {outcome.covariates}" if same else "each side's own covariates"
+    ranks = f"ranks of {regressor.marker.value} and {outcome.marker.value} among rows with {peers}"
+    if plan.estimator != "correlation":
+        return f"Within-group persistence: the slope between the {ranks}."
+    return f"Within-group persistence: the correlation between the {ranks}. It lies from -1 to 1."
+
+
+def _relation_to_spearman(plan: Plan) -> str:
+    if plan.estimator != "regression" or any(stage.given for stage in plan.stages):
+        return ""
+    if not plan.intercept:
+        reason = "Without an intercept"
+    elif plan.offsets:
+        reason = "With an offset"
+    elif not _is_pair(plan) or len(plan.terms[0]) > 1:
+        reason = "With controls, groups or interactions"
+    elif plan.condition and plan.options.ranks_from != "subset":
+        reason = "With ranks from a wider sample"
+    elif plan.stages[0].increasing != plan.stages[1].increasing:
+        return "Without ties, this is minus Spearman's rank correlation."
+    else:
+        return "Without ties, this is Spearman's rank correlation."
+    return f"{reason} it is not a correlation, and it can exceed 1."
 
 
 def _inference(plan: Plan) -> str:
@@ -179,7 +206,8 @@ def _inference(plan: Plan) -> str:
     elif plan.stages:
         text = (
             "Analytic. The ranks are themselves estimates, so the usual robust standard error "
-            "(H1) is wrong. H2 and H3 add the effect of each row on the ranks of the others."
+            "(H1) is wrong. Each row also moves the ranks of the others: H2 adds the effect on "
+            "their residuals, and H3 that on their regressors."
         )
     else:
         text = "Analytic: Eicker-White standard errors."

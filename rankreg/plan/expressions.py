@@ -2,49 +2,77 @@
 
 import unicodedata
 from collections.abc import Iterator, Sequence
+from typing import TypeVar
 
 from rankreg.errors import listing, suggestion
-from rankreg.formula.tree import Call, Chain, Dot, Marker, Name, Node, Vector
-from rankreg.plan.calls import bind, constant, refuse_marker
+from rankreg.formula.tree import Call, Chain, Dot, Marker, Missing, Name, Node, Vector, rewritten
+from rankreg.plan.calls import bind, check_constant, refuse_marker
+from rankreg.plan.constants import SUMMARIES, summaries_in
 
 MEMBERSHIP = ("%in%", "in")
+Tree = TypeVar("Tree", bound=Node)
 
 
-def names_in(node: Node, *, condition: bool = False) -> Iterator[Name]:
+def names_in(node: Node, *, summarised: bool = True) -> Iterator[Name]:
     """Yield the columns that an expression reads, and refuse what cannot be evaluated.
 
-    Only a `condition` sees incomplete rows, so only there does is.na() have a use.
+    New rows need no column that is only `summarised`, as in mean(age), because the fit fixed that.
     """
     if isinstance(node, Name):
         yield node
-    for operand in _operands(node, condition):
-        yield from names_in(operand, condition=condition)
+    if summarised or not _is_summary(node):
+        for operand in _operands(node):
+            yield from names_in(operand, summarised=summarised)
 
 
-def _operands(node: Node, condition: bool) -> Sequence[Node]:
+def needed_names(node: Node) -> Iterator[Name]:
+    """Yield the columns without which the expression surely has no value."""
+    match node:
+        case Name():
+            yield node
+        case Call() if bind(node).function == "ifelse":
+            yield from needed_names(bind(node).inputs[0])
+        case Call("is.na") | Chain(_, (("&" | "and" | "|" | "or", _), *_)):
+            pass  # one false side settles an "and", and one true side an "or"
+        case _ if not _is_summary(node):
+            for operand in _operands(node):
+                yield from needed_names(operand)
+
+
+def _is_summary(node: Node) -> bool:
+    return isinstance(node, Call) and node.function in SUMMARIES
+
+
+def _operands(node: Node) -> Sequence[Node]:
     match node:
         case Marker():
             raise refuse_marker(node)
-        case Vector():
+        case Vector() | Chain(_, ((":", _),)):
             raise node.span.error("a list can only follow %in%, or be a function's setting")
         case Call("offset"):
             raise node.span.error(
                 "offset() must be a term of its own, among the regressors",
                 "Write it as in y ~ r(x) + offset(w).",
             )
-        case Call("is.na") if not condition:
-            raise node.span.error(
-                "is.na() would always be false here, because incomplete rows leave first",
-                "Fill the column and add the indicator in the data.",
-            )
         case Call():
-            return bind(node).inputs
+            call = bind(node)
+            return [*call.inputs, *(s for v in call.settings.values() for s in summaries_in(v))]
         case Chain(first, rest):
+            operands = [first]
             for operator, operand in rest:
                 if operator in MEMBERSHIP:
-                    constant(operand)
-            return [first, *(part for operator, part in rest if operator not in MEMBERSHIP)]
+                    check_constant(operand)
+                operands += summaries_in(operand) if operator in MEMBERSHIP else [operand]
+            return operands
     return node.children()
+
+
+def with_missing(node: Tree, columns: Sequence[str] | None) -> Tree:
+    """Read NA as a missing value, unless the data have a column of that name."""
+    if columns is None or "NA" in columns:
+        return node
+    result: Tree = rewritten(node, lambda own: Missing(span=own.span) if own == Name("NA") else own)
+    return result
 
 
 def variable_names(node: Node) -> list[Name]:

@@ -8,6 +8,7 @@ from rankreg.formula.parser import parse_expression, parse_formula
 from rankreg.formula.terms import expand, factors_of
 from rankreg.formula.tree import Marker, Node
 from rankreg.plan.compile import check_names, dot_columns, response_of
+from rankreg.plan.expressions import with_missing
 from rankreg.plan.options import Options, checked_options
 from rankreg.plan.stages import RankStage, rank_stages
 
@@ -34,7 +35,7 @@ class MonotonicityPlan:
 def compile_test(
     text: str, raw_options: Mapping[str, Any], columns: Sequence[str]
 ) -> MonotonicityPlan:
-    formula, options = parse_formula(text), checked_options(raw_options)
+    formula, options = with_missing(parse_formula(text), columns), checked_options(raw_options)
     response = response_of(formula)
     dot = dot_columns(formula, response, columns, options)
     expansion = expand(formula.terms, dot)

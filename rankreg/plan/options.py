@@ -48,8 +48,8 @@ COPULAS = ("gaussian", "clayton", "frank", "gumbel", "auto")
 class Options:
     """Every option of fit(), checked. None stands for "it depends on the formula"."""
 
-    weights: str | None = _option(None, text("the name of a column"))
-    cluster: str | None = _option(None, text("the name of one column"))
+    weights: str | None = _option(None, text("a column's name, or a value for each row"))
+    cluster: str | None = _option(None, text("a column's name, or a label for each row"))
     subset: str | None = _option(None, text("a condition as text, such as \"sex == 'f'\""))
     ranks_from: str = _option("subset", one_of("subset", "all"))
     missing: str = _option("drop", one_of("drop", "raise"))
@@ -91,11 +91,17 @@ class Options:
 
 _CHECKS: dict[str, Check] = {f.name: f.metadata["check"] for f in fields(Options) if f.metadata}
 OPTION_NAMES = tuple(_CHECKS)
+COLUMN_OPTIONS = ("weights", "cluster")
 RUNNING = ("jobs", "progress")
 """The options that change how a fit runs, and none of its numbers."""
 # fit() spells these out, so a default among them does not count as the user's choice.
 _IN_SIGNATURE = ("ranks_from", "missing", "scheme", "seed")
 _FROM_OTHER_PACKAGES = {"na_action": "missing", "n_jobs": "jobs", "random_state": "seed"}
+
+
+def attached_name(option: str) -> str:
+    """Return the name that stands for values given as a Series or an array."""
+    return f"(the {option} given)"
 
 
 def checked_options(raw: Mapping[str, Any]) -> Options:

@@ -9,7 +9,7 @@ from rankreg.checks import Check, flag, number
 from rankreg.errors import FormulaError
 from rankreg.formula.terms import Term, expand, factors_of, term_text
 from rankreg.formula.tree import Dot, Marker, Name, Node
-from rankreg.plan.calls import constant, named_arguments
+from rankreg.plan.constants import constant, named_arguments
 from rankreg.plan.expressions import variable_names
 
 _DEFAULT_OMEGA = {"r": 1.0, "cr": 0.5, "me": 0.5}

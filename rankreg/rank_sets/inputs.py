@@ -1,13 +1,13 @@
 """Checks on the estimates, their covariance and their labels."""
 
-from collections.abc import Mapping
+from collections.abc import Hashable, Mapping
 from typing import Any
 
 import numpy as np
 import pandas as pd
 
 from rankreg.arrays import Floats, Ints
-from rankreg.checks import is_several
+from rankreg.checks import is_flat, is_several
 from rankreg.design.table import Table
 from rankreg.design.values import is_missing, numbers, plain
 from rankreg.errors import DataError, count, hint, listing
@@ -20,7 +20,7 @@ def as_series(values: Any, name: str) -> pd.Series:
     """Return a complete, flat sequence as a Series in its plain type, with its labels."""
     if isinstance(values, Mapping):
         values = pd.Series(values)
-    if np.ndim(values) != 1:
+    if not is_flat(values):
         raise DataError(f"{name} must be one flat sequence of values, such as a list or a Series")
     table = Table.of({name: values})
     series = table.column(name)
@@ -116,7 +116,7 @@ def chosen(which: Any, labels: pd.Index) -> Ints:
         wanted = list(labels[mask])
     places = {label: place for place, label in enumerate(labels)}
     for label in wanted:
-        if label not in places:
+        if not isinstance(label, Hashable) or label not in places:
             cure = hint(str(label), list(map(str, labels)))
             raise DataError(f"which= names {label!r}, which is not among the labels. {cure}")
     if not wanted:

@@ -5,12 +5,15 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
+from rankreg.arguments import explains_misuse
 from rankreg.checks import flag, number
 from rankreg.design.values import keys, kind_of
 from rankreg.errors import DataError
+from rankreg.precision import common_precision
 from rankreg.rank_sets.inputs import as_series
 
 
+@explains_misuse
 def irank(x: Any, *, omega: float = 0, increasing: bool = False, against: Any = None) -> Any:
     """Return ranks from 1 to n. By default the largest value is first, as in a league table.
 
@@ -48,7 +51,8 @@ def irank(x: Any, *, omega: float = 0, increasing: bool = False, against: Any = 
         raise DataError(f"x holds {kind_of(own)}, but against holds {kind_of(reference)}")
     is_ordered = kind_of(reference) == "categories" and reference.cat.ordered
     order = reference.cat.categories if is_ordered else None
-    values, sample = keys(own, "x", order), np.sort(keys(reference, "against", order))
+    values, sample = common_precision(keys(own, "x", order), keys(reference, "against", order))
+    sample = np.sort(sample)
     before, through = (np.searchsorted(sample, values, side) for side in ("left", "right"))
     if not increasing:
         before, through = len(sample) - through, len(sample) - before
@@ -57,6 +61,7 @@ def irank(x: Any, *, omega: float = 0, increasing: bool = False, against: Any = 
     return pd.Series(ranks, own.index, name="rank") if isinstance(x, pd.Series | dict) else ranks
 
 
+@explains_misuse
 def frank(x: Any, *, omega: float = 0, increasing: bool = False, against: Any = None) -> Any:
     """Return `irank` divided by the size of the sample that it ranks against.
 

@@ -30,6 +30,12 @@ class Ranks(Protocol):
     def bounds(self) -> tuple[Floats, Floats]:
         """Return F(y-) and F(y) for each row: the stretch of ranks that its tie group covers."""
 
+    def excess(self, own_weights: Floats) -> Floats:
+        """Return how far each rank is lifted, on average, because its row is in the sample.
+
+        `own_weights` is the weight that each row, with its ties in its own cluster, brings.
+        """
+
     def of(self, keys: Keys, given: Keys) -> Floats:
         """Rank new rows against the fitted sample. `given` holds their cells or covariates."""
 

@@ -144,6 +144,10 @@ class ConditionalRanks:
         low, high = self._cdf(*self._own(0)), self._cdf(*self._own(1))
         return np.minimum(low, high), np.maximum(low, high)  # neighbouring fits can cross
 
+    def excess(self, own_weights: Floats) -> Floats:
+        leverage = np.sum(self.model.basis.columns**2, axis=0) * own_weights / self.weights.sum()
+        return np.asarray((self.omega - 0.5) * leverage)
+
     def of(self, keys: Keys, given: Keys) -> Floats:
         low, high = self.ties.bracket(keys, np.zeros(len(keys), dtype=np.intp))
         places = self.omega * high + (1 - self.omega) * low - 1.0

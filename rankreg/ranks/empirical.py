@@ -52,7 +52,13 @@ class EmpiricalRanks:
 
     @cached_property
     def values(self) -> Floats:
-        return (self._by_group(self.omega) + self.ties.spread(self._offsets))[self.ties.group]
+        ranks = self._by_group(self.omega) + self.ties.spread(self._offsets)
+        # The offset is an average row's share, which can exceed that of a light row at the top.
+        return np.minimum(ranks, 1, out=ranks)[self.ties.group]
+
+    def excess(self, own_weights: Floats) -> Floats:
+        cells = self.ties.cells()
+        return (self.omega - 0.5) * own_weights / self._cell_weights[cells] + self._offsets[cells]
 
     def bounds(self) -> tuple[Floats, Floats]:
         return self._by_group(0)[self.ties.group], self._by_group(1)[self.ties.group]
@@ -62,7 +68,9 @@ class EmpiricalRanks:
         running = self._running()
         mass = self.omega * running[high] + (1 - self.omega) * running[low]
         before = running[self.ties.edges[given]]
-        return (mass - before) / self._cell_weights[given] + self._offsets[given]
+        ranks = (mass - before) / self._cell_weights[given] + self._offsets[given]
+        # Only a value above all the fitted ones can pass 1, by the offset, as it does in csranks.
+        return np.where(low < self.ties.edges[given + 1], np.minimum(ranks, 1), ranks)
 
     def correction(self, gradient: Matrix) -> Floats:
         """Return sum_j g_j (I(v_i, v_j) - R_j) / W over the cell of row i, in linear time."""

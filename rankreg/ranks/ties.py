@@ -5,6 +5,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from rankreg.arrays import Floats, Ints, Keys
+from rankreg.precision import common_precision
 
 
 @dataclass(frozen=True)
@@ -80,10 +81,7 @@ class TieGroups:
 
     def bracket(self, keys: Keys, cells: Ints) -> tuple[Ints, Ints]:
         """For new rows, count the groups that come before them, without and with their ties."""
-        distinct = self.distinct
-        if np.float32 in (distinct.dtype, keys.dtype):  # 0.7 must tie with 0.7 in either precision
-            with np.errstate(over="ignore"):
-                distinct, keys = distinct.astype(np.float32), keys.astype(np.float32)
+        distinct, keys = common_precision(self.distinct, keys)
         low = np.searchsorted(distinct, keys, "left")
         high = np.searchsorted(distinct, keys, "right")
         if self.codes is None:

@@ -9,19 +9,23 @@ from typing import Any
 
 import pandas as pd
 
+from rankreg.arguments import explains_misuse, methods_explain_misuse
 from rankreg.checks import is_several, whole
+from rankreg.design.levels import label_of
 from rankreg.errors import RankregError
+from rankreg.plan.calls import standard_spelling
 from rankreg.plan.describe import WIDTH
 from rankreg.results import tables
 from rankreg.results.compare_footer import footer
 from rankreg.results.estimates import Estimates
-from rankreg.results.report import heading, label_of, text_table
+from rankreg.results.report import heading, text_table
 
 _NOTE = "Standard errors in parentheses."
 _MOST_TERMS = 30
 _WIDEST_CELL = 20
 
 
+@methods_explain_misuse
 @dataclass(frozen=True, eq=False, repr=False)
 class Comparison:
     """The table that `compare` returns."""
@@ -136,6 +140,7 @@ class Comparison:
         return f"{tables.html(self._grid(2 * _MOST_TERMS))}<p>{_NOTE} {escape(self._omitted())}</p>"
 
 
+@explains_misuse
 def compare(fits: Iterable[Estimates] | Mapping[Any, Estimates], *, digits: int = 3) -> Comparison:
     """Put fits, or their measures, side by side.
 
@@ -178,6 +183,7 @@ def compare(fits: Iterable[Estimates] | Mapping[Any, Estimates], *, digits: int 
             "compare() takes a list or a dict of fits, as in compare([first, second])"
         )
     columns = [own.tidy().filter(["estimate", "std_error"]) for own in listed]
+    columns = _same_spelling(listed, columns)
     # Origin 1 and p = 1 must not share a row, so labels of different kinds say what they are.
     kinds = {heading(own.index) for own in columns}
     corner = kinds.pop() if len(kinds) == 1 else ""
@@ -189,6 +195,23 @@ def compare(fits: Iterable[Estimates] | Mapping[Any, Estimates], *, digits: int 
     frame = pd.concat([own.reindex(rows) for own in columns], axis=1).dropna(how="all")
     digits = whole(0, 15)("digits", digits)
     return Comparison(frame.set_axis(names, axis=1), corner, footer(listed), digits)
+
+
+def _same_spelling(results: list[Estimates], tables: list[pd.DataFrame]) -> list[pd.DataFrame]:
+    """Label what is one quantity, such as a:b and b:a, as the first table to have it does."""
+    spellings: dict[frozenset[str], str] = {}
+    orders: dict[frozenset[str], list[str]] = {}
+    relabelled = []
+    for result, table in zip(results, tables, strict=True):
+        if parts := result._measure.parts:
+            keys = [frozenset(map(standard_spelling, own)) for own in parts]
+            if len(set(keys)) == len(keys):
+                table = table.set_axis(list(map(spellings.setdefault, keys, table.index)))
+        elif table.index.nlevels > 1:
+            names = list(table.index.names)
+            table = table.reorder_levels(orders.setdefault(frozenset(names), names))
+        relabelled.append(table)
+    return relabelled
 
 
 def _labels(index: pd.Index, corner: str) -> list[str]:

@@ -35,7 +35,8 @@ def _rows(columns: list[dict[str, str]]) -> list[tuple[str, ...]]:
 
 
 def _errors(result: Estimates) -> str:
-    return "bootstrap" if isinstance(result._uncertainty, Bootstrap) else result._plan.inference
+    errors = result._uncertainty
+    return "bootstrap" if errors and isinstance(errors.inner, Bootstrap) else result._plan.inference
 
 
 def _facts(result: Estimates) -> dict[str, str]:

@@ -9,11 +9,13 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 import pandas as pd
 
+from rankreg.arguments import methods_explain_misuse
 from rankreg.arrays import Floats, Mask
 from rankreg.checks import coverage, flag, is_several, number
-from rankreg.errors import FormulaError, RankregError, hint
-from rankreg.inference import Uncertainty
+from rankreg.design.levels import bracketed
+from rankreg.errors import FormulaError, RankregError, hint, listing, warn
 from rankreg.inference.normal import ratios
+from rankreg.inference.vanishing import Widened
 from rankreg.model.base import Measure
 from rankreg.plan.plan import Plan
 from rankreg.results import plots
@@ -28,6 +30,7 @@ _ALL_EQUAL = "all are equal"
 _RANK_SET_OPTIONS = ("level", "side", "simultaneous", "stepdown", "which", "reps", "seed")
 
 
+@methods_explain_misuse
 @dataclass(frozen=True, eq=False, repr=False)
 class Estimates(Displayed):
     """Numbers with standard errors, intervals and tests.
@@ -48,12 +51,12 @@ class Estimates(Displayed):
 
     _measure: Measure
     _values: Floats
-    _uncertainty: Uncertainty | None
+    _uncertainty: Widened | None
     _plan: Plan
     _nobs: int
 
     @property
-    def _errors(self) -> Uncertainty:
+    def _errors(self) -> Widened:
         if self._uncertainty is None:
             raise RankregError(
                 "this fit has no standard errors, because of inference='none'. "
@@ -188,7 +191,7 @@ class Estimates(Displayed):
         if not texts or not all(isinstance(text, str) for text in texts):
             raise FormulaError('a hypothesis is text, such as "r(x) = 0", or a list of texts')
         contrast, target = independent(np.vstack([self._equations(text) for text in texts]))
-        result = self._errors.wald(contrast, contrast @ self._values - target)
+        result = self._errors.wald(contrast, contrast @ np.nan_to_num(self._values) - target)
         return WaldTest(", ".join(texts), *result)
 
     def rank_sets(self, **options: Any) -> RankSets:
@@ -212,8 +215,13 @@ class Estimates(Displayed):
         for name in options:
             if name not in _RANK_SET_OPTIONS:
                 raise FormulaError(f"no option named {name!r}. {hint(name, _RANK_SET_OPTIONS)}")
-        ranked = self._comparable()
-        return csranks(self.coef()[ranked], cov=self.vcov().loc[ranked, ranked], **options)
+        ranked, lacking = self._comparable(), np.isnan(self._errors.se())
+        if (ranked & lacking).any():
+            names = listing(map(bracketed, self._measure.index[ranked & lacking]), 5)
+            warn(f"Left out of the ranking, for want of a standard error: {names}.")
+        ranked = ranked & ~lacking
+        vcov = self._errors.covariance(np.eye(len(ranked))[ranked])
+        return csranks(self.coef()[ranked], cov=vcov, **options)
 
     def _comparable(self) -> Mask:
         """Mark the estimates that it makes sense to rank against each other."""
@@ -246,8 +254,10 @@ class Estimates(Displayed):
 
     def _equations(self, text: str) -> Floats:
         if text == _ALL_EQUAL:
-            return np.diff(np.eye(len(self._values), len(self._values) + 1), axis=0)
-        return equations(text, self._measure.index, self._terms())
+            return np.diff(
+                np.eye(len(self._values), len(self._values) + 1)[~np.isnan(self._values)], axis=0
+            )
+        return equations(text, self._measure, self._terms())
 
     def _terms(self) -> Terms:
         return {}
@@ -261,8 +271,14 @@ class Estimates(Displayed):
         notes = self._measure.notes
         if errors and not errors.se().all():
             notes += (
-                "A standard error of zero means that the sample shows no variation there, as in an "
-                "empty cell. It does not make the value certain.",
+                "A standard error of zero means that the sample shows no variation there, or that "
+                "the value was assumed. It does not make the value certain.",
+            )
+        if errors and errors.widened.any():
+            names = listing(map(bracketed, self._measure.index[errors.widened]), 4)
+            notes += (
+                f"The usual standard error all but vanishes for {names}, as it does for what "
+                "ranking fixes, or for a share near 0 or 1. It is widened by a term of order 1/n.",
             )
         how = errors.describe() + INTERVALS if errors else "none"
         return Report(

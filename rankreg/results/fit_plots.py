@@ -8,6 +8,7 @@ import numpy as np
 import pandas as pd
 
 from rankreg.arrays import Floats
+from rankreg.design.levels import label_of
 from rankreg.errors import FormulaError
 from rankreg.inference.normal import two_sided
 from rankreg.model.base import Model, extremes
@@ -15,7 +16,6 @@ from rankreg.model.ranked import RankedModel
 from rankreg.ranks.conditional import ConditionalRanks
 from rankreg.results import plots
 from rankreg.results.estimates import Estimates
-from rankreg.results.report import label_of
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes

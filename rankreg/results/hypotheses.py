@@ -4,19 +4,23 @@ import re
 import textwrap
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
+from itertools import permutations
 
 import numpy as np
 import pandas as pd
 
 from rankreg.arrays import Floats
+from rankreg.design.levels import label_of
 from rankreg.errors import FormulaError, listing, suggestion
 from rankreg.formula.parser import parse_hypotheses
 from rankreg.formula.tree import Chain, Group, Name, Node, Number, Unary, plain_label
 from rankreg.linalg import select_columns
+from rankreg.model.base import Measure
 from rankreg.plan.describe import WIDTH, labelled_html
-from rankreg.results.report import format_p, label_of
+from rankreg.results.report import format_p
 
-Terms = Mapping[str, Sequence[int]]
+_MOST_REORDERED = 3
+Terms = Mapping[tuple[str, ...], Sequence[int]]
 """The estimates of each term of a formula. A term that cannot be tested has none."""
 
 
@@ -45,9 +49,13 @@ class WaldTest:
         return labelled_html(f"Wald test of {self.hypothesis}", self._facts())
 
 
-def equations(text: str, index: pd.Index, terms: Terms) -> Floats:
+def equations(text: str, measure: Measure, by_term: Terms) -> Floats:
     """Return a row (c, k) for each equation c @ estimates + k = 0."""
-    names, count = _names(index), len(index)
+    names, count = _names(measure.index), len(measure.index)
+    # a:b and b:a are one interaction.
+    for place, parts in enumerate(measure.parts):
+        names |= {name: place for name in _orders(parts) if name not in names}
+    terms = {name: own for parts, own in by_term.items() for name in _orders(parts)}
     terms = {label: own for label, own in terms.items() if label not in names}
     try:
         parsed = parse_hypotheses(_quote_names(text, {*names, *terms}))
@@ -64,7 +72,14 @@ def equations(text: str, index: pd.Index, terms: Terms) -> Floats:
     return np.array(rows)
 
 
-def _whole_term(term: Name, others: list[Node], terms: Terms) -> Sequence[int]:
+def _orders(parts: tuple[str, ...]) -> list[str]:
+    orders = permutations(parts) if len(parts) <= _MOST_REORDERED else [parts]
+    return [":".join(order) for order in orders if order]
+
+
+def _whole_term(
+    term: Name, others: list[Node], terms: Mapping[str, Sequence[int]]
+) -> Sequence[int]:
     if not terms[term.name]:
         raise term.span.error(
             f"{term.name} has an intercept for each level and no baseline, so this would test that "

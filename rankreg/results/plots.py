@@ -10,7 +10,9 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 import pandas as pd
 
-from rankreg.results.report import format_p, label_of
+from rankreg.checks import refuse
+from rankreg.design.levels import label_of
+from rankreg.results.report import format_p
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
@@ -37,6 +39,8 @@ def _axes(ax: Axes | None, title: str, x: Any, y: Any = "", height: float = 4.4)
         from matplotlib import pyplot
 
         ax = pyplot.subplots(figsize=(6.8, height), layout="constrained")[1]
+    elif not hasattr(ax, "spines"):
+        raise refuse("ax", ax, "one matplotlib Axes")
     ax.set_title(_text(title, 58), fontsize="medium")
     ax.set(xlabel=_text(x), ylabel=_text(y, 45))
     ax.spines[["top", "right"]].set_visible(False)
@@ -110,7 +114,7 @@ def heatmap(shares: pd.Series, title: str, ax: Axes | None) -> Axes:
     ax.set_xticks(ticks, [str(tick + 1) for tick in ticks])
     if bins <= 10 and len(rows) <= 40:
         for (row, column), share in np.ndenumerate(values):
-            colour = "white" if share > 0.6 * values.max() else "black"
+            colour = "white" if share > 0.6 * np.nanmax(values) else "black"
             ax.text(
                 column, row, f"{share:.2f}", ha="center", va="center", color=colour, size="small"
             )

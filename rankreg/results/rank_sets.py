@@ -7,6 +7,7 @@ from typing import TYPE_CHECKING, Any
 
 import pandas as pd
 
+from rankreg.arguments import explains_misuse, methods_explain_misuse
 from rankreg.checks import coverage, flag, one_of, whole
 from rankreg.errors import DataError
 from rankreg.rank_sets import inputs
@@ -23,6 +24,7 @@ if TYPE_CHECKING:
 MAX_DRAWN = 200_000_000
 
 
+@methods_explain_misuse
 @dataclass(frozen=True, eq=False, repr=False)
 class RankSets(Displayed):
     """Confidence sets for ranks: each population's true rank lies from `lower` to `upper`.
@@ -101,6 +103,7 @@ def _sets(values: pd.Series, question: Question, test: Test, level: float, metho
     return RankSets(table.assign(lower=lower, upper=upper), len(values), title, method)
 
 
+@explains_misuse
 def csranks(
     estimates: Any,
     *,
@@ -153,6 +156,7 @@ def csranks(
     return _sets(values, question, test, level, method)
 
 
+@explains_misuse
 def csranks_multinom(
     counts: Any,
     *,
@@ -200,10 +204,11 @@ def _could_be_among(tau: int, name: str, side: str, estimates: Any, **options: A
     return (sets.lower <= tau if side == "lower" else sets.upper > count - tau).rename(name)
 
 
+@explains_misuse
 def cstaubest(
     estimates: Any,
     *,
-    tau: int,
+    tau: int = 2,
     se: Any = None,
     cov: Any = None,
     level: float = 0.95,
@@ -225,10 +230,11 @@ def cstaubest(
     return _could_be_among(tau, "best", "lower", estimates, se=se, cov=cov, **options)
 
 
+@explains_misuse
 def cstauworst(
     estimates: Any,
     *,
-    tau: int,
+    tau: int = 2,
     se: Any = None,
     cov: Any = None,
     level: float = 0.95,

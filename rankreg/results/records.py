@@ -9,9 +9,9 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
+from rankreg.design.levels import label_of
 from rankreg.plan.options import RUNNING
 from rankreg.results.fit import Fit
-from rankreg.results.report import label_of
 
 FORMAT_VERSION = 1
 

@@ -3,17 +3,18 @@
 import textwrap
 from dataclasses import dataclass, replace
 from html import escape
-from typing import Any
 
 import numpy as np
 import pandas as pd
 from tabulate import tabulate
 
-from rankreg.design.values import level_label
+from rankreg.arguments import methods_explain_misuse
+from rankreg.design.levels import label_of
 from rankreg.plan.describe import WIDTH, labelled_html, labelled_lines
 from rankreg.results import tables
 from rankreg.results.tables import printable
 
+NOT_AVAILABLE = "NA"
 INTERVALS = "; 95% intervals"
 _MOST_ROWS, _MOST_COLUMNS = 60, 7
 
@@ -28,10 +29,6 @@ class Summary(str):
 
     def _repr_html_(self) -> str:
         return self.html
-
-
-def label_of(key: Any) -> str:
-    return ", ".join(map(level_label, key)) if isinstance(key, tuple) else level_label(key)
 
 
 def heading(index: pd.Index) -> str:
@@ -50,6 +47,11 @@ def format_p(value: float) -> str:
 
 
 def _cells(name: str, column: pd.Series) -> list[str]:
+    known = iter(_known_cells(name, column.dropna()))
+    return [NOT_AVAILABLE if is_lacking else next(known) for is_lacking in column.isna()]
+
+
+def _known_cells(name: str, column: pd.Series) -> list[str]:
     if name == "p_value":
         return [format_p(value) for value in column]
     if name == "statistic":
@@ -116,10 +118,10 @@ class Report:
         wide = self.table.filter(["estimate", "std_error"]).unstack(sort=False)
         if wide["estimate"].shape[1] > _MOST_COLUMNS or 2 * len(wide) > _MOST_ROWS:
             return self
-        parts = [wide["estimate"].map("{:.3f} ".format)]
+        parts = [wide["estimate"].map("{:.3f} ".format).replace("nan ", f"{NOT_AVAILABLE} ")]
         note = f"A column for each {self.table.index.names[-1]}."
         if "std_error" in self.table:
-            parts.append(wide["std_error"].map("({:.3f})".format))
+            parts.append(wide["std_error"].map("({:.3f})".format).replace("(nan)", ""))
             note += " Standard errors in parentheses; summary() and tidy() have intervals."
         labels = [[label_of(key), ""][: len(parts)] for key in wide.index]
         table = pd.DataFrame(
@@ -154,6 +156,7 @@ class Report:
         return summary
 
 
+@methods_explain_misuse
 class Displayed:
     """Gives a result that has a report its summary() and its display."""
 

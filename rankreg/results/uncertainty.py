@@ -1,13 +1,18 @@
-"""The registry of inference methods: how each gives a measure its uncertainty."""
+"""How each inference method gives a measure its uncertainty."""
 
-from collections.abc import Callable
+from functools import partial
 from typing import cast
 
+import numpy as np
+import pandas as pd
+
+from rankreg.design.levels import bracketed
 from rankreg.inference import Uncertainty
-from rankreg.inference.analytic import Analytic
+from rankreg.inference.analytic import Analytic, Influence
 from rankreg.inference.bootstrap import Bootstrap
 from rankreg.inference.parallel import Workers
 from rankreg.inference.resampler import Resampler
+from rankreg.inference.vanishing import Widened
 from rankreg.inference.weights import Resampling
 from rankreg.model.base import Measure, Model
 from rankreg.statistic import Differentiable, Numbers, Ranked, Value
@@ -22,19 +27,22 @@ def resampler(model: Model) -> Resampler:
     return Resampler(model.first, scheme, Workers(options.jobs, options.progress))
 
 
-def _bootstrap(draws: Resampler, measure: Measure, value: Value) -> Uncertainty:
-    return Bootstrap(draws, measure.statistic, value.values)
+def uncertainty(method: str, draws: Resampler, measure: Measure, value: Value) -> Widened | None:
+    if method == "none":
+        return None
+    resampling, influence = draws.resampling, None
+    withheld = np.isnan(value.values) | measure.withheld
+    if not isinstance(value, Numbers):
+        ranked, differentiable = cast(Ranked, draws.first), cast(Differentiable, value)
+        influence = Influence(ranked, differentiable, resampling.clusters)
+    inner: Uncertainty
+    if method == "analytic" and influence is not None:
+        inner = Analytic(influence, resampling.seed)
+    else:
+        labels = partial(_label, measure.index)
+        inner = Bootstrap(draws, measure.statistic, value.values, labels, ~withheld)
+    return Widened(inner, influence, measure.smallest_se, withheld, resampling.seed)
 
 
-def _analytic(draws: Resampler, measure: Measure, value: Value) -> Uncertainty:
-    if isinstance(value, Numbers):
-        return _bootstrap(draws, measure, value)
-    ranked, differentiable = cast(Ranked, draws.first), cast(Differentiable, value)
-    return Analytic(ranked, differentiable, draws.resampling.clusters, draws.resampling.seed)
-
-
-METHODS: dict[str, Callable[[Resampler, Measure, Value], Uncertainty | None]] = {
-    "analytic": _analytic,
-    "bootstrap": _bootstrap,
-    "none": lambda draws, measure, value: None,
-}
+def _label(index: pd.Index, place: int) -> str:
+    return bracketed(index[place])

@@ -71,7 +71,7 @@ def test_without_ranks_clusters_and_weights_agree_with_statsmodels(families):
         str,
         lambda k: (k, "a"),
         lambda k: [k],
-        lambda k: k if k % 2 else f"{k + 1}",
+        lambda k: k if k % 2 else f"{k}",
         datetime.timedelta,
     ],
 )
@@ -148,15 +148,16 @@ def test_units_of_very_unequal_weight_get_a_warning(families):
 @pytest.mark.parametrize("term", ["treated", "C(treated)"])
 def test_one_treated_cluster_gets_a_warning(term, families):
     families["treated"] = 1 * (families.family == 27)
-    with pytest.warns(RankregWarning, match="occurs in only 1 cluster"):
-        fit(f"r(child) ~ r(father) + {term}", families, cluster="family")
+    with pytest.warns(RankregWarning, match="lie in one cluster"):
+        m = fit(f"r(child) ~ r(father) + {term}", families, cluster="family")
+    assert m.se().isna().tolist() == [False, False, True]
+    with pytest.warns(RankregWarning, match="occurs in only 2 clusters"):
+        m.update(data=families.assign(treated=1 * families.family.isin([27, 28])))
 
 
 def test_slopes_and_cells_inside_clusters_are_named_too(families):
     data = families.assign(a=families.index % 8, b=families.index % 5, ab=families.index % 40)
-    for terms, named in (
-        ("C(ab) + age:C(ab)", r"C\(ab\), age:C\(ab\),"),
-        ("C(a) * C(b)", r"C\(a\):C\(b\),"),
-    ):
-        with pytest.warns(RankregWarning, match=f"own effects, in {named}"):
-            fit(f"r(child) ~ r(father) + {terms}", data, cluster="ab")
+    for terms in ("C(ab) + age:C(ab)", "C(a) * C(b)"):
+        with pytest.warns(RankregWarning, match="lie in one cluster"):
+            m = fit(f"r(child) ~ r(father) + {terms}", data, cluster="ab")
+        assert list(m.se().dropna().index) == ["r(father)"]

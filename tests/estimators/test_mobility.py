@@ -76,14 +76,22 @@ def test_splitting_ties_is_the_mean_over_random_tie_breaking(families):
     m = fit(TIED, families)
     expected = pd.crosstab(origin, destination, normalize="index")
     assert_allclose(m.transition_matrix(4).coef().unstack(), expected, atol=0.005)
-    risen = m.ranks().diff(axis=1).iloc[:, 1].repeat(1000) < -1e-9
-    assert_allclose(m.upward_mobility().coef(), risen.groupby(origin).mean(), atol=0.005)
     assert "Ties are heavy" in m.update(inference="none").transition_matrix().summary()
 
 
 def test_those_who_stay_do_not_rise(families):
     m = fit(TIED, families.assign(child_school=families.father_school), weights="weight")
     assert not m.upward_mobility().coef().any()
+
+
+@pytest.mark.parametrize("omega", [0, 0.5, 1])
+def test_only_a_change_of_category_is_a_rise(omega):
+    counts = np.array([[400, 50, 30, 20], [54, 394, 30, 22], [30, 38, 390, 42], [18, 20, 52, 410]])
+    x, y = np.divmod(np.repeat(np.arange(16), counts.ravel()), 4)
+    m = fit("r(y) ~ r(x)", {"x": x, "y": y}, omega=omega)
+    assert_allclose(m.upward_mobility().coef(), np.triu(counts, 1).sum(axis=1) / 500)
+    assert_allclose(m.upward_mobility(delta=-0.05).coef(), np.triu(counts).sum(axis=1) / 500)
+    assert_allclose(m.upward_mobility(delta=0.3).coef(), np.triu(counts, 2).sum(axis=1) / 500)
 
 
 def test_a_group_called_origin(families):
@@ -120,10 +128,13 @@ def test_a_conditional_fit_uses_conditional_ranks(cantons):
 
 
 def test_an_empty_origin_is_named(families):
-    with pytest.raises(DataError, match="no row of rich = False starts in origin 4"):
-        fit(
-            "r(child) ~ r(father):rich", families.assign(rich=families.father > 35)
-        ).transition_matrix()
+    data = families.assign(rich=families.father > 35)
+    m = fit("r(child) ~ r(father):rich", data, inference="none")
+    with pytest.warns(RankregWarning, match=r"no estimate for \[False, 4\].*No row starts"):
+        shares = m.upward_mobility(5).coef()
+    assert shares.isna().tolist() == [False] * 3 + [True] * 4 + [False] * 3
+    with pytest.raises(DataError, match="No row starts"):
+        m.update(missing="raise").transition_matrix()
 
 
 def test_the_bootstrap_waits_until_errors_are_asked_for(families, monkeypatch):
@@ -163,5 +174,5 @@ def test_thin_origins_and_cells_are_pointed_out(families):
         m.upward_mobility(10)
     size = int(str(caught[0].message).split("origin 1 of the sample (")[1].split(")")[0])
     assert size == pytest.approx(low.sum() ** 2 / (low**2).sum(), abs=1.5)
-    assert "within 5 rows of 0" not in m.transition_matrix(2).summary()
-    assert "within 5 rows of 0" in m.update(weights=None).transition_matrix(10).summary()
+    assert "widened" not in m.transition_matrix(2).summary()
+    assert "widened" in m.update(weights=None).transition_matrix(10).summary()

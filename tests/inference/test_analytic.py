@@ -31,7 +31,7 @@ CASES = [
 
 def assert_is_derivative(estimates, data):
     result = estimates(data)
-    psi = influence(result._uncertainty.ranked, result._uncertainty.value)
+    psi = influence(result._uncertainty.influence.ranked, result._uncertainty.influence.value)
     for row in (0, 17, data.child.idxmax(), data.father.idxmin()):
         slope = weight_derivative(lambda other: estimates(other).coef(), data, row)
         assert_allclose(psi[row], slope, rtol=1e-3, atol=1e-3 * psi.std(axis=0).min() + 1e-9)
@@ -107,3 +107,14 @@ def test_simultaneous_intervals_lie_between_pointwise_and_sidak(families):
         assert low < critical.min() <= critical.max() < high
     single = m.update("r(child) ~ r(father)").spearman()
     assert_allclose(single.confint(simultaneous=True), single.confint())
+
+
+@pytest.mark.parametrize("estimator", ["correlation", *ESTIMATORS])
+@pytest.mark.filterwarnings("ignore:There are many")
+def test_h2_is_the_effect_on_the_residuals_under_every_estimator(estimator, families):
+    """With y a monotone function of x, no weight can move a residual. So H2 is zero."""
+    data = families.assign(child=families.father**2)
+    m = fit("cr(child) ~ cr(father) | sex", data, estimator=estimator)
+    parts = m.influence(parts=True)
+    assert np.abs(parts["H2"]).max(axis=None) < 0.01
+    assert_allclose(sum(parts.values()), m.influence(), atol=1e-12)

@@ -83,16 +83,18 @@ def test_dependent_equations_lose_a_degree_of_freedom(families):
         matrix.test("[1, 1] + [1, 2] + [1, 3] = 0.9")
 
 
-@pytest.mark.filterwarnings("ignore:One value of rare")
 def test_failed_draws_are_counted_and_too_many_are_an_error(families):
     formula = "r(child) ~ r(father) + rare"
-    with pytest.warns(RankregWarning, match=r"\d+ of 200 bootstrap draws failed.*rare category"):
+    with pytest.warns(
+        RankregWarning, match=r"\d+ of 200 bootstrap draws failed for rare.*rare cat"
+    ):
         m = fit(formula, families.assign(rare=families.index < 3), inference="bootstrap", reps=200)
     assert " failed" in m.summary()
-    lone = families.assign(rare=families.index < 1)
+    assert m.test("rare[T.True] = 0").p_value == pytest.approx(m.tidy().p_value.iloc[2])
+    pair = families.assign(rare=1.0 * (families.index < 2))
     with pytest.raises(DataError, match=r"exponential.*limit is 10%"):
-        m.update(data=lone)
-    assert "failed" not in m.update(data=lone, scheme="exponential").summary()
+        m.update("r(child) ~ 0 + rare", data=pair, reps=1000)
+    assert "failed" not in m.update(data=pair, scheme="exponential").summary()
 
 
 def test_m_must_leave_something_to_vary(families):

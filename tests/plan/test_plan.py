@@ -6,6 +6,7 @@ import pytest
 from rankreg import FormulaError, explain
 from rankreg.design.functions import FUNCTIONS, STATEFUL
 from rankreg.plan.calls import SIGNATURES, SPELLINGS
+from rankreg.plan.constants import SUMMARIES
 from tests.support import caret
 
 COLUMNS = {name: [1] for name in ["y", "x", "a", "b", "father", "w"]}
@@ -83,7 +84,6 @@ def test_explain_names_the_estimand_and_the_source():
         ("r(y) ~ r(y)", "r(y)", "also be a regressor"),
         ("r(y) ~ r(1)", "1", "constant"),
         ("r(y) ~ a:offset(b)", "offset(b)", "term of its own"),
-        ("r(y) ~ is.na(a)", "is.na(a)", "always be false"),
         ("r(y) ~ poly(a, b)", "b", "constant is needed"),
         ("r(y) ~ relevel(a)", "relevel(a)", "needs ref="),
         ("r(y) ~ C(a, Treatment('x'))", "Treatment('x')", "relevel"),
@@ -109,7 +109,7 @@ def test_invalid_formulas(formula, marked, advice):
         ("r(y) ~ r(x)", {"reps": 10, "inference": "none"}, "would be ignored"),
         ("r(y) ~ r(x)", {"reps": 10**9}, "100,000"),
         ("r(y) ~ r(x)", {"inference": "bootstarp"}, "Did you mean 'bootstrap'"),
-        ("r(y) ~ r(x)", {"weights": [1, 2]}, "name of a column"),
+        ("r(y) ~ r(x)", {"weights": 2}, "column's name"),
         ("r(y) ~ r(x)", {"cluster": "fathr"}, "Did you mean 'father'"),
         ("r(y) ~ r(x)", {"subset": "a = 1"}, "=="),
         ("cr(y) ~ cr(x) | a", {"copula": "frank"}, "would be ignored"),
@@ -130,5 +130,24 @@ def test_reps_without_a_bootstrap_is_pointed_out():
 
 
 def test_every_function_has_a_signature_and_an_implementation():
-    assert set(SIGNATURES) == {*FUNCTIONS, *STATEFUL, "offset"}
+    assert set(SIGNATURES) == {*FUNCTIONS, *STATEFUL, *SUMMARIES, "offset"}
     assert set(SPELLINGS.values()) <= set(SIGNATURES)
+
+
+@pytest.mark.parametrize(
+    ("formula", "options", "claim"),
+    [
+        ("r(y) ~ r(x)", {"subset": "a > 1"}, "this is Spearman's"),
+        ("r(y) ~ r(x, FALSE)", {}, "this is minus Spearman's"),
+        ("r(y) ~ r(x)", {"subset": "a > 1", "ranks_from": "all"}, "wider sample it is not"),
+        ("r(y) ~ r(x) + offset(w)", {}, "With an offset it is not"),
+        ("r(y) ~ r(x) - 1", {}, "Without an intercept it is not"),
+        ("r(y) ~ r(x):w", {}, "interactions it is not"),
+        ("r(y) ~ 1", {}, "The mean of the rank of y."),
+        ("cr(y) ~ cr(x) | a", {}, "the correlation between"),
+        ("cr(y) ~ cr(x) | a", {"estimator": "regression"}, "the slope between"),
+        ("cr(y) ~ cr(x) - 1 | a", {}, "The rank-rank slope"),
+    ],
+)
+def test_the_estimand_is_true(formula, options, claim):
+    assert claim in " ".join(str(explain(formula, **options)).split())

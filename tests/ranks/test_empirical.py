@@ -23,6 +23,7 @@ def test_ranks_and_their_correction_equal_the_double_sums(rows, omega):
     same = cells[:, None] == cells
     pairs = indicator(values, omega) * same
     expected = weights @ pairs / (weights @ same) + (1 - omega) / same.sum(axis=0)
+    expected = np.minimum(expected, 1)
     assert_allclose(ranks.values, expected, atol=1e-12)
     assert_allclose(ranks.of(values, cells), expected, atol=1e-12)
     correction = ((pairs - expected) * same) @ gradient / (weights @ same)

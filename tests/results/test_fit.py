@@ -70,7 +70,6 @@ def test_a_pickled_fit_still_works(formula, options, families):
     ("change", "message"),
     [
         ({"sex": "x"}, "level 'x'"),
-        ({"father": np.nan}, "father is missing"),
         ({"father": "high"}, "cannot be ranked"),
         ({"age": "old"}, "must be numbers"),
         ({"sex": "f", "region": "east"}, "no row with sex = f, region = east"),

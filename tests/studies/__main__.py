@@ -10,6 +10,7 @@ STUDIES = [
     "measurement_error",
     "monotonicity",
     "rank_sets",
+    "size",
 ]
 
 parser = argparse.ArgumentParser(description="Print the tables of docs/validation.md.")

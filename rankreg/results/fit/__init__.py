@@ -9,6 +9,7 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 import pandas as pd
 
+from rankreg.arguments import methods_explain_misuse
 from rankreg.arrays import Floats, Mask
 from rankreg.checks import one_of
 from rankreg.errors import FormulaError
@@ -23,7 +24,7 @@ from rankreg.results.fit.mobility import MobilityMeasures
 from rankreg.results.fit.rows import RowResults
 from rankreg.results.hypotheses import Terms
 from rankreg.results.report import Report
-from rankreg.results.uncertainty import METHODS, resampler
+from rankreg.results.uncertainty import resampler, uncertainty
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
@@ -33,6 +34,7 @@ _PLOTS = ("ranks", "coefficients", "errors", "ties", "diagnostics")
 _EQUAL_SLOPES = "all slopes are equal"
 
 
+@methods_explain_misuse
 @dataclass(frozen=True, eq=False, repr=False)
 class Fit(RowResults, MobilityMeasures, LatentMeasures, MaketablesPlugin):
     """The result of `fit`: the coefficients, as `Estimates`, and all that follows from them.
@@ -52,8 +54,8 @@ class Fit(RowResults, MobilityMeasures, LatentMeasures, MaketablesPlugin):
     @classmethod
     def _of(cls, model: Model, refit: Callable[..., Fit]) -> Fit:
         draws = resampler(model)
-        uncertainty = METHODS[model.plan.inference](draws, model.coefficients, model.value)
-        estimates = model.coefficients, model.value.values, uncertainty
+        errors = uncertainty(model.plan.inference, draws, model.coefficients, model.value)
+        estimates = model.coefficients, model.value.values, errors
         return cls(*estimates, model.plan, model.sample.nobs, model, draws, refit)
 
     def update(self, formula: str | None = None, **options: Any) -> Fit:

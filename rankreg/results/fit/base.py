@@ -1,15 +1,15 @@
 """What every part of a Fit stands on: the model, and the draws that its measures share."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 from rankreg.errors import FormulaError, warn
 from rankreg.inference.resampler import Resampler
-from rankreg.model.base import Measure, Model
+from rankreg.model.base import Measure, Model, undefined_estimates
 from rankreg.model.latent import LatentModel
 from rankreg.model.ranked import RankedModel
 from rankreg.plan.plan import Plan
 from rankreg.results.estimates import Estimates
-from rankreg.results.uncertainty import METHODS
+from rankreg.results.uncertainty import uncertainty
 
 
 @dataclass(frozen=True, eq=False, repr=False)
@@ -22,8 +22,11 @@ class FitBase(Estimates):
         for message in measure.warnings:
             warn(message)
         value = measure.statistic(draws.first)
-        uncertainty = METHODS[self.plan.inference](draws, measure, value)
-        return Estimates(measure, value.values, uncertainty, self._plan, self._nobs)
+        for message in undefined_estimates(measure, value.values, self.plan.options.missing):
+            warn(message)
+            measure = replace(measure, warnings=(*measure.warnings, message))
+        errors = uncertainty(self.plan.inference, draws, measure, value)
+        return Estimates(measure, value.values, errors, self._plan, self._nobs)
 
     @property
     def nobs(self) -> int:

@@ -3,11 +3,13 @@
 from collections.abc import Sequence
 from typing import Any
 
+from rankreg.arguments import methods_explain_misuse
 from rankreg.plan.measures import checked
 from rankreg.results.estimates import Estimates
 from rankreg.results.fit.base import FitBase
 
 
+@methods_explain_misuse
 class LatentMeasures(FitBase):
     def parameters(self) -> Estimates:
         """Return the parameters of an ``me`` fit's copula and errors.

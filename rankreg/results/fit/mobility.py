@@ -2,12 +2,14 @@
 
 from collections.abc import Sequence
 
+from rankreg.arguments import methods_explain_misuse
 from rankreg.model.decompose import decomposition
 from rankreg.plan.measures import checked
 from rankreg.results.estimates import Estimates
 from rankreg.results.fit.base import FitBase
 
 
+@methods_explain_misuse
 class MobilityMeasures(FitBase):
     def expected_rank(self, p: float | Sequence[float], regressor: str | None = None) -> Estimates:
         """Return the expected rank of the outcome at rank `p` of the regressor, in each group.

@@ -4,6 +4,7 @@ from typing import Any, cast
 
 import pandas as pd
 
+from rankreg.arguments import methods_explain_misuse
 from rankreg.checks import flag
 from rankreg.design.table import Table
 from rankreg.inference.analytic import influence
@@ -12,6 +13,7 @@ from rankreg.results.fit.base import FitBase
 from rankreg.statistic import Differentiable, Part
 
 
+@methods_explain_misuse
 class RowResults(FitBase):
     @property
     def _rows(self) -> pd.Index:
@@ -69,14 +71,15 @@ class RowResults(FitBase):
         matrix = dense(self._ranked("model_matrix()").matrix())
         return pd.DataFrame(matrix, self._rows, self._measure.index.copy(), copy=True)
 
-    def predict(self, new: Any) -> pd.Series:
+    def predict(self, new: Any = None) -> pd.Series:
         """Predict the outcome, or its rank, for new rows.
 
         Parameters
         ----------
-        new : table or dict
+        new : table or dict, optional
             Values of the regressors. They are ranked against the fitted sample, so one row is
-            enough. A missing value, or a level that the fit never saw, is an error.
+            enough. A row with a missing value gets NaN, with a warning. A level that the fit never
+            saw is an error. Without `new`, this is `fitted`.
 
         Examples
         --------
@@ -85,6 +88,8 @@ class RowResults(FitBase):
         >>> m.predict({"father": 70, "gender": "female"}).round(3).tolist()
         [0.341]
         """
+        if new is None:
+            return self.fitted().rename("predicted")
         table = Table.of(new)
         return pd.Series(self._ranked("predict()").predict(table), table.index, name="predicted")
 
@@ -97,7 +102,8 @@ class RowResults(FitBase):
         ----------
         parts : bool
             Return a dict of three tables that add up to it. ``H1`` is the usual robust term.
-            ``H2`` and ``H3`` are what the row does to the ranks of the others.
+            ``H2`` is what the row does to the others' residuals, through their ranks on both
+            sides. ``H3`` is the rest of what it does through the ranks of the regressors.
 
         Returns
         -------

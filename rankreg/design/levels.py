@@ -1,0 +1,133 @@
+"""The levels of a category: when two values are one level, their order, and their labels."""
+
+import unicodedata
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from rankreg.arrays import Ints
+from rankreg.errors import DataError
+from rankreg.precision import as_typed
+
+
+def level_label(value: Any) -> str:
+    # A whole-number column turns to floats when a value is missing. Its labels should not change.
+    if isinstance(value, float | np.floating) and value.is_integer() and abs(float(value)) < 1e15:
+        return str(int(value))
+    return str(value).removesuffix(" 00:00:00") if isinstance(value, pd.Timestamp) else str(value)
+
+
+def label_of(key: Any) -> str:
+    return ", ".join(map(level_label, key)) if isinstance(key, tuple) else level_label(key)
+
+
+def bracketed(key: Any) -> str:
+    """Return a label as it is written in a hypothesis."""
+    return key if isinstance(key, str) else f"[{label_of(key)}]"
+
+
+def identity(value: Any) -> str:
+    """Return text that two values share exactly when a user would call them the same.
+
+    So 7, 7.0 and "7" are one level, and so are 0.3 and 0.1 + 0.2, or two encodings of an accent.
+    """
+    if isinstance(value, float):
+        return str(int(value)) if value.is_integer() else f"{value:.15g}"
+    return unicodedata.normalize("NFC", level_label(value))
+
+
+def factorize(series: pd.Series, *, sort: bool) -> tuple[Ints, pd.Index]:
+    """Return each row's level, or -1 if it is missing, and the levels.
+
+    Sorted levels follow a categorical's own order. Otherwise they follow their first rows.
+    """
+    codes, found = pd.factorize(series, sort=sort)
+    if isinstance(found.dtype, pd.CategoricalDtype):
+        found = found.categories[found.codes]
+    if found.dtype.kind in "iub":
+        return codes, pd.Index(found.to_numpy())
+    if found.dtype.kind == "f":
+        found = pd.Index(as_typed(found.to_numpy()))
+    if not _may_repeat(found):
+        return codes, found
+    merged = pd.factorize(found.map(identity))[0]
+    # Of several spellings of one level, the shortest stands for all.
+    by_length = np.argsort([len(level_label(value)) for value in found], kind="stable")
+    shortest = by_length[np.unique(merged[by_length], return_index=True)[1]]
+    return np.where(codes < 0, -1, merged[codes]), found[shortest]
+
+
+def _may_repeat(values: pd.Index) -> bool:
+    """Rule out quickly that two of these values have one identity. There may be millions."""
+    if values.dtype.kind == "f":
+        ordered = np.sort(values.to_numpy())
+        return bool(np.any(np.diff(ordered) < 1e-14 * np.abs(ordered[1:])))
+    if values.inferred_type == "string":
+        return not "".join(values.tolist()).isascii()
+    return bool(values.inferred_type.startswith("mixed"))
+
+
+@dataclass(frozen=True)
+class Levels:
+    """The levels of a category, the baseline first."""
+
+    values: pd.Index
+
+    @classmethod
+    def of(cls, series: pd.Series) -> tuple["Levels", Ints]:
+        """Return the levels that occur, and the level of each row."""
+        codes, values = factorize(series, sort=True)
+        return cls(values.rename(None)), codes
+
+    def labels(self) -> list[str]:
+        return [level_label(value) for value in self.values]
+
+    def label(self, code: int | np.intp) -> str:
+        return level_label(self.values[code])
+
+    def find(self, values: Any) -> Ints:
+        """Return the level that each value stands for, or -1."""
+        wanted = pd.Index(values, tupleize_cols=False)
+        if wanted.equals(self.values):
+            return np.arange(len(wanted))
+        places = np.array(self.values.astype(object).get_indexer(wanted.astype(object)))
+        for key in (identity, _loose_identity):
+            if len(lost := np.flatnonzero(places < 0)):
+                known = {key(value): place for place, value in enumerate(self.values)}
+                places[lost] = [known.get(key(value), -1) for value in wanted[lost]]
+        return places
+
+    def encode(self, series: pd.Series, name: str) -> Ints:
+        """Return the level of each new row, or -1 if it is missing."""
+        found, codes = Levels.of(series)
+        places = self.find(found.values)
+        if (places < 0).any():
+            raise DataError(
+                f"{name} has the level {found.label(places.argmin())!r}, which the fitted sample "
+                "lacks. Remove those rows, or check the spelling."
+            )
+        return np.append(places, -1)[codes]
+
+
+def _loose_identity(value: Any) -> str:
+    """Match a value that has passed through single precision, and True with 1."""
+    if isinstance(value, bool | np.bool_):
+        return str(int(value))
+    if isinstance(value, float) and not value.is_integer():
+        return str(np.float32(value))
+    return identity(value)
+
+
+def combinations(codes: list[Ints], rows: int) -> tuple[Ints, Ints]:
+    """Number the combinations of levels that occur, in the order of the levels.
+
+    Return the combination of each row, and the first row of each combination.
+    """
+    combined, first = np.zeros(rows, dtype=np.intp), np.zeros(1, dtype=np.intp)
+    for column in codes:
+        combined, found = pd.factorize(combined * (column.max() + 1) + column, sort=True)
+        first = np.full(len(found), rows, dtype=np.intp)
+        np.minimum.at(first, combined, np.arange(rows))
+    return combined, first

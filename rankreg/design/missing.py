@@ -1,0 +1,53 @@
+"""Which rows are incomplete: those in which the value of a term is missing."""
+
+from collections.abc import Sequence
+
+import numpy as np
+import pandas as pd
+
+from rankreg.arrays import Mask
+from rankreg.design.bases import State
+from rankreg.design.evaluate import Evaluator, columns_of
+from rankreg.design.table import Table
+from rankreg.design.values import is_missing
+from rankreg.errors import DataError, count, listing
+from rankreg.formula.tree import Missing, Node
+from rankreg.plan.expressions import needed_names
+
+
+def missing_values(
+    table: Table, nodes: Sequence[Node], wanted: Mask, states: dict[Node, State]
+) -> dict[str, Mask]:
+    """Return the rows that lack each column or term. Only the `wanted` rows are examined.
+
+    Most terms are missing wherever one of their columns is. One such as ifelse(works, wage, 0)
+    has to be computed to tell. What it learns from the data then stays fixed, in `states`, so
+    that ifelse(x > quantile(x, 0.99), NA, x) trims only once.
+    """
+    needed = dict.fromkeys(name for node in nodes for name in needed_names(node))
+    holes = {name.name: is_missing(table.column(name.name)) for name in needed}
+    rows = np.flatnonzero(wanted & ~any_of(holes, len(wanted)))
+    for node in nodes:
+        optional = [name for name in columns_of([node]) if name not in needed]
+        gaps = {name.name: is_missing(table.column(name.name)) for name in optional}
+        # A value that is undefined although nothing is missing, such as log(-1), stays an error.
+        suspect = any_of(gaps, len(wanted))[rows] | (Missing() in node.walk())
+        if suspect.any():
+            value = Evaluator.of(table, [node], rows, states).value(node)
+            holes[str(node)] = np.zeros(len(wanted), dtype=bool)
+            holes[str(node)][rows] = suspect & np.any(pd.isna(pd.DataFrame(value)), axis=1)
+    return holes
+
+
+def any_of(holes: dict[str, Mask], rows: int) -> Mask:
+    return np.asarray(np.any([np.zeros(rows, dtype=bool), *holes.values()], axis=0))
+
+
+def describe_missing(holes: dict[str, Mask], incomplete: Mask, policy: str) -> str:
+    """Say how many rows are incomplete and why, or stop if the policy is "raise"."""
+    counts = {name: int((mask & incomplete).sum()) for name, mask in holes.items()}
+    where = listing(f"{name}: {number:,}" for name, number in counts.items() if number)
+    rows = count(int(incomplete.sum()), "row")
+    if policy == "raise":
+        raise DataError(f"missing values in {rows} ({where}). Fill them, or pass missing='drop'.")
+    return f"{rows} with missing values ({where})"

@@ -1,0 +1,75 @@
+"""bs() and ns(), with the knots and the columns that R's splines package gives them."""
+
+from typing import Any
+
+import numpy as np
+import pandas as pd
+from scipy.interpolate import BSpline
+
+from rankreg.arrays import Floats
+from rankreg.checks import flag, number, whole
+from rankreg.design.bases import MAX_DEGREE, State, basis_frame, known_values
+from rankreg.errors import DataError
+from rankreg.plan.constants import as_tuple
+
+MAX_DF = 100
+
+
+def bs(
+    x: pd.Series, state: State, degree: int = 3, intercept: bool = False, **knots: Any
+) -> pd.DataFrame:
+    degree, intercept = whole(1, MAX_DEGREE)("degree", degree), flag("intercept", intercept)
+    if not state:
+        state["spline"] = _b_splines(_knots(x, degree + intercept, **knots), degree, intercept)
+    return basis_frame(x, state["spline"])
+
+
+def ns(x: pd.Series, state: State, intercept: bool = False, **knots: Any) -> pd.DataFrame:
+    """Return the cubic B-splines' combinations that have no curvature at the two boundaries."""
+    if not state:
+        places = _knots(x, 1 + flag("intercept", intercept), **knots)
+        cubic, ends = _b_splines(places, 3, intercept), places[[0, -1]]
+        straight = np.linalg.qr(cubic(ends, nu=2).T, mode="complete")[0][:, 2:]
+        state.update(spline=BSpline(cubic.t, cubic.c @ straight, 3), ends=ends)
+
+    def columns(values: Floats) -> Floats:
+        # Beyond the boundaries, each column goes on as a straight line.
+        inside, spline = values.clip(*state["ends"]), state["spline"]
+        return np.asarray(spline(inside) + (values - inside)[:, None] * spline(inside, nu=1))
+
+    return basis_frame(x, columns)
+
+
+def _b_splines(knots: Floats, degree: int, intercept: bool) -> BSpline:
+    columns = np.eye(len(knots) + degree - 1)
+    return BSpline(np.pad(knots, degree, "edge"), columns if intercept else columns[:, 1:], degree)
+
+
+def _knots(
+    x: pd.Series, fewest: int, df: Any = None, knots: Any = None, boundary_knots: Any = None
+) -> Floats:
+    """Return the knots, boundaries included. The basis has `fewest` columns with no inner knot."""
+    if df is not None and knots is not None:
+        raise DataError("df= and knots= both set the knots. Keep one.")
+    values = known_values(x)
+    ends = [values.min(), values.max()]
+    if boundary_knots is not None:
+        ends = sorted(number()("Boundary.knots", end) for end in as_tuple(boundary_knots))
+        values = values[(values >= ends[0]) & (values <= ends[-1])]
+    if len(ends) != 2 or ends[0] == ends[1] or not len(values):
+        raise DataError(f"a spline needs two different boundaries, with {x.name} between them")
+    if knots is None:
+        count = whole(fewest, MAX_DF)("df", fewest if df is None else df) - fewest
+        inner = np.quantile(values, np.linspace(0, 1, count + 2)[1:-1])
+    else:
+        inner = np.sort([number()("knots", knot) for knot in as_tuple(knots)])
+    if len(inner) > MAX_DF or np.any((inner < ends[0]) | (inner > ends[1])):
+        raise DataError(
+            f"a spline needs at most {MAX_DF} knots, inside the range of {x.name}. Change knots=."
+        )
+    # Tied quantiles stay as repeated knots. One on a boundary would give a useless column, so it
+    # moves an eighth of the way to the next knot.
+    distinct = np.unique([*ends, *inner])
+    inner[inner == ends[0]] += (distinct[1] - ends[0]) / 8
+    inner[inner == ends[1]] -= (ends[1] - distinct[-2]) / 8
+    return np.array([ends[0], *inner, ends[1]])

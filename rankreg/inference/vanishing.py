@@ -1,0 +1,128 @@
+"""Valid errors and tests where the first-order variance vanishes (docs/inference.md).
+
+The mean rank in a cell is 1/2 + 1/(2n) whatever the data. So some estimates have no first-order
+variance: in their influence function, the corrections for ranking cancel H1. What is left of such
+an estimate is a bias of order 1/n, which then has to count as part of its error.
+"""
+
+from dataclasses import dataclass
+from functools import cached_property
+
+import numpy as np
+from scipy import special
+
+from rankreg.arrays import Floats, Mask
+from rankreg.errors import DataError
+from rankreg.inference import Uncertainty, Wald, normal
+from rankreg.inference.analytic import Influence
+
+_CANCELLED = 0.25
+"""The corrections count as cancelling H1 if they leave less than this share of its variance."""
+_HARMLESS_BIAS = 1 / 3
+"""A bias of up to this many standard errors keeps a 5% test's size below 6.3%."""
+
+
+def _shortfall(left: Floats, squared_bias: Floats | float, rows: float) -> Floats:
+    """Return the variance to add. Every quantity is a share of the variance of H1."""
+    bias = np.where(squared_bias > _HARMLESS_BIAS**2 * left, squared_bias, 0)
+    return np.maximum(bias, 1 / rows - left)
+
+
+def added_variances(influence: Influence) -> Floats:
+    """Return what each estimate's variance lacks, taken on its own."""
+    _, total, direct = influence.variances
+    added = np.zeros(len(total))
+    if len(places := np.flatnonzero(total < _CANCELLED * direct)):
+        contrast = np.zeros((len(places), len(total)))
+        contrast[np.arange(len(places)), places] = 1
+        left, bias = total[places] / direct[places], influence.bias(contrast) ** 2 / direct[places]
+        added[places] = direct[places] * _shortfall(left, bias, influence.rows)
+    return added
+
+
+def added_covariance(influence: Influence, contrast: Floats) -> Floats:
+    """Return what the covariance of these contrasts lacks, in any combination of them."""
+    total, direct = influence.row_covariances(contrast)
+    scale = np.sqrt(np.diag(total + direct))
+    variances, axes = normal.principal_axes(total + direct)
+    to_white = (axes / np.sqrt(variances)).T / np.where(scale > 0, scale, 1)
+    # Along these axes both covariances are diagonal, and the two variances add up to one.
+    shares, turn = np.linalg.eigh(to_white @ total @ to_white.T)
+    cancelled = shares < _CANCELLED * (1 - shares)
+    if not cancelled.any():
+        return np.zeros_like(total)
+    shares, turn = shares[cancelled], turn[:, cancelled]
+    bias = turn.T @ to_white @ influence.bias(contrast) / np.sqrt(1 - shares)
+    added = (1 - shares) * _shortfall(shares / (1 - shares), bias @ bias, influence.rows)
+    back = scale[:, None] * (axes * np.sqrt(variances)) @ turn
+    return np.asarray((back * added) @ back.T)
+
+
+@dataclass(frozen=True)
+class Widened:
+    """Another Uncertainty, widened where its variance vanishes, and withheld where it has none."""
+
+    inner: Uncertainty
+    influence: Influence | None
+    """None for a statistic that has no derivative."""
+    smallest: Floats | float
+    """The smallest standard error that each estimate can have, as its measure states it."""
+    withheld: Mask
+    seed: int
+
+    @cached_property
+    def _se(self) -> Floats:
+        se = self.inner.se()
+        if self.influence is not None:
+            se = np.hypot(se, np.sqrt(added_variances(self.influence)))
+        return np.where(self.withheld, np.nan, np.maximum(se, self.smallest))
+
+    @property
+    def widened(self) -> Mask:
+        return self._se > self.inner.se()
+
+    def se(self) -> Floats:
+        return self._se
+
+    def vcov(self) -> Floats:
+        vcov, lacking = self.inner.vcov().copy(), np.isnan(self._se)
+        vcov[self.widened, self.widened] = self._se[self.widened] ** 2
+        vcov[lacking] = vcov[:, lacking] = np.nan
+        return vcov
+
+    def p_values(self, statistics: Floats) -> Floats:
+        usual = self.inner.p_values(np.nan_to_num(statistics, posinf=np.inf, neginf=-np.inf))
+        by_normal = 2 * special.ndtr(-np.abs(statistics))
+        return np.where(self.widened | np.isnan(self._se), by_normal, usual)
+
+    def critical_values(self, level: float, simultaneous: bool) -> Floats:
+        if not simultaneous:
+            usual = self.inner.critical_values(level, simultaneous)
+            return np.where(self.widened, normal.two_sided(level), usual)
+        if not (self.widened | np.isnan(self._se)).any():
+            return self.inner.critical_values(level, simultaneous)
+        joint = normal.sup_t(np.nan_to_num(self.inner.vcov()), level, self.seed)
+        return self.critical_values(level, simultaneous=False).clip(min=joint)
+
+    def _added(self, contrast: Floats) -> Floats:
+        if np.isnan(self._se[contrast.any(axis=0)]).any():
+            raise DataError(
+                "this cannot be tested, because it involves an estimate that has no standard "
+                "error. tidy() shows which, and the warnings say why."
+            )
+        lacking = np.nan_to_num(np.square(self.smallest) - self.inner.se() ** 2).clip(min=0)
+        added = (contrast * lacking) @ contrast.T
+        if self.influence is not None:
+            added += added_covariance(self.influence, contrast)
+        return np.asarray(added)
+
+    def covariance(self, contrast: Floats) -> Floats:
+        return self._added(contrast) + self.inner.covariance(contrast)
+
+    def wald(self, contrast: Floats, gap: Floats) -> Wald:
+        if not (added := self._added(contrast)).any():
+            return self.inner.wald(contrast, gap)
+        return normal.wald(self.inner.covariance(contrast) + added, gap)
+
+    def describe(self) -> str:
+        return self.inner.describe()
