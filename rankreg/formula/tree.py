@@ -201,6 +201,10 @@ def ungrouped(node: Node) -> Node:
 
 def is_condition(node: Node) -> bool:
     """Say whether the node compares, or joins comparisons."""
+    if isinstance(node, Chain) and node.rest[0][0] == "%in%":
+        # Before a list of constants it asks for membership. Between terms it nests them.
+        first = next(own for own in node.rest[0][1].walk() if not isinstance(own, Chain | Unary))
+        return isinstance(first, Number | Vector) or getattr(first, "function", "") in ("c", "seq")
     if isinstance(node, Chain):
         return node.rest[0][0] in ("==", "!=", "<", "<=", ">", ">=", "&", "and", "|", "or")
     return isinstance(node, Unary) and node.operator == "!"
