@@ -3,13 +3,13 @@
 from typing import Any
 
 from rankreg.arguments import explains_misuse
-from rankreg.design.row_values import with_row_values
-from rankreg.design.table import Table
+from rankreg.data.table import Table
 from rankreg.errors import warn
 from rankreg.model import BUILDERS
 from rankreg.plan.compile import compile_plan
 from rankreg.plan.plan import Plan
 from rankreg.results.fit import Fit
+from rankreg.sampling.row_values import with_row_values
 
 
 @explains_misuse

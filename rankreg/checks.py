@@ -49,7 +49,7 @@ def coverage(level: Any) -> float:
     return value
 
 
-def whole(low: int, high: float = math.inf) -> Check:
+def integer_between(low: int, high: float = math.inf) -> Check:
     def check(name: str, value: Any) -> int:
         if isinstance(value, Integral) and not isinstance(value, bool):
             number = int(value)

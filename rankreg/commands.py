@@ -12,7 +12,7 @@ import pandas as pd
 
 from rankreg.api import explain, fit
 from rankreg.batch.running import run
-from rankreg.design.levels import label_of
+from rankreg.data.levels import label_of
 from rankreg.errors import RankregError, collected, count, listing, warn
 from rankreg.files.reading import read_data
 from rankreg.files.writing import protect, write_atomically

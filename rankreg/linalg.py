@@ -6,7 +6,7 @@ import numpy as np
 from scipy import linalg, sparse
 
 from rankreg.arrays import Floats, Ints, Mask, Matrix, blocks
-from rankreg.memory import reserve
+from rankreg.memory import require_memory
 
 COLLINEAR = 1e-7
 """A column is collinear if the others leave less than this share of its norm, as in R's lm()."""
@@ -24,7 +24,9 @@ def dense(matrix: Matrix) -> Floats:
         return np.asarray(matrix, dtype=float)
     rows, width = matrix.shape
     # Callers go on to copy it.
-    reserve(2 * rows * width, f"a table of {rows:,} rows by {width:,} columns", "Use fewer levels.")
+    require_memory(
+        2 * rows * width, f"a table of {rows:,} rows by {width:,} columns", "Use fewer levels."
+    )
     return np.asarray(matrix.toarray(), dtype=float)
 
 
@@ -50,7 +52,7 @@ def gram(matrix: Matrix, weights: Floats) -> Floats:
     return total
 
 
-def triangle(matrix: Matrix, weights: Floats) -> Floats:
+def qr_factor(matrix: Matrix, weights: Floats) -> Floats:
     """Return the upper triangular R with R'R = X'WX.
 
     Cholesky is quick but loses twice the digits, so nearly collinear columns go through QR.
@@ -59,12 +61,12 @@ def triangle(matrix: Matrix, weights: Floats) -> Floats:
     try:
         upper: Floats = linalg.cholesky(products)
     except linalg.LinAlgError:
-        return _qr_triangle(matrix, weights)
+        return _factor_by_qr(matrix, weights)
     safe = np.all(np.diag(upper) > _SAFE_PIVOT * np.sqrt(np.diag(products)))
-    return upper if safe else _qr_triangle(matrix, weights)
+    return upper if safe else _factor_by_qr(matrix, weights)
 
 
-def _qr_triangle(matrix: Matrix, weights: Floats) -> Floats:
+def _factor_by_qr(matrix: Matrix, weights: Floats) -> Floats:
     length, width = matrix.shape
     by_row = matrix.tocsr() if sparse.issparse(matrix) else matrix
     upper = np.zeros((width, width))
@@ -110,7 +112,7 @@ class Selection:
 
 def select_columns(matrix: Matrix, weights: Floats, priority: Ints | None = None) -> Selection:
     """Keep each column that the columns before it, in the order of `priority`, do not explain."""
-    return independent_columns(triangle(matrix, weights), weights.sum(), priority)
+    return independent_columns(qr_factor(matrix, weights), weights.sum(), priority)
 
 
 def independent_columns(upper: Floats, total: float, priority: Ints | None = None) -> Selection:
@@ -144,7 +146,7 @@ class Basis:
 
     @classmethod
     def of(cls, covariates: Floats, weights: Floats) -> "Basis":
-        upper = triangle(covariates, weights / weights.sum())
+        upper = qr_factor(covariates, weights / weights.sum())
         upper = upper * np.sign(np.diag(upper))[:, None]
         rotation = linalg.solve_triangular(upper, np.eye(len(upper))).T
         return cls(rotation, rotation @ covariates.T)

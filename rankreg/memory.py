@@ -23,7 +23,7 @@ def free_bytes() -> int:
     return max(0, int(min(room)))
 
 
-def reserve(numbers: float, what: str, cure: str) -> None:
+def require_memory(numbers: float, what: str, cure: str) -> None:
     """Check that there is room for this many numbers of eight bytes."""
     if (needed := 8 * numbers) > _ALWAYS_FITS and needed > (free := free_bytes()):
         raise DataError(

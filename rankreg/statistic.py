@@ -12,7 +12,7 @@ from rankreg.arrays import Floats, Ints, Matrix
 from rankreg.ranks import Ranks
 
 
-class FirstStep(Protocol):
+class Distributions(Protocol):
     """What a backend estimates before any statistic: ranks, or a model of the true values."""
 
     @property
@@ -23,7 +23,7 @@ class FirstStep(Protocol):
 
 
 @runtime_checkable
-class Restorable(FirstStep, Protocol):
+class Restorable(Distributions, Protocol):
     """A first step that is slow to fit and small to store. All measures then share its draws."""
 
     def saved(self) -> Any: ...

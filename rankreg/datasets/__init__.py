@@ -7,7 +7,7 @@ import pandas as pd
 from scipy import special
 
 from rankreg.arrays import Floats
-from rankreg.checks import whole
+from rankreg.checks import integer_between
 
 __all__ = ["galton", "mobility"]
 
@@ -66,8 +66,8 @@ def mobility(n: int = 2000, seed: int = 0) -> pd.DataFrame:
     >>> list(mobility(100))
     ['child', 'father', 'educ', 'canton', 'sex', 'cohort', 'family', 'weight']
     """
-    n = int(whole(1, 10**8)("n", n))
-    rng = np.random.default_rng(whole(0)("seed", seed))
+    n = int(integer_between(1, 10**8)("n", n))
+    rng = np.random.default_rng(integer_between(0)("seed", seed))
     family = np.cumsum(np.append(0, rng.random(n - 1) > 0.05))
     educ = (8 + rng.binomial(10, 0.45, n))[family]
     canton = rng.integers(len(_CANTONS), size=n)[family]

@@ -1,1 +1,1 @@
-"""Plan and table to arrays: which rows are used, and what each expression is worth in them."""
+"""The outcome and the regressors, as functions of the ranks."""

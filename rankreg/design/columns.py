@@ -5,8 +5,8 @@ from dataclasses import dataclass
 import numpy as np
 
 from rankreg.arrays import Matrix
+from rankreg.data.variables import Variables
 from rankreg.design.matrix import Column, MatrixSpec
-from rankreg.design.variables import Variables
 from rankreg.errors import DataError, listing
 from rankreg.linalg import Selection, dense
 

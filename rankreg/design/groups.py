@@ -8,10 +8,10 @@ import numpy as np
 import pandas as pd
 
 from rankreg.arrays import Floats, Ints, Mask
-from rankreg.design.cells import Cells
+from rankreg.data.cells import Cells
+from rankreg.data.values import kind_of
+from rankreg.data.variables import Variables
 from rankreg.design.matrix import is_category
-from rankreg.design.values import kind_of
-from rankreg.design.variables import Variables
 from rankreg.errors import DataError, count, listing
 from rankreg.formula.terms import Term
 from rankreg.formula.tree import Marker, Name

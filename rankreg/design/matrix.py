@@ -20,13 +20,13 @@ from formulaic.parser.types import Term as FormulaicTerm
 from scipy import sparse
 
 from rankreg.arrays import Matrix
-from rankreg.design.levels import Levels
-from rankreg.design.values import kind_of, numbers, stray_text
-from rankreg.design.variables import Variables
+from rankreg.data.levels import Levels
+from rankreg.data.values import kind_of, numbers, stray_text
+from rankreg.data.variables import Variables
 from rankreg.errors import DataError, listing
 from rankreg.formula.terms import Term, factors_of, term_text
 from rankreg.formula.tree import Marker, Node
-from rankreg.memory import reserve
+from rankreg.memory import require_memory
 
 MAX_COLUMNS = 10_000
 _LARGEST = 1e100
@@ -146,7 +146,7 @@ class MatrixSpec:
     def _check_memory(self, rows: int) -> None:
         """A fit holds about three copies of the matrix, and a few square ones."""
         stored = 2 * self._filled if self._is_sparse() else self.width
-        reserve(
+        require_memory(
             rows * (3 * stored + _VECTORS) + 6 * self.width**2,
             f"a fit of {rows:,} rows and {self.width:,} columns",
             "Use fewer rows or terms.",

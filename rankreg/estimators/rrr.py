@@ -14,8 +14,8 @@ from rankreg.linalg import (
     independent_columns,
     is_singular,
     least_squares,
+    qr_factor,
     solve_normal,
-    triangle,
 )
 from rankreg.statistic import Partial, Ranked
 
@@ -71,7 +71,7 @@ class Regression:
 
     def __call__(self, ranked: Ranked) -> "RegressionFit":
         matrix = self.regressors.at(ranked.ranks)
-        upper = triangle(matrix, ranked.weights)
+        upper = qr_factor(matrix, ranked.weights)
         outcome, weights = self.outcome(ranked), ranked.weights
         if not is_singular(upper):
             solution = least_squares(matrix, outcome, weights, upper)
@@ -149,9 +149,9 @@ class RegressionFit:
         """Return the Eicker-White or the clustered variances, which take the ranks as known."""
         scores = self.ranked.weights * self.residuals
         if clusters is None:
-            meat = triangle(self.matrix, scores**2)
+            meat = qr_factor(self.matrix, scores**2)
         else:
             sums = sparse.csr_array((scores, (clusters, np.arange(len(scores))))) @ self.matrix
             count = len(np.unique(clusters))
-            meat = triangle(sums, np.full(sums.shape[0], count / (count - 1)))
+            meat = qr_factor(sums, np.full(sums.shape[0], count / (count - 1)))
         return np.asarray(np.sum(solve_normal(self.upper, meat.T) ** 2, axis=1))

@@ -10,7 +10,7 @@ import numpy as np
 import pandas as pd
 
 from rankreg.arrays import Ints
-from rankreg.design.values import LOOKS_NUMERIC
+from rankreg.data.values import LOOKS_NUMERIC
 from rankreg.errors import DataError, listing, warn
 from rankreg.files.options import ReadOptions
 

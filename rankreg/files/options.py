@@ -5,7 +5,7 @@ from collections.abc import Mapping
 from dataclasses import asdict, dataclass, fields
 from typing import Any
 
-from rankreg.checks import one_of, refuse, text, whole
+from rankreg.checks import integer_between, one_of, refuse, text
 from rankreg.errors import FormulaError, hint
 
 
@@ -58,7 +58,7 @@ _CHECKS = {
     "encoding": _encoding,
     "sep": _separator,
     "decimal": one_of(".", ","),
-    "header": whole(1),
+    "header": integer_between(1),
     "na_values": _words,
     "sheet": text("the name of a sheet"),
 }

@@ -13,7 +13,7 @@ from typing import Any
 
 import pandas as pd
 
-from rankreg.design.levels import level_label
+from rankreg.data.levels import level_label
 from rankreg.errors import DataError, RankregError, listing, warn
 from rankreg.files.grid import to_frame
 from rankreg.files.options import ReadOptions

@@ -10,7 +10,7 @@ from scipy import special
 from rankreg.arrays import Floats, Ints, blocks
 from rankreg.inference import Wald, normal
 from rankreg.linalg import dense
-from rankreg.memory import reserve
+from rankreg.memory import require_memory
 from rankreg.ranks import Ranks
 from rankreg.statistic import Differentiable, Part, Partial, Ranked
 
@@ -51,7 +51,7 @@ def _in_weights(ranked: Ranked, partial: Partial) -> Floats:
 def influence(ranked: Ranked, value: Differentiable, part: Part | None = None) -> Floats:
     """Return the influence function, or one part of it: ranked rows by estimates."""
     count, rows = len(value.values), len(ranked.all_weights)
-    reserve(
+    require_memory(
         count * rows,
         f"the influence of {rows:,} rows on {count:,} coefficients",
         "se() and vcov() do without it.",
@@ -165,7 +165,7 @@ class Analytic:
     @cached_property
     def _vcov(self) -> Floats:
         count = len(self.influence.value.values)
-        normal.reserve_covariance(count)
+        normal.require_covariance_memory(count)
         return self.covariance(np.eye(count))
 
     def se(self) -> Floats:

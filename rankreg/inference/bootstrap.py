@@ -12,7 +12,7 @@ from rankreg.arrays import Floats, Mask
 from rankreg.errors import DataError
 from rankreg.inference import Wald, normal
 from rankreg.inference.resampler import Resampler
-from rankreg.memory import reserve
+from rankreg.memory import require_memory
 from rankreg.statistic import Statistic
 
 _STILL = 1e-9
@@ -82,7 +82,7 @@ class Bootstrap:
     def deviations(self) -> Floats:
         """Each good draw less the estimate, at the scale of the full sample."""
         resampling, count = self.resampler.resampling, len(self.estimate)
-        reserve(
+        require_memory(
             4 * resampling.reps * count,
             f"{resampling.reps:,} draws of {count:,} estimates",
             "Lower reps=, or ask for fewer estimates.",
@@ -114,7 +114,7 @@ class Bootstrap:
         return self._se
 
     def vcov(self) -> Floats:
-        normal.reserve_covariance(len(self.estimate))
+        normal.require_covariance_memory(len(self.estimate))
         shape = normal.correlation(np.atleast_2d(np.cov(self._filled, rowvar=False)))
         return np.asarray(shape * np.outer(self._se, self._se))
 

@@ -8,7 +8,7 @@ from scipy import special
 from rankreg.arrays import Floats, blocks, generator
 from rankreg.errors import DataError
 from rankreg.inference import Wald
-from rankreg.memory import reserve
+from rankreg.memory import require_memory
 
 _NULL_VARIANCE = 1e-10
 _DRAWS = 100_000
@@ -77,5 +77,7 @@ def sup_t(vcov: Floats, level: float, seed: int) -> float:
     return float(np.clip(np.quantile(np.concatenate(largest), level), two_sided(level), sidak))
 
 
-def reserve_covariance(count: int) -> None:
-    reserve(3 * count**2, f"the covariance of {count:,} estimates", "Ask for fewer at a time.")
+def require_covariance_memory(count: int) -> None:
+    require_memory(
+        3 * count**2, f"the covariance of {count:,} estimates", "Ask for fewer at a time."
+    )

@@ -11,8 +11,8 @@ import numpy as np
 from rankreg.arrays import Floats, Mask
 from rankreg.errors import DataError, Degenerate, listing, warn
 from rankreg.inference.parallel import Workers
-from rankreg.inference.weights import Resampling
-from rankreg.statistic import FirstStep, Restorable, Statistic
+from rankreg.sampling.resampling import Resampling
+from rankreg.statistic import Distributions, Restorable, Statistic
 
 MOST_FAILURES = 0.1
 _UNDEFINED = "a rare category or a small group had too few rows"
@@ -22,7 +22,7 @@ _UNDEFINED = "a rare category or a small group had too few rows"
 class Draw:
     """Everything that a worker needs to compute any one draw."""
 
-    first: FirstStep
+    first: Distributions
     resampling: Resampling
     statistic: Statistic[Any] | None
     """None asks for the first step itself, in its saved form."""
@@ -49,7 +49,7 @@ class Draw:
 
 @dataclass(frozen=True)
 class Resampler:
-    first: FirstStep
+    first: Distributions
     resampling: Resampling
     workers: Workers
 

@@ -2,7 +2,7 @@
 
 from collections.abc import Callable
 
-from rankreg.design.table import Table
+from rankreg.data.table import Table
 from rankreg.model.base import Model
 from rankreg.model.latent import LatentModel
 from rankreg.model.ranked import RankedModel

@@ -10,13 +10,13 @@ import numpy as np
 import pandas as pd
 
 from rankreg.arrays import Floats, Ints, Mask
-from rankreg.design.levels import bracketed
-from rankreg.design.sample import Sample
-from rankreg.design.table import Table
+from rankreg.data.levels import bracketed
+from rankreg.data.table import Table
 from rankreg.errors import DataError, listing
-from rankreg.memory import reserve
+from rankreg.memory import require_memory
 from rankreg.plan.plan import Plan
-from rankreg.statistic import FirstStep, Statistic, Value
+from rankreg.sampling.rows import Sample
+from rankreg.statistic import Distributions, Statistic, Value
 
 
 @dataclass(frozen=True)
@@ -25,7 +25,7 @@ class Curves:
 
     x: str
     y: str
-    observed: Callable[[], FirstStep]
+    observed: Callable[[], Distributions]
 
 
 @dataclass(frozen=True)
@@ -88,7 +88,7 @@ class Model(ABC):
     plan: Plan
     table: Table
     sample: Sample
-    first: FirstStep
+    first: Distributions
     coefficients: Measure
     value: Value
     """The coefficients' statistic at the sample's own weights."""
@@ -157,7 +157,7 @@ def product_index(*parts: Sequence[pd.Index] | pd.Index) -> pd.Index:
     # A group's column may be called origin, too.
     names = [f"{n}_group" if n in names[place + 1 :] else n for place, n in enumerate(names)]
     size = prod(map(len, frames))
-    reserve(20 * size, f"a table of {size:,} estimates", "Use fewer groups, bins or points.")
+    require_memory(20 * size, f"a table of {size:,} estimates", "Use fewer groups, bins or points.")
     positions = pd.MultiIndex.from_product([range(len(frame)) for frame in frames])
     arrays = [
         column.take(positions.codes[number])

@@ -4,9 +4,9 @@ import numpy as np
 import pandas as pd
 
 from rankreg.arrays import Floats, Ints, Mask, generator
-from rankreg.design.cells import Cells
+from rankreg.data.cells import Cells
+from rankreg.data.variables import Variables
 from rankreg.design.matrix import Factor, MatrixSpec
-from rankreg.design.variables import Variables
 from rankreg.errors import count, listing
 from rankreg.estimators.rrr import Regression
 from rankreg.formula.tree import Marker

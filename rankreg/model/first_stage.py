@@ -7,8 +7,8 @@ from math import prod
 import numpy as np
 
 from rankreg.arrays import Floats
-from rankreg.design.cells import Cells
-from rankreg.design.levels import level_label
+from rankreg.data.cells import Cells
+from rankreg.data.levels import level_label
 from rankreg.errors import count, listing
 from rankreg.formula.tree import Text
 from rankreg.linalg import effective_rows

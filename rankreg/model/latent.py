@@ -7,9 +7,8 @@ import numpy as np
 import pandas as pd
 
 from rankreg.arrays import Floats
-from rankreg.design.sample import choose_sample
-from rankreg.design.table import Table
-from rankreg.design.variables import Variables
+from rankreg.data.table import Table
+from rankreg.data.variables import Variables
 from rankreg.errors import DataError, Degenerate, FormulaError
 from rankreg.estimators.measurement_error import measures
 from rankreg.estimators.measurement_error.copulas import FAMILIES
@@ -19,6 +18,7 @@ from rankreg.model.base import Curves, Measure, Model, Scatter, product_index
 from rankreg.model.latent_review import observed_ranks, observed_slope, review, shrunken
 from rankreg.model.latent_sides import LatentStage
 from rankreg.plan.plan import Plan
+from rankreg.sampling.rows import choose_rows
 
 
 @dataclass(frozen=True)
@@ -30,7 +30,7 @@ class LatentModel(Model):
 
     @classmethod
     def of(cls, plan: Plan, table: Table) -> "LatentModel":
-        sample = choose_sample(table, plan.variables(), plan.condition, plan.options)
+        sample = choose_rows(table, plan.variables(), plan.condition, plan.options)
         variables = Variables.of(table, plan.variables(), sample.positions, sample.states)
         warnings = [*plan.warnings, *sample.warnings, *variables.warnings]
         copula = plan.options.copula

@@ -5,10 +5,10 @@ from dataclasses import dataclass
 import numpy as np
 
 from rankreg.arrays import Floats
+from rankreg.data.levels import Levels
+from rankreg.data.values import numbers
+from rankreg.data.variables import Variables
 from rankreg.design.columns import IndependentColumns
-from rankreg.design.levels import Levels
-from rankreg.design.values import numbers
-from rankreg.design.variables import Variables
 from rankreg.errors import DataError, FormulaError, listing
 from rankreg.estimators.measurement_error.likelihood import KNOTS, Specification
 from rankreg.estimators.measurement_error.noise import SHAPES
@@ -16,7 +16,7 @@ from rankreg.estimators.measurement_error.side import LifeCycle, Side
 from rankreg.linalg import Basis
 from rankreg.model.stages import covariate_matrix
 from rankreg.plan.options import Options
-from rankreg.plan.stages import RankStage
+from rankreg.plan.stages import PlannedStage
 
 MIN_ROWS = 100
 MAX_PARAMETERS = 2_000
@@ -27,7 +27,7 @@ _SMALL_AGE = 30
 
 @dataclass(frozen=True)
 class LatentStage:
-    planned: RankStage
+    planned: PlannedStage
     side: Side
     covariates: IndependentColumns
     rotation: Floats
@@ -37,7 +37,7 @@ class LatentStage:
     def of(
         cls,
         number: int,
-        planned: RankStage,
+        planned: PlannedStage,
         variables: Variables,
         weights: Floats,
         options: Options,
@@ -92,7 +92,7 @@ def _check_continuous(name: str, values: Floats, weights: Floats) -> list[str]:
     ]
 
 
-def _check_identified(planned: RankStage, side: Side) -> None:
+def _check_identified(planned: PlannedStage, side: Side) -> None:
     if side.units[1] <= 1e-6 * side.values.std():
         raise DataError(f"the covariates give {side.name} exactly. Remove the one that does.")
     if side.is_estimated and len(side.columns) == 1:
@@ -104,7 +104,7 @@ def _check_identified(planned: RankStage, side: Side) -> None:
 
 
 def _life_cycle(
-    planned: RankStage, variables: Variables, warnings: list[str]
+    planned: PlannedStage, variables: Variables, warnings: list[str]
 ) -> tuple[LifeCycle | None, tuple[str, ...]]:
     if planned.age is None:
         return None, ()

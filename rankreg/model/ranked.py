@@ -8,11 +8,10 @@ import numpy as np
 import pandas as pd
 
 from rankreg.arrays import Floats, Matrix
+from rankreg.data.table import Table
+from rankreg.data.values import numbers
+from rankreg.data.variables import Variables
 from rankreg.design.groups import UnfitGroups, grouping_factors, unfit_groups
-from rankreg.design.sample import Sample, choose_sample
-from rankreg.design.table import Table
-from rankreg.design.values import numbers
-from rankreg.design.variables import Variables
 from rankreg.errors import DataError, FormulaError, count, hint, listing, warn
 from rankreg.estimators import mobility
 from rankreg.estimators.crrr import PairFit, PairSlope
@@ -28,6 +27,7 @@ from rankreg.model.stages import Stage, StageBuilder
 from rankreg.plan.plan import Plan
 from rankreg.ranks.empirical import EmpiricalRanks
 from rankreg.ranks.ties import TieGroups
+from rankreg.sampling.rows import Sample, choose_rows
 from rankreg.statistic import Ranked, Statistic
 
 _ONE_RANK = "One of the two ranks takes a single value there."
@@ -47,7 +47,7 @@ class RankedModel(Model):
 
     @classmethod
     def of(cls, plan: Plan, table: Table) -> "RankedModel":
-        sample = choose_sample(table, plan.variables(), plan.condition, plan.options)
+        sample = choose_rows(table, plan.variables(), plan.condition, plan.options)
         if sample.nobs < 3:
             raise DataError(f"too few rows: {sample.nobs} left, and a fit needs at least 3")
         variables, inside = _evaluate(plan, table, sample)

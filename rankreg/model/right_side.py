@@ -6,9 +6,10 @@ from dataclasses import dataclass
 import numpy as np
 
 from rankreg.arrays import Floats, Ints, Mask, Matrix
-from rankreg.design.cells import Cells
+from rankreg.data.cells import Cells
+from rankreg.data.evaluate import columns_of
+from rankreg.data.variables import Variables
 from rankreg.design.columns import IndependentColumns
-from rankreg.design.evaluate import columns_of
 from rankreg.design.groups import (
     grouping_factors,
     numeric_group_warnings,
@@ -16,7 +17,6 @@ from rankreg.design.groups import (
     with_group_intercepts,
 )
 from rankreg.design.matrix import Column, MatrixSpec
-from rankreg.design.variables import Variables
 from rankreg.errors import DataError, count
 from rankreg.estimators.rrr import Regressors
 from rankreg.formula.terms import factors_of

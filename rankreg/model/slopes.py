@@ -3,7 +3,7 @@
 import numpy as np
 
 from rankreg.arrays import Floats
-from rankreg.design.cells import Cells
+from rankreg.data.cells import Cells
 from rankreg.design.matrix import Column
 from rankreg.formula.tree import Node
 from rankreg.model.right_side import RightSide

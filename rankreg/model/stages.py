@@ -6,17 +6,17 @@ import numpy as np
 import pandas as pd
 
 from rankreg.arrays import Floats, Keys
-from rankreg.design import values
-from rankreg.design.cells import Cells
+from rankreg.data import values
+from rankreg.data.cells import Cells
+from rankreg.data.variables import Variables
 from rankreg.design.columns import IndependentColumns
 from rankreg.design.matrix import MatrixSpec, is_category
-from rankreg.design.variables import Variables
 from rankreg.errors import DataError
 from rankreg.formula.terms import Term, factors_of
 from rankreg.formula.tree import plain_label
 from rankreg.linalg import Basis, dense, select_columns
 from rankreg.plan.options import Options
-from rankreg.plan.stages import RankStage
+from rankreg.plan.stages import PlannedStage
 from rankreg.ranks import Ranks
 from rankreg.ranks.conditional import ConditionalRanks, DistributionModel
 from rankreg.ranks.empirical import EmpiricalRanks
@@ -30,7 +30,7 @@ _UNRESOLVED = 0.005
 class Stage:
     """How one marker's variable and covariates are read from a table."""
 
-    planned: RankStage
+    planned: PlannedStage
     kind: values.Kind
     order: pd.Index | None
     given: Cells | IndependentColumns
@@ -59,7 +59,7 @@ class StageBuilder:
         default_factory=dict
     )
 
-    def fit(self, planned: RankStage) -> tuple[Stage, Ranks]:
+    def fit(self, planned: PlannedStage) -> tuple[Stage, Ranks]:
         given, basis = self._given(planned)
         series = self.variables.series(planned.marker.value)
         kind = values.kind_of(series)
@@ -84,7 +84,7 @@ class StageBuilder:
             ties, self.weights, planned.omega, counts_self=planned.kind == "r"
         )
 
-    def _regress(self, planned: RankStage, ties: TieGroups, basis: Basis) -> Ranks:
+    def _regress(self, planned: PlannedStage, ties: TieGroups, basis: Basis) -> Ranks:
         options = self.options
 
         def fit(model: DistributionModel) -> ConditionalRanks:
@@ -103,7 +103,7 @@ class StageBuilder:
         except DataError as error:
             raise DataError(f"in {planned.label}: {error}") from None
 
-    def _given(self, planned: RankStage) -> tuple[Cells | IndependentColumns, Basis | None]:
+    def _given(self, planned: PlannedStage) -> tuple[Cells | IndependentColumns, Basis | None]:
         factors = factors_of(planned.given)
         all_categories = all(is_category(node, self.variables) for node in factors)
         crossed = all_categories and len(factors) == max(map(len, planned.given), default=0)
@@ -113,7 +113,7 @@ class StageBuilder:
             self._shared[planned.given] = self._covariates(planned)
         return self._shared[planned.given]
 
-    def _covariates(self, planned: RankStage) -> tuple[Cells | IndependentColumns, Basis | None]:
+    def _covariates(self, planned: PlannedStage) -> tuple[Cells | IndependentColumns, Basis | None]:
         columns, matrix = covariate_matrix(planned, self.variables, self.weights)
         self.warnings += columns.warnings(f"the covariates {planned.covariates}")
         factors = columns.spec.factors
@@ -133,7 +133,7 @@ def _few_values(series: pd.Series, most: int) -> bool:
 
 
 def covariate_matrix(
-    planned: RankStage, variables: Variables, weights: Floats
+    planned: PlannedStage, variables: Variables, weights: Floats
 ) -> tuple[IndependentColumns, Floats]:
     spec = MatrixSpec.of(planned.given, True, variables, plain_label, MAX_COVARIATES)
     matrix, built = spec.build(variables)

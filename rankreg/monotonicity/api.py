@@ -10,9 +10,9 @@ import pandas as pd
 
 from rankreg.arguments import explains_misuse, methods_explain_misuse
 from rankreg.arrays import generator
-from rankreg.checks import number, one_of, whole
-from rankreg.design.levels import label_of
-from rankreg.design.table import Table
+from rankreg.checks import integer_between, number, one_of
+from rankreg.data.levels import label_of
+from rankreg.data.table import Table
 from rankreg.errors import DataError, FormulaError, count, listing, warn
 from rankreg.formula.tree import plain_label
 from rankreg.monotonicity.null import ExtremeValue, Shuffled, norming_constant
@@ -239,7 +239,7 @@ def _null(
             f"the bootstrap would hold {size:,} scores, and the limit is {_MOST_SHUFFLED:,}. "
             "Use method='refined', or fewer grid points."
         )
-    reps = whole(19, MAX_REPS)("reps", _REPS if reps is None else reps)
+    reps = integer_between(19, MAX_REPS)("reps", _REPS if reps is None else reps)
     rng = generator(seed, "shuffle")
     draws = np.max([process.shuffled_peaks(reps, rng) for process in setup.processes], axis=0)
     return Shuffled(draws), f"bootstrap, shuffling the outcome; {reps:,} draws, seed {seed}"

@@ -6,17 +6,17 @@ from typing import Any
 import numpy as np
 
 from rankreg.arrays import Floats, Keys
-from rankreg.design.cells import Cells
-from rankreg.design.sample import Sample, choose_sample
-from rankreg.design.table import Table
-from rankreg.design.values import keys, numbers
-from rankreg.design.variables import Variables
+from rankreg.data.cells import Cells
+from rankreg.data.table import Table
+from rankreg.data.values import keys, numbers
+from rankreg.data.variables import Variables
 from rankreg.errors import DataError, count
 from rankreg.formula.tree import Marker, Node
 from rankreg.model.stages import StageBuilder
 from rankreg.monotonicity.process import Process
 from rankreg.monotonicity.windows import MIN_ROWS, bridges_gaps, group_process, unbridged
 from rankreg.plan.monotonicity import MonotonicityPlan
+from rankreg.sampling.rows import Sample, choose_rows
 
 MAX_VECTOR_ROWS = 20_000
 _MOST_TIED_PAIRS = 0.15
@@ -38,7 +38,7 @@ class Setup:
     def of(
         cls, plan: MonotonicityPlan, table: Table, bandwidth: Any, grid: Any, **settings: Any
     ) -> "Setup":
-        sample = choose_sample(table, plan.variables(), plan.condition, plan.options)
+        sample = choose_rows(table, plan.variables(), plan.condition, plan.options)
         if len(plan.regressors) > 1 and sample.nobs > MAX_VECTOR_ROWS:
             raise DataError(
                 f"several regressors need every pair of rows, so the limit is {MAX_VECTOR_ROWS:,} "

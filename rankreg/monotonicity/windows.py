@@ -5,7 +5,7 @@ from typing import Any
 import numpy as np
 
 from rankreg.arrays import Floats, Keys
-from rankreg.checks import is_several, number, number_list, whole
+from rankreg.checks import integer_between, is_several, number, number_list
 from rankreg.errors import FormulaError
 from rankreg.monotonicity.process import KERNELS, Process
 from rankreg.plan.monotonicity import MonotonicityPlan
@@ -79,7 +79,7 @@ def group_process(
         )
     is_count = not is_several(grid)
     if is_count:
-        size = whole(2, MAX_GRID_POINTS)("grid", _POINTS[width] if grid is None else grid)
+        size = integer_between(2, MAX_GRID_POINTS)("grid", _POINTS[width] if grid is None else grid)
         axes = list(np.linspace(low, high, size, axis=1))
     else:
         listed = [grid] if width == 1 else _for_each(grid, width, "grid")

@@ -9,7 +9,7 @@ from typing import TYPE_CHECKING
 
 from rankreg.formula.tree import Marker
 from rankreg.plan.backends import BACKENDS
-from rankreg.plan.stages import RankStage
+from rankreg.plan.stages import PlannedStage
 
 if TYPE_CHECKING:
     from rankreg.plan.plan import Plan
@@ -81,7 +81,7 @@ def _rows(plan: Plan) -> str:
     return text + (f" Weight by {options.weights} in every step." if options.weights else "")
 
 
-def _stage(stage: RankStage, plan: Plan) -> str:
+def _stage(stage: PlannedStage, plan: Plan) -> str:
     value, options = stage.marker.value, plan.options
     if plan.backend == "measurement_error":
         return _latent_stage(stage, plan)
@@ -103,7 +103,7 @@ def _stage(stage: RankStage, plan: Plan) -> str:
     )
 
 
-def _latent_stage(stage: RankStage, plan: Plan) -> str:
+def _latent_stage(stage: PlannedStage, plan: Plan) -> str:
     value = stage.marker.value
     if stage.kind == "r":
         return f"{stage.label}: take {value} as exact, with quantiles linear in the covariates."

@@ -5,7 +5,7 @@ from dataclasses import dataclass, field
 from functools import partial
 from typing import Any
 
-from rankreg.checks import Check, number, number_list, text, whole
+from rankreg.checks import Check, integer_between, number, number_list, text
 
 MAX_BINS = 100
 _ON_RANKS = ("rrr", "crrr", "measurement_error")
@@ -31,11 +31,11 @@ MEASURES = {
     ),
     "spearman": MeasureRule(_ON_RANKS, _REGRESSOR),
     "transition_matrix": MeasureRule(
-        _ON_RANKS, {"bins": whole(2, MAX_BINS), **_REGRESSOR}, needs_draws=True
+        _ON_RANKS, {"bins": integer_between(2, MAX_BINS), **_REGRESSOR}, needs_draws=True
     ),
     "upward_mobility": MeasureRule(
         _ON_RANKS,
-        {"bins": whole(1, MAX_BINS), "delta": number(-1, 1, ends=False), **_REGRESSOR},
+        {"bins": integer_between(1, MAX_BINS), "delta": number(-1, 1, ends=False), **_REGRESSOR},
         needs_draws=True,
     ),
     "decompose": MeasureRule(("crrr",)),

@@ -10,7 +10,7 @@ from rankreg.formula.tree import Marker, Node
 from rankreg.plan.compile import check_names, dot_columns, response_of
 from rankreg.plan.expressions import with_missing
 from rankreg.plan.options import Options, checked_options
-from rankreg.plan.stages import RankStage, rank_stages
+from rankreg.plan.stages import PlannedStage, rank_stages
 
 MAX_REGRESSORS = 3
 
@@ -21,7 +21,7 @@ class MonotonicityPlan:
     response: Node
     regressors: tuple[Node, ...]
     given: tuple[Node, ...]
-    stages: tuple[RankStage, ...]
+    stages: tuple[PlannedStage, ...]
     condition: Node | None
     options: Options
     warnings: tuple[str, ...]

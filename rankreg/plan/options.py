@@ -8,7 +8,7 @@ from typing import Any
 
 import numpy as np
 
-from rankreg.checks import Check, flag, is_several, number, one_of, refuse, text, whole
+from rankreg.checks import Check, flag, integer_between, is_several, number, one_of, refuse, text
 from rankreg.errors import FormulaError, hint
 
 MAX_REPS = 100_000
@@ -16,11 +16,15 @@ MAX_GRID = 2_000
 
 
 def _jobs(name: str, value: Any) -> int:
-    return -1 if isinstance(value, Integral) and value == -1 else int(whole(1, 1024)(name, value))
+    return (
+        -1
+        if isinstance(value, Integral) and value == -1
+        else int(integer_between(1, 1024)(name, value))
+    )
 
 
 def _tails(name: str, value: Any) -> int:
-    rows = int(whole(0)(name, value))
+    rows = int(integer_between(0)(name, value))
     if 0 < rows < 30:
         raise refuse(name, value, "0, or at least 30, the fewest rows that estimate a tail's slope")
     return rows
@@ -28,7 +32,7 @@ def _tails(name: str, value: Any) -> int:
 
 def _grid(name: str, value: Any) -> int | tuple[float, ...]:
     if not is_several(value):
-        return int(whole(2, MAX_GRID)(name, value))
+        return int(integer_between(2, MAX_GRID)(name, value))
     levels = tuple(number(0, 1, ends=False)(f"each level of {name}", level) for level in value)
     if not 2 <= len(levels) <= MAX_GRID or any(a >= b for a, b in pairwise(levels)):
         raise refuse(name, levels, f"a count, or 2 to {MAX_GRID:,} quantile levels in rising order")
@@ -56,10 +60,10 @@ class Options:
     omega: float | None = _option(None, number(0, 1))
 
     inference: str | None = _option(None, one_of("analytic", "bootstrap", "none"))
-    reps: int | None = _option(None, whole(2, MAX_REPS))
+    reps: int | None = _option(None, integer_between(2, MAX_REPS))
     scheme: str = _option("empirical", one_of(*SCHEMES))
-    m: int | None = _option(None, whole(2))
-    seed: int = _option(0, whole(0))
+    m: int | None = _option(None, integer_between(2))
+    seed: int = _option(0, integer_between(0))
     jobs: int | None = _option(None, _jobs)
     progress: bool | None = _option(None, flag)
 
@@ -71,8 +75,8 @@ class Options:
 
     copula: str = _option("gaussian", one_of(*COPULAS))
     errors: str = _option("normal", one_of("normal", "laplace"))
-    components: int = _option(1, whole(1, 5))
-    knots: int | None = _option(None, whole(3, 100))
+    components: int = _option(1, integer_between(1, 5))
+    knots: int | None = _option(None, integer_between(3, 100))
     method: str = _option("ml", one_of("ml", "em"))
 
     given: tuple[str, ...] = ()

@@ -6,7 +6,7 @@ from rankreg.formula.terms import Term, factors_of
 from rankreg.formula.tree import Marker, Node, plain_label
 from rankreg.plan.describe import describe, labelled_html, labelled_lines
 from rankreg.plan.options import Options
-from rankreg.plan.stages import RankStage
+from rankreg.plan.stages import PlannedStage
 
 
 @dataclass(frozen=True, repr=False)
@@ -35,7 +35,7 @@ class Plan:
     """
 
     formula: str
-    stages: tuple[RankStage, ...]
+    stages: tuple[PlannedStage, ...]
     backend: str
     inference: str
     estimator: str

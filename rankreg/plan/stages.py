@@ -27,7 +27,7 @@ _CHECKS: dict[str, Check] = {
 
 
 @dataclass(frozen=True)
-class RankStage:
+class PlannedStage:
     """One marker of the formula, with its defaults filled in."""
 
     marker: Marker
@@ -55,7 +55,7 @@ class RankStage:
 
 def rank_stages(
     markers: Sequence[Marker], trailing: Node | None, omega: float | None, dot: list[Name] | None
-) -> tuple[tuple[RankStage, ...], list[str]]:
+) -> tuple[tuple[PlannedStage, ...], list[str]]:
     """Return a stage for each marker, and the warnings that their covariates raise."""
     short = {marker: f"{marker.kind}({marker.value})" for marker in markers}
     uses = Counter(short.values())
@@ -66,7 +66,7 @@ def rank_stages(
         given, notes = _covariates(
             latent[0] if latent and marker.kind == "r" else marker, trailing, dot
         )
-        stage = RankStage(
+        stage = PlannedStage(
             marker,
             label=short[marker] if uses[short[marker]] == 1 else str(marker),
             given=given,
@@ -118,7 +118,7 @@ def _marker_options(marker: Marker) -> dict[str, Any]:
     return options
 
 
-def _check_variables(stage: RankStage) -> None:
+def _check_variables(stage: PlannedStage) -> None:
     value, *others = stage.variables()
     ranked = set(variable_names(value))
     for other in others:

@@ -8,8 +8,8 @@ import pandas as pd
 
 from rankreg.arrays import Floats, Ints
 from rankreg.checks import is_flat, is_several
-from rankreg.design.table import Table
-from rankreg.design.values import is_missing, numbers, plain
+from rankreg.data.table import Table
+from rankreg.data.values import is_missing, numbers, plain
 from rankreg.errors import DataError, count, hint, listing
 from rankreg.inference.normal import correlation
 

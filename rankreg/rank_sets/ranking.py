@@ -7,7 +7,7 @@ import pandas as pd
 
 from rankreg.arguments import explains_misuse
 from rankreg.checks import flag, number
-from rankreg.design.values import keys, kind_of
+from rankreg.data.values import keys, kind_of
 from rankreg.errors import DataError
 from rankreg.precision import common_precision
 from rankreg.rank_sets.inputs import as_series

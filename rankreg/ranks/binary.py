@@ -155,21 +155,21 @@ def _newton(problem: BinaryRegressions, start: Floats, tolerance: float) -> Solu
     best, step = start.copy(), np.zeros_like(start)
     value, information = np.full(len(start), -np.inf), np.empty((*start.shape, start.shape[1]))
     rounding = 100 * np.finfo(problem.basis.dtype).eps
-    active, promise = np.arange(len(start)), np.zeros(len(start))
+    active, expected_gain = np.arange(len(start)), np.zeros(len(start))
     for _ in range(MAX_ITERATIONS):
         at = problem.only(active).quadratic(best[active] + step[active])
         # Armijo's rule. Mere improvement would let a step bounce across a narrow valley for ever.
-        better = at.value >= value[active] + 0.1 * promise[active] - rounding
+        better = at.value >= value[active] + 0.1 * expected_gain[active] - rounding
         step[active[~better]] /= 2
-        promise[active[~better]] /= 2
+        expected_gain[active[~better]] /= 2
 
         moved, gradient = active[better], at.gradient[better]
         best[moved] += step[moved]
         value[moved], information[moved] = at.value[better], at.information[better]
         step[moved] = _damped_steps(information[moved], gradient)
-        promise[moved] = np.abs(np.sum(step[moved] * gradient, axis=1))
+        expected_gain[moved] = np.abs(np.sum(step[moved] * gradient, axis=1))
 
-        done = moved[promise[moved] < tolerance]
+        done = moved[expected_gain[moved] < tolerance]
         best[done] += step[done]
         active = np.setdiff1d(active, done)
         if not len(active):

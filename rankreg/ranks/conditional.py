@@ -11,7 +11,7 @@ from scipy import sparse
 from rankreg.arrays import Floats, Ints, Keys, Mask, Matrix, blocks
 from rankreg.errors import DataError
 from rankreg.linalg import Basis, dense, effective_rows
-from rankreg.memory import reserve
+from rankreg.memory import require_memory
 from rankreg.ranks.binary import BinaryRegressions, fit_thresholds
 from rankreg.ranks.links import LINKS, Link
 from rankreg.ranks.smoothing import Roughness
@@ -77,7 +77,7 @@ class DistributionModel:
 
     def fit(self, weights: Floats, omega: float, start: Floats | None = None) -> "ConditionalRanks":
         count, (width, rows) = len(self.thresholds), self.basis.columns.shape
-        reserve(
+        require_memory(
             5 * count * width**2 + rows * (width + 10),
             f"conditional ranks of {rows:,} rows, {width:,} columns and {count:,} thresholds",
             "Use fewer covariates, or a smaller grid=.",

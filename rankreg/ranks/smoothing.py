@@ -54,16 +54,16 @@ class Roughness:
         """Maximise the penalised likelihood of all thresholds together, by Newton's method."""
         problem = problem.without_empty_rows()
         best = problem.intercepts_only() if start is None else start
-        step, best_value, promise = np.zeros_like(best), -np.inf, 0.0
+        step, best_value, expected_gain = np.zeros_like(best), -np.inf, 0.0
         for _ in range(MAX_ITERATIONS):
             at = problem.quadratic(best + step)
             value = at.value.sum() - self.value(best + step)
-            if value < best_value + 0.1 * promise - 1e-11:
-                step, promise = step / 2, promise / 2
+            if value < best_value + 0.1 * expected_gain - 1e-11:
+                step, expected_gain = step / 2, expected_gain / 2
                 continue
             best, best_value = best + step, value
             gradient = at.gradient - self.gradient(best)
             step = self.solve(at.information, gradient[..., None])[..., 0]
-            if (promise := float(np.sum(step * gradient))) < 1e-10:
+            if (expected_gain := float(np.sum(step * gradient))) < 1e-10:
                 return Solution(best + step, at.information)
         raise Degenerate(NO_CONVERGENCE)

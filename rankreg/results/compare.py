@@ -10,8 +10,8 @@ from typing import Any
 import pandas as pd
 
 from rankreg.arguments import explains_misuse, methods_explain_misuse
-from rankreg.checks import is_several, whole
-from rankreg.design.levels import label_of
+from rankreg.checks import integer_between, is_several
+from rankreg.data.levels import label_of
 from rankreg.errors import RankregError
 from rankreg.plan.calls import standard_spelling
 from rankreg.plan.describe import WIDTH
@@ -193,7 +193,7 @@ def compare(fits: Iterable[Estimates] | Mapping[Any, Estimates], *, digits: int 
         [terms, ["estimate", "std_error"]], names=["term", "statistic"]
     )
     frame = pd.concat([own.reindex(rows) for own in columns], axis=1).dropna(how="all")
-    digits = whole(0, 15)("digits", digits)
+    digits = integer_between(0, 15)("digits", digits)
     return Comparison(frame.set_axis(names, axis=1), corner, footer(listed), digits)
 
 

@@ -12,7 +12,7 @@ import pandas as pd
 from rankreg.arguments import methods_explain_misuse
 from rankreg.arrays import Floats, Mask
 from rankreg.checks import coverage, flag, is_several, number
-from rankreg.design.levels import bracketed
+from rankreg.data.levels import bracketed
 from rankreg.errors import FormulaError, RankregError, hint, listing, warn
 from rankreg.inference.normal import ratios
 from rankreg.inference.vanishing import Widened

@@ -2,12 +2,12 @@
 
 import numpy as np
 
-from rankreg.design.sample import Sample
 from rankreg.errors import count, listing
 from rankreg.formula.tree import Node
 from rankreg.model.base import Model
 from rankreg.plan.describe import ESTIMATOR_WORDS
 from rankreg.plan.options import Options
+from rankreg.sampling.rows import Sample
 
 
 def sample_facts(sample: Sample, condition: Node | None, options: Options) -> list[tuple[str, str]]:

@@ -8,7 +8,7 @@ import numpy as np
 import pandas as pd
 
 from rankreg.arrays import Floats
-from rankreg.design.levels import label_of
+from rankreg.data.levels import label_of
 from rankreg.errors import FormulaError
 from rankreg.inference.normal import two_sided
 from rankreg.model.base import Model, extremes

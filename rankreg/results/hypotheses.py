@@ -10,7 +10,7 @@ import numpy as np
 import pandas as pd
 
 from rankreg.arrays import Floats
-from rankreg.design.levels import label_of
+from rankreg.data.levels import label_of
 from rankreg.errors import FormulaError, listing, suggestion
 from rankreg.formula.parser import parse_hypotheses
 from rankreg.formula.tree import Chain, Group, Name, Node, Number, Unary, plain_label

@@ -11,7 +11,7 @@ import numpy as np
 import pandas as pd
 
 from rankreg.checks import refuse
-from rankreg.design.levels import label_of
+from rankreg.data.levels import label_of
 from rankreg.results.report import format_p
 
 if TYPE_CHECKING:

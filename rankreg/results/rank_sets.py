@@ -8,7 +8,7 @@ from typing import TYPE_CHECKING, Any
 import pandas as pd
 
 from rankreg.arguments import explains_misuse, methods_explain_misuse
-from rankreg.checks import coverage, flag, one_of, whole
+from rankreg.checks import coverage, flag, integer_between, one_of
 from rankreg.errors import DataError
 from rankreg.rank_sets import inputs
 from rankreg.rank_sets.bounds import Question, Test
@@ -147,8 +147,8 @@ def csranks(
     """
     values = inputs.populations(estimates, "estimates")
     question, level = _question(values, side, simultaneous, which), coverage(level)
-    reps = whole(max(2, round(1 / (1 - level))), MAX_DRAWN // len(values))("reps", reps)
-    stepdown, seed = flag("stepdown", stepdown), whole(0)("seed", seed)
+    reps = integer_between(max(2, round(1 / (1 - level))), MAX_DRAWN // len(values))("reps", reps)
+    stepdown, seed = flag("stepdown", stepdown), integer_between(0)("seed", seed)
     matrix = inputs.covariance(estimates, values.index, se, cov)
     test = GaussianTest.of(values.to_numpy(), matrix, level, stepdown, reps, seed)
     kind = "stepdown" if stepdown else "single-step"
@@ -199,7 +199,7 @@ def csranks_multinom(
 
 def _could_be_among(tau: int, name: str, side: str, estimates: Any, **options: Any) -> pd.Series:
     count = len(inputs.populations(estimates, "estimates"))
-    tau = whole(1, count)("tau", tau)
+    tau = integer_between(1, count)("tau", tau)
     sets = csranks(estimates, side=side, **options)
     return (sets.lower <= tau if side == "lower" else sets.upper > count - tau).rename(name)
 

@@ -9,7 +9,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from rankreg.design.levels import label_of
+from rankreg.data.levels import label_of
 from rankreg.plan.options import RUNNING
 from rankreg.results.fit import Fit
 

@@ -6,15 +6,15 @@ from typing import cast
 import numpy as np
 import pandas as pd
 
-from rankreg.design.levels import bracketed
+from rankreg.data.levels import bracketed
 from rankreg.inference import Uncertainty
 from rankreg.inference.analytic import Analytic, Influence
 from rankreg.inference.bootstrap import Bootstrap
 from rankreg.inference.parallel import Workers
 from rankreg.inference.resampler import Resampler
 from rankreg.inference.vanishing import Widened
-from rankreg.inference.weights import Resampling
 from rankreg.model.base import Measure, Model
+from rankreg.sampling.resampling import Resampling
 from rankreg.statistic import Differentiable, Numbers, Ranked, Value
 
 

@@ -7,8 +7,8 @@ from scipy import stats
 
 from rankreg import DataError, RankregWarning, fit
 from rankreg.inference.bootstrap import NullDistribution, robust_scale
-from rankreg.inference.weights import Resampling
 from rankreg.plan.options import ESTIMATORS, SCHEMES
+from rankreg.sampling.resampling import Resampling
 from tests.support import HEADLINE
 
 FORMULA = "r(child) ~ r(father) + educ"

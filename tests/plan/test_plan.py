@@ -4,7 +4,7 @@ import pickle
 import pytest
 
 from rankreg import FormulaError, explain
-from rankreg.design.functions import FUNCTIONS, STATEFUL
+from rankreg.data.functions import FUNCTIONS, STATEFUL
 from rankreg.plan.calls import SIGNATURES, SPELLINGS
 from rankreg.plan.constants import SUMMARIES
 from tests.support import caret

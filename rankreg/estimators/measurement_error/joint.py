@@ -14,7 +14,7 @@ from rankreg.estimators.measurement_error.margin import Margin
 from rankreg.estimators.measurement_error.side import Side, SideFit
 from rankreg.estimators.measurement_error.size import EXACT, ROUGH, posterior_shares
 from rankreg.linalg import effective_rows
-from rankreg.memory import reserve
+from rankreg.memory import require_memory
 
 _STRAY = 1e-6
 _PER_ROW = 200
@@ -50,8 +50,8 @@ def _margins(
     sides: tuple[Side, Side], weights: Floats, tolerance: float
 ) -> tuple[SideFit, SideFit]:
     correlation = residual_correlation(sides, weights)
-    beliefs = sides[0].belief(weights), sides[1].belief(weights)
-    first, second = posterior_shares(*beliefs, correlation, effective_rows(sides[0].weights))
+    posteriors = sides[0].posterior(weights), sides[1].posterior(weights)
+    first, second = posterior_shares(*posteriors, correlation, effective_rows(sides[0].weights))
     return sides[0].fit(weights, first, tolerance), sides[1].fit(weights, second, tolerance)
 
 
@@ -103,7 +103,7 @@ class Latent:
     @classmethod
     def of(cls, sides: tuple[Side, Side], families: tuple[str, ...]) -> "Latent":
         weights, width = sides[0].weights, max(len(side.columns) for side in sides)
-        reserve(
+        require_memory(
             len(weights) * (_PER_ROW + 6 * width) + 30 * (width * sides[0].spec.knots) ** 2,
             f"an me() fit of {len(weights):,} rows and {width:,} columns",
             "Use fewer rows, covariates or knots.",

@@ -11,7 +11,7 @@ from rankreg.errors import Degenerate
 from rankreg.estimators.measurement_error.em import StochasticEM
 from rankreg.estimators.measurement_error.likelihood import Likelihood, Specification
 from rankreg.estimators.measurement_error.margin import SMALLEST_SD, Margin
-from rankreg.estimators.measurement_error.size import Belief, Profile
+from rankreg.estimators.measurement_error.size import Posterior, Profile
 from rankreg.linalg import effective_rows
 
 
@@ -130,16 +130,16 @@ class Side:
         rng = generator(self.seed, "prior", self.number)
         return np.asarray(rng.choice([-1.0, 1.0], len(self.values)) / np.linalg.norm(self.weights))
 
-    def belief(self, weights: Floats) -> Belief:
+    def posterior(self, weights: Floats) -> Posterior:
         """Return what this side alone says of its error's share, under these weights.
 
         A draw also moves the prior, by a standard normal amount that it takes from the weights.
         Where only the prior holds the share in place, the standard errors then show it.
         """
         if not self.is_estimated:
-            return Belief(np.array([self._known_share(weights)]), np.ones(1))
+            return Posterior(np.array([self._known_share(weights)]), np.ones(1))
         change = self.counts(weights) - self.counts(self.weights)
-        return self.profile.belief(change, shift=float((weights - self.weights) @ self._signs))
+        return self.profile.posterior(change, shift=float((weights - self.weights) @ self._signs))
 
     def fit(self, weights: Floats, share: float, tolerance: float) -> SideFit:
         """Fit the margin, given the error's share of the residual variance."""

@@ -27,7 +27,7 @@ _CORRELATION_PRIOR = np.exp([log_prior(Gaussian(rho)) for rho in _CORRELATIONS])
 
 
 @dataclass(frozen=True)
-class Belief:
+class Posterior:
     shares: Floats
     chances: Floats
 
@@ -48,7 +48,7 @@ class Profile:
         for logit in _FITTED:
             profile = profile._with(logit, likelihood)
         # On long data the peak is narrow, and needs points of its own.
-        chances = profile.belief(np.zeros(profile.log_densities.shape[1]), 0.0).chances
+        chances = profile.posterior(np.zeros(profile.log_densities.shape[1]), 0.0).chances
         peak = float(chances @ _FINE)
         if chances @ (_FINE - peak) ** 2 < 0.3**2:
             for logit in (peak - 0.3, peak, peak + 0.3):
@@ -73,12 +73,12 @@ class Profile:
     def nearest(self, sd: float) -> Maximum:
         return min(self.maxima, key=lambda found: abs(found.sd - sd))
 
-    def belief(self, change: Floats, shift: float) -> Belief:
+    def posterior(self, change: Floats, shift: float) -> Posterior:
         """`change` is added to the rows' counts, and `shift` moves the prior by so many sds."""
         evidence = np.array([found.evidence for found in self.maxima]) + self.log_densities @ change
         prior = -0.5 * ((_FINE - _PRIOR_CENTRE) / _PRIOR_SD - shift) ** 2
         chances = special.softmax(CubicSpline(self.logits, evidence)(_FINE) + prior)
-        return Belief(special.expit(_FINE), chances)
+        return Posterior(special.expit(_FINE), chances)
 
     def allows_no_error(self) -> bool:
         evidence = [found.evidence for found in self.maxima]
@@ -96,7 +96,7 @@ class Profile:
 
 
 def posterior_shares(
-    first: Belief, second: Belief, correlation: float, rows: float
+    first: Posterior, second: Posterior, correlation: float, rows: float
 ) -> tuple[float, float]:
     """Combine the two sides with the observed correlation of their residuals.
 

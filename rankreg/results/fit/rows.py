@@ -6,7 +6,7 @@ import pandas as pd
 
 from rankreg.arguments import methods_explain_misuse
 from rankreg.checks import flag
-from rankreg.design.table import Table
+from rankreg.data.table import Table
 from rankreg.inference.analytic import influence
 from rankreg.linalg import dense
 from rankreg.results.fit.base import FitBase

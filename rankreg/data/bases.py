@@ -12,8 +12,8 @@ import pandas as pd
 from formulaic import transforms
 
 from rankreg.arrays import Floats
-from rankreg.checks import flag, number, whole
-from rankreg.design.values import numbers
+from rankreg.checks import flag, integer_between, number
+from rankreg.data.values import numbers
 from rankreg.errors import DataError
 from rankreg.plan.constants import as_tuple
 
@@ -56,7 +56,7 @@ def center(x: pd.Series, state: State) -> pd.Series:
 
 
 def poly(x: pd.Series, state: State, degree: int = 1, raw: bool = False) -> pd.DataFrame:
-    degree = whole(1, MAX_DEGREE)("degree", degree)
+    degree = integer_between(1, MAX_DEGREE)("degree", degree)
     if flag("raw", raw):
         return basis_frame(x, lambda values: np.vander(values, degree + 1, increasing=True)[:, 1:])
     if not state:

@@ -6,8 +6,8 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from rankreg.design.levels import Levels, identity
-from rankreg.design.values import is_missing, kind_of, numbers, plain, uncategorised
+from rankreg.data.levels import Levels, identity
+from rankreg.data.values import is_missing, kind_of, numbers, plain, uncategorised
 from rankreg.errors import DataError, listing
 from rankreg.plan.constants import ARITHMETIC
 from rankreg.precision import common_precision

@@ -7,8 +7,8 @@ import numpy as np
 import pandas as pd
 
 from rankreg.arrays import Ints, Keys, Mask
-from rankreg.design.levels import Levels, combinations
-from rankreg.design.variables import Variables
+from rankreg.data.levels import Levels, combinations
+from rankreg.data.variables import Variables
 from rankreg.errors import DataError
 from rankreg.formula.tree import Node, plain_label
 

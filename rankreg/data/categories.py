@@ -6,10 +6,10 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from rankreg.checks import flag, whole
-from rankreg.design.bases import State, known_values
-from rankreg.design.levels import Levels, combinations, identity, level_label
-from rankreg.design.values import is_missing, kind_of, numbers
+from rankreg.checks import flag, integer_between
+from rankreg.data.bases import State, known_values
+from rankreg.data.levels import Levels, combinations, identity, level_label
+from rankreg.data.values import is_missing, kind_of, numbers
 from rankreg.errors import DataError, listing
 from rankreg.plan.constants import as_tuple
 
@@ -116,7 +116,7 @@ def cut(
 
 def _edges(x: pd.Series, breaks: Any) -> list[float]:
     if len(breaks := as_tuple(breaks)) == 1:
-        count, values = whole(2, MAX_INTERVALS)("breaks", breaks[0]), known_values(x)
+        count, values = integer_between(2, MAX_INTERVALS)("breaks", breaks[0]), known_values(x)
         if not (span := np.ptp(values)):
             raise DataError(f"{x.name} is constant, so it cannot be cut. Remove it.")
         # As in R, the outer edges move out by a thousandth of the range.
@@ -136,7 +136,7 @@ def _edge_labels(edges: list[float], digits: int | None) -> list[str]:
     """Edges that were typed stay whole. Computed ones get just enough digits to differ."""
     if digits is None and all(float(f"{edge:.12g}") == edge or edge % 1 == 0 for edge in edges):
         return [level_label(edge) for edge in edges]
-    digits = 3 if digits is None else whole(1, 17)("dig.lab", digits)
+    digits = 3 if digits is None else integer_between(1, 17)("dig.lab", digits)
     while len(set(labels := [f"{edge:.{digits}g}" for edge in edges])) < len(edges) and digits < 20:
         digits += 1
     return labels

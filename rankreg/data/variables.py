@@ -9,11 +9,11 @@ import numpy as np
 import pandas as pd
 
 from rankreg.arrays import Ints, Mask
-from rankreg.design.bases import State
-from rankreg.design.evaluate import Evaluator, columns_of
-from rankreg.design.missing import any_of, describe_missing, missing_values
-from rankreg.design.table import Table
-from rankreg.design.values import is_missing, kind_of
+from rankreg.data.bases import State
+from rankreg.data.evaluate import Evaluator, columns_of
+from rankreg.data.missing import any_of, describe_missing, missing_values
+from rankreg.data.table import Table
+from rankreg.data.values import is_missing, kind_of
 from rankreg.errors import DataError, count
 from rankreg.formula.tree import Name, Node, plain_label
 from rankreg.plan.expressions import require_columns

@@ -8,7 +8,7 @@ import pandas as pd
 from pandas.api import types
 
 from rankreg.arrays import Floats, Keys, Mask
-from rankreg.design.levels import Levels, level_label
+from rankreg.data.levels import Levels, level_label
 from rankreg.errors import DataError
 from rankreg.precision import as_typed
 

@@ -8,12 +8,12 @@ import numpy as np
 import pandas as pd
 
 from rankreg.arrays import Ints
-from rankreg.design import operators
-from rankreg.design.bases import State, summary
-from rankreg.design.functions import FUNCTIONS, STATEFUL
-from rankreg.design.levels import identity
-from rankreg.design.table import Table
-from rankreg.design.values import conformed, kind_of, plain
+from rankreg.data import operators
+from rankreg.data.bases import State, summary
+from rankreg.data.functions import FUNCTIONS, STATEFUL
+from rankreg.data.levels import identity
+from rankreg.data.table import Table
+from rankreg.data.values import conformed, kind_of, plain
 from rankreg.errors import DataError, FormulaError, suggestion
 from rankreg.formula.tree import Call, Chain, Group, Missing, Name, Node, Number, Text, Unary
 from rankreg.plan.calls import bind

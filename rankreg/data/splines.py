@@ -7,8 +7,8 @@ import pandas as pd
 from scipy.interpolate import BSpline
 
 from rankreg.arrays import Floats
-from rankreg.checks import flag, number, whole
-from rankreg.design.bases import MAX_DEGREE, State, basis_frame, known_values
+from rankreg.checks import flag, integer_between, number
+from rankreg.data.bases import MAX_DEGREE, State, basis_frame, known_values
 from rankreg.errors import DataError
 from rankreg.plan.constants import as_tuple
 
@@ -18,7 +18,10 @@ MAX_DF = 100
 def bs(
     x: pd.Series, state: State, degree: int = 3, intercept: bool = False, **knots: Any
 ) -> pd.DataFrame:
-    degree, intercept = whole(1, MAX_DEGREE)("degree", degree), flag("intercept", intercept)
+    degree, intercept = (
+        integer_between(1, MAX_DEGREE)("degree", degree),
+        flag("intercept", intercept),
+    )
     if not state:
         state["spline"] = _b_splines(_knots(x, degree + intercept, **knots), degree, intercept)
     return basis_frame(x, state["spline"])
@@ -59,7 +62,7 @@ def _knots(
     if len(ends) != 2 or ends[0] == ends[1] or not len(values):
         raise DataError(f"a spline needs two different boundaries, with {x.name} between them")
     if knots is None:
-        count = whole(fewest, MAX_DF)("df", fewest if df is None else df) - fewest
+        count = integer_between(fewest, MAX_DF)("df", fewest if df is None else df) - fewest
         inner = np.quantile(values, np.linspace(0, 1, count + 2)[1:-1])
     else:
         inner = np.sort([number()("knots", knot) for knot in as_tuple(knots)])

@@ -7,10 +7,10 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from rankreg.checks import number, whole
-from rankreg.design import bases, categories, splines
-from rankreg.design.operators import truth
-from rankreg.design.values import is_missing, kind_of, numbers, plain, uncategorised
+from rankreg.checks import integer_between, number
+from rankreg.data import bases, categories, splines
+from rankreg.data.operators import truth
+from rankreg.data.values import is_missing, kind_of, numbers, plain, uncategorised
 from rankreg.errors import DataError
 
 
@@ -24,7 +24,7 @@ def _log(x: pd.Series, base: float | None = None) -> pd.Series:
 
 
 def _round(x: pd.Series, digits: int = 0) -> pd.Series:
-    return _numeric(partial(np.round, decimals=whole(-15, 15)("digits", digits)), x)
+    return _numeric(partial(np.round, decimals=integer_between(-15, 15)("digits", digits)), x)
 
 
 def _ifelse(condition: pd.Series, yes: pd.Series, no: pd.Series) -> pd.Series:

@@ -7,13 +7,13 @@ import numpy as np
 import pandas as pd
 
 from rankreg.arrays import Floats, Ints, Mask
-from rankreg.design.bases import State
-from rankreg.design.evaluate import Evaluator
-from rankreg.design.levels import factorize
-from rankreg.design.missing import any_of, describe_missing, missing_values
-from rankreg.design.operators import truth
-from rankreg.design.table import Table
-from rankreg.design.values import is_missing, numbers, plain
+from rankreg.data.bases import State
+from rankreg.data.evaluate import Evaluator
+from rankreg.data.levels import factorize
+from rankreg.data.missing import any_of, describe_missing, missing_values
+from rankreg.data.operators import truth
+from rankreg.data.table import Table
+from rankreg.data.values import is_missing, numbers, plain
 from rankreg.errors import DataError, count, listing
 from rankreg.formula.tree import Node
 from rankreg.linalg import effective_rows
@@ -62,7 +62,7 @@ class Sample:
         return len(self.positions) if self.clusters is None else int(self.clusters.max()) + 1
 
 
-def choose_sample(
+def choose_rows(
     table: Table, variables: Sequence[Node], condition: Node | None, options: Options
 ) -> Sample:
     total = len(table.index)

@@ -8,7 +8,7 @@ import numpy as np
 import pandas as pd
 
 from rankreg.checks import is_flat
-from rankreg.design.table import Table
+from rankreg.data.table import Table
 from rankreg.errors import DataError, FormulaError
 from rankreg.plan.options import COLUMN_OPTIONS, attached_name
 

@@ -6,10 +6,10 @@ import numpy as np
 import pandas as pd
 
 from rankreg.arrays import Mask
-from rankreg.design.bases import State
-from rankreg.design.evaluate import Evaluator, columns_of
-from rankreg.design.table import Table
-from rankreg.design.values import is_missing
+from rankreg.data.bases import State
+from rankreg.data.evaluate import Evaluator, columns_of
+from rankreg.data.table import Table
+from rankreg.data.values import is_missing
 from rankreg.errors import DataError, count, listing
 from rankreg.formula.tree import Missing, Node
 from rankreg.plan.expressions import needed_names
