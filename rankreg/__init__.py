@@ -18,7 +18,7 @@ if TYPE_CHECKING:
     from rankreg.results.fit import Fit
     from rankreg.results.rank_sets import RankSets, csranks, csranks_multinom, cstaubest, cstauworst
 
-__version__ = "0.1.0"
+__version__ = "0.2.0"
 __all__ = [
     "DataError",
     "Estimates",

@@ -5,7 +5,7 @@ from typing import Any
 from rankreg.arguments import explains_misuse
 from rankreg.data.table import Table
 from rankreg.errors import warn
-from rankreg.model import BUILDERS
+from rankreg.model import fit_model
 from rankreg.plan.compile import compile_plan
 from rankreg.plan.plan import Plan
 from rankreg.results.fit import Fit
@@ -93,10 +93,9 @@ def fit(
     options |= {"scheme": scheme, "seed": seed, "jobs": jobs, "progress": progress}
     table, options = with_row_values(Table.of(data), options)
     plan = compile_plan(formula, options, table.columns)
-    model = BUILDERS[plan.backend](plan, table)
-    for message in model.warnings:
+    for message in plan.warnings:
         warn(message)
-    result = Fit._of(model, refit=fit)
+    result = Fit._of(fit_model(plan, table), refit=fit)
     if plan.inference == "bootstrap":
         result.se()  # the draws, and any failure among them, belong to this call
     return result

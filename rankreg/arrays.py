@@ -12,6 +12,8 @@ Ints: TypeAlias = NDArray[np.intp]
 Mask: TypeAlias = NDArray[np.bool_]
 Keys: TypeAlias = NDArray[Any]
 """Values to be ranked: floats, or integers, which floats would merge beyond 2**53."""
+Rows: TypeAlias = slice | Ints
+"""Positions of rows. A slice stands for all of them, and spares a copy."""
 Matrix: TypeAlias = Any
 """Rows by columns: a NumPy array, or a SciPy sparse array when most entries are zero."""
 

@@ -85,6 +85,10 @@ def number_list(name: str, value: Any, check: Check) -> list[float]:
     return values
 
 
+def quantile_levels(name: str, value: Any) -> list[float]:
+    return number_list(name, value, number(0, 1, ends=False))
+
+
 def flag(name: str, value: Any) -> bool:
     if isinstance(value, bool | np.bool_):
         return bool(value)

@@ -106,6 +106,8 @@ class Selection:
 
     def breaches(self, matrix: Matrix) -> Mask:
         """Mark where each new row breaks the relation of each dropped column to the others."""
+        if not len(self.dropped):
+            return np.zeros((matrix.shape[0], 0), dtype=bool)
         gap = dense(matrix[:, self.dropped]) - self.apply(matrix) @ self.relation
         return np.asarray(np.abs(gap) > 1e-4 * self.scale + 1e-12)
 

@@ -6,6 +6,7 @@ import re
 import unicodedata
 from collections.abc import Iterator, Mapping, Sequence
 from dataclasses import dataclass
+from importlib import import_module
 from itertools import product
 from pathlib import Path
 from typing import Any
@@ -13,10 +14,12 @@ from typing import Any
 from rankreg.errors import RankregError, hint, listing, suggestion
 from rankreg.files.options import ReadOptions
 from rankreg.files.reading import read_bytes, unreadable
+from rankreg.measures.definition import MEASURES
 from rankreg.plan.backends import BACKENDS, METHOD_OPTIONS, backend_of
 from rankreg.plan.compile import compile_plan
-from rankreg.plan.measures import MEASURES, checked
 from rankreg.plan.options import OPTION_NAMES
+
+import_module("rankreg.results.fit")  # Fit imports every measure, which fills MEASURES
 
 MAX_JOBS = 10_000
 _TOP_KEYS = ("data", "read", "output", "defaults", "models")
@@ -193,7 +196,7 @@ def _measures(entries: Any, backend: str, inherited: bool) -> dict[str, dict[str
             raise RankregError(
                 f'write {{ name = "{name}", {lacking[0]} = ... }}: it needs {lacking[0]}'
             )
-        checked(name, **arguments)
+        rule.checked(arguments)
         if name in found:
             raise RankregError(f"{name} is listed twice. List it once, or add another model.")
         if backend in rule.backends:

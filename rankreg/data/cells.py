@@ -6,7 +6,7 @@ from dataclasses import dataclass
 import numpy as np
 import pandas as pd
 
-from rankreg.arrays import Ints, Keys, Mask
+from rankreg.arrays import Floats, Ints, Keys, Mask
 from rankreg.data.levels import Levels, combinations
 from rankreg.data.variables import Variables
 from rankreg.errors import DataError
@@ -48,6 +48,10 @@ class Cells:
         """Count the different codes in each cell."""
         width = codes.max() + 1
         return np.bincount(pd.unique(self.codes * width + codes) // width)
+
+    def extremes(self, values: Floats) -> Floats:
+        """Return the smallest and the largest value in each cell: cells by two."""
+        return np.asarray(pd.Series(values).groupby(self.codes).agg(["min", "max"]))
 
     def name(self, cell: int | np.intp) -> str:
         return self._name(self.members[cell])

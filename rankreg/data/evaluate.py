@@ -2,7 +2,7 @@
 
 from collections.abc import Iterable, Mapping, Sequence
 from dataclasses import dataclass, field
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 import pandas as pd
@@ -26,13 +26,21 @@ def columns_of(nodes: Iterable[Node], summarised: bool = False) -> list[Name]:
     return list(dict.fromkeys(n for node in nodes for n in names_in(node, summarised=summarised)))
 
 
+class Unmatched(NamedTuple):
+    """Text that a column is compared with, but never holds."""
+
+    name: str
+    value: str
+    cure: str
+
+
 @dataclass(frozen=True)
 class Evaluator:
     columns: Mapping[str, pd.Series]
     rows: int
     states: dict[Node, State] = field(default_factory=dict)
     """What calls such as poly() learned. It fills on the fitted sample and serves new rows."""
-    warnings: list[str] = field(default_factory=list)
+    unmatched: list[Unmatched] = field(default_factory=list)
 
     @classmethod
     def of(
@@ -115,7 +123,7 @@ class Evaluator:
         for choice in choices:
             if isinstance(choice, str) and identity(choice) not in levels:
                 cure = suggestion(choice, map(str, levels)) or "Check the spelling."
-                self.warnings.append(f"{series.name} is never {choice!r}. {cure}")
+                self.unmatched.append(Unmatched(str(series.name), choice, cure))
 
     def _call(self, node: Call) -> Any:
         call = bind(node)

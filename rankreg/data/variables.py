@@ -10,7 +10,7 @@ import pandas as pd
 
 from rankreg.arrays import Ints, Mask
 from rankreg.data.bases import State
-from rankreg.data.evaluate import Evaluator, columns_of
+from rankreg.data.evaluate import Evaluator, Unmatched, columns_of
 from rankreg.data.missing import any_of, describe_missing, missing_values
 from rankreg.data.table import Table
 from rankreg.data.values import is_missing, kind_of
@@ -25,7 +25,7 @@ class Variables:
     """A Series, or a DataFrame of basis columns, for each expression. None is missing."""
     rows: int
     states: dict[Node, State]
-    warnings: tuple[str, ...]
+    unmatched: tuple[Unmatched, ...]
 
     @classmethod
     def of(
@@ -39,7 +39,7 @@ class Variables:
         values = {node: evaluator.value(node) for node in nodes}
         for node, value in values.items():
             _check_defined(node, value, evaluator.columns, table.index, positions)
-        return cls(values, len(positions), evaluator.states, tuple(evaluator.warnings))
+        return cls(values, len(positions), evaluator.states, tuple(evaluator.unmatched))
 
     def usable_rows(
         self, table: Table, nodes: Sequence[Node], policy: str

@@ -25,18 +25,6 @@ class IndependentColumns:
     def dropped(self) -> list[str]:
         return [self.built[column].name for column in self.selection.dropped]
 
-    def warnings(self, where: str) -> list[str]:
-        found = [
-            f"{label} has a single level in these rows, so there is nothing to compare it with."
-            for label in self.spec.single_levels()
-        ]
-        if self.dropped:
-            found.append(
-                f"Dropped from {where}, because other columns determine them (collinear): "
-                f"{listing(self.dropped, 20)}."
-            )
-        return found
-
     def reduce(self, matrix: Matrix) -> Matrix:
         """Drop the collinear columns from new rows, which must show the same collinearity."""
         breaches = np.flatnonzero(self.selection.breaches(matrix).any(axis=0))

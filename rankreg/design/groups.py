@@ -9,15 +9,12 @@ import pandas as pd
 
 from rankreg.arrays import Floats, Ints, Mask
 from rankreg.data.cells import Cells
-from rankreg.data.values import kind_of
 from rankreg.data.variables import Variables
 from rankreg.design.matrix import is_category
 from rankreg.errors import DataError, count, listing
 from rankreg.formula.terms import Term
-from rankreg.formula.tree import Marker, Name
+from rankreg.formula.tree import Marker
 from rankreg.plan.plan import Plan
-
-SMALL_GROUP = 30
 
 
 def grouping_factors(term: Term, variables: Variables) -> Term:
@@ -41,30 +38,13 @@ def with_group_intercepts(
     return [*margins, *sorted(added, key=len), *(t for t in terms if t not in margins)], False
 
 
-def numeric_group_warnings(terms: Sequence[Term], variables: Variables) -> list[str]:
-    """Point out r(x):zone where zone holds codes, which makes one product and no groups."""
-    warnings = []
-    for term in terms:
-        if len(term) != 2 or any((factor,) in terms for factor in term):
-            continue
-        for marker, other in (term, term[::-1]):
-            if isinstance(marker, Marker) and isinstance(other, Name):
-                values = variables.series(other)
-                if kind_of(values) == "numbers" and np.all(values % 1 == 0):
-                    warnings.append(
-                        f"{other} holds numbers, so {marker}:{other} is a single product. For a "
-                        f"slope in each group write C({other}); to confirm, write I({other})."
-                    )
-    return warnings
-
-
 @dataclass(frozen=True)
 class UnfitGroups:
     """Groups whose slope, or its standard error, cannot be estimated."""
 
     groups: Cells
     which: Mask
-    warning: str
+    description: str
 
     @property
     def rows(self) -> Mask:
@@ -103,7 +83,7 @@ def _report(groups: Cells, which: Mask, problem: str, plan: Plan) -> str:
         raise DataError(f"{text} Cluster at a finer level than the groups.")
     if which.all() or plan.options.missing == "raise":
         raise DataError(f"{text} Merge such groups with others, or leave them out with subset=.")
-    return f"Left out of the regression, but still ranked: {text}"
+    return text
 
 
 def _own_coefficients(groups: Cells, terms: Sequence[Term], variables: Variables) -> Floats:
@@ -120,17 +100,3 @@ def _own_coefficients(groups: Cells, terms: Sequence[Term], variables: Variables
         else:
             total += width
     return np.maximum(total, 2)
-
-
-def small_groups(groups: Cells, clusters: Ints | None) -> list[str]:
-    sizes = groups.sizes() if clusters is None else groups.distinct(clusters)
-    unit = "row" if clusters is None else "cluster"
-    small = [
-        f"{groups.name(g)} ({count(sizes[g], unit)})" for g in np.flatnonzero(sizes < SMALL_GROUP)
-    ]
-    if not small:
-        return []
-    return [
-        f"Standard errors tend to be too small in groups of fewer than {SMALL_GROUP} {unit}s: "
-        f"{listing(small, 5)}."
-    ]

@@ -180,10 +180,6 @@ class MatrixSpec:
             return sparse.csc_array(built.__wrapped__, dtype=float), columns
         return np.asfortranarray(built.to_numpy(dtype=float)), columns
 
-    def single_levels(self) -> list[str]:
-        """Name the categories that have nothing to contrast."""
-        return [f.label for f in self.factors.values() if f.levels and f.width == 1]
-
 
 def _columns(term: Term, factors: list[tuple[Factor, bool]]) -> Iterator[Column]:
     """Yield the columns of one product, in formulaic's order: the first factor varies fastest."""

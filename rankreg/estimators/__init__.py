@@ -1,1 +1,1 @@
-"""Arrays and weights in, numbers out."""
+"""Estimators: from a design and row weights to coefficients, and their derivatives."""

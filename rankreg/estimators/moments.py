@@ -8,8 +8,8 @@ import numpy as np
 
 from rankreg.arrays import Floats, Ints, Mask
 from rankreg.errors import Degenerate
-from rankreg.ranks import Ranks
-from rankreg.statistic import Differentiable, Partial, Ranked
+from rankreg.stages.stage import RankStage
+from rankreg.statistic import Differentiable, Partial
 
 _STEP = 1e-30
 _INDEPENDENT = np.array([0, 0, 1 / 12, 1 / 12, 0])
@@ -27,7 +27,7 @@ def jacobian(function: Callable[[Any], Any], at: Floats) -> Floats:
 
 @dataclass(frozen=True)
 class Grouping:
-    """A division of the second-step rows. Without groups, every row is in group 0."""
+    """A division of the regression's rows. Without groups, every row is in group 0."""
 
     codes: Ints
     count: int
@@ -49,20 +49,21 @@ class Grouping:
 class PairMoments:
     """Each group's means of u, v, u^2, v^2 and uv, where u = U - 1/2 and v = V - 1/2."""
 
-    ranked: Ranked
-    outcome: Ranks
-    regressor: Ranks
+    outcome: RankStage
+    regressor: RankStage
+    weights: Floats
     grouping: Grouping
     means: Floats
 
     @classmethod
     def of(
-        cls, ranked: Ranked, outcome: Ranks, regressor: Ranks, grouping: Grouping
+        cls, outcome: RankStage, regressor: RankStage, weights: Floats, grouping: Grouping
     ) -> "PairMoments":
-        u, v = outcome.values[ranked.rows] - 0.5, regressor.values[ranked.rows] - 0.5
-        sums = [grouping.sums(ranked.weights * term) for term in _terms(u, v)]
-        means = np.array(sums) / grouping.weights(ranked.weights)
-        return cls(ranked, outcome, regressor, grouping, means)
+        u, v = outcome.values - 0.5, regressor.values - 0.5
+        sums = [grouping.sums(weights * term) for term in (u, v, u * u, v * v, u * v)]
+        return cls(
+            outcome, regressor, weights, grouping, np.array(sums) / grouping.weights(weights)
+        )
 
     @property
     def varies(self) -> Mask:
@@ -74,18 +75,14 @@ class PairMoments:
 
         Its axes are statistics, groups and the five means.
         """
-        rows, weights, codes = self.ranked.rows, self.ranked.weights, self.grouping.codes
-        u, v = self.outcome.values[rows] - 0.5, self.regressor.values[rows] - 0.5
+        weights, codes = self.weights, self.grouping.codes
+        u, v = self.outcome.values - 0.5, self.regressor.values - 0.5
         scaled = by_mean / self.grouping.weights(weights)[:, None]
         d_u, d_v, d_uu, d_vv, d_uv = (scaled[:, codes, mean] for mean in range(5))
         centre = np.einsum("kgm,mg->kg", scaled, self.means)[:, codes]
         yield Partial("H1", (d_u + d_uu * u + d_uv * v) * u + (d_v + d_vv * v) * v - centre)
         yield Partial("H2", weights * (d_u + 2 * d_uu * u + d_uv * v), self.outcome)
-        yield Partial("H3", weights * (d_v + 2 * d_vv * v + d_uv * u), self.regressor)
-
-
-def _terms(u: Floats, v: Floats) -> tuple[Floats, ...]:
-    return u, v, u * u, v * v, u * v
+        yield Partial("H2", weights * (d_v + 2 * d_vv * v + d_uv * u), self.regressor)
 
 
 @dataclass(frozen=True)

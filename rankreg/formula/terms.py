@@ -179,3 +179,8 @@ def factors_of(terms: Iterable[Term]) -> list[Node]:
 
 def term_text(term: Term) -> str:
     return ":".join(map(str, term))
+
+
+def term_set(terms: Iterable[Term]) -> set[frozenset[Node]]:
+    """Return the terms in a form that ignores their order, and that of their factors."""
+    return set(map(frozenset, terms))

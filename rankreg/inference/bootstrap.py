@@ -1,9 +1,8 @@
 """The exchangeable bootstrap (Chernozhukov and others, algorithms 2 and 3)."""
 
-from collections.abc import Callable
+from collections.abc import Sequence
 from dataclasses import dataclass
 from functools import cached_property
-from typing import Any
 
 import numpy as np
 from scipy import optimize, special
@@ -73,9 +72,9 @@ def robust_covariance(deviations: Floats) -> Floats:
 @dataclass(frozen=True)
 class Bootstrap:
     resampler: Resampler
-    statistic: Statistic[Any]
+    statistic: Statistic
     estimate: Floats
-    labels: Callable[[int], str]
+    labels: Sequence[object]
     wanted: Mask
 
     @cached_property

@@ -1,7 +1,7 @@
 """Compute a statistic in every bootstrap draw, and account for the draws that fail."""
 
 from collections import Counter
-from collections.abc import Callable, Sequence
+from collections.abc import Sequence
 from dataclasses import dataclass
 from functools import cached_property
 from typing import Any, cast
@@ -22,25 +22,27 @@ _UNDEFINED = "a rare category or a small group had too few rows"
 class Draw:
     """Everything that a worker needs to compute any one draw."""
 
-    first: Distributions
+    distributions: Distributions
     resampling: Resampling
-    statistic: Statistic[Any] | None
-    """None asks for the first step itself, in its saved form."""
+    statistic: Statistic | None
+    """None asks for the distributions themselves, in their saved form."""
     saved: Sequence[Any] | None = None
 
     def __call__(self, number: int) -> Any:
         """Return the statistic under this draw's weights, or, as text, why it has no value."""
         if self.saved is not None and isinstance(self.saved[number], str):
             return self.saved[number]
-        weights = self.resampling.weights(self.first.all_weights, number)
+        weights = self.resampling.weights(number)
         try:
             if self.saved is None:
-                first = self.first.reweighted(weights)
+                distributions = self.distributions.reweighted(weights)
             else:
-                first = cast(Restorable, self.first).restored(self.saved[number], weights)
+                distributions = cast(Restorable, self.distributions).restored(
+                    self.saved[number], weights
+                )
             if self.statistic is None:
-                return cast(Restorable, first).saved()
-            values = self.statistic(first).values
+                return cast(Restorable, distributions).saved()
+            values = self.statistic(distributions).values
         except Degenerate as failure:
             return str(failure)
         is_finite = np.isfinite(values)
@@ -49,19 +51,19 @@ class Draw:
 
 @dataclass(frozen=True)
 class Resampler:
-    first: Distributions
+    distributions: Distributions
     resampling: Resampling
     workers: Workers
 
-    def _map(self, statistic: Statistic[Any] | None, saved: Sequence[Any] | None) -> list[Any]:
-        draw = Draw(self.first, self.resampling, statistic, saved)
+    def _map(self, statistic: Statistic | None, saved: Sequence[Any] | None) -> list[Any]:
+        draw = Draw(self.distributions, self.resampling, statistic, saved)
         return self.workers.map(draw, self.resampling.reps, "bootstrap")
 
     @cached_property
     def _saved(self) -> list[Any] | None:
-        return self._map(None, None) if isinstance(self.first, Restorable) else None
+        return self._map(None, None) if isinstance(self.distributions, Restorable) else None
 
-    def run(self, statistic: Statistic[Any], labels: Callable[[int], str], wanted: Mask) -> Floats:
+    def run(self, statistic: Statistic, labels: Sequence[object], wanted: Mask) -> Floats:
         """Return the good draws, by estimates. NaN marks an estimate that a draw could not give.
 
         An estimate that fails too often, or is not `wanted`, is NaN in every draw.
@@ -75,7 +77,11 @@ class Resampler:
             causes = Counter(outcome for outcome in outcomes if isinstance(outcome, str))
             cause = causes.most_common(1)[0][0] if causes else _UNDEFINED
             failed = np.flatnonzero(wanted & (failures > 0)).tolist()
-            scope = "" if len(failed) == wanted.sum() else f" for {listing(map(labels, failed), 4)}"
+            scope = (
+                ""
+                if len(failed) == wanted.sum()
+                else f" for {listing((labels[k] for k in failed), 4)}"
+            )
             report = (
                 f"Up to {failures[wanted].max():,} of {reps:,} bootstrap draws failed{scope}, most "
                 f"often because {cause}."
@@ -87,7 +93,7 @@ class Resampler:
             if len(lost := np.flatnonzero(wanted & ~usable).tolist()):
                 report += (
                     f" The limit is {MOST_FAILURES:.0%}, so there is no standard error for "
-                    f"{listing(map(labels, lost), 4)}."
+                    f"{listing((labels[k] for k in lost), 4)}."
                 )
             warn(report)
         draws[:, ~usable] = np.nan

@@ -42,7 +42,8 @@ def added_variances(influence: Influence) -> Floats:
 
 def added_covariance(influence: Influence, contrast: Floats) -> Floats:
     """Return what the covariance of these contrasts lacks, in any combination of them."""
-    total, direct = influence.row_covariances(contrast)
+    by_row = influence.unclustered()
+    total, direct = by_row.covariance(contrast), by_row.covariance(contrast, "H1")
     scale = np.sqrt(np.diag(total + direct))
     variances, axes = normal.principal_axes(total + direct)
     to_white = (axes / np.sqrt(variances)).T / np.where(scale > 0, scale, 1)

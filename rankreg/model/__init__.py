@@ -1,17 +1,13 @@
-"""Joins a design's arrays to the rank stages and the estimator that the plan names."""
-
-from collections.abc import Callable
+"""Joins the rows, the rank stages, the design and the estimator that a plan names."""
 
 from rankreg.data.table import Table
-from rankreg.model.base import Model
 from rankreg.model.latent import LatentModel
 from rankreg.model.ranked import RankedModel
 from rankreg.plan.plan import Plan
 
-BUILDERS: dict[str, Callable[[Plan, Table], Model]] = {
-    "ols": RankedModel.of,
-    "rrr": RankedModel.of,
-    "crrr": RankedModel.of,
-    "measurement_error": LatentModel.of,
-}
-"""For each backend of rankreg.plan.backends, what fits it."""
+__all__ = ["LatentModel", "Model", "RankedModel", "fit_model"]
+Model = RankedModel | LatentModel
+
+
+def fit_model(plan: Plan, table: Table) -> Model:
+    return (LatentModel if plan.backend == "measurement_error" else RankedModel).of(plan, table)

@@ -214,7 +214,7 @@ def _peaks(
         n: v.item() if isinstance(v, np.generic) else v for n, v in zip(names, best[1], strict=True)
     }
     note = f"Skipped {count(skipped, 'grid point')} with too few rows nearby."
-    return pd.concat(curves, names=["group"]), location, (note,) * bool(skipped)
+    return pd.concat(curves, names=["group"]), location, (note,) if skipped else ()
 
 
 def _null(

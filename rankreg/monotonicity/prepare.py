@@ -10,13 +10,15 @@ from rankreg.data.cells import Cells
 from rankreg.data.table import Table
 from rankreg.data.values import keys, numbers
 from rankreg.data.variables import Variables
+from rankreg.diagnostics import sample as sample_checks
+from rankreg.diagnostics.wording import warnings_in
 from rankreg.errors import DataError, count
 from rankreg.formula.tree import Marker, Node
-from rankreg.model.stages import StageBuilder
 from rankreg.monotonicity.process import Process
 from rankreg.monotonicity.windows import MIN_ROWS, bridges_gaps, group_process, unbridged
 from rankreg.plan.monotonicity import MonotonicityPlan
-from rankreg.sampling.rows import Sample, choose_rows
+from rankreg.sampling.rows import UsedRows, choose_rows
+from rankreg.stages.building import StageBuilder
 
 MAX_VECTOR_ROWS = 20_000
 _MOST_TIED_PAIRS = 0.15
@@ -24,7 +26,7 @@ _MOST_TIED_PAIRS = 0.15
 
 @dataclass(frozen=True)
 class Setup:
-    sample: Sample
+    sample: UsedRows
     groups: Cells
     tested: tuple[int, ...]
     """The group of each process."""
@@ -45,7 +47,7 @@ class Setup:
                 f"rows, and there are {sample.nobs:,}. Test a random sample of them."
             )
         variables = Variables.of(table, plan.variables(), sample.positions, sample.states)
-        builder = StageBuilder(variables, sample.weights, plan.options)
+        builder = StageBuilder(variables, sample.sampling.weights, plan.options)
         ranks: dict[Node, Floats] = {s.marker: builder.fit(s)[1].values for s in plan.stages}
         if isinstance(plan.response, Marker):
             outcomes = y = ranks[plan.response]
@@ -68,7 +70,8 @@ class Setup:
         if unfit and (not tested or plan.options.missing == "raise"):
             cure = " The variables after the bar must be discrete; merge small groups."
             raise DataError(f"{unfit[0]}.{cure if plan.given else ''}")
-        warnings = [*plan.warnings, *sample.warnings, *variables.warnings, *gaps[:3], *tied]
+        of_sample = warnings_in(sample_checks.check(sample, variables, plan.options))
+        warnings = [*plan.warnings, *of_sample, *gaps[:3], *tied]
         if unfit:
             warnings.append(f"Left {count(len(unfit), 'group')} out: {'; '.join(unfit[:3])}.")
         return cls(sample, groups, tuple(tested), tuple(processes), outcomes, y, tuple(warnings))
@@ -99,5 +102,6 @@ def _discrete(plan: MonotonicityPlan, x: Floats) -> list[str]:
         problem += f" pairs are such. To test within its values, put it after a bar: | {node}."
         if len(shares) == 2:
             raise DataError(f"{node} has only two values. {problem}")
-        warnings += [problem] * bool(shares @ shares > _MOST_TIED_PAIRS)
+        if shares @ shares > _MOST_TIED_PAIRS:
+            warnings.append(problem)
     return warnings

@@ -49,15 +49,15 @@ BACKENDS = {
 }
 METHOD_OPTIONS = frozenset(name for backend in BACKENDS.values() for name in backend.options)
 """The options that only some backends have."""
-_BACKEND_OF_MARKER = {"me": "measurement_error", "cr": "crrr", "r": "rrr"}  # the first one wins
+BACKEND_OF_MARKER = {"me": "measurement_error", "cr": "crrr", "r": "rrr"}  # the first one wins
 
 
 def choose_backend(markers: Sequence[Marker], options: Options) -> str:
     """Return the name of the backend, once it is clear that it uses every option given."""
     kinds = {marker.kind for marker in markers}
-    name = next((name for kind, name in _BACKEND_OF_MARKER.items() if kind in kinds), "ols")
+    name = next((name for kind, name in BACKEND_OF_MARKER.items() if kind in kinds), "ols")
     for option in options.given:
-        users = [k for k, other in _BACKEND_OF_MARKER.items() if option in BACKENDS[other].options]
+        users = [k for k, other in BACKEND_OF_MARKER.items() if option in BACKENDS[other].options]
         if users and option not in BACKENDS[name].options:
             raise FormulaError(
                 f"{option}= would be ignored: it serves formulas built on "

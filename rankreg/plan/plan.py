@@ -1,16 +1,23 @@
-"""The Plan: all that a fit will do, settled before any row is read."""
+"""The Plan: what a fit will do, in plain words."""
 
-from dataclasses import dataclass
-
-from rankreg.formula.terms import Term, factors_of
-from rankreg.formula.tree import Marker, Node, plain_label
-from rankreg.plan.describe import describe, labelled_html, labelled_lines
-from rankreg.plan.options import Options
+from rankreg.formula.terms import term_set
+from rankreg.formula.tree import Marker
+from rankreg.plan.backends import BACKENDS
+from rankreg.plan.display import labelled_html, labelled_lines
+from rankreg.plan.specification import Specification
 from rankreg.plan.stages import PlannedStage
 
+ESTIMATOR_WORDS = {
+    "regression": "least squares",
+    "correlation": "the correlation of the two ranks",
+    "restricted": "12 times the mean of (U - 1/2)(V - 1/2), for the two ranks U and V",
+    "restricted_regression": "least squares through the point (1/2, 1/2)",
+    "reverse": "least squares through (1/2, 1/2), with the two ranks swapped",
+    "copula": "the rank correlation that the fitted margins and copula imply",
+}
 
-@dataclass(frozen=True, repr=False)
-class Plan:
+
+class Plan(Specification):
     """What a formula will do. Printing it explains that in plain words.
 
     Attributes
@@ -34,35 +41,167 @@ class Plan:
     ('crrr', 'analytic', ['cr(child)', 'cr(father)'])
     """
 
-    formula: str
-    stages: tuple[PlannedStage, ...]
-    backend: str
-    inference: str
-    estimator: str
-    response: Node
-    terms: tuple[Term, ...]
-    intercept: bool
-    offsets: tuple[Node, ...]
-    condition: Node | None
-    reps: int
-    options: Options
-    warnings: tuple[str, ...]
-
-    def variables(self) -> list[Node]:
-        """Return the expressions that need a value in every row."""
-        plain = [self.response, *factors_of(self.terms), *self.offsets]
-        staged = [variable for stage in self.stages for variable in stage.variables()]
-        return list(dict.fromkeys(n for n in staged + plain if not isinstance(n, Marker)))
-
-    def label(self, factor: Node) -> str:
-        """Return a factor's part of the coefficient names."""
-        if isinstance(factor, Marker):
-            return next(stage.label for stage in self.stages if stage.marker == factor)
-        return plain_label(factor)
-
     def __repr__(self) -> str:
         title, facts = describe(self)
         return "\n".join([title, *labelled_lines(facts)])
 
     def _repr_html_(self) -> str:
         return labelled_html(*describe(self))
+
+
+def describe(plan: Specification) -> tuple[str, list[tuple[str, str]]]:
+    """Return a title, and labelled facts."""
+    backend = BACKENDS[plan.backend]
+    steps = [_rows(plan), *(_stage(stage, plan) for stage in plan.stages), _second_step(plan)]
+    facts = [
+        ("Formula", plan.formula),
+        ("Estimand", _estimand(plan)),
+        *((f"Step {number}", step) for number, step in enumerate(steps, 1)),
+        ("Inference", _inference(plan)),
+        ("Source", backend.citation + "."),
+        *(("Warning", warning) for warning in plan.warnings),
+    ]
+    return backend.title, facts
+
+
+def _rows(plan: Specification) -> str:
+    options = plan.options
+    text = "Drop incomplete rows." if options.missing == "drop" else "Stop at any incomplete row."
+    if plan.condition and options.ranks_from == "all":
+        text += f" Rank among all rows, and then keep those where {plan.condition}."
+    elif plan.condition:
+        text += f" Keep the rows where {plan.condition}, before any ranking."
+    return text + (f" Weight by {options.weights} in every step." if options.weights else "")
+
+
+def _stage(stage: PlannedStage, plan: Specification) -> str:
+    value, options = stage.marker.value, plan.options
+    if plan.backend == "measurement_error":
+        return _latent_stage(stage, plan)
+    if stage.kind == "cr" and stage.given:
+        how = (
+            f"among rows with the same {stage.covariates}. Estimate F({value} | covariates) by a "
+            f"{options.link} regression at each of {len(options.levels)} quantiles"
+            + (", with restricted tails" if options.tails else "")
+            + (", smoothed across them" if options.debias else "")
+            + " (or exactly, if the covariates only form cells)"
+        )
+    else:
+        how = f"within each cell of {stage.covariates}" if stage.given else "in the whole sample"
+    tied = {0: "smallest", 0.5: "middle", 1: "largest"}.get(stage.omega, "weighted")
+    return (
+        f"{stage.label}: rank {value} {how}. Ranks run from 0 to 1, the "
+        f"{'smallest' if stage.increasing else 'largest'} value lowest. Tied rows share their "
+        f"{tied} rank (omega = {stage.omega:g})."
+    )
+
+
+def _latent_stage(stage: PlannedStage, plan: Specification) -> str:
+    value = stage.marker.value
+    if stage.kind == "r":
+        return f"{stage.label}: take {value} as exact, with quantiles linear in the covariates."
+    size = "of a size to be estimated"
+    if stage.sd or stage.reliability:
+        size = f"with sd {stage.sd:g}" if stage.sd else f"at reliability {stage.reliability:g}"
+    scale = f", scaled by a factor for each {stage.age} (1 at {stage.reference_age or 0:g})"
+    return (
+        f"{stage.label}: take {value} as a true value{scale if stage.age else ''}, plus an "
+        f"independent {plan.options.errors} error {size}. The quantiles of the true value are "
+        f"linear in {stage.covariates or 'a constant'}."
+    )
+
+
+def _second_step(plan: Specification) -> str:
+    if plan.backend == "measurement_error":
+        copula = plan.options.copula
+        family = "the likeliest copula" if copula == "auto" else f"a {copula.title()} copula"
+        return f"Join the two true values by {family}, and find the rank correlation that follows."
+    terms = [":".join(map(plan.label, term)) for term in plan.terms]
+    right = ", ".join(["an intercept"] * plan.intercept + terms)
+    outcome = plan.label(plan.response) + "".join(f" - {offset}" for offset in plan.offsets)
+    text = f"Regress {outcome} on {right}, by least squares."
+    if plan.estimator != "regression":
+        text = (
+            f"Estimate the slope of {outcome} on {terms[0]} as {ESTIMATOR_WORDS[plan.estimator]}."
+        )
+    if _is_interacted(plan):
+        text += " A category interacted with a rank gives each of its groups a slope"
+        text += " and an intercept." if plan.intercept else "."
+    return text
+
+
+def _is_interacted(plan: Specification) -> bool:
+    return any(len({isinstance(factor, Marker) for factor in term}) == 2 for term in plan.terms)
+
+
+def _estimand(plan: Specification) -> str:
+    ranked_outcome = isinstance(plan.response, Marker)
+    y = plan.stages[0].marker.value if ranked_outcome else plan.response
+    regressors = plan.stages[ranked_outcome:]
+    x = " or ".join(str(stage.marker.value) for stage in regressors)
+    outcome = f"the rank of {y}" if ranked_outcome else str(y)
+    outcome += "".join(f", less {offset}," for offset in plan.offsets)
+    if plan.backend == "measurement_error":
+        return f"The rank-rank slope between the true, unobserved values of {x} and {y}."
+    if not plan.terms:
+        return f"The mean of {outcome.removesuffix(',')}."
+    if not plan.stages:
+        return f"The best linear prediction of {outcome} from the terms. Nothing here is ranked."
+    if not regressors:
+        return f"How {outcome} changes with each regressor, holding the others fixed."
+    rise = f"{outcome} rises, along the fitted line, for each unit of the rank of {x}."
+    if not ranked_outcome:
+        return f"How far {rise}"
+    if {stage.kind for stage in plan.stages} == {"cr"} and _is_pair(plan):
+        return _persistence(plan)
+    return f"The rank-rank slope: how far {rise} {_relation_to_spearman(plan)}".strip()
+
+
+def _is_pair(plan: Specification) -> bool:
+    """Say whether one rank is regressed on one other, perhaps by group, with an intercept."""
+    return len(plan.stages) == 2 and len(plan.terms) == 1 and plan.intercept and not plan.offsets
+
+
+def _persistence(plan: Specification) -> str:
+    outcome, regressor = plan.stages
+    same = term_set(outcome.given) == term_set(regressor.given)
+    peers = f"the same {outcome.covariates}" if same else "each side's own covariates"
+    ranks = f"ranks of {regressor.marker.value} and {outcome.marker.value} among rows with {peers}"
+    if plan.estimator != "correlation":
+        return f"Within-group persistence: the slope between the {ranks}."
+    return f"Within-group persistence: the correlation between the {ranks}. It lies from -1 to 1."
+
+
+def _relation_to_spearman(plan: Specification) -> str:
+    if plan.estimator != "regression" or any(stage.given for stage in plan.stages):
+        return ""
+    if not plan.intercept:
+        reason = "Without an intercept"
+    elif plan.offsets:
+        reason = "With an offset"
+    elif not _is_pair(plan) or len(plan.terms[0]) > 1:
+        reason = "With controls, groups or interactions"
+    elif plan.condition and plan.options.ranks_from != "subset":
+        reason = "With ranks from a wider sample"
+    elif plan.stages[0].increasing != plan.stages[1].increasing:
+        return "Without ties, this is minus Spearman's rank correlation."
+    else:
+        return "Without ties, this is Spearman's rank correlation."
+    return f"{reason} it is not a correlation, and it can exceed 1."
+
+
+def _inference(plan: Specification) -> str:
+    options = plan.options
+    if plan.inference == "none":
+        return "None: estimates only."
+    if plan.inference == "bootstrap":
+        text = f"Bootstrap ({options.scheme}): repeat every step in each of {plan.reps:,} draws."
+    elif plan.stages:
+        text = (
+            "Analytic. The ranks are themselves estimates, so the usual robust standard error "
+            "(H1) is wrong. Each row also moves the ranks of the others: H2 adds the effect on "
+            "their residuals, and H3 that on their regressors."
+        )
+    else:
+        text = "Analytic: Eicker-White standard errors."
+    return text + (f" Rows may be dependent within {options.cluster}." if options.cluster else "")

@@ -14,7 +14,7 @@ from rankreg.checks import integer_between, is_several
 from rankreg.data.levels import label_of
 from rankreg.errors import RankregError
 from rankreg.plan.calls import standard_spelling
-from rankreg.plan.describe import WIDTH
+from rankreg.plan.display import WIDTH
 from rankreg.results import tables
 from rankreg.results.compare_footer import footer
 from rankreg.results.estimates import Estimates

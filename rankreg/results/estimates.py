@@ -13,10 +13,12 @@ from rankreg.arguments import methods_explain_misuse
 from rankreg.arrays import Floats, Mask
 from rankreg.checks import coverage, flag, is_several, number
 from rankreg.data.levels import bracketed
-from rankreg.errors import FormulaError, RankregError, hint, listing, warn
+from rankreg.diagnostics.measures import errors as check_errors
+from rankreg.diagnostics.wording import Finding, notes_in, warnings_in
+from rankreg.errors import FormulaError, RankregError, hint, warn
 from rankreg.inference.normal import ratios
 from rankreg.inference.vanishing import Widened
-from rankreg.model.base import Measure
+from rankreg.measures.definition import Measure
 from rankreg.plan.plan import Plan
 from rankreg.results import plots
 from rankreg.results.hypotheses import Terms, WaldTest, equations, independent
@@ -217,8 +219,8 @@ class Estimates(Displayed):
                 raise FormulaError(f"no option named {name!r}. {hint(name, _RANK_SET_OPTIONS)}")
         ranked, lacking = self._comparable(), np.isnan(self._errors.se())
         if (ranked & lacking).any():
-            names = listing(map(bracketed, self._measure.index[ranked & lacking]), 5)
-            warn(f"Left out of the ranking, for want of a standard error: {names}.")
+            names = list(map(bracketed, self._measure.index[ranked & lacking]))
+            warn(str(Finding("not_ranked", names=names)))
         ranked = ranked & ~lacking
         vcov = self._errors.covariance(np.eye(len(ranked))[ranked])
         return csranks(self.coef()[ranked], cov=vcov, **options)
@@ -268,19 +270,14 @@ class Estimates(Displayed):
 
     def _report(self) -> Report:
         table, errors = self.tidy(), self._uncertainty
-        notes = self._measure.notes
-        if errors and not errors.se().all():
-            notes += (
-                "A standard error of zero means that the sample shows no variation there, or that "
-                "the value was assumed. It does not make the value certain.",
-            )
-        if errors and errors.widened.any():
-            names = listing(map(bracketed, self._measure.index[errors.widened]), 4)
-            notes += (
-                f"The usual standard error all but vanishes for {names}, as it does for what "
-                "ranking fixes, or for a share near 0 or 1. It is widened by a term of order 1/n.",
-            )
+        findings = [*self._measure.findings]
+        if errors:
+            findings += check_errors(self._measure.index, errors)
         how = errors.describe() + INTERVALS if errors else "none"
         return Report(
-            self._measure.title, (("Inference", how),), table, notes, self._measure.warnings
+            self._measure.title,
+            (("Inference", how),),
+            table,
+            notes_in(findings),
+            warnings_in(findings),
         )

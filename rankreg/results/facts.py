@@ -1,35 +1,103 @@
 """The lines above a result's table."""
 
+from collections.abc import Iterator
+
 import numpy as np
 
+from rankreg.data.cells import Cells
+from rankreg.diagnostics.uniformity import uniformity
 from rankreg.errors import count, listing
+from rankreg.estimators.measurement_error.integrals import observed_slope, slope
+from rankreg.estimators.measurement_error.side import Side, SideFit
 from rankreg.formula.tree import Node
-from rankreg.model.base import Model
-from rankreg.plan.describe import ESTIMATOR_WORDS
+from rankreg.model import LatentModel, Model, RankedModel
 from rankreg.plan.options import Options
-from rankreg.sampling.rows import Sample
+from rankreg.plan.plan import ESTIMATOR_WORDS
+from rankreg.ranks import Ranks
+from rankreg.ranks.conditional import ConditionalRanks
+from rankreg.sampling.rows import UsedRows
+from rankreg.stages.building import StageSource
+
+Facts = Iterator[tuple[str, str]]
 
 
-def sample_facts(sample: Sample, condition: Node | None, options: Options) -> list[tuple[str, str]]:
-    left_out = [f"{number:,} {reason}" for reason, number in sample.left_out.items()]
+def sample_facts(rows: UsedRows, condition: Node | None, options: Options) -> Facts:
+    left_out = [f"{number:,} {reason}" for reason, number in rows.left_out.items()]
     dropped = f"dropped {listing(left_out)}" if left_out else "0 dropped"
-    facts = [("Rows", f"{sample.nobs:,} used, {dropped}")]
+    yield "Rows", f"{rows.nobs:,} used, {dropped}"
     if condition:
-        among = f"all {len(sample.positions):,} complete rows"
+        among = f"all {len(rows.positions):,} complete rows"
         among = among if options.ranks_from == "all" else "the subset"
-        facts.append(("Subset", f"{condition}; ranks are among {among}"))
+        yield "Subset", f"{condition}; ranks are among {among}"
     if options.weights:
-        facts.append(("Weights", options.weights))
-    if sample.regression_clusters is not None:
-        clusters = len(np.unique(sample.regression_clusters))
-        facts.append(("Clusters", f"{count(clusters, 'cluster')} of {options.cluster}"))
-    return facts
+        yield "Weights", options.weights
+    if rows.clusters is not None:
+        yield "Clusters", f"{count(len(np.unique(rows.clusters)), 'cluster')} of {options.cluster}"
 
 
-def fit_facts(model: Model) -> list[tuple[str, str]]:
+def fit_facts(model: Model) -> Facts:
+    yield "Formula", model.plan.formula
+    yield from sample_facts(model.rows, model.plan.condition, model.plan.options)
+    yield from _latent_facts(model) if isinstance(model, LatentModel) else _ranked_facts(model)
+
+
+def _ranked_facts(model: RankedModel) -> Facts:
     plan = model.plan
-    facts = [("Formula", plan.formula), *sample_facts(model.sample, plan.condition, plan.options)]
-    facts += model.facts()
+    for source, stage in zip(model.sources, model.distributions.stages, strict=True):
+        yield source.planned.label, _ranks(source, stage.ranks, plan.options)
+    if dropped := model.layout.columns.dropped:
+        yield "Collinear", f"dropped {listing(dropped, 40)}"
     if plan.backend == "crrr":
-        facts.append(("Estimator", f"{plan.estimator}: {ESTIMATOR_WORDS[plan.estimator]}"))
-    return facts
+        yield "Estimator", f"{plan.estimator}: {ESTIMATOR_WORDS[plan.estimator]}"
+
+
+def _ranks(source: StageSource, ranks: Ranks, options: Options) -> str:
+    planned, tied = source.planned, ranks.ties.tied_rows()
+    ties = f"{count(tied, 'row')} tied, omega = {ranks.omega:g}" if tied else "no ties"
+    if isinstance(ranks, ConditionalRanks):
+        model = ranks.model
+        text = (
+            f"{options.link} distribution regression on {count(len(model.basis.columns), 'column')}"
+        )
+        text += f" at {count(int(model.fitted.sum()), 'threshold')}"
+        text += f", with {count(len(model.tails), 'restricted tail')}" if options.tails else ""
+        text += ", smoothed across them" if options.debias else ""
+        text += f"; {ties}. {uniformity(ranks)}"
+    else:
+        cells = source.given
+        assert isinstance(cells, Cells)
+        within = f"exact ranks within {count(len(cells), 'cell')} of {planned.covariates}"
+        text = within if cells.nodes else "ranks in the sample"
+        text += "" if planned.increasing else ", largest value lowest"
+        text += f", so no model is fitted; {ties}" if planned.kind == "cr" else f"; {ties}"
+    if len(levels := source.levels(ranks)) > 8:
+        levels = [*levels[:3], "...", *levels[-3:]]
+    return f"{text}. From the lowest: {' < '.join(levels)}" if levels else text
+
+
+def _latent_facts(model: LatentModel) -> Facts:
+    latent, options = model.distributions, model.plan.options
+    for variable, fit in zip(model.pair, latent.parameters.sides, strict=True):
+        yield variable.planned.label, _error(variable.side, fit, options)
+    copula, scores = latent.parameters.copula, latent.parameters.log_likelihoods
+    text = f"{latent.family.title()}, parameter {copula.parameter:.3f}, "
+    text += f"Kendall's tau {copula.kendall_tau():.3f}"
+    if len(scores) > 1:
+        ordered = sorted(scores.items(), key=lambda item: -item[1])
+        gains = listing(f"{name} {score:.1f}" for name, score in ordered)
+        text += f". Chosen by log-likelihood over independence: {gains}"
+    yield "Copula", text
+    method = "penalised likelihood" if options.method == "ml" else "stochastic EM"
+    yield "Margins", f"{method}, {latent.sides[0].spec.knots} knots"
+    observed = observed_slope([side.values for side in latent.sides], latent.all_weights)
+    yield "Slope", f"{slope(latent):.4f} corrected, {observed:.4f} observed"
+
+
+def _error(side: Side, fit: SideFit, options: Options) -> str:
+    if side.sd == 0:
+        return "taken as exact"
+    parts = side.spec.components
+    kind = f"a mixture of {parts} normal errors" if parts > 1 else f"{options.errors} error"
+    how = "estimated" if side.is_estimated else "as stated"
+    ages = f", after scaling each of {len(fit.factors)} ages" if side.life_cycle else ""
+    return f"{kind}, sd {fit.sd:.3g}, reliability {fit.reliability:.2f} ({how}){ages}"

@@ -8,11 +8,13 @@ import numpy as np
 import pandas as pd
 
 from rankreg.arrays import Floats
+from rankreg.data.cells import Cells
 from rankreg.data.levels import label_of
 from rankreg.errors import FormulaError
+from rankreg.estimators.measurement_error.integrals import observed_ranks
 from rankreg.inference.normal import two_sided
-from rankreg.model.base import Model, extremes
-from rankreg.model.ranked import RankedModel
+from rankreg.measures.pairs import regressor_stage
+from rankreg.model import LatentModel, Model, RankedModel
 from rankreg.ranks.conditional import ConditionalRanks
 from rankreg.results import plots
 from rankreg.results.estimates import Estimates
@@ -26,23 +28,30 @@ _QUANTILES = [0.1, 0.25, 0.5, 0.75, 0.9]
 
 
 def scatter(model: Model, line: Estimates, ax: Axes | None) -> Axes:
-    """`line` is the expected rank at POINTS."""
-    rows = model.scatter()
-    count = len(line.coef()) // len(POINTS)
+    """Draw each group's `line`, which is its expected rank at POINTS, and its binned means."""
+    stage, weights = regressor_stage(model, None), model.rows.sampling.weights[model.rows.regressed]
+    if isinstance(model, LatentModel):
+        groups, single = Cells.of([], model.variables), "observed ranks (the line is corrected)"
+        y, x = (observed_ranks(side.values, weights) for side in model.distributions.sides)
+    else:
+        groups, single, x = model.layout.groups[stage], "", model.distributions.ranks[stage]
+        # The line plus the residual is the outcome, net of the other regressors.
+        ends = line.coef().to_numpy().reshape(len(groups), -1)[:, [0, -1]][groups.codes]
+        y = ends[:, 0] + x * (ends[:, 1] - ends[:, 0]) + model.fit.residuals
+    count, lines, points = len(groups), {}, {}
     table = line.tidy() if count <= plots.MOST_SERIES else line.coef().to_frame()
-    lines, points = {}, {}
-    for group, (low, high) in enumerate(extremes(rows.x, rows.groups)):
+    for group, (low, high) in enumerate(groups.extremes(x)):
         own = table.iloc[group * len(POINTS) : (group + 1) * len(POINTS)]
-        name = label_of(own.index[0][:-1]) if count > 1 else rows.legend
+        name = label_of(own.index[0][:-1]) if count > 1 else single
         lines[name] = _clipped(own.set_axis(POINTS), low, high)
         if count <= plots.MOST_SERIES:
-            inside = rows.groups == group
+            inside = groups.codes == group
             bins = min(_BINS, 2 * _BINS // count)  # so that many groups do not crowd each other
-            points[name] = _binned(rows.x[inside], rows.y[inside], rows.weights[inside], bins)
+            points[name] = _binned(x[inside], y[inside], weights[inside], bins)
     title = model.plan.formula + (f": {count:,} groups" if count > plots.MOST_SERIES else "")
     outcome = model.plan.label(model.plan.response)
     legend = ", ".join(map(str, table.index.names[:-1]))
-    labels = title, rows.label, f"Mean of {outcome}"
+    labels = title, model.plan.stages[stage].label, f"Mean of {outcome}"
     return plots.lines_and_points(lines, points, labels, legend, ax)
 
 
@@ -78,19 +87,21 @@ def ties(table: pd.DataFrame, slopes: pd.Index, ax: Axes | None) -> Axes:
 
 def diagnostics(model: RankedModel, ax: Axes | None) -> Axes:
     tables = {}
-    for stage, ranks in zip(model.plan.stages, model.first.stages, strict=True):
-        if isinstance(ranks, ConditionalRanks):
+    for stage, own in zip(model.plan.stages, model.distributions.stages, strict=True):
+        if isinstance(ranks := own.ranks, ConditionalRanks):
             tenth = np.ceil(10 * pd.Series(ranks.location()).rank(pct=True))
             frame = pd.DataFrame({"rank": ranks.with_omega(0.5).values, "weight": ranks.weights})
             tables[stage.label] = pd.DataFrame(
                 {
                     key: np.quantile(
-                        own["rank"], _QUANTILES, weights=own["weight"], method="inverted_cdf"
+                        rows["rank"], _QUANTILES, weights=rows["weight"], method="inverted_cdf"
                     )
-                    for key, own in frame.groupby(tenth)
+                    for key, rows in frame.groupby(tenth)
                 },
                 _QUANTILES,
             ).T
     if not tables:
-        raise FormulaError("there is no first stage to diagnose: every rank in this fit is exact")
+        raise FormulaError(
+            "there is no model of ranks to diagnose: every rank in this fit is exact"
+        )
     return plots.rank_quantiles(tables, ax)

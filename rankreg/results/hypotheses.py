@@ -15,8 +15,8 @@ from rankreg.errors import FormulaError, listing, suggestion
 from rankreg.formula.parser import parse_hypotheses
 from rankreg.formula.tree import Chain, Group, Name, Node, Number, Unary, plain_label
 from rankreg.linalg import select_columns
-from rankreg.model.base import Measure
-from rankreg.plan.describe import WIDTH, labelled_html
+from rankreg.measures.definition import Measure
+from rankreg.plan.display import WIDTH, labelled_html
 from rankreg.results.report import format_p
 
 _MOST_REORDERED = 3

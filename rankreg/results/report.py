@@ -10,7 +10,7 @@ from tabulate import tabulate
 
 from rankreg.arguments import methods_explain_misuse
 from rankreg.data.levels import label_of
-from rankreg.plan.describe import WIDTH, labelled_html, labelled_lines
+from rankreg.plan.display import WIDTH, labelled_html, labelled_lines
 from rankreg.results import tables
 from rankreg.results.tables import printable
 

@@ -5,8 +5,9 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from rankreg.arrays import Floats, Ints, generator
+from rankreg.arrays import Floats, generator
 from rankreg.errors import DataError
+from rankreg.sampling.sampling import Sampling
 
 _GOLDEN = (1 + 5**0.5) / 2
 
@@ -31,36 +32,32 @@ _SCHEMES: dict[str, Callable[[np.random.Generator, int, int], Floats]] = {
 
 @dataclass(frozen=True)
 class Resampling:
+    sampling: Sampling
     scheme: str
     reps: int
-    units: int
-    """The number of rows, or of clusters if there are any."""
     m: int
-    clusters: Ints | None
     seed: int
 
     def __post_init__(self) -> None:
-        most = self.units - (self.scheme == "subsample")
+        most = self.sampling.units - (self.scheme == "subsample")
         if self.m > most:
             raise DataError(
-                f"m= can be at most {most:,} here: there are {self.units:,} {self.unit}"
+                f"m= can be at most {most:,} here: there are {self.sampling.units:,} {self.unit}"
             )
 
     @property
     def unit(self) -> str:
-        return "rows" if self.clusters is None else "clusters"
+        return "rows" if self.sampling.clusters is None else "clusters"
 
-    def weights(self, base: Floats, draw: int) -> Floats:
+    def weights(self, draw: int) -> Floats:
         """Return the weights of one draw. They depend on the seed and the draw's number alone."""
         rng = generator(self.seed, "bootstrap", draw)
-        factors = _SCHEMES[self.scheme](rng, self.units, self.m)
-        weights = base * (factors if self.clusters is None else factors[self.clusters])
-        return np.asarray(weights / weights.mean())
+        return self.sampling.reweighted(_SCHEMES[self.scheme](rng, self.sampling.units, self.m))
 
     @property
     def scale(self) -> float:
         """What takes a draw's deviation to the size of the full sample's."""
-        others = {"m_out_of_n": self.units, "subsample": self.units - self.m}
+        others = {"m_out_of_n": self.sampling.units, "subsample": self.sampling.units - self.m}
         return float(np.sqrt(self.m / others[self.scheme])) if self.scheme in others else 1.0
 
     def describe(self) -> str:

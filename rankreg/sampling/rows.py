@@ -6,9 +6,9 @@ from dataclasses import dataclass, replace
 import numpy as np
 import pandas as pd
 
-from rankreg.arrays import Floats, Ints, Mask
+from rankreg.arrays import Floats, Ints, Mask, Rows
 from rankreg.data.bases import State
-from rankreg.data.evaluate import Evaluator
+from rankreg.data.evaluate import Evaluator, Unmatched
 from rankreg.data.levels import factorize
 from rankreg.data.missing import any_of, describe_missing, missing_values
 from rankreg.data.operators import truth
@@ -16,59 +16,50 @@ from rankreg.data.table import Table
 from rankreg.data.values import is_missing, numbers, plain
 from rankreg.errors import DataError, count, listing
 from rankreg.formula.tree import Node
-from rankreg.linalg import effective_rows
 from rankreg.plan.options import Options
-
-FEW_CLUSTERS = 30
+from rankreg.sampling.sampling import Sampling
 
 
 @dataclass(frozen=True)
-class Sample:
-    """The rows that are ranked. All of them enter the regression, unless ranks_from="all"."""
+class UsedRows:
+    """The rows of a table that are ranked, and those among them that enter the regression."""
 
     positions: Ints
     index: pd.Index
-    rows: slice | Ints
-    """The ranked rows that enter the regression."""
-    weights: Floats
-    """Scaled to a mean of one."""
-    clusters: Ints | None
+    regressed: Rows
+    sampling: Sampling
     left_out: dict[str, int]
     """How many rows of the table are not in the regression, by reason."""
-    warnings: tuple[str, ...]
+    incomplete: str | None
+    """The incomplete rows, in words, if there are any."""
+    unmatched: tuple[Unmatched, ...]
+    """Constants of the subset's condition that the data never have."""
     states: dict[Node, State]
     """What the terms learned from the data while the incomplete rows were found."""
 
     @property
     def nobs(self) -> int:
-        return len(self.positions[self.rows])
+        return len(self.positions[self.regressed])
 
     @property
-    def regression_clusters(self) -> Ints | None:
-        return None if self.clusters is None else self.clusters[self.rows]
+    def clusters(self) -> Ints | None:
+        """The cluster of each row of the regression."""
+        return None if self.sampling.clusters is None else self.sampling.clusters[self.regressed]
 
-    def without(self, rows: Mask, reason: str, warning: str) -> "Sample":
+    def without(self, rows: Mask, reason: str) -> "UsedRows":
         """Take some rows out of the regression. They stay among the ranked rows."""
-        return replace(
-            self,
-            rows=np.arange(len(self.positions))[self.rows][~rows],
-            left_out={**self.left_out, reason: self.left_out.get(reason, 0) + int(rows.sum())},
-            warnings=(*self.warnings, warning),
-        )
-
-    @property
-    def units(self) -> int:
-        """The number of independent draws: clusters if there are any, or else rows."""
-        return len(self.positions) if self.clusters is None else int(self.clusters.max()) + 1
+        left_out = {**self.left_out, reason: self.left_out.get(reason, 0) + int(rows.sum())}
+        regressed = np.arange(len(self.positions))[self.regressed][~rows]
+        return replace(self, regressed=regressed, left_out=left_out)
 
 
 def choose_rows(
     table: Table, variables: Sequence[Node], condition: Node | None, options: Options
-) -> Sample:
+) -> UsedRows:
     total = len(table.index)
     if not total:
         raise DataError("the data have no rows")
-    inside, undecided, warnings = _subset(table, condition)
+    inside, undecided, unmatched = _subset(table, condition)
     weights = _weights(table, options.weights)
     wanted = np.ones(total, dtype=bool) if options.ranks_from == "all" else inside | undecided
     weightless = wanted & (weights == 0)
@@ -83,9 +74,8 @@ def choose_rows(
     incomplete = (wanted & ~used) | (used & undecided)
     if options.ranks_from == "subset":
         used &= inside
-    if incomplete.any():
-        holes["the subset's condition"] = undecided
-        warnings.append(f"Dropped {describe_missing(holes, incomplete, options.missing)}.")
+    holes["the subset's condition"] = undecided
+    described = describe_missing(holes, incomplete, options.missing) if incomplete.any() else None
 
     positions = np.flatnonzero(used)
     left_out = {
@@ -96,31 +86,36 @@ def choose_rows(
     left_out = {reason: number for reason, number in left_out.items() if number}
     if not (used & inside).any():
         reasons = listing(f"{number:,} {reason}" for reason, number in left_out.items())
-        raise DataError(f"no rows are left ({reasons}). {' '.join(warnings)}".strip())
+        causes = [f"Dropped {described}."] if described else []
+        causes += [f"{own.name} is never {own.value!r}. {own.cure}" for own in unmatched]
+        raise DataError(" ".join([f"no rows are left ({reasons}).", *causes]))
     _check_weights(weights[used], options.weights, table.index[positions])
     clusters = _clusters(table, options.cluster, positions)
+    if clusters is not None and np.ptp(clusters[inside[used]]) == 0:
+        raise DataError(
+            f"the cluster column {options.cluster!r} has one value. Choose a finer one."
+        )
     scaled = weights[used] / weights[used].max()
-    warnings += _too_few_units(scaled * inside[used], clusters, options)
-    return Sample(
+    return UsedRows(
         positions=positions,
         index=table.index if len(positions) == total else table.index[positions],
-        rows=slice(None) if inside[used].all() else np.flatnonzero(inside[used]),
-        weights=scaled / scaled.mean(),
-        clusters=clusters,
+        regressed=slice(None) if inside[used].all() else np.flatnonzero(inside[used]),
+        sampling=Sampling(scaled / scaled.mean(), clusters),
         left_out=left_out,
-        warnings=tuple(warnings),
+        incomplete=described,
+        unmatched=tuple(unmatched),
         states=states,
     )
 
 
-def _subset(table: Table, condition: Node | None) -> tuple[Mask, Mask, list[str]]:
-    """Return the rows where the condition is true, those where it is unknown, and warnings."""
+def _subset(table: Table, condition: Node | None) -> tuple[Mask, Mask, list[Unmatched]]:
+    """Return the rows where the condition is true, those where it is unknown, and its slips."""
     total = len(table.index)
     if condition is None:
         return np.ones(total, dtype=bool), np.zeros(total, dtype=bool), []
     evaluator = Evaluator.of(table, [condition], np.arange(total), {})
     verdict = truth(evaluator.series(condition))
-    return verdict.to_numpy(dtype=bool, na_value=False), is_missing(verdict), evaluator.warnings
+    return verdict.to_numpy(dtype=bool, na_value=False), is_missing(verdict), evaluator.unmatched
 
 
 def _weights(table: Table, name: str | None) -> Floats:
@@ -157,25 +152,3 @@ def _clusters(table: Table, name: str | None, positions: Ints) -> Ints | None:
             f"at index {table.index[positions[missing][0]]}. Label those rows, or remove them."
         )
     return np.asarray(codes)
-
-
-def _too_few_units(weights: Floats, clusters: Ints | None, options: Options) -> list[str]:
-    """Count the independent units, allowing for their unequal weight as Kish does."""
-    if clusters is None and options.weights is None:
-        return []
-    totals = weights if clusters is None else np.bincount(clusters, weights).astype(float)
-    found, effective = np.count_nonzero(totals), effective_rows(totals)
-    if clusters is not None and found < 2:
-        raise DataError(
-            f"the cluster column {options.cluster!r} has one value. Choose a finer one."
-        )
-    if clusters is not None and found < FEW_CLUSTERS:
-        problem = f"There are only {found} clusters in {options.cluster!r}."
-    elif effective < min(FEW_CLUSTERS, found / 2):
-        units = "rows" if clusters is None else "clusters"
-        problem = f"The {found:,} {units} weigh so unequally that they count as {effective:.0f}."
-    else:
-        return []
-    return [
-        f"{problem} With fewer than about {FEW_CLUSTERS}, standard errors tend to be too small."
-    ]

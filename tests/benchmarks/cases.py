@@ -58,7 +58,7 @@ def crrr(n, numbers=7, **options):
 def crrr_draws(reps):
     """Only the draws are timed: a bootstrap of the coefficients starts from the finished fit."""
     m = rankreg.fit("cr(y) ~ cr(x) | .", survey(10_363, 7), grid=THRESHOLDS)
-    first, statistic = m._model.first, m._model.coefficients.statistic
+    first, statistic = m._model.distributions, m._model.estimator
     weights = np.random.default_rng(2).multinomial(m.nobs, np.ones(m.nobs) / m.nobs, reps)
     return lambda: [statistic(first.reweighted(row.astype(float))).values for row in weights]
 

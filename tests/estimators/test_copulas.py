@@ -23,12 +23,10 @@ def test_cdfs_equal_the_textbook_formulas():
 
 
 @pytest.mark.parametrize("copula", COPULAS, ids=repr)
-def test_h_density_and_tau_follow_from_the_cdf(copula):
+def test_h_and_tau_follow_from_the_cdf(copula):
     step = 1e-6
     slope = (copula.cdf(U, V + step) - copula.cdf(U, V - step)) / (2 * step)
     assert_allclose(copula.h(U, V), slope, atol=1e-7)
-    slope = (copula.h(U + step, V) - copula.h(U - step, V)) / (2 * step)
-    assert_allclose(copula.density(U, V), slope, rtol=1e-6, atol=1e-8)
     edges = np.linspace(0, 1, 401)
     middles = edges[1:] - 1 / 800
     tau = 4 * np.sum(copula.masses(edges, edges) * copula.cdf(middles[:, None], middles)) - 1
@@ -43,13 +41,12 @@ def test_any_parameter_holds_up_at_the_extremes(family, place):
         values = function(edges[:, None], edges)
         assert np.all((values >= 0) & (values <= 1 + 1e-12))
         assert np.all(np.diff(values, axis=0) > -1e-12)
-    assert np.all(np.isfinite(copula.density(edges[:, None], edges)))
     assert_allclose(copula.h(copula.h_inverse(U, V), V), U, atol=1e-9)
 
 
 @pytest.mark.parametrize("nudge", [0, 1e-14, 1e-9])
 def test_independence_is_a_smooth_limit(nudge):
     for copula in (Gaussian(nudge), Clayton(nudge), Frank(nudge), Frank(-nudge), Gumbel(1 + nudge)):
-        found = copula.cdf(U, V), copula.h(U, V), copula.h_inverse(U, V), copula.density(U, V)
-        assert_allclose(found, [U * V, U, U, np.ones(16)], atol=1e-7)
+        found = copula.cdf(U, V), copula.h(U, V), copula.h_inverse(U, V)
+        assert_allclose(found, [U * V, U, U], atol=1e-7)
         assert abs(copula.kendall_tau()) < 1e-8

@@ -81,7 +81,7 @@ def test_restricted_tails_follow_algorithm_1():
 def test_tails_keep_their_rows_or_are_refused():
     data, _ = normal_design(625)
     m = fit("cr(y) ~ cr(w) | x0", data, tails=30)
-    for tail in m._model.first.stages[0].model.tails:
+    for tail in m._model.distributions.stages[0].ranks.model.tails:
         between = data.y.between(*sorted([tail.origin, tail.anchor]), inclusive="right").sum()
         assert min(between, (data.y <= tail.anchor).sum(), (data.y > tail.anchor).sum()) >= 30
     with pytest.raises(DataError, match="Lower tails="):

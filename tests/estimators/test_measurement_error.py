@@ -72,7 +72,7 @@ def test_units_do_not_matter():
 
 def test_every_measure_agrees_with_simulating_the_fitted_model(model):
     """The paper's own way to compute them, in section 4.3."""
-    latent, rng, n = model._model.first, np.random.default_rng(1), 400_000
+    latent, rng, n = model._model.distributions, np.random.default_rng(1), 400_000
     columns, copula = np.tile(latent.sides[0].columns, n // 1000), latent.parameters.copula
     v, p = rng.random((2, n))
     y = latent.margin(0).quantile(copula.h_inverse(p, v), columns)

@@ -5,7 +5,6 @@ from scipy import sparse
 
 from rankreg import fit, linalg
 from rankreg.design.matrix import MatrixSpec
-from rankreg.inference.analytic import influence
 from tests.support import weight_derivative
 
 CONDITIONAL = "cr(child) ~ cr(father) | age + sex"
@@ -31,7 +30,7 @@ CASES = [
 
 def assert_is_derivative(estimates, data):
     result = estimates(data)
-    psi = influence(result._uncertainty.influence.ranked, result._uncertainty.influence.value)
+    psi = result._uncertainty.influence.table()
     for row in (0, 17, data.child.idxmax(), data.father.idxmin()):
         slope = weight_derivative(lambda other: estimates(other).coef(), data, row)
         assert_allclose(psi[row], slope, rtol=1e-3, atol=1e-3 * psi.std(axis=0).min() + 1e-9)
@@ -58,7 +57,7 @@ def test_many_groups_in_sparse_form_give_the_dense_influence(
 ):
     def influence_of_groups():
         m = fit(formula, families.assign(g=families.index % 30), weights="weight", **options)
-        first = next(m._model.value.partials(np.eye(1, len(m.coef()))))
+        first = next(m._model.fit.partials(np.eye(1, len(m.coef()))))
         return sparse.issparse(first.values), m.influence(), m.influence(parts=True)["H3"], m.vcov()
 
     monkeypatch.setattr(linalg, "_SPARSE_SHARE", 0.5)
@@ -74,7 +73,9 @@ def test_debiased_influence_is_the_derivative_at_a_fixed_penalty(families):
     m = fit(CONDITIONAL, families, weights="weight", debias=True)
 
     def estimate(data):
-        return m._measure.statistic(m._model.first.reweighted(data.weight.to_numpy())).values
+        return m._measure.statistic(
+            m._model.distributions.reweighted(data.weight.to_numpy())
+        ).values
 
     for row in (0, 17, 211):
         assert_allclose(

@@ -9,6 +9,7 @@ from rankreg import DataError, RankregWarning, fit
 from rankreg.inference.bootstrap import NullDistribution, robust_scale
 from rankreg.plan.options import ESTIMATORS, SCHEMES
 from rankreg.sampling.resampling import Resampling
+from rankreg.sampling.sampling import Sampling
 from tests.support import HEADLINE
 
 FORMULA = "r(child) ~ r(father) + educ"
@@ -42,17 +43,28 @@ def test_conditional_fits_find_the_analytic_error(options, cantons):
 
 @pytest.mark.parametrize("scheme", SCHEMES)
 def test_rescaled_weights_have_variance_one(scheme):
-    plan = Resampling(scheme, reps=1, units=100_000, m=10_000, clusters=None, seed=0)
-    weights = plan.weights(np.ones(100_000), draw=0)
+    plan = Resampling(Sampling(np.ones(100_000)), scheme, reps=1, m=10_000, seed=0)
+    weights = plan.weights(draw=0)
     assert weights.min() >= 0
     assert weights.std() * plan.scale == pytest.approx(1, abs=0.02)
+
+
+@pytest.mark.parametrize("formula", ["r(y) ~ r(x)", "cr(y) ~ cr(x) | g", "cr(y) ~ cr(x) | z"])
+def test_every_draw_ranks_again(formula):
+    """At a correlation this high, ranks that were held fixed would double the error."""
+    rng = np.random.default_rng(0)
+    x, noise, z = rng.normal(size=(3, 2000))
+    m = fit(formula, {"y": x + 0.25 * noise, "x": x, "z": z, "g": z > 0})
+    errors = m.update(inference="bootstrap", reps=150).compare_errors().iloc[1]
+    assert errors["correct"] == pytest.approx(m.se().iloc[1], rel=0.2)
+    assert errors["correct"] < 0.6 * errors["eicker_white"]
 
 
 def test_algorithms_2_and_3_literally(cantons):
     m = fit(FORMULA, cantons, inference="bootstrap", reps=39)
     draws = []
     for number in range(39):
-        counts = m._draws.resampling.weights(np.ones(len(cantons)), number).round().astype(int)
+        counts = m._draws.resampling.weights(number).round().astype(int)
         draws.append(fit(FORMULA, cantons.loc[cantons.index.repeat(counts)]).coef() - m.coef())
     assert_allclose(m.se(), stats.iqr(draws, axis=0, scale="normal"))
     # The 95% quantile of 39 draws is the 38th.

@@ -7,8 +7,8 @@ import pytest
 from matplotlib import pyplot
 
 from rankreg import Fit, FormulaError, datasets, fit
+from rankreg.measures.definition import MEASURES
 from rankreg.plan.backends import BACKENDS
-from rankreg.plan.measures import MEASURES
 
 FORMULAS = {
     "ols": "child ~ 0 + canton",

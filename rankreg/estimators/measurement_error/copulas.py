@@ -32,9 +32,6 @@ class Copula(ABC):
     def cdf(self, u: Floats, v: Floats) -> Floats:
         return np.clip(self._cdf(*_inside(u, v)), np.maximum(u + v - 1, 0), np.minimum(u, v))
 
-    def density(self, u: Floats, v: Floats) -> Floats:
-        return np.exp(self._log_density(*_inside(u, v)))
-
     def h(self, u: Floats, v: Floats) -> Floats:
         """Return P(U <= u | V = v), the derivative of the cdf in v."""
         return np.where((u <= 0) | (u >= 1), np.clip(u, 0, 1), self._h(*_inside(u, v)))
@@ -52,9 +49,6 @@ class Copula(ABC):
 
     @abstractmethod
     def _cdf(self, u: Floats, v: Floats) -> Floats: ...
-
-    @abstractmethod
-    def _log_density(self, u: Floats, v: Floats) -> Floats: ...
 
     @abstractmethod
     def _h(self, u: Floats, v: Floats) -> Floats: ...
@@ -80,11 +74,6 @@ class Gaussian(Copula):
         wedges = special.owens_t(x, (y / x - rho) / self._rest)
         wedges += special.owens_t(y, (x / y - rho) / self._rest)
         return np.asarray((u + v) / 2 - wedges - (x * y < 0) / 2)
-
-    def _log_density(self, u: Floats, v: Floats) -> Floats:
-        x, y = special.ndtri(u), special.ndtri(v)
-        given = (x - self.parameter * y) / self._rest
-        return np.asarray((x**2 - given**2) / 2 - np.log(self._rest))
 
     def _h(self, u: Floats, v: Floats) -> Floats:
         score = special.ndtri(u) - self.parameter * special.ndtri(v)
@@ -114,11 +103,6 @@ class Clayton(Copula):
     def _cdf(self, u: Floats, v: Floats) -> Floats:
         return np.asarray(v * np.exp(-self._log_ratio(u, v)))
 
-    def _log_density(self, u: Floats, v: Floats) -> Floats:
-        d = self._delta
-        powers = d * np.log(v) - (1 + d) * np.log(u)
-        return np.asarray(np.log1p(d) + powers - (1 + 2 * d) * self._log_ratio(u, v))
-
     def _h(self, u: Floats, v: Floats) -> Floats:
         return np.exp(-(1 + self._delta) * self._log_ratio(u, v))
 
@@ -142,12 +126,6 @@ class Gumbel(Copula):
 
     def _cdf(self, u: Floats, v: Floats) -> Floats:
         return np.exp(-self._parts(u, v)[2])
-
-    def _log_density(self, u: Floats, v: Floats) -> Floats:
-        (x, y, norm), d = self._parts(u, v), self.parameter
-        return np.asarray(
-            x + y - norm + (d - 1) * np.log(x * y / norm**2) + np.log1p((d - 1) / norm)
-        )
 
     def _h(self, u: Floats, v: Floats) -> Floats:
         _, y, norm = self._parts(u, v)
@@ -190,11 +168,6 @@ class Frank(Copula):
         d, v = self._delta, self._mirrored(v)
         cdf = np.log1p(np.expm1(-d * u) * np.expm1(-d * v) / np.add(*self._terms(u, v))) / d
         return np.asarray(cdf if self.parameter >= 0 else u - cdf)
-
-    def _log_density(self, u: Floats, v: Floats) -> Floats:
-        d, v = self._delta, self._mirrored(v)
-        total = np.add(*self._terms(u, v))
-        return np.asarray(np.log(-d * np.expm1(-d) / total**2) - d * (u + v))
 
     def _h(self, u: Floats, v: Floats) -> Floats:
         below, above = self._terms(u, self._mirrored(v))

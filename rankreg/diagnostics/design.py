@@ -1,0 +1,94 @@
+"""Checks on the regressors and their groups."""
+
+from collections.abc import Iterator
+
+import numpy as np
+
+from rankreg.data.cells import Cells
+from rankreg.data.evaluate import columns_of
+from rankreg.data.values import kind_of
+from rankreg.design.columns import IndependentColumns
+from rankreg.design.groups import grouping_factors
+from rankreg.diagnostics.sample import ENOUGH_UNITS
+from rankreg.diagnostics.wording import Finding
+from rankreg.formula.terms import Term, factors_of
+from rankreg.formula.tree import Marker, Name
+from rankreg.model import RankedModel
+from rankreg.model.lone_levels import is_two_valued
+
+_FEW_TREATED = 5
+
+
+def check(model: RankedModel) -> Iterator[Finding]:
+    for unfit in model.unfit:
+        yield Finding("unfit_groups", groups=unfit.description)
+    for term in model.plan.terms:
+        yield from _numeric_groups(model, term)
+        if categories := grouping_factors(term, model.variables):
+            yield from _groups_not_given(model, term, categories)
+            yield from _small_groups(model, Cells.of(categories, model.variables))
+    yield from columns(model.layout.columns, "the regression")
+    yield from _thin_levels(model)
+    width, rows = len(model.fit.solution), model.rows.nobs
+    if model.rows.clusters is None and width >= max(10, 0.1 * rows):
+        yield Finding("crowded", columns=width, rows=rows, shortfall=1 - np.sqrt(1 - width / rows))
+
+
+def columns(built: IndependentColumns, where: str) -> Iterator[Finding]:
+    for factor in built.spec.factors.values():
+        if factor.levels and factor.width == 1:
+            yield Finding("single_level", label=factor.label)
+    if built.dropped:
+        yield Finding("collinear", where=where, names=built.dropped)
+
+
+def _numeric_groups(model: RankedModel, term: Term) -> Iterator[Finding]:
+    """Point out r(x):zone where zone holds codes, which makes one product and no groups."""
+    if len(term) != 2 or any((factor,) in model.plan.terms for factor in term):
+        return
+    for marker, other in (term, term[::-1]):
+        if isinstance(marker, Marker) and isinstance(other, Name):
+            values = model.variables.series(other)
+            if kind_of(values) == "numbers" and np.all(values % 1 == 0):
+                yield Finding("numeric_groups", marker=marker, codes=other)
+
+
+def _groups_not_given(model: RankedModel, term: Term, categories: Term) -> Iterator[Finding]:
+    """A subgroup's slope is a rank correlation only if the ranks are conditional on the group."""
+    for stage in model.plan.stages:
+        if stage.kind == "cr" and stage.marker in (*term, model.plan.response):
+            for group in categories:
+                if not set(columns_of([group])) <= set(columns_of(factors_of(stage.given))):
+                    yield Finding("group_not_given", group=group)
+
+
+def _small_groups(model: RankedModel, groups: Cells) -> Iterator[Finding]:
+    clusters = model.rows.clusters
+    sizes, unit = (
+        (groups.sizes(), "row") if clusters is None else (groups.distinct(clusters), "cluster")
+    )
+    small = [
+        Finding("group_size", group=groups.name(group), size=sizes[group], unit=unit)
+        for group in np.flatnonzero(sizes < ENOUGH_UNITS)
+    ]
+    if small:
+        yield Finding("small_groups", groups=small, unit=unit, enough=ENOUGH_UNITS)
+
+
+def _thin_levels(model: RankedModel) -> Iterator[Finding]:
+    """Name the levels in one row or cluster, and any treatment that very few clusters have."""
+    clusters, built, lone = model.rows.clusters, model.layout.columns, model.lone
+    if lone.coefficients.any():
+        names = [built.kept[place].name for place in np.flatnonzero(lone.coefficients)]
+        unit = "row" if clusters is None else "cluster"
+        yield Finding("lone_levels", levels=lone.names, names=names, unit=unit)
+    for node, factor in built.spec.factors.items():
+        if clusters is not None and is_two_valued(factor, model.variables):
+            fewest = Cells.of([node], model.variables).distinct(clusters).min()
+            if 1 < fewest <= _FEW_TREATED:
+                yield Finding("few_treated", label=factor.label, clusters=fewest)
+
+
+def exact_fit(model: RankedModel) -> Iterator[Finding]:
+    if np.nanmax(np.abs(model.fit.residuals)) <= 1e-10 * np.ptp(model.fit.data.outcome):
+        yield Finding("exact_fit")

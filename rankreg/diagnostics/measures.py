@@ -1,0 +1,79 @@
+"""Checks on a measure: estimates that rest on few rows or none, on ties, or on extrapolation."""
+
+from collections.abc import Iterator, Sequence
+
+import numpy as np
+import pandas as pd
+
+from rankreg.arrays import Floats
+from rankreg.data.levels import bracketed
+from rankreg.diagnostics.sample import ENOUGH_UNITS
+from rankreg.diagnostics.wording import Finding
+from rankreg.formula.tree import Marker
+from rankreg.inference.vanishing import Widened
+from rankreg.model import RankedModel
+from rankreg.stages.stage import RankStage
+
+_FAR = 0.1
+"""How far beyond a group's own ranks a point must lie to count as an extrapolation."""
+_HEAVY_TIES = 0.05
+"""Ties count as heavy if, on average, a row's tie group covers more of the ranks than this."""
+
+
+def undefined(index: pd.Index, values: Floats, reason: str) -> Iterator[Finding]:
+    if np.isnan(values).any():
+        yield Finding(
+            "undefined", names=list(map(bracketed, index[np.isnan(values)])), reason=reason
+        )
+
+
+def errors(index: pd.Index, uncertainty: Widened) -> Iterator[Finding]:
+    if not uncertainty.se().all():
+        yield Finding("zero_error")
+    if uncertainty.widened.any():
+        yield Finding("widened", names=list(map(bracketed, index[uncertainty.widened])))
+
+
+def heavy_ties(stages: Sequence[RankStage], kind: str) -> list[Finding]:
+    widths = [np.mean(high - low) for low, high in (stage.ranks.bounds() for stage in stages)]
+    return [Finding(kind)] if max(widths) > _HEAVY_TIES else []
+
+
+def tie_rule(stages: Sequence[RankStage]) -> Iterator[Finding]:
+    for stage in stages:
+        if stage.ranks.omega != 0.5 and stage.ranks.ties.tied_rows():
+            yield Finding("tie_rule", omega=stage.ranks.omega)
+
+
+def _group_name(model: RankedModel, stage: int, group: int) -> str:
+    return model.layout.groups[stage].name(group) or "the sample"
+
+
+def extrapolation(
+    model: RankedModel, stage: int, points: Sequence[float], values: Floats
+) -> Iterator[Finding]:
+    """Find a point beyond a group's own ranks or, failing that, a value that no rank can be."""
+    own = model.distributions.stages[stage]
+    ranges = [
+        Finding("rank_range", low=low, high=high, group=_group_name(model, stage, group))
+        for group, (low, high) in enumerate(model.layout.groups[stage].extremes(own.values))
+        if min(points) < low - _FAR or max(points) > high + _FAR
+    ]
+    worst = values[np.nan_to_num(np.abs(values - 0.5)).argmax()]
+    if ranges:
+        label, cure = model.plan.stages[stage].label, heavy_ties([own], "try_mid_ranks")
+        yield Finding("extrapolation", label=label, ranges=ranges, cure=cure[0] if cure else None)
+    elif isinstance(model.plan.response, Marker) and abs(worst - 0.5) > 0.5 + 1e-9:
+        yield Finding("impossible_rank", value=worst)
+
+
+def thin_origins(model: RankedModel, stage: int, sizes: Floats) -> Iterator[Finding]:
+    """`sizes` holds the effective number of rows in each group and origin."""
+    by_group = sizes.reshape(len(model.layout.groups[stage]), -1)
+    thin = [
+        Finding("origin_size", origin=origin + 1, group=_group_name(model, stage, group), size=size)
+        for (group, origin), size in np.ndenumerate(by_group)
+        if size > 0 and round(size) < ENOUGH_UNITS
+    ]
+    if thin and model.plan.inference != "none":
+        yield Finding("thin_origins", origins=thin, enough=ENOUGH_UNITS)

@@ -1,0 +1,28 @@
+"""Which checks a fit gets."""
+
+from collections.abc import Iterator
+
+from rankreg.arrays import Floats
+from rankreg.diagnostics import design, latent, ranks, sample
+from rankreg.diagnostics.wording import Finding
+from rankreg.model import LatentModel, Model
+
+
+def review(model: Model) -> Iterator[Finding]:
+    """Run the checks that every fit pays for."""
+    yield from sample.check(model.rows, model.variables, model.plan.options)
+    if isinstance(model, LatentModel):
+        yield from latent.check(model)
+    else:
+        yield from design.check(model)
+        yield from ranks.check(model)
+
+
+def remarks(model: Model, values: Floats, se: Floats | None) -> Iterator[Finding]:
+    """Run the checks that wait for the summary, given the coefficients and their errors."""
+    if isinstance(model, LatentModel):
+        yield from latent.shrunken(model.distributions, values[1])
+        return
+    yield from design.exact_fit(model)
+    if se is not None:
+        yield from ranks.ties_matter(model, se)

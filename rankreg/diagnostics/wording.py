@@ -1,0 +1,165 @@
+"""Findings, and the words for each. A warning is issued at once; a note only joins the summary.
+
+In a template, {names:list5} lists up to five items, and {rows:#row} gives "1 row" or "2 rows".
+A fact may itself be a finding, which words a part of the message, or None, which adds nothing.
+"""
+
+from collections.abc import Iterable
+from string import Formatter
+from typing import Any
+
+from rankreg.errors import count, listing
+
+_STATE_SIZE = "State the size, with me({name}, sd=...) or me({name}, reliability=...)"
+_FEW_UNITS = " With fewer than about {enough}, standard errors tend to be too small."
+
+WARNINGS = {
+    # The sample
+    "incomplete": "Dropped {rows}.",
+    "unmatched": "{name} is never {value!r}. {cure}",
+    "few_clusters": "There are only {found} clusters in {name!r}." + _FEW_UNITS,
+    "unequal_units": "The {found:,} {unit}s weigh so unequally that they count as {effective:.0f}."
+    + _FEW_UNITS,
+    "unfit_groups": "Left out of the regression, but still ranked: {groups}",
+    "no_prediction": "There is no prediction for {rows}.",
+    # The design
+    "numeric_groups": "{codes} holds numbers, so {marker}:{codes} is a single product. For a slope "
+    "in each group write C({codes}); to confirm, write I({codes}).",
+    "group_not_given": "{group} is not among the covariates, so the ranks are not uniform within "
+    "its groups, and their slopes are not conditional rank correlations. Add it.",
+    "small_groups": "Standard errors tend to be too small in groups of fewer than {enough} "
+    "{unit}s: {groups:list5}.",
+    "single_level": "{label} has a single level in these rows, so there is nothing to compare it "
+    "with.",
+    "collinear": "Dropped from {where}, because other columns determine them (collinear): "
+    "{names:list20}.",
+    "lone_levels": "These levels each lie in one {unit}: {levels:list3}. So there is no standard "
+    "error for {names:list3}. The other coefficients are fine.",
+    "few_treated": "One value of {label} occurs in only {clusters} clusters, so the standard error "
+    "of its effect can be far too small.",
+    "crowded": "With {columns:#coefficient} for {rows:#row}, the standard errors may be "
+    "{shortfall:.0%} too small. If most are the dummies of one category, pass it as cluster=.",
+    # The ranks
+    "option_on_cells": "{name}= has no effect: the covariates form cells, in which the ranks are "
+    "exact.",
+    "grid_unused": "grid= has no effect: the ranked variables are discrete, so each value is "
+    "fitted.",
+    "tails_unused": "tails= has no effect: the ranked variables are discrete, or end in mass "
+    "points.",
+    "non_answers": "{label} gives a rank to {levels:list8}. If that is not an answer, leave it "
+    "out, as with subset={condition!r}.",
+    "ranks_misfit": "The model behind {label} fits poorly. {verdict}. The slope may then reflect "
+    "the covariates: write C(g) for one that holds codes, or make them more flexible, as with "
+    "ns(x, 4) or a * b. If they are very strong, or the grid is narrow, try tails=30.",
+    "sparse_grid": "The thresholds of {label} are too sparse for such strong covariates: they "
+    "leave {share:.1%} of the ranks' variance unresolved, which can fake a dependence. Use a finer "
+    "or wider grid=.",
+    "small_cells": "{label} ranks {rows:#row} in cells of fewer than {enough}, such as {cell}. "
+    "Ranks run high in small cells (a lone row has rank 1), which can fake a dependence. Use "
+    "coarser cells, or cr().",
+    "uneven_cells": "With omega = {omega:g}, ties make the mean of {label} differ from cell to "
+    "cell, which can fake a dependence. Use omega=0.5.",
+    "restricted_ties": "{label} has heavy ties, so its variance is below the 1/12 that "
+    "estimator='restricted' assumes, and the slope is too small. Use the default estimator.",
+    "conditional_ties": "{label} has heavy ties, so with omega = {omega:g} its mean varies with "
+    "the covariates, which can fake a dependence. Use omega=0.5.",
+    "attenuation": "There are many covariate columns or cells for {rows:,} rows. That biases the "
+    "slope of {label}{size}, and its interval covers less often than stated. Use fewer{cure}.",
+    # Measurement error
+    "mass_point": "{name} is partly discrete: {share:.0%} of it is at {value:g}. Additive error "
+    "cannot produce that, so the correction is unreliable. Leave out zeros and top codes with "
+    "subset=, or use r() on both sides.",
+    "small_ages": "Fewer than {enough} rows have {age} = {ages:list8}. Group the ages, as with "
+    "age=5 * round({age} / 5).",
+    "not_converged": "The fit for {name} did not converge, so the results are unreliable. Look for "
+    f"outliers, take logarithms, or use fewer knots or components. Or: {_STATE_SIZE}.",
+    "flat_likelihood": "The data hardly tell the size of the error in {name}: the likelihood is "
+    "flat from {low:.0%} to {high:.0%} of the variance that the covariates leave, so the estimate "
+    f"leans on a prior, and its interval may be too narrow. {_STATE_SIZE}, or add covariates that "
+    "shift its spread.",
+    "constant_spread": "The data hardly tell the size of the error in {name}: the covariates do "
+    f"not shift its spread, so the estimate rests on the shape of its distribution. {_STATE_SIZE}.",
+    "maybe_no_error": "The data hardly tell the error in {name} from none at all. Its estimate, "
+    "{share:.0%} of the variance that the covariates leave, comes largely from a prior. If there "
+    f"is none, the slope is overcorrected and its interval can miss. {_STATE_SIZE}, or write "
+    "r({name}).",
+    "error_at_bound": "The error in {name} is at its bound, with nearly all the variance. "
+    f"{_STATE_SIZE}.",
+    "copula_not_negative": "The {family} copula cannot hold negative dependence, and it stopped at "
+    "its bound of independence. Use copula='gaussian', 'frank' or 'auto'.",
+    "copula_at_bound": "The copula is near its bound of perfect dependence. Errors that are too "
+    "large, or correlated with each other, produce that. Try stating smaller ones with sd=.",
+    "latent_misfit": "The model does not fit: with the errors put back, it implies an observed "
+    "slope of {implied:.3f}, and the data have {observed:.3f}. That gap is in the corrected slope "
+    "too. Try logarithms, copula='auto', or other covariates.",
+    # Measures
+    "undefined": "There is no estimate for {names:list5}. {reason}",
+    "extrapolation": "This extrapolates: {label} runs only from {ranges:list3}. Choose p within "
+    "that{cure}.",
+    "impossible_rank": "The line gives {value:.3g}, which no rank can be. It fits poorly at that "
+    "p.",
+    "thin_origins": "Intervals and tests are unreliable in origins of fewer than {enough} rows: "
+    "{origins:list4}. Use fewer bins.",
+    "not_ranked": "Left out of the ranking, for want of a standard error: {names:list5}.",
+}
+NOTES = {
+    "exact_fit": "The regressors give the outcome exactly, so the standard errors and tests mean "
+    "nothing.",
+    "ties_matter": "Ties matter: {name} is {values[0]:.4g}, {values[1]:.4g} and {values[2]:.4g} at "
+    "omega = 0, 0.5 and 1, a range of more than its standard error. See tie_sensitivity().",
+    "shrunken": "The corrected slope is nearer to zero than the observed one, though errors weaken "
+    "a slope. So the model's misfit, or chance, outweighs the correction. Try copula='auto'.",
+    "tie_rule": "Ties are ranked as in the fit, with omega = {omega:g}. Most software uses "
+    "mid-ranks, which is omega = 0.5.",
+    "ties_spread": "Ties are heavy. Tied rows are spread evenly over the bins that they span, on "
+    "each side independently. That lowers the diagonal.",
+    "ties_stay": "Ties are heavy. Those who stay in a category do not count as rising, whatever "
+    "omega is.",
+    "groups_pooled": "The groups are pooled. For one group, fit it with subset=.",
+    "between_not_split": "The two parts of 'between' exist only with the same covariates on each "
+    "side.",
+    "zero_error": "A standard error of zero means that the sample shows no variation there, or "
+    "that the value was assumed. It does not make the value certain.",
+    "widened": "The usual standard error all but vanishes for {names:list4}, as it does for what "
+    "ranking fixes, or for a share near 0 or 1. It is widened by a term of order 1/n.",
+}
+PARTS = {
+    "group_size": "{group} ({size:,} {unit}s)",
+    "origin_size": "origin {origin} of {group} ({size:.0f})",
+    "rank_range": "{low:.2f} to {high:.2f} in {group}",
+    "try_mid_ranks": ", or see what omega=0.5 does to the ties",
+    "toward_zero": " toward zero, by roughly {share:.1%} of itself",
+    "try_debias": ", or cr() with debias=True",
+    "uniformity": "The ranks {uniform:look|do NOT look} uniform (largest gap {gap:.3f}) and "
+    "{unrelated:look unrelated|are RELATED} to the covariates (R-squared {explained:.3f}, by "
+    "chance {chance:.3f})",
+}
+
+
+class Finding:
+    """What a check found: the name of its message, and the facts that fill it in."""
+
+    def __init__(self, kind: str, /, **facts: Any) -> None:
+        self.kind, self.facts = kind, facts
+
+    def __str__(self) -> str:
+        return _Words().format((WARNINGS | NOTES | PARTS)[self.kind], **self.facts)
+
+
+class _Words(Formatter):
+    def format_field(self, value: Any, spec: str) -> str:
+        if spec.startswith("list"):
+            return listing(value, int(spec.removeprefix("list")))
+        if spec.startswith("#"):
+            return count(value, spec[1:])
+        if "|" in spec:  # the words for true, and for false
+            return spec.split("|")[0 if value else 1]
+        return "" if value is None else format(value, spec)
+
+
+def warnings_in(findings: Iterable[Finding]) -> tuple[str, ...]:
+    return tuple(dict.fromkeys(str(own) for own in findings if own.kind in WARNINGS))
+
+
+def notes_in(findings: Iterable[Finding]) -> tuple[str, ...]:
+    return tuple(dict.fromkeys(str(own) for own in findings if own.kind in NOTES))

@@ -1,0 +1,86 @@
+"""A fit's own coefficients, and which of them are slopes or belong to one term."""
+
+import numpy as np
+import pandas as pd
+
+from rankreg.arrays import Floats, Mask
+from rankreg.data.cells import Cells
+from rankreg.design.matrix import Column
+from rankreg.estimators.measurement_error.integrals import Line
+from rankreg.formula.terms import Term
+from rankreg.formula.tree import Node
+from rankreg.measures.definition import Measure
+from rankreg.model import LatentModel, Model
+
+
+def coefficients(model: Model) -> Measure:
+    if isinstance(model, LatentModel):
+        names = pd.Index(["Intercept", model.plan.stages[1].label])
+        return Measure("Coefficients", names, Line((0.5, 0.0), (-0.5, 1.0)))
+    columns = model.layout.columns.kept
+    return Measure(
+        "Coefficients",
+        pd.Index([column.name for column in columns]),
+        model.estimator,
+        withheld=model.lone.coefficients,
+        parts=tuple(column.names for column in columns),
+    )
+
+
+def slopes(model: Model) -> Mask:
+    """Mark the coefficients that involve a rank. There may be none."""
+    if isinstance(model, LatentModel):
+        return np.array([False, True])
+    return model.layout.design.regressors.ranked_columns()
+
+
+def term_columns(model: Model) -> dict[tuple[str, ...], list[int]]:
+    """Return the coefficients of each term of the formula, under its factors' labels.
+
+    The term that stands in for the intercept has none, because it has no baseline.
+    """
+    if isinstance(model, LatentModel):
+        return {(model.plan.stages[1].label,): [1]}
+    columns, found = model.layout.columns, dict[Term, list[int]]()
+    for place, column in enumerate(columns.kept):
+        found.setdefault(column.term, []).append(place)
+    if not columns.spec.intercept:
+        factors = columns.spec.factors
+        of_levels = [term for term in found if all(factors[node].levels for node in term)]
+        found |= {term: [] for term in of_levels[:1]}
+    return {tuple(map(model.plan.label, term)): own for term, own in found.items() if term}
+
+
+def equal_slopes(model: Model) -> Floats:
+    """Return contrasts that are zero when each ranked regressor's slope is the same in all groups.
+
+    Without groups, they compare the slopes of the ranked regressors with each other.
+    """
+    if isinstance(model, LatentModel):
+        return np.empty((0, 2))
+    layout = model.layout
+    columns, families = layout.columns.kept, list[Floats]()
+    for stage, groups in layout.groups.items():
+        used = np.flatnonzero(layout.design.regressors.uses[stage]).tolist()
+        families += _slopes_by_group(columns, used, groups)
+    if all(len(family) == 1 for family in families):
+        alone = [len(column.parts) == 1 for column in columns]
+        families = [np.array([f[0] for f in families if (f[0] * alone).any()])]
+    contrasts = [np.diff(family, axis=0) for family in families if len(family) > 1]
+    return np.vstack([np.empty((0, len(columns))), *contrasts])
+
+
+def _slopes_by_group(columns: list[Column], used: list[int], groups: Cells) -> list[Floats]:
+    """For each product of numbers, return a matrix that adds its coefficients up by group."""
+    families: dict[frozenset[tuple[Node, int]], Floats] = {}
+    for place in used:
+        parts = dict(columns[place].parts)
+        applies = np.ones(len(groups), dtype=bool)
+        for node, levels in zip(groups.nodes, groups.members.T, strict=True):
+            if node in parts:
+                applies &= levels == parts.pop(node)
+        key = frozenset(parts.items())
+        if key not in families:
+            families[key] = np.zeros((len(groups), len(columns)))
+        families[key][applies, place] = 1
+    return list(families.values())

@@ -1,0 +1,129 @@
+"""The distribution of the true outcome, given the true regressor, in an me() fit."""
+
+from collections.abc import Iterator, Sequence
+from dataclasses import dataclass
+from functools import partial
+from typing import Any
+
+import numpy as np
+import pandas as pd
+from scipy import optimize
+
+from rankreg.arrays import Floats
+from rankreg.checks import number, number_list, quantile_levels
+from rankreg.data.table import Table
+from rankreg.data.variables import Variables
+from rankreg.errors import DataError, FormulaError
+from rankreg.estimators.measurement_error.joint import Latent
+from rankreg.formula.terms import factors_of
+from rankreg.measures.definition import LATENT, Curves, Measure, measure, product_index
+from rankreg.model import LatentModel
+from rankreg.statistic import Numbers
+
+_VALUES = partial(number_list, check=number())
+
+
+@measure(LATENT, ("y", "at"), y=_VALUES, at=_VALUES, covariates=lambda name, value: value)
+def conditional_cdf(model: LatentModel, y: Sequence[float], **where: Any) -> Measure:
+    return _conditional(model, "y", y, **where)
+
+
+@measure(
+    LATENT, ("tau", "at"), tau=quantile_levels, at=_VALUES, covariates=lambda name, value: value
+)
+def conditional_quantile(model: LatentModel, tau: Sequence[float], **where: Any) -> Measure:
+    return _conditional(model, "tau", tau, **where)
+
+
+def _conditional(
+    model: LatentModel, name: str, points: Sequence[float], at: Sequence[float], covariates: object
+) -> Measure:
+    """Return the outcome's cdf (`name` "y") or quantiles ("tau") at values of the regressor."""
+    outcome, regressor = model.distributions.sides
+    low, high = regressor.values.min(), regressor.values.max()
+    if min(at) < low or max(at) > high:
+        raise DataError(
+            f"at= holds values of {regressor.name}, not ranks, and must lie within its range "
+            f"in the data, {low:g} to {high:g}"
+        )
+    kind = ConditionalCdf if name == "y" else ConditionalQuantile
+    what = f"P({outcome.name} <= y)" if name == "y" else f"Quantiles of {outcome.name}"
+    how = "averaged over the covariates" if covariates is None else "at fixed covariates"
+    return Measure(
+        f"{what} given {regressor.name} = at, for the true values, {how}",
+        product_index(pd.Index(at, name="at"), pd.Index(points, name=name)),
+        kind(tuple(points), tuple(at), None if covariates is None else _fixed(model, covariates)),
+        curves=Curves(regressor.name, what, model.distributions.uncorrected),
+    )
+
+
+def _fixed(model: LatentModel, covariates: object) -> tuple[Floats, Floats]:
+    nodes = [node for stage in model.plan.stages for node in factors_of(stage.given)]
+    if not nodes:
+        raise FormulaError("covariates= would be ignored, because the formula has none")
+    table = Table.of(covariates)
+    rows, problems = model.variables.usable_rows(table, nodes, "drop")
+    if problems:
+        raise DataError(f"covariates= has {problems[0]}. Fill or remove them.")
+    new = Variables.of(table, nodes, rows, model.variables.states)
+    outcome, regressor = (s.rotation @ s.covariates.locate(new).T for s in model.pair)
+    for side, columns in enumerate((outcome, regressor)):
+        if np.any(np.diff(model.distributions.margin(side).nodes(columns), axis=1) <= 0):
+            raise DataError(
+                "these covariates lie so far from the data that the fitted quantiles cross. "
+                "Choose values nearer to the sample's."
+            )
+    return outcome, regressor
+
+
+@dataclass(frozen=True)
+class _AtRegressor:
+    points: tuple[float, ...]
+    at: tuple[float, ...]
+    fixed: tuple[Floats, Floats] | None
+    """Each side's covariates, as columns by rows. None averages over the sample's (equation 3)."""
+
+    def given(self, latent: Latent) -> Iterator[tuple[Floats, Floats, Floats]]:
+        """Yield weights, the outcome's covariates, and the regressor's conditional rank."""
+        columns, shares = latent.covariates.columns, latent.shares
+        if self.fixed is not None:
+            rows = self.fixed[0].shape[1]
+            columns, shares = self.fixed, np.full(rows, 1 / rows)
+        for value in self.at:
+            yield shares, columns[0], latent.margin(1).cdf(np.array([value]), columns[1])[:, 0]
+
+
+def _cdf(value: float, latent: Latent, shares: Floats, columns: Floats, v: Floats) -> float:
+    u = latent.margin(0).cdf(np.array([value]), columns)[:, 0]
+    return float(shares @ latent.parameters.copula.h(u, v))
+
+
+class ConditionalCdf(_AtRegressor):
+    """Equation 9."""
+
+    def __call__(self, latent: Latent) -> Numbers:
+        cases = self.given(latent)
+        return Numbers(np.array([_cdf(y, latent, *case) for case in cases for y in self.points]))
+
+
+class ConditionalQuantile(_AtRegressor):
+    """Equation 10. Over several rows, it is the quantile of their average distribution."""
+
+    def __call__(self, latent: Latent) -> Numbers:
+        cases = self.given(latent)
+        return Numbers(
+            np.array([_quantile(p, latent, *case) for case in cases for p in self.points])
+        )
+
+
+def _quantile(level: float, latent: Latent, shares: Floats, columns: Floats, v: Floats) -> float:
+    ranks = latent.parameters.copula.h_inverse(np.array(level), v)
+    own = latent.margin(0).quantile(ranks, columns)
+
+    def excess(value: float) -> float:
+        return _cdf(value, latent, shares, columns, v) - level
+
+    low, high = own.min(), own.max()
+    if excess(low) >= 0 or excess(high) <= 0:
+        return float(low if excess(low) >= 0 else high)
+    return float(optimize.brentq(excess, low, high, xtol=1e-10 * (high - low)))

@@ -1,0 +1,152 @@
+"""Persistence within and between groups (Chernozhukov and others, section 2.2)."""
+
+from collections.abc import Iterator
+from dataclasses import dataclass, replace
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from rankreg.arrays import Floats
+from rankreg.diagnostics.wording import Finding
+from rankreg.errors import FormulaError
+from rankreg.estimators.moments import Composed, Grouping, PairMoments, PairValue
+from rankreg.estimators.pair_slope import SLOPES
+from rankreg.formula.terms import term_set
+from rankreg.linalg import effective_rows
+from rankreg.measures.definition import Measure, measure
+from rankreg.measures.variance_shares import variance_shares
+from rankreg.model import RankedModel
+from rankreg.ranks.conditional import ConditionalRanks
+from rankreg.ranks.empirical import EmpiricalRanks
+from rankreg.stages.stage import Ranked, RankStage
+from rankreg.statistic import Partial
+
+_PARTS = ["overall", "within", "between", "within_share", "between_means", "between_covariances"]
+
+
+@measure(("crrr",))
+def decompose(model: RankedModel) -> Measure:
+    plan = model.plan
+    kinds = [stage.kind for stage in plan.stages]
+    if len(kinds) == 2 and plan.response == plan.stages[0].marker and plan.intercept:
+        marker = plan.stages[1].marker
+        controls = [term for term in plan.terms if marker not in term]
+        is_marginal = kinds == ["r", "cr"] and not plan.stages[0].given
+        if is_marginal and controls and len(plan.terms) == len(controls) + 1 and not plan.offsets:
+            return variance_shares(model, controls)
+        if "cr" in kinds and len(plan.terms) == 1 and not plan.offsets:
+            return _within_and_between(model)
+    raise FormulaError(
+        "decompose() applies to cr(y) ~ cr(x) | a, for within and between persistence, and to "
+        "r(y) ~ cr(x | a) + a, for shares of variance"
+    )
+
+
+def _within_and_between(model: RankedModel) -> Measure:
+    (outcome, regressor), weights, findings = model.plan.stages, model.rows.sampling.weights, []
+    if any(len(groups) > 1 for groups in model.layout.groups.values()):
+        findings.append(Finding("groups_pooled"))
+    elif len(model.plan.terms[0]) > 1:
+        raise FormulaError("decompose() needs the ranked regressor alone, or by group")
+    same = outcome.kind == regressor.kind and term_set(outcome.given) == term_set(regressor.given)
+    if not same:
+        findings.append(Finding("between_not_split"))
+    u, v = (
+        replace(own, ranks=EmpiricalRanks(own.ranks.ties.pooled(), weights, own.ranks.omega, False))
+        for own in model.distributions.stages
+    )
+    statistic = Persistence(model.plan.estimator, (u, v), split=same)
+    overall, within = np.abs(statistic(model.distributions).values[:2])
+    # Where the covariates have no effect, fitting them leaves a bias of about this size in
+    # "between" and its parts, and hardly any variance.
+    bias = within * sum(map(_columns, model.distributions.stages)) / effective_rows(weights)
+    smallest = np.array([0, 0, bias, bias / overall, bias, bias])
+    return Measure(
+        f"Persistence from {regressor.marker.value} to {outcome.marker.value}",
+        pd.Index(_PARTS if same else _PARTS[:4]),
+        statistic,
+        tuple(findings),
+        smallest_se=smallest if same else smallest[:4],
+    )
+
+
+def _columns(stage: RankStage) -> int:
+    """Count the covariates' columns or cells, less the constant."""
+    if isinstance(ranks := stage.ranks, ConditionalRanks):
+        return len(ranks.model.basis.columns) - 1
+    return len(ranks.ties.edges) - 2
+
+
+@dataclass(frozen=True)
+class CovarianceOfMeans:
+    """Cov[E(U | X), E(V | X)] for the marginal ranks U and V.
+
+    It is written as E[m_U V + U m_V - m_U m_V], where the error in the means m is of second order.
+    """
+
+    ranked: Ranked
+    marginal: tuple[RankStage, RankStage]
+    centred: Floats
+    means: Floats
+
+    @classmethod
+    def of(cls, ranked: Ranked, marginal: tuple[RankStage, RankStage]) -> "CovarianceOfMeans":
+        ranks = np.array([side.values for side in marginal])
+        centred = ranks - np.average(ranks, axis=1, weights=ranked.weights)[:, None]
+        return cls(ranked, marginal, centred, _conditional_means(ranked, centred))
+
+    @property
+    def values(self) -> Floats:
+        return np.array([np.average(self.means.prod(axis=0), weights=self.ranked.weights)])
+
+    def partials(self, contrast: Floats) -> Iterator[Partial]:
+        (u, v), (mean_u, mean_v), weights = self.centred, self.means, self.ranked.weights
+        scaled = contrast / weights.sum()
+        yield Partial("H1", scaled * (mean_u * v + u * mean_v - mean_u * mean_v - self.values))
+        yield Partial("H2", scaled * (weights * mean_v), self.marginal[0])
+        yield Partial("H2", scaled * (weights * mean_u), self.marginal[1])
+
+
+def _conditional_means(ranked: Ranked, values: Floats) -> Floats:
+    """Average within the cells, or project on the covariates and the model's expected ranks."""
+    fitted = [own.ranks for own in ranked.stages if isinstance(own.ranks, ConditionalRanks)]
+    if not fitted:
+        cells = ranked.stages[0].ranks.ties.cells()[ranked.stages[0].rows]
+        totals = np.maximum(np.bincount(cells, ranked.weights), 1e-300)
+        return np.array([np.bincount(cells, ranked.weights * v) / totals for v in values])[:, cells]
+    columns = np.vstack([fitted[0].model.basis.columns, *(stage.location() for stage in fitted)])
+    columns = columns[:, ranked.stages[0].rows]
+    weighted = columns * ranked.weights
+    solution = np.linalg.lstsq(weighted @ columns.T, weighted @ values.T, rcond=1e-12)[0]
+    return np.asarray(solution.T @ columns)
+
+
+@dataclass(frozen=True)
+class Persistence:
+    """overall, within, between, within_share and, if `split`, the two parts of between."""
+
+    estimator: str
+    marginal: tuple[RankStage, RankStage]
+    split: bool
+
+    def __call__(self, ranked: Ranked) -> Composed:
+        pooled = Grouping.single(len(ranked.weights))
+        u, v = (side.reweighted(ranked.all_weights) for side in self.marginal)
+        overall = PairValue.of(PairMoments.of(u, v, ranked.weights, pooled), _correlation_and_scale)
+        conditional = PairMoments.of(ranked.stages[0], ranked.stages[1], ranked.weights, pooled)
+        within = PairValue.of(conditional, lambda means: SLOPES[self.estimator](*means))
+        means = [CovarianceOfMeans.of(ranked, (u, v))] if self.split else []
+        return Composed.of(_persistence, overall, within, *means)
+
+
+def _correlation_and_scale(means: Any) -> Any:
+    u, v, uu, vv, _ = means
+    return np.stack([SLOPES["correlation"](*means), np.sqrt((uu - u * u) * (vv - v * v))])
+
+
+def _persistence(inputs: Any) -> Any:
+    overall, scale, within, *covariance = inputs  # without ties, the scale is the paper's 1/12
+    between = overall - within
+    parts = [part for c in covariance for part in (c / scale, between - c / scale)]
+    return np.array([overall, within, between, within / overall, *parts])

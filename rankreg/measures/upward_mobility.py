@@ -1,0 +1,75 @@
+"""The share of each origin whose rank rises by more than delta."""
+
+from dataclasses import dataclass
+
+import numpy as np
+
+from rankreg.arrays import Matrix
+from rankreg.checks import integer_between, number
+from rankreg.estimators.measurement_error.integrals import by_block, pooled_quantiles
+from rankreg.estimators.measurement_error.joint import Latent
+from rankreg.measures import origins, pairs
+from rankreg.measures.definition import ON_RANKS, Measure, measure, product_index
+from rankreg.model import LatentModel, Model
+from rankreg.stages.stage import RankStage
+from rankreg.statistic import Numbers
+
+_STEPS = 200
+"""Steps of the regressor's rank, over which the share of the true values is integrated."""
+
+
+@measure(
+    ON_RANKS,
+    needs_draws=True,
+    bins=integer_between(1, origins.MAX_BINS),
+    delta=number(-1, 1, ends=False),
+    regressor=pairs.regressor_name,
+)
+def upward_mobility(model: Model, bins: int, delta: float, regressor: str | None) -> Measure:
+    stage, margin = (
+        pairs.regressor_stage(model, regressor),
+        f" by more than {delta:g}" if delta else "",
+    )
+    title = f"Share who rise in rank{margin}, {pairs.pair_name(model, stage)}"
+    index = product_index(pairs.group_labels(model, stage), origins.bin_labels("origin", bins))
+    if isinstance(model, LatentModel):
+        return Measure(title, index, LatentRises(bins, delta))
+    result = Measure(title, index, Rises(pairs.Pair.of(model, stage), bins, delta))
+    return origins.of_shares(model, stage, result, if_tied="ties_stay")
+
+
+@dataclass(frozen=True)
+class Rises(origins.ByOrigin):
+    """P(U - V > delta | origin), for each group, where U and V are mid-ranks.
+
+    Someone who stays in their parent's category differs from them in rank only because the two
+    categories differ a little in size. So half the width of the narrower one does not count.
+    """
+
+    delta: float
+
+    def outcomes(self, outcome: RankStage, regressor: RankStage) -> Matrix:
+        (u_low, u_high), (v_low, v_high) = outcome.bounds(), regressor.bounds()
+        change = (u_low + u_high - v_low - v_high) / 2
+        slack = np.minimum(u_high - u_low, v_high - v_low) / 2
+        change -= change.clip(-slack, slack)
+        return (change - self.delta > origins.NARROWEST).astype(float)[:, None]
+
+
+@dataclass(frozen=True)
+class LatentRises:
+    bins: int
+    delta: float
+
+    def __call__(self, latent: Latent) -> Numbers:
+        steps = self.bins * -(-_STEPS // self.bins)
+        ranks = np.linspace(0, 1, steps + 1)
+        starts = pooled_quantiles(latent, 1, ranks)
+        hurdles = pooled_quantiles(latent, 0, ranks[1:] - 0.5 / steps + self.delta)
+        risen = np.zeros(steps)
+        for shares, of_outcome, of_regressor in by_block(latent, steps):
+            u = latent.margin(0).cdf(hurdles, of_outcome)
+            v = latent.margin(1).cdf(starts, of_regressor)
+            below = latent.parameters.copula.h(u, (v[:, 1:] + v[:, :-1]) / 2)
+            risen += shares @ (np.diff(v, axis=1) * (1 - below))
+        return Numbers(self.bins * risen.reshape(self.bins, -1).sum(axis=1))

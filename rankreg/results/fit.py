@@ -1,0 +1,598 @@
+"""Fit: the coefficients of a formula, and everything that follows from them."""
+
+from __future__ import annotations
+
+from collections.abc import Callable, Sequence
+from dataclasses import dataclass, replace
+from typing import TYPE_CHECKING, Any
+
+import numpy as np
+import pandas as pd
+
+from rankreg.arguments import methods_explain_misuse
+from rankreg.arrays import Floats, Mask
+from rankreg.checks import flag, one_of
+from rankreg.data.table import Table
+from rankreg.diagnostics.review import remarks, review
+from rankreg.diagnostics.wording import Finding, notes_in
+from rankreg.errors import FormulaError, warn
+from rankreg.inference.analytic import Influence
+from rankreg.inference.resampler import Resampler
+from rankreg.linalg import dense
+from rankreg.measures import coefficients, robustness
+from rankreg.measures.conditional_distribution import conditional_cdf, conditional_quantile
+from rankreg.measures.decomposition import decompose
+from rankreg.measures.definition import Measure
+from rankreg.measures.expected_rank import expected_rank
+from rankreg.measures.latent_parameters import parameters, quantile_coefficients
+from rankreg.measures.spearman import spearman
+from rankreg.measures.transition_matrix import transition_matrix
+from rankreg.measures.upward_mobility import upward_mobility
+from rankreg.model import Model, RankedModel
+from rankreg.model.prediction import predict
+from rankreg.plan.backends import BACKENDS
+from rankreg.plan.plan import Plan
+from rankreg.plan.update import updated_call
+from rankreg.results import fit_plots
+from rankreg.results.estimates import Estimates
+from rankreg.results.estimation import estimate, resampler
+from rankreg.results.facts import fit_facts
+from rankreg.results.hypotheses import Terms
+from rankreg.results.report import Report
+from rankreg.statistic import Part
+
+if TYPE_CHECKING:
+    from matplotlib.axes import Axes
+
+
+_PLOTS = ("ranks", "coefficients", "errors", "ties", "diagnostics")
+_EQUAL_SLOPES = "all slopes are equal"
+
+
+@methods_explain_misuse
+@dataclass(frozen=True, eq=False, repr=False)
+class Fit(Estimates):
+    """The result of `fit`: the coefficients, as `Estimates`, and all that follows from them.
+
+    A fit never changes. It pickles, and the pickle holds the whole table, for `update`.
+
+    Examples
+    --------
+    >>> from rankreg import datasets, fit
+    >>> m = fit("r(childHeight) ~ r(father) + gender", datasets.galton())
+    >>> m.nobs, m.formula
+    (934, 'r(childHeight) ~ r(father) + gender')
+    """
+
+    _model: Model
+    _draws: Resampler
+    """The bootstrap draws, which the coefficients and all measures share."""
+    _refit: Callable[..., Fit]
+
+    @classmethod
+    def _of(cls, model: Model, refit: Callable[..., Fit]) -> Fit:
+        measure = replace(coefficients.coefficients(model), findings=tuple(review(model)))
+        draws, value = resampler(model), model.fit if isinstance(model, RankedModel) else None
+        return cls(
+            **vars(estimate(model, measure, draws, value)), _model=model, _draws=draws, _refit=refit
+        )
+
+    def _estimates(self, measure: Measure) -> Estimates:
+        return estimate(self._model, measure, self._draws)
+
+    def _ranked(self, method: str) -> RankedModel:
+        if not isinstance(self._model, RankedModel):
+            raise FormulaError(
+                f"{method} does not apply to me(): it needs the rank of each row, and the true "
+                "values are never observed"
+            )
+        return self._model
+
+    @property
+    def _rows(self) -> pd.Index:
+        return self._model.rows.index[self._model.rows.regressed]
+
+    @property
+    def nobs(self) -> int:
+        """The number of rows in the regression."""
+        return self._nobs
+
+    @property
+    def formula(self) -> str:
+        """The formula, as it was given."""
+        return self._plan.formula
+
+    @property
+    def plan(self) -> Plan:
+        """What the fit did, as `explain` describes it."""
+        return self._plan
+
+    def expected_rank(self, p: float | Sequence[float], regressor: str | None = None) -> Estimates:
+        """Return the expected rank of the outcome at rank `p` of the regressor, in each group.
+
+        The other regressors are averaged over the group's rows, and the standard error allows
+        for that. For an outcome that is not ranked, this is its expected value.
+
+        Parameters
+        ----------
+        p : float or list of float
+            From 0 to 1. Chetty and others' absolute upward mobility is ``p=0.25``.
+        regressor : str, optional
+            Which ranked regressor, such as ``"r(mother)"``. The default is the first.
+
+        Examples
+        --------
+        >>> from rankreg import datasets, fit
+        >>> m = fit("r(childHeight) ~ r(father) + gender", datasets.galton())
+        >>> m.expected_rank([0.25, 0.75]).coef().round(3).to_dict()
+        {0.25: 0.444, 0.75: 0.575}
+        """
+        return self._estimates(expected_rank(self._model, p=p, regressor=regressor))
+
+    def spearman(self, regressor: str | None = None) -> Estimates:
+        """Return Spearman's rank correlation between the outcome and a regressor, in each group.
+
+        With ties, controls or groups, this is not the slope. Ties follow the fit's ``omega``.
+        A group's rows are ranked among themselves; conditional ranks stay as they are.
+
+        Parameters
+        ----------
+        regressor : str, optional
+            Which ranked regressor. The default is the first.
+
+        Examples
+        --------
+        >>> from rankreg import datasets, fit
+        >>> m = fit("r(childHeight) ~ r(father) + gender", datasets.galton())
+        >>> m.update(omega=0.5).spearman().coef().round(3).tolist()
+        [0.25]
+        """
+        return self._estimates(spearman(self._model, regressor=regressor))
+
+    def transition_matrix(self, bins: int = 5, regressor: str | None = None) -> Estimates:
+        """Return the chance of each bin of the outcome, given each bin of the regressor.
+
+        Ties that straddle an edge are split in proportion. A ``cr`` fit uses its conditional
+        ranks. The errors come from a bootstrap, which runs when they are first asked for.
+
+        Parameters
+        ----------
+        bins : int
+            5 for quintiles, 10 for deciles.
+        regressor : str, optional
+            Which ranked regressor. The default is the first.
+
+        Returns
+        -------
+        Estimates
+            Indexed by ``origin`` and ``destination``, both from 1, after any groups.
+
+        Examples
+        --------
+        >>> from rankreg import datasets, fit
+        >>> m = fit("r(childHeight) ~ r(father) + gender", datasets.galton())
+        >>> m.transition_matrix(2).coef().unstack().round(2).to_numpy().tolist()
+        [[0.57, 0.43], [0.43, 0.57]]
+        """
+        return self._estimates(transition_matrix(self._model, bins=bins, regressor=regressor))
+
+    def upward_mobility(
+        self, bins: int = 4, delta: float = 0, regressor: str | None = None
+    ) -> Estimates:
+        """Return the share whose outcome ranks above their regressor, for each bin of origin.
+
+        Those who stay in a tied category have not risen. Bins and errors are as in
+        `transition_matrix`.
+
+        Parameters
+        ----------
+        bins : int
+            The number of bins of the regressor's rank. With 1, all rows are taken together.
+        delta : float
+            Count only a rise of more than this, on the scale from 0 to 1.
+        regressor : str, optional
+            Which ranked regressor. The default is the first.
+
+        Examples
+        --------
+        >>> from rankreg import datasets, fit
+        >>> m = fit("r(childHeight) ~ r(father) + gender", datasets.galton())
+        >>> m.upward_mobility(2).coef().round(2).tolist()
+        [0.69, 0.28]
+        """
+        return self._estimates(
+            upward_mobility(self._model, bins=bins, delta=delta, regressor=regressor)
+        )
+
+    def decompose(self) -> Estimates:
+        """Split overall persistence into its parts within and between groups.
+
+        Returns
+        -------
+        Estimates
+            For ``cr(y) ~ cr(x) | a``: ``overall``, ``within``, ``between``, ``within_share``, and
+            the two parts of between, ``between_means`` and ``between_covariances``. For
+            ``r(y) ~ cr(x | a) + a``: the shares of variance ``conditional_rank``, ``covariates``
+            and ``unexplained``.
+
+        Examples
+        --------
+        >>> from rankreg import datasets, fit
+        >>> m = fit("cr(childHeight) ~ cr(father) | gender", datasets.galton())
+        >>> m.decompose().coef()[["overall", "within"]].round(2).tolist()
+        [0.25, 0.4]
+        """
+        return self._estimates(decompose(self._model))
+
+    def parameters(self) -> Estimates:
+        """Return the parameters of an ``me`` fit's copula and errors.
+
+        Returns
+        -------
+        Estimates
+            ``copula``, ``kendall_tau``, and for each variable ``error_sd[y]`` and
+            ``reliability[y]``, with the mixture's components and the age factors if there are any.
+
+        Examples
+        --------
+        >>> from rankreg import datasets, fit
+        >>> formula = "r(log(child)) ~ me(log(father), sd=0.2) | educ"
+        >>> m = fit(formula, datasets.mobility(), inference="none")
+        >>> m.parameters().coef().round(2).tolist()
+        [0.52, 0.35, 0.2, 0.85]
+        """
+        return self._estimates(parameters(self._model))
+
+    def quantile_coefficients(
+        self, tau: float | Sequence[float] = (0.1, 0.25, 0.5, 0.75, 0.9)
+    ) -> Estimates:
+        """Return the quantile regressions of an ``me`` fit's true values on the covariates.
+
+        Parameters
+        ----------
+        tau : float or list of float
+            Quantile levels.
+
+        Returns
+        -------
+        Estimates
+            Indexed by ``variable``, ``tau`` and ``term``.
+
+        Examples
+        --------
+        >>> from rankreg import datasets, fit
+        >>> formula = "r(log(child)) ~ me(log(father), sd=0.2) | educ"
+        >>> m = fit(formula, datasets.mobility(), inference="none")
+        >>> m.quantile_coefficients(0.5).coef().round(2).tolist()
+        [2.89, 0.11, 2.52, 0.13]
+        """
+        return self._estimates(quantile_coefficients(self._model, tau=tau))
+
+    def conditional_cdf(
+        self, y: float | Sequence[float], at: float | Sequence[float], covariates: Any = None
+    ) -> Estimates:
+        """Return the chance that the true outcome is at most `y`, given the true regressor.
+
+        Parameters
+        ----------
+        y : float or list of float
+            Values of the outcome, such as a poverty line.
+        at : float or list of float
+            Values of the regressor.
+        covariates : dict or table, optional
+            Fixes the covariates. By default the result is averaged over the sample's, which is
+            the counterfactual distribution. A table of several rows is averaged over, too.
+
+        Returns
+        -------
+        Estimates
+            Indexed by ``at`` and ``y``. Compare two with ``test("[3.5, 4] = [4.5, 4]")``.
+
+        Examples
+        --------
+        >>> from rankreg import datasets, fit
+        >>> formula = "r(log(child)) ~ me(log(father), sd=0.2) | educ"
+        >>> m = fit(formula, datasets.mobility(), inference="none")
+        >>> m.conditional_cdf(4, at=[3.5, 4.5]).coef().round(2).tolist()
+        [0.53, 0.09]
+        """
+        return self._estimates(conditional_cdf(self._model, y=y, at=at, covariates=covariates))
+
+    def conditional_quantile(
+        self, tau: float | Sequence[float], at: float | Sequence[float], covariates: Any = None
+    ) -> Estimates:
+        """Return quantiles of the true outcome, given the true regressor.
+
+        This inverts `conditional_cdf`, and takes `at` and `covariates` as it does.
+
+        Parameters
+        ----------
+        tau : float or list of float
+            Quantile levels.
+
+        Returns
+        -------
+        Estimates
+            Indexed by ``at`` and ``tau``.
+
+        Examples
+        --------
+        >>> from rankreg import datasets, fit
+        >>> formula = "r(log(child)) ~ me(log(father), sd=0.2) | educ"
+        >>> m = fit(formula, datasets.mobility(), inference="none")
+        >>> m.conditional_quantile(0.5, at=4, covariates={"educ": 12}).coef().round(2).tolist()
+        [4.23]
+        """
+        return self._estimates(
+            conditional_quantile(self._model, tau=tau, at=at, covariates=covariates)
+        )
+
+    def fitted(self) -> pd.Series:
+        """Return the fitted value of each row that was used, under the data's own index.
+
+        Examples
+        --------
+        >>> from rankreg import datasets, fit
+        >>> m = fit("r(childHeight) ~ r(father) + gender", datasets.galton())
+        >>> m.fitted().round(3).tolist()[:2]
+        [0.849, 0.42]
+        """
+        return pd.Series(self._ranked("fitted()").fit.fitted(), self._rows, name="fitted")
+
+    def resid(self) -> pd.Series:
+        """Return the outcome, or its rank, less the fitted value.
+
+        Examples
+        --------
+        >>> from rankreg import datasets, fit
+        >>> m = fit("r(childHeight) ~ r(father) + gender", datasets.galton())
+        >>> bool(abs(m.resid().mean()) < 1e-12)
+        True
+        """
+        return pd.Series(self._ranked("resid()").fit.residuals, self._rows, name="resid", copy=True)
+
+    def ranks(self) -> pd.DataFrame:
+        """Return the ranks of the rows that were used, one column for each marker.
+
+        Examples
+        --------
+        >>> from rankreg import datasets, fit
+        >>> m = fit("r(childHeight) ~ r(father) + gender", datasets.galton())
+        >>> list(m.ranks())
+        ['r(childHeight)', 'r(father)']
+        """
+        labels = (stage.label for stage in self.plan.stages)
+        ranks = dict(zip(labels, self._ranked("ranks()").distributions.ranks, strict=True))
+        return pd.DataFrame(ranks, self._rows, copy=True)
+
+    def model_matrix(self) -> pd.DataFrame:
+        """Return the regressors, one column for each coefficient.
+
+        Examples
+        --------
+        >>> from rankreg import datasets, fit
+        >>> m = fit("r(childHeight) ~ r(father) + gender", datasets.galton())
+        >>> list(m.model_matrix())
+        ['Intercept', 'r(father)', 'gender[T.male]']
+        """
+        matrix = dense(self._ranked("model_matrix()").fit.data.matrix)
+        return pd.DataFrame(matrix, self._rows, self._measure.index.copy(), copy=True)
+
+    def predict(self, new: Any = None) -> pd.Series:
+        """Predict the outcome, or its rank, for new rows.
+
+        Parameters
+        ----------
+        new : table or dict, optional
+            Values of the regressors. They are ranked against the fitted sample, so one row is
+            enough. A row with a missing value gets NaN, with a warning. A level that the fit never
+            saw is an error. Without `new`, this is `fitted`.
+
+        Examples
+        --------
+        >>> from rankreg import datasets, fit
+        >>> m = fit("r(childHeight) ~ r(father) + gender", datasets.galton())
+        >>> m.predict({"father": 70, "gender": "female"}).round(3).tolist()
+        [0.341]
+        """
+        if new is None:
+            return self.fitted().rename("predicted")
+        table = Table.of(new)
+        values, problems = predict(self._ranked("predict()"), table)
+        if problems:
+            warn(str(Finding("no_prediction", rows=" and ".join(problems))))
+        return pd.Series(values, table.index, name="predicted")
+
+    def influence(self, parts: bool = False) -> Any:
+        """Return the influence function: each ranked row's effect on each coefficient, times n.
+
+        Without clusters, the analytic covariance is ``psi.T @ psi / len(psi) ** 2``.
+
+        Parameters
+        ----------
+        parts : bool
+            Return a dict of three tables that add up to it. ``H1`` is the usual robust term.
+            ``H2`` is what the row does to the others' residuals, through their ranks on both
+            sides. ``H3`` is the rest of what it does through the ranks of the regressors.
+
+        Returns
+        -------
+        pandas.DataFrame or dict of pandas.DataFrame
+
+        Examples
+        --------
+        >>> from rankreg import datasets, fit
+        >>> m = fit("r(childHeight) ~ r(father) + gender", datasets.galton())
+        >>> list(m.influence(parts=True))
+        ['H1', 'H2', 'H3']
+        """
+        model = self._ranked("influence()")
+
+        def table(part: Part | None) -> pd.DataFrame:
+            values = Influence(model.distributions, model.fit, model.rows.sampling).table(part)
+            return pd.DataFrame(values, model.rows.index, self._measure.index.copy())
+
+        names: tuple[Part, ...] = ("H1", "H2", "H3")
+        return {part: table(part) for part in names} if flag("parts", parts) else table(None)
+
+    def update(self, formula: str | None = None, **options: Any) -> Fit:
+        """Fit again with another formula or other options.
+
+        Parameters
+        ----------
+        formula : str, optional
+            A "." stands for the same part of the old formula.
+        **options
+            Any argument of `fit`, ``data`` included. None restores an option's default.
+
+        Examples
+        --------
+        >>> from rankreg import datasets, fit
+        >>> m = fit("r(childHeight) ~ r(father) + gender", datasets.galton())
+        >>> m.update(". ~ . + r(mother)", cluster="family").formula
+        'r(childHeight) ~ r(father) + gender + r(mother)'
+        """
+        data = options.pop("data", self._model.table)
+        text, merged = updated_call(self.plan, formula, options)
+        return self._refit(text, data, **merged)
+
+    def compare_errors(self) -> pd.DataFrame:
+        """Return the valid standard errors beside those that ordinary software would print.
+
+        Returns
+        -------
+        pandas.DataFrame
+            ``correct`` is this fit's. ``homoskedastic`` (as R's ``lm``) and ``eicker_white``
+            (HC0) come from least squares on the ranks, taken as known and as independent rows.
+            With ``cluster=``, ``clustered`` allows for the clusters but not for the ranking.
+
+        Examples
+        --------
+        >>> from rankreg import datasets, fit
+        >>> m = fit("r(childHeight) ~ r(father) + gender", datasets.galton())
+        >>> m.compare_errors().loc["r(father)"].round(4).to_dict()
+        {'correct': 0.0206, 'homoskedastic': 0.0203, 'eicker_white': 0.0201}
+        """
+        ordinary = robustness.compare_errors(self._model)
+        return self.se().to_frame("correct").assign(**ordinary)
+
+    def tie_sensitivity(self) -> pd.DataFrame:
+        """Return the fit under the smallest, the middle and the largest rank for ties.
+
+        Returns
+        -------
+        pandas.DataFrame
+            The `tidy` tables at ``omega`` 0, 0.5 and 1, indexed by ``omega`` and ``term``.
+
+        Examples
+        --------
+        >>> from rankreg import datasets, fit
+        >>> m = fit("r(childHeight) ~ r(father) + gender", datasets.galton())
+        >>> m.tie_sensitivity().xs("r(father)", level="term").estimate.round(3).tolist()
+        [0.274, 0.27, 0.263]
+        """
+        measure, tables = replace(self._measure, findings=()), {}
+        for omega, ranked in robustness.tie_sensitivity(self._model).items():
+            draws = replace(self._draws, distributions=ranked)
+            tables[omega] = estimate(self._model, measure, draws).tidy()
+        return pd.concat(tables, names=["omega", "term"])
+
+    def plot(self, ax: Axes | None = None, *, kind: str | None = None) -> Axes:
+        """Draw the fit, and return the matplotlib axes.
+
+        Parameters
+        ----------
+        ax : matplotlib.axes.Axes, optional
+        kind : {"ranks", "coefficients", "errors", "ties", "diagnostics"}, optional
+            ``"ranks"``, the default where there is a ranked regressor, is the binned scatter net
+            of the controls, with each group's line and band. ``"errors"`` and ``"ties"`` draw
+            `compare_errors` and `tie_sensitivity`. ``"diagnostics"`` checks conditional ranks.
+
+        Examples
+        --------
+        >>> from rankreg import datasets, fit
+        >>> fit("r(childHeight) ~ r(father):gender", datasets.galton()).plot().get_xlabel()
+        'r(father)'
+        """
+        if isinstance(ax, str):
+            raise FormulaError(f"name the kind of plot, as in plot(kind={ax!r})")
+        slopes = self._measure.index[coefficients.slopes(self._model)]
+        default, shown = ("ranks", slopes) if len(slopes) else ("coefficients", self._measure.index)
+        match one_of(*_PLOTS)("kind", default if kind is None else kind):
+            case "ranks":
+                # The picture clips each line to its data, so it extrapolates nothing.
+                line = expected_rank(self._model, p=fit_plots.POINTS, regressor=None)
+                return fit_plots.scatter(
+                    self._model, self._estimates(replace(line, findings=())), ax
+                )
+            case "errors":
+                return fit_plots.errors(self.tidy().loc[shown], self.compare_errors(), ax)
+            case "ties":
+                return fit_plots.ties(self.tie_sensitivity(), shown, ax)
+            case "diagnostics":
+                return fit_plots.diagnostics(self._ranked("plot(kind='diagnostics')"), ax)
+        return super().plot(ax)
+
+    def _comparable(self) -> Mask:
+        contrasts, plan = coefficients.equal_slopes(self._model), self.plan
+        slopes = np.asarray(contrasts.any(axis=0))
+        # One chain of differences: each slope is a coefficient, and all are of one regressor.
+        if slopes.sum() == len(contrasts) + 1 and not contrasts.sum(axis=1).any():
+            return slopes
+        if len(plan.terms) == 1 and not plan.intercept:
+            return super()._comparable()
+        raise FormulaError(
+            "these coefficients are of different kinds, so ranks among them mean nothing. Fit a "
+            "slope for each group, as in r(y) ~ r(x):g, or rank expected_rank(p) instead."
+        )
+
+    def _equations(self, text: str) -> Floats:
+        if text != _EQUAL_SLOPES:
+            return super()._equations(text)
+        if not len(contrasts := coefficients.equal_slopes(self._model)):
+            raise FormulaError(
+                "there are no slopes to compare. That takes groups, as in r(y) ~ r(x):g, or "
+                "several ranked regressors."
+            )
+        return np.pad(contrasts, ((0, 0), (0, 1)))
+
+    def _terms(self) -> Terms:
+        return coefficients.term_columns(self._model)
+
+    def _report(self) -> Report:
+        model, report = self._model, super()._report()
+        se = self._uncertainty.se() if self._uncertainty else None
+        return Report(
+            BACKENDS[self.plan.backend].title,
+            (*fit_facts(model), *report.facts),
+            report.table,
+            (*notes_in(remarks(model, self._values, se)), *report.notes),
+            (*self.plan.warnings, *report.warnings),
+        )
+
+    # The maketables package looks for these names.
+
+    @property
+    def __maketables_coef_table__(self) -> pd.DataFrame:
+        names = {"estimate": "b", "std_error": "se", "statistic": "t", "p_value": "p"}
+        table = self.tidy().rename(columns=names | {"lower": "ci95l", "upper": "ci95u"})
+        return table.reindex(columns=[*names.values(), "ci95l", "ci95u"])
+
+    @property
+    def __maketables_depvar__(self) -> str:
+        return self.plan.label(self.plan.response)
+
+    @property
+    def __maketables_vcov_info__(self) -> dict[str, Any]:
+        return {"vcov_type": self.plan.inference, "clustervar": self.plan.options.cluster}
+
+    @property
+    def __maketables_default_stat_keys__(self) -> list[str]:
+        return ["N"]
+
+    def __maketables_stat__(self, key: str) -> Any:
+        cluster = self.plan.options.cluster
+        return {
+            "N": self.nobs,
+            "se_type": f"by: {cluster}" if cluster else self.plan.inference,
+        }.get(key)

@@ -1,0 +1,1 @@
+"""Rank stages: which rows each marker ranks against, its ranks, and its correction."""

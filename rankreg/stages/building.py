@@ -1,0 +1,153 @@
+"""From the plan's rank stages and the data to fitted ranks."""
+
+from dataclasses import dataclass, field
+
+import numpy as np
+import pandas as pd
+
+from rankreg.arrays import Floats, Keys
+from rankreg.data import values
+from rankreg.data.cells import Cells
+from rankreg.data.levels import level_label
+from rankreg.data.variables import Variables
+from rankreg.design.columns import IndependentColumns
+from rankreg.design.matrix import MatrixSpec, is_category
+from rankreg.errors import DataError
+from rankreg.formula.terms import Term, factors_of
+from rankreg.formula.tree import plain_label
+from rankreg.linalg import Basis, dense, select_columns
+from rankreg.plan.options import Options
+from rankreg.plan.stages import PlannedStage
+from rankreg.ranks import Ranks
+from rankreg.ranks.conditional import ConditionalRanks, DistributionModel
+from rankreg.ranks.empirical import EmpiricalRanks
+from rankreg.ranks.ties import TieGroups
+
+MAX_COVARIATES = 500
+_UNRESOLVED = 0.005
+"""The share of the ranks' variance, left unresolved beyond the grid, at which it is widened."""
+_Given = tuple[Cells | IndependentColumns, IndependentColumns | None, Basis | None]
+
+
+@dataclass(frozen=True)
+class StageSource:
+    """How one marker's variable and covariates are read from a table."""
+
+    planned: PlannedStage
+    kind: values.Kind
+    order: pd.Index | None
+    given: Cells | IndependentColumns
+    columns: IndependentColumns | None
+    """The covariates' columns, if they were built. They may have turned out to form cells."""
+
+    def keys(self, variables: Variables) -> Keys:
+        series, name = variables.series(self.planned.marker.value), str(self.planned.marker.value)
+        kind = values.kind_of(series)
+        if self.order is None and kind != self.kind and {kind, self.kind} & {"dates", "categories"}:
+            raise DataError(f"{name} held {self.kind} in the fit, but holds {kind} here")
+        keys = values.keys(series, name, self.order)
+        return keys if self.planned.increasing else -keys
+
+    def levels(self, ranks: Ranks) -> list[str]:
+        """Return the levels of a ranked category that occur, from the lowest rank up."""
+        if self.order is None:
+            return []
+        return [level_label(self.order[abs(code)]) for code in ranks.ties.distinct]
+
+    def rank_new(self, ranks: Ranks, variables: Variables) -> Floats:
+        return ranks.of(self.keys(variables), self.given.locate(variables))
+
+
+@dataclass
+class StageBuilder:
+    """Fits the stages of one model. Stages with the same covariates share the work on them."""
+
+    variables: Variables
+    weights: Floats
+    options: Options
+    _shared: dict[tuple[Term, ...], _Given] = field(default_factory=dict)
+
+    def fit(self, planned: PlannedStage) -> tuple[StageSource, Ranks]:
+        given, columns, basis = self._given(planned)
+        series = self.variables.series(planned.marker.value)
+        kind = values.kind_of(series)
+        order = series.cat.categories if kind == "categories" and series.cat.ordered else None
+        stage = StageSource(planned, kind, order, given, columns)
+        ties = TieGroups.of(stage.keys(self.variables))
+        if ties.count == 1:
+            raise DataError(
+                f"{planned.marker.value} has the same value in every row used, so it has no ranks"
+            )
+        if basis is not None:
+            return stage, self._regress(planned, ties, basis)
+        assert isinstance(given, Cells)
+        ties = ties.within(given.codes) if len(given) > 1 else ties
+        if ties.count == len(given):
+            raise DataError(
+                f"{planned.marker.value} never varies within the cells of {planned.covariates}, "
+                "so it has no ranks there. Use coarser cells"
+                + (", or cr() for a continuous covariate." if planned.kind == "r" else ".")
+            )
+        return stage, EmpiricalRanks(
+            ties, self.weights, planned.omega, counts_self=planned.kind == "r"
+        )
+
+    def _regress(self, planned: PlannedStage, ties: TieGroups, basis: Basis) -> Ranks:
+        options = self.options
+
+        def fit(model: DistributionModel) -> ConditionalRanks:
+            model = model.smoothed(self.weights) if options.debias else model
+            return model.fit(self.weights, planned.omega)
+
+        try:
+            model = DistributionModel.of(
+                ties, basis, self.weights, options.levels, options.link, options.tails
+            )
+            ranks = fit(model)
+            may_widen = isinstance(options.grid, int) and not options.tails
+            return (
+                fit(model.widened()) if may_widen and ranks.unresolved[1] > _UNRESOLVED else ranks
+            )
+        except DataError as error:
+            raise DataError(f"in {planned.label}: {error}") from None
+
+    def _given(self, planned: PlannedStage) -> _Given:
+        factors = factors_of(planned.given)
+        all_categories = all(is_category(node, self.variables) for node in factors)
+        crossed = all_categories and len(factors) == max(map(len, planned.given), default=0)
+        if planned.kind == "r" or not factors or (crossed and not self.options.debias):
+            return Cells.of(factors, self.variables), None, None
+        if planned.given not in self._shared:
+            self._shared[planned.given] = self._covariates(planned)
+        return self._shared[planned.given]
+
+    def _covariates(self, planned: PlannedStage) -> _Given:
+        columns, matrix = covariate_matrix(planned, self.variables, self.weights)
+        factors = columns.spec.factors
+        # With as many columns as cells, the regressions would reproduce the cells' own shares.
+        if not self.options.debias and all(
+            not factor.basis and _few_values(self.variables.series(node), matrix.shape[1])
+            for node, factor in factors.items()
+        ):
+            cells = Cells.of(list(factors), self.variables)
+            if len(cells) == matrix.shape[1]:
+                return cells, columns, None
+        return columns, columns, Basis.of(matrix, self.weights)
+
+
+def _few_values(series: pd.Series, most: int) -> bool:
+    return bool(series.iloc[: 20 * most].nunique() <= most and series.nunique() <= most)
+
+
+def covariate_matrix(
+    planned: PlannedStage, variables: Variables, weights: Floats
+) -> tuple[IndependentColumns, Floats]:
+    spec = MatrixSpec.of(planned.given, True, variables, plain_label, MAX_COVARIATES)
+    matrix, built = spec.build(variables)
+    if variables.rows <= 2 * len(built):
+        raise DataError(
+            f"too few rows: {planned.label} has {len(built):,} covariate columns, so it needs more "
+            f"than {2 * len(built):,} rows, and there are {variables.rows:,}. Use fewer covariates."
+        )
+    selection = select_columns(matrix, weights)
+    return IndependentColumns(spec, built, selection), np.asarray(dense(selection.apply(matrix)))
