@@ -46,23 +46,16 @@ __all__ = [
 
 # Names load on first use, so that the command's --help does not wait for pandas.
 _HOMES = {
-    "Estimates": "results.estimates",
-    "Fit": "results.fit",
-    "Plan": "plan.plan",
-    "explain": "api",
-    "fit": "api",
-    "compare": "results.compare",
-    "read_data": "files.reading",
-    "run": "batch.running",
-    "MonotonicityTest": "monotonicity.api",
-    "monotonicity_test": "monotonicity.api",
-    "RankSets": "results.rank_sets",
-    "csranks": "results.rank_sets",
-    "csranks_multinom": "results.rank_sets",
-    "cstaubest": "results.rank_sets",
-    "cstauworst": "results.rank_sets",
-    "frank": "rank_sets.ranking",
-    "irank": "rank_sets.ranking",
+    "api": ["explain", "fit"],
+    "batch.running": ["run"],
+    "files.reading": ["read_data"],
+    "monotonicity.api": ["MonotonicityTest", "monotonicity_test"],
+    "plan.plan": ["Plan"],
+    "rank_sets.ranking": ["frank", "irank"],
+    "results.compare": ["compare"],
+    "results.estimates": ["Estimates"],
+    "results.fit": ["Fit"],
+    "results.rank_sets": ["RankSets", "csranks", "csranks_multinom", "cstaubest", "cstauworst"],
 }
 
 
@@ -73,9 +66,10 @@ def __dir__() -> list[str]:
 def _load(name: str) -> Any:
     if name == "datasets":
         return import_module("rankreg.datasets")
-    if name not in _HOMES:
-        raise AttributeError(f"module 'rankreg' has no attribute {name!r}")
-    return getattr(import_module(f"rankreg.{_HOMES[name]}"), name)
+    for home, names in _HOMES.items():
+        if name in names:
+            return getattr(import_module(f"rankreg.{home}"), name)
+    raise AttributeError(f"module 'rankreg' has no attribute {name!r}")
 
 
 if not TYPE_CHECKING:  # a visible __getattr__ would make type checkers accept any name

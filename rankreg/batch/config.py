@@ -141,7 +141,7 @@ def _job(name: str, own: dict[str, Any], defaults: Mapping[str, Any], folder: Pa
     if "formula" not in merged or "data" not in merged:
         raise RankregError(f"it needs {'data' if 'formula' in merged else 'a formula'}")
     backend = backend_of(merged["formula"])
-    # A default serves the models that can use it. TOML has no null, so false switches one off.
+    # A default applies only to models that can use it. TOML has no null, so false stands for it.
     unusable = METHOD_OPTIONS - set(BACKENDS[backend].options) - own.keys()
     options = {
         key: value
@@ -152,7 +152,7 @@ def _job(name: str, own: dict[str, Any], defaults: Mapping[str, Any], folder: Pa
     }
     measures = _measures(merged.get("measures", []), backend, inherited="measures" not in own)
     if options.keys() & {"reps", "scheme"} and any(MEASURES[m].needs_draws for m in measures):
-        options.setdefault("inference", BACKENDS[backend].inference[0])  # the draws have their use
+        options.setdefault("inference", BACKENDS[backend].inference[0])  # a measure uses the draws
     plan = compile_plan(merged["formula"], options)
     source = Source(_data(merged["data"], folder), ReadOptions.of(_read_options(merged)))
     return Job(name, plan.formula, source, plan.options.chosen(), measures)

@@ -37,7 +37,7 @@ class Fitter:
 
 def _attempt(table: pd.DataFrame, job: Job, record: Record) -> list[str]:
     """Fill the record as far as possible, and return what went wrong."""
-    # Whatever one model does, be it a fault of ours, it must not cost the others their night.
+    # Any exception, even from a bug, is recorded, so that the batch's other models still run.
     try:
         result = fit(job.formula, table, **job.options)
         record |= records.fit_record(result) | {"measures": {}}

@@ -225,7 +225,7 @@ class _Batch:
     def _store(
         self, job: Job, digest: str | None, result: Record, of_data: Sequence[str] = ()
     ) -> None:
-        """`of_data` holds the file's warnings, which every result keeps and none repeats aloud."""
+        """`of_data` holds the data file's warnings. They are stored, but not issued again."""
         status = "failed" if result["error"] else "ok"
         record = records.header([]) | {"name": job.name, "status": status, "formula": job.formula}
         record |= result | {"data": {"file": Path(job.source.path).name, "sha256": digest}}

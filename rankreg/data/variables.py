@@ -22,7 +22,7 @@ from rankreg.plan.expressions import require_columns
 @dataclass(frozen=True)
 class Variables:
     values: Mapping[Node, Any]
-    """A Series, or a DataFrame of basis columns, for each expression. None is missing."""
+    """For each expression, a Series or a DataFrame of basis columns. No value is missing."""
     rows: int
     states: dict[Node, State]
     unmatched: tuple[Unmatched, ...]

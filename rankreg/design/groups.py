@@ -1,4 +1,4 @@
-"""Cluster interactions: a marker interacted with categories has one slope for each group."""
+"""Groups: a marker that is interacted with categories has one slope for each of their levels."""
 
 from collections.abc import Sequence
 from dataclasses import dataclass
@@ -33,7 +33,7 @@ def with_group_intercepts(
     added = [factors for key, factors in wanted.items() if key not in present]
     if not intercept or not added:
         return list(terms), intercept
-    # The first category takes the intercept's place, so the groups lead, after their own margins.
+    # Without an intercept the first category gets a column for every level, so the groups go first.
     margins = [term for term in terms if any(set(term) < set(factors) for factors in added)]
     return [*margins, *sorted(added, key=len), *(t for t in terms if t not in margins)], False
 

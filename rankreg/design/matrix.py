@@ -31,7 +31,7 @@ from rankreg.memory import require_memory
 MAX_COLUMNS = 10_000
 _LARGEST = 1e100
 _VECTORS = 14
-"""Arrays of one number for each row that a fit holds besides its matrix, as measured."""
+"""How many arrays of one number for each row a fit holds besides its matrix, as measured."""
 
 
 @dataclass(frozen=True, eq=False)
@@ -135,7 +135,7 @@ class MatrixSpec:
 
     @property
     def _filled(self) -> int:
-        """The most entries of a row that are not zero."""
+        """The largest number of entries that can be other than zero in one row."""
         return self.intercept + sum(
             prod(max(1, self.factors[node].basis) for node in term) for term in self.terms
         )
@@ -168,7 +168,7 @@ class MatrixSpec:
             output="sparse" if self._is_sparse() else "pandas",
         )
         by_key = {key: self.factors[node] for node, key in keys.items()}
-        written = [()] * self.intercept + [*self.terms]
+        written = [(), *self.terms] if self.intercept else self.terms
         columns = tuple(
             column
             for term, coded in zip(written, built.model_spec.structure, strict=True)
@@ -191,11 +191,11 @@ def _columns(term: Term, factors: list[tuple[Factor, bool]]) -> Iterator[Column]
 
 def _choices(factor: Factor, reduced: bool) -> list[tuple[str, tuple[Node, int]]]:
     if factor.levels:
-        suffixes = [f"[{'T.' * reduced}{label}]" for label in factor.levels.labels()]
+        suffixes = [f"[T.{label}]" if reduced else f"[{label}]" for label in factor.levels.labels()]
     else:
         suffixes = [f"[{number + 1}]" for number in range(factor.basis)] or [""]
     named = [(factor.label + suffix, (factor.node, i)) for i, suffix in enumerate(suffixes)]
-    return named[reduced:]
+    return named[1:] if reduced else named
 
 
 def _check_names(columns: Sequence[Column]) -> None:

@@ -13,7 +13,7 @@ from rankreg.estimators.measurement_error.joint import Latent, residual_correlat
 from rankreg.estimators.measurement_error.side import Side, SideFit
 from rankreg.linalg import effective_rows
 from rankreg.model import LatentModel
-from rankreg.model.latent_variable import LatentVariable
+from rankreg.model.latent import LatentVariable
 
 _FLAT = 0.3
 """The likelihood counts as flat if the plausible shares of error span more than this."""

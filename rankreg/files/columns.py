@@ -14,13 +14,13 @@ from rankreg.data.values import LOOKS_NUMERIC
 from rankreg.errors import DataError, listing, warn
 from rankreg.files.options import ReadOptions
 
-# Among numbers these can only mean "missing". Among labels they may be Namibia, or no religion.
+# Among numbers these words mean "missing". Among labels they may not: NA is also Namibia.
 _MISSING = re.compile(r"(?i)na|n/a|#n/a|n\.a\.|nan|<na>|nat|null|none|\\n|\.[a-z]?")
 _TRUTH = {"true": True, "false": False}
 _ISO_DATE = re.compile(r"\d{4}-\d\d-\d\d([ T]\d\d:\d\d(:\d\d(\.\d+)?)?)?")
 _CODE = re.compile(r"0\d+|\d{19,}")
 _GAPS = " '\u2019\xa0\u202f\u2009"
-"""These can only separate thousands."""
+"""Spaces and apostrophes, which inside a number can only separate thousands."""
 
 
 def _pattern(decimal: str, thousands: str) -> re.Pattern[str]:

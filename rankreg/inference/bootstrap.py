@@ -31,7 +31,7 @@ class NullDistribution:
 
     @property
     def is_stuck(self) -> bool:
-        """Draws that mostly equal the estimate would make an empty interval. The chi stands in."""
+        """Whether most draws equal the estimate. The chi distribution is then used instead."""
         return not len(self.draws) or bool(np.median(self.draws) < _STILL)
 
     @cached_property
@@ -150,7 +150,7 @@ class Bootstrap:
             raise DataError(
                 f"a joint test of {len(gap)} equations needs reps={5 * len(gap)} or more"
             )
-        # One equation gets the standard error of the table. Several keep their exact dependencies.
+        # One equation uses the robust error that tidy() shows. Several use the plain covariance.
         vcov = robust_covariance(deviations) if len(gap) == 1 else np.cov(deviations, rowvar=False)
         whitener = normal.whitener(vcov, gap)
         size, df = float(np.linalg.norm(whitener @ gap)), len(whitener)
@@ -171,6 +171,6 @@ class Bootstrap:
 def _left_out(squares: Floats, draws: int) -> Floats:
     """Return each draw's quadratic form under a covariance estimated without that draw.
 
-    The estimate is not among the draws, so this keeps a test of many equations at its level.
+    The estimate plays no part in the covariance either. Without this, a large test over-rejects.
     """
     return squares * (draws - 2) / np.maximum(draws - 1 - squares, 1e-9)

@@ -15,7 +15,7 @@ _DRAWS = 100_000
 
 
 def ratios(values: Floats, scale: Floats) -> Floats:
-    """Return values / scale, where no deviation on no scale counts as zero."""
+    """Return values / scale, with 0 / 0 taken as zero."""
     with np.errstate(divide="ignore", invalid="ignore"):
         return np.where((values == 0) & ~np.isnan(scale), 0.0, values / scale)
 
@@ -71,7 +71,7 @@ def two_sided(level: float) -> float:
 
 
 def sup_t(vcov: Floats, level: float, seed: int) -> float:
-    """Return the quantile of the largest |t|, by simulation, within its two exact bounds."""
+    """Return the quantile of the largest |t|, by simulation. Sidak's bound caps it."""
     largest = [np.abs(block).max(axis=1) for block in standard_draws(vcov, _DRAWS, seed)]
     sidak = two_sided(level ** (1 / len(vcov)))
     return float(np.clip(np.quantile(np.concatenate(largest), level), two_sided(level), sidak))

@@ -57,7 +57,7 @@ class Workers:
 
     @staticmethod
     def here(job: Callable[[int], Result], count: int) -> Generator[tuple[int, Result], None, None]:
-        """Yield what `stream` would, to the last bit, from this process."""
+        """Yield exactly the results that `stream` would, but compute them in this process."""
         for number in range(count):
             yield from _run(job, range(number, number + 1))
 
@@ -77,7 +77,7 @@ class Workers:
 def _share(job: Any, client: Any) -> Any:
     """On a Dask cluster, put the job there once, and let every task refer to it.
 
-    Scattered data would die with the worker that holds it. The result of a task is made again.
+    The job is sent as a task's result. If its worker dies, Dask can make that again; not so data.
     """
     if client is None:
         return job

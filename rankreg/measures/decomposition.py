@@ -1,4 +1,4 @@
-"""Persistence within and between groups (Chernozhukov and others, section 2.2)."""
+"""Persistence within and between groups, and shares of variance (Chernozhukov and others, 2)."""
 
 from collections.abc import Iterator
 from dataclasses import dataclass, replace
@@ -8,14 +8,16 @@ import numpy as np
 import pandas as pd
 
 from rankreg.arrays import Floats
+from rankreg.design.design import Regressors
 from rankreg.diagnostics.wording import Finding
 from rankreg.errors import FormulaError
+from rankreg.estimators.least_squares import LeastSquares
+from rankreg.estimators.linear import LinearFit
 from rankreg.estimators.moments import Composed, Grouping, PairMoments, PairValue
 from rankreg.estimators.pair_slope import SLOPES
-from rankreg.formula.terms import term_set
+from rankreg.formula.terms import Term, term_set
 from rankreg.linalg import effective_rows
 from rankreg.measures.definition import Measure, measure
-from rankreg.measures.variance_shares import variance_shares
 from rankreg.model import RankedModel
 from rankreg.ranks.conditional import ConditionalRanks
 from rankreg.ranks.empirical import EmpiricalRanks
@@ -34,7 +36,7 @@ def decompose(model: RankedModel) -> Measure:
         controls = [term for term in plan.terms if marker not in term]
         is_marginal = kinds == ["r", "cr"] and not plan.stages[0].given
         if is_marginal and controls and len(plan.terms) == len(controls) + 1 and not plan.offsets:
-            return variance_shares(model, controls)
+            return _variance_shares(model, controls)
         if "cr" in kinds and len(plan.terms) == 1 and not plan.offsets:
             return _within_and_between(model)
     raise FormulaError(
@@ -150,3 +152,60 @@ def _persistence(inputs: Any) -> Any:
     between = overall - within
     parts = [part for c in covariance for part in (c / scale, between - c / scale)]
     return np.array([overall, within, between, within / overall, *parts])
+
+
+def _variance_shares(model: RankedModel, controls: list[Term]) -> Measure:
+    plan, full = model.plan, model.layout.design
+    if not term_set(controls) <= term_set(plan.stages[1].given) or 1 not in full.regressors.uses:
+        raise FormulaError(
+            "the shares of variance add up only if the rank is conditional on every control. "
+            "Write r(y) ~ cr(x | a) + a, with the same a in both places."
+        )
+    if (plan.stages[1].marker,) not in plan.terms:
+        raise FormulaError("decompose() needs the conditional rank as a term of its own")
+    covariates = full.regressors.select(np.flatnonzero(~full.regressors.uses[1]))
+    constant = Regressors(np.ones((model.rows.nobs, 1)), {})
+    # Covariates with no effect still explain this share, by chance, and with hardly any variance.
+    chance = (covariates.fixed.shape[1] - 1) / effective_rows(model.distributions.weights)
+    designs = replace(full, regressors=constant), replace(full, regressors=covariates), full
+    return Measure(
+        f"Shares of the variance of {plan.stages[0].label}",
+        pd.Index(["conditional_rank", "covariates", "unexplained"]),
+        VarianceShares(tuple(map(LeastSquares, designs))),
+        smallest_se=np.array([0, chance, chance]),
+    )
+
+
+@dataclass(frozen=True)
+class VarianceShares:
+    regressions: tuple[LeastSquares, ...]
+    """On a constant, on the covariates, and on everything (Chernozhukov and others, 2.5)."""
+
+    def __call__(self, ranked: Ranked) -> Composed:
+        return Composed.of(_shares, *(ResidualVariance(own(ranked)) for own in self.regressions))
+
+
+def _shares(variances: Any) -> Any:
+    total, beyond_covariates, unexplained = variances
+    return (
+        np.array([beyond_covariates - unexplained, total - beyond_covariates, unexplained]) / total
+    )
+
+
+@dataclass(frozen=True)
+class ResidualVariance:
+    """The mean squared residual. The coefficients minimise it, so its derivative omits them."""
+
+    fit: LinearFit
+
+    @property
+    def values(self) -> Floats:
+        return np.average(
+            np.nan_to_num(self.fit.residuals) ** 2, weights=self.fit.ranked.weights, keepdims=True
+        )
+
+    def partials(self, contrast: Floats) -> Iterator[Partial]:
+        fit, ranked = self.fit, self.fit.ranked
+        scaled = contrast / ranked.weights.sum()
+        yield Partial("H1", scaled * (fit.residuals**2 - self.values))
+        yield from fit.through_residuals(scaled * (2 * ranked.weights * fit.residuals))

@@ -2,14 +2,111 @@
 
 from dataclasses import dataclass
 
+import numpy as np
+
+from rankreg.arrays import Floats
+from rankreg.data.levels import Levels
 from rankreg.data.table import Table
+from rankreg.data.values import numbers
 from rankreg.data.variables import Variables
-from rankreg.errors import DataError, Degenerate
+from rankreg.design.columns import IndependentColumns
+from rankreg.errors import DataError, Degenerate, FormulaError, listing
 from rankreg.estimators.measurement_error.copulas import FAMILIES
 from rankreg.estimators.measurement_error.joint import Latent
-from rankreg.model.latent_variable import LatentVariable
+from rankreg.estimators.measurement_error.likelihood import KNOTS, Specification
+from rankreg.estimators.measurement_error.noise import SHAPES
+from rankreg.estimators.measurement_error.side import LifeCycle, Side
+from rankreg.linalg import Basis
+from rankreg.plan.options import Options
 from rankreg.plan.plan import Plan
+from rankreg.plan.stages import PlannedStage
 from rankreg.sampling.rows import UsedRows, choose_rows
+from rankreg.stages.building import covariate_matrix
+
+MIN_ROWS = 100
+MAX_PARAMETERS = 2_000
+_FEWEST_VALUES = 15
+
+
+@dataclass(frozen=True)
+class LatentVariable:
+    planned: PlannedStage
+    side: Side
+    covariates: IndependentColumns
+    rotation: Floats
+    ages: tuple[str, ...]
+
+    @classmethod
+    def of(
+        cls,
+        number: int,
+        planned: PlannedStage,
+        variables: Variables,
+        weights: Floats,
+        options: Options,
+    ) -> "LatentVariable":
+        name, exact = str(planned.marker.value), planned.kind == "r"
+        if variables.rows < MIN_ROWS:
+            raise DataError(f"too few rows: {variables.rows} left, and me() needs {MIN_ROWS}")
+        values = numbers(variables.series(planned.marker.value), name)
+        if (distinct := len(np.unique(values))) < _FEWEST_VALUES:
+            raise DataError(
+                f"{name} is discrete, with {distinct} values, and this method needs a continuous "
+                "variable on each side. Use r() on both sides."
+            )
+        covariates, matrix = covariate_matrix(planned, variables, weights)
+        basis, knots = Basis.of(matrix, weights), options.knots or KNOTS
+        if knots * matrix.shape[1] > MAX_PARAMETERS:
+            raise DataError(
+                f"{matrix.shape[1]} covariate columns at {knots} knots pass the limit of "
+                f"{MAX_PARAMETERS:,} parameters. Use fewer of either."
+            )
+        errors, components = ("normal", 1) if exact else (options.errors, options.components)
+        life_cycle, ages = _life_cycle(planned, variables)
+        side = Side(
+            number,
+            name,
+            values,
+            basis.columns,
+            weights,
+            Specification(matrix.shape[1], knots, SHAPES[errors], components),
+            options.method,
+            options.seed,
+            sd=0.0 if exact else planned.sd,
+            reliability=planned.reliability,
+            life_cycle=life_cycle,
+        )
+        _check_identified(planned, side)
+        return cls(planned, side, covariates, basis.rotation, ages)
+
+
+def _check_identified(planned: PlannedStage, side: Side) -> None:
+    if side.units[1] <= 1e-6 * side.values.std():
+        raise DataError(f"the covariates give {side.name} exactly. Remove the one that does.")
+    if side.is_estimated and len(side.columns) == 1:
+        raise FormulaError(
+            f"without covariates, nothing tells the error of {side.name} from its true value. Add "
+            f"covariates that shift its spread, after a bar, or state the error's size: "
+            f"me({side.name}, sd=...) or me({side.name}, reliability=...)."
+        )
+
+
+def _life_cycle(
+    planned: PlannedStage, variables: Variables
+) -> tuple[LifeCycle | None, tuple[str, ...]]:
+    if planned.age is None:
+        return None, ()
+    levels, codes = Levels.of(variables.series(planned.age))
+    sizes, ages = np.bincount(codes), list(levels.values)
+    if planned.reference_age not in ages:
+        raise DataError(
+            f"no row has {planned.age} = {planned.reference_age:g}, the reference age. "
+            f"The ages are {listing(levels.labels(), 20)}."
+        )
+    cure = f"Group the ages, as with age=5 * round({planned.age} / 5)."
+    if sizes.min() == 1:
+        raise DataError(f"only one row has {planned.age} = {levels.label(sizes.argmin())}. {cure}")
+    return LifeCycle(codes, ages.index(planned.reference_age)), tuple(levels.labels())
 
 
 @dataclass(frozen=True)

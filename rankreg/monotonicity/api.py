@@ -1,9 +1,7 @@
 """monotonicity_test() and its result."""
 
-from __future__ import annotations
-
 from dataclasses import dataclass
-from typing import TYPE_CHECKING, Any
+from typing import Any
 
 import numpy as np
 import pandas as pd
@@ -22,10 +20,8 @@ from rankreg.plan.monotonicity import MonotonicityPlan, compile_test
 from rankreg.plan.options import MAX_REPS
 from rankreg.results import plots
 from rankreg.results.facts import sample_facts
+from rankreg.results.plots import Axes
 from rankreg.results.report import Displayed, Report
-
-if TYPE_CHECKING:
-    from matplotlib.axes import Axes
 
 _REPS = 999
 _QUICK = 1_000_000

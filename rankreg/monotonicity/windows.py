@@ -46,7 +46,7 @@ def _windows(axis: Floats, bandwidth: float, gaps: tuple[Floats, Floats] | None)
 
 
 def bridges_gaps(bandwidth: Any, grid: Any) -> bool:
-    """Windows that the user chose stay as they are."""
+    """Say whether gaps get windows of their own. They do not if the user chose the windows."""
     return bandwidth is None and not is_several(grid)
 
 

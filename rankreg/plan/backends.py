@@ -49,7 +49,11 @@ BACKENDS = {
 }
 METHOD_OPTIONS = frozenset(name for backend in BACKENDS.values() for name in backend.options)
 """The options that only some backends have."""
-BACKEND_OF_MARKER = {"me": "measurement_error", "cr": "crrr", "r": "rrr"}  # the first one wins
+BACKEND_OF_MARKER = {
+    "me": "measurement_error",
+    "cr": "crrr",
+    "r": "rrr",
+}  # the first that occurs decides
 
 
 def choose_backend(markers: Sequence[Marker], options: Options) -> str:
@@ -99,7 +103,7 @@ def choose_inference(backend: Backend, options: Options) -> tuple[str, list[str]
 def choose_estimator(
     backend: str, response: Node, terms: Sequence[Term], plain: bool, options: Options
 ) -> str:
-    """Return the second step. `plain` says that there is an intercept and no offset."""
+    """Return the estimator's name. `plain` says that there is an intercept and no offset."""
     if backend == "measurement_error":
         return "copula"
     markers = [factor for term in terms for factor in term if isinstance(factor, Marker)]

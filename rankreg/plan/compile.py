@@ -4,21 +4,10 @@ from collections.abc import Mapping, Sequence
 from typing import Any
 
 from rankreg.errors import FormulaError
+from rankreg.formula import tree
 from rankreg.formula.parser import parse_expression, parse_formula
 from rankreg.formula.terms import Term, expand, factors_of
-from rankreg.formula.tree import (
-    Call,
-    Chain,
-    Dot,
-    Formula,
-    Group,
-    Marker,
-    Name,
-    Node,
-    Unary,
-    is_condition,
-    ungrouped,
-)
+from rankreg.formula.tree import Call, Chain, Formula, Marker, Name, Node
 from rankreg.plan import backends
 from rankreg.plan.calls import bind
 from rankreg.plan.expressions import (
@@ -77,16 +66,16 @@ def compile_plan(
 
 
 def response_of(formula: Formula) -> Node:
-    if formula.response is None or isinstance(formula.response, Dot):
+    if formula.response is None or isinstance(formula.response, tree.Dot):
         raise formula.span.error("the formula has no outcome", "Name it before the ~: r(y) ~ r(x).")
-    return ungrouped(formula.response)
+    return tree.ungrouped(formula.response)
 
 
 def dot_columns(
     formula: Formula, response: Node, columns: Sequence[str], options: Options
 ) -> list[Name]:
     """Return the columns that "." stands for: those with no other role in the fit."""
-    dots = [node for node in formula.walk() if isinstance(node, Dot)]
+    dots = [node for node in formula.walk() if isinstance(node, tree.Dot)]
     if not dots:
         return []
     ranked = [node.value for node in formula.walk() if isinstance(node, Marker)]
@@ -159,6 +148,6 @@ def check_names(
 
 
 def _bare_names(terms: Node) -> list[Name]:
-    if isinstance(terms, Chain | Group | Unary) and not is_condition(terms):
+    if isinstance(terms, Chain | tree.Group | tree.Unary) and not tree.is_condition(terms):
         return [name for child in terms.children() for name in _bare_names(child)]
     return [terms] if isinstance(terms, Name) else []

@@ -7,19 +7,8 @@ from typing import Any
 import numpy as np
 
 from rankreg.errors import listing, suggestion
-from rankreg.formula.tree import (
-    Boolean,
-    Call,
-    Chain,
-    Keyword,
-    Name,
-    Node,
-    Number,
-    Text,
-    Unary,
-    Vector,
-    ungrouped,
-)
+from rankreg.formula import tree
+from rankreg.formula.tree import Call, Chain, Keyword, Name, Node
 
 MAX_ITEMS = 100_000
 SUMMARIES = ("max", "mean", "median", "min", "quantile", "sd")
@@ -52,19 +41,19 @@ def constant(node: Node, summarise: Summarise | None = None) -> Any:
 
     `summarise` computes calls such as mean(age), which need the data.
     """
-    match node := ungrouped(node):
-        case Number(value) | Text(value) | Boolean(value):
+    match node := tree.ungrouped(node):
+        case tree.Number(value) | tree.Text(value) | tree.Boolean(value):
             return value
         case Name(word) if word in _WORDS:
             return _WORDS[word]
-        case Vector(items) | Call("c", items):
+        case tree.Vector(items) | Call("c", items):
             return tuple(v for item in items for v in as_tuple(constant(item, summarise)))
         case Call("seq", arguments):
             given = _named(arguments)
             return _sequence(node, {key: constant(v, summarise) for key, v in given.items()})
         case Call(function) if function in SUMMARIES and summarise:
             return summarise(node)
-        case Unary("-" | "+" as sign, operand):
+        case tree.Unary("-" | "+" as sign, operand):
             return _apply(node, sign, 0, constant(operand, summarise))
         case Chain(first, rest) if all(symbol in (*ARITHMETIC, ":") for symbol, _ in rest):
             result = constant(first, summarise)

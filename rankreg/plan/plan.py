@@ -52,7 +52,7 @@ class Plan(Specification):
 def describe(plan: Specification) -> tuple[str, list[tuple[str, str]]]:
     """Return a title, and labelled facts."""
     backend = BACKENDS[plan.backend]
-    steps = [_rows(plan), *(_stage(stage, plan) for stage in plan.stages), _second_step(plan)]
+    steps = [_rows(plan), *(_stage(stage, plan) for stage in plan.stages), _estimation(plan)]
     facts = [
         ("Formula", plan.formula),
         ("Estimand", _estimand(plan)),
@@ -111,13 +111,13 @@ def _latent_stage(stage: PlannedStage, plan: Specification) -> str:
     )
 
 
-def _second_step(plan: Specification) -> str:
+def _estimation(plan: Specification) -> str:
     if plan.backend == "measurement_error":
         copula = plan.options.copula
         family = "the likeliest copula" if copula == "auto" else f"a {copula.title()} copula"
         return f"Join the two true values by {family}, and find the rank correlation that follows."
     terms = [":".join(map(plan.label, term)) for term in plan.terms]
-    right = ", ".join(["an intercept"] * plan.intercept + terms)
+    right = ", ".join(["an intercept", *terms] if plan.intercept else terms)
     outcome = plan.label(plan.response) + "".join(f" - {offset}" for offset in plan.offsets)
     text = f"Regress {outcome} on {right}, by least squares."
     if plan.estimator != "regression":

@@ -38,6 +38,6 @@ class Question:
             for (winners, losers), rejected in zip(family, test(family), strict=True):
                 ahead[winners] += rejected.sum(axis=1)
                 behind[losers] += rejected.sum(axis=0)
-            lower[own] += behind[own] * (self.side != "upper")
-            upper[own] -= ahead[own] * (self.side != "lower")
+            lower[own] += 0 if self.side == "upper" else behind[own]
+            upper[own] -= 0 if self.side == "lower" else ahead[own]
         return lower[self.which], upper[self.which]

@@ -31,7 +31,7 @@ class GaussianTest:
         squares = sums - 2 * cov / unit**2
         errors = np.sqrt(np.where(squares > 1e-9 * sums, squares, 0))
         gaps = np.subtract.outer(estimates, estimates)
-        gaps[(errors == 0) & (np.abs(gaps) <= 1e-12 * np.abs(estimates))] = 0  # rounding, no more
+        gaps[(errors == 0) & (np.abs(gaps) <= 1e-12 * np.abs(estimates))] = 0  # only rounding error
         precisions = np.divide(1, errors, out=np.zeros_like(errors), where=errors > 0)
         if np.count_nonzero(cov) == np.count_nonzero(variances):
             draws = generator(seed, "normal").standard_normal((len(cov), reps), dtype=np.float32)

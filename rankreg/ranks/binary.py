@@ -53,7 +53,7 @@ class BinaryRegressions:
         return replace(self, basis=basis, places=self.places[rows], weights=self.weights[rows])
 
     def penalty(self) -> Floats:
-        # A far smaller one on the intercept serves a draw that leaves one side of t empty.
+        # The intercept gets a far smaller penalty. It is needed when a draw has no row above t.
         return np.append(1e-3 * RIDGE, np.full(len(self.basis) - 1, RIDGE))
 
     def rough(self) -> "BinaryRegressions":
@@ -101,7 +101,7 @@ class BinaryRegressions:
 
 
 def _column_products(columns: Floats, weighted: Floats) -> Floats:
-    """Return the products of all pairs of columns, so that one matrix product gives all K."""
+    """Multiply all pairs of columns. One matrix product then gives every threshold's Hessian."""
     width, start = len(columns), 0
     products = np.empty((width * (width + 1) // 2, columns.shape[1]), dtype=columns.dtype)
     for first in range(width):
@@ -115,7 +115,7 @@ class Solution:
     coefficients: Floats
     """Thresholds by columns."""
     information: Floats
-    """From the last pass, and so one negligible step short of the coefficients."""
+    """Minus the Hessian. It was computed one negligible Newton step before the coefficients."""
 
 
 def fit_thresholds(problem: BinaryRegressions, start: Floats | None = None) -> Solution:
@@ -123,7 +123,7 @@ def fit_thresholds(problem: BinaryRegressions, start: Floats | None = None) -> S
     problem = problem.without_empty_rows()
     rough = problem.rough()
     if start is not None:
-        # Sampling moves the mean log-likelihood by about p / n. The last step squares the rest.
+        # Sampling noise moves the mean log-likelihood by about p / n, so a twentieth of it will do.
         return _newton(rough, start, max(0.05 * len(rough.basis) / len(rough.weights), _ROUGH))
     near = _newton(rough, _first_guess(rough), _ROUGH)
     return _newton(problem, near.coefficients, _EXACT)
@@ -141,7 +141,7 @@ def _first_guess(problem: BinaryRegressions) -> Floats:
 
 
 def _damped_steps(information: Floats, gradient: Floats) -> Floats:
-    """Return Newton's steps. A long one comes from a flat direction, which damping holds back."""
+    """Return Newton's steps, shortened where a nearly flat likelihood would make them long."""
     steps = np.linalg.solve(information, gradient[..., None])[..., 0]
     long = np.linalg.norm(steps, axis=1) > _MAX_STEP
     damping = np.linalg.norm(gradient[long], axis=1) / _MAX_STEP

@@ -116,7 +116,9 @@ class ConditionalRanks:
     def with_omega(self, omega: float) -> Self:
         return replace(self, omega=omega)
 
-    def _read(self, places: Floats, keys: Keys, columns: Floats) -> tuple[Ints, Floats, Floats]:
+    def _neighbours(
+        self, places: Floats, keys: Keys, columns: Floats
+    ) -> tuple[Ints, Floats, Floats]:
         """Return each row's two thresholds, their weights, and the row's index at each."""
         left, fraction = interpolation(self.model.thresholds, places)
         around = np.stack([left, left + 1])
@@ -129,19 +131,19 @@ class ConditionalRanks:
         return around, np.stack([1 - fraction, fraction]), index
 
     def _cdf(self, places: Floats, keys: Keys, columns: Floats) -> Floats:
-        _, shares, index = self._read(places, keys, columns)
+        _, shares, index = self._neighbours(places, keys, columns)
         return np.asarray(np.sum(shares * self.model.link.cdf(index), axis=0))
 
-    def _own(self, omega: float) -> tuple[Floats, Keys, Floats]:
-        # No threshold lies between two places, so mixing the places mixes the two cdfs.
+    def _fitted_rows(self, omega: float) -> tuple[Floats, Keys, Floats]:
+        # F is linear between neighbouring values, so F at this place is the omega-mix of the two.
         return self.ties.group.astype(float) + omega - 1, self.model.keys, self.model.basis.columns
 
     @cached_property
     def values(self) -> Floats:
-        return self._cdf(*self._own(self.omega))
+        return self._cdf(*self._fitted_rows(self.omega))
 
     def bounds(self) -> tuple[Floats, Floats]:
-        low, high = self._cdf(*self._own(0)), self._cdf(*self._own(1))
+        low, high = self._cdf(*self._fitted_rows(0)), self._cdf(*self._fitted_rows(1))
         return np.minimum(low, high), np.maximum(low, high)  # neighbouring fits can cross
 
     def excess(self, own_weights: Floats) -> Floats:
@@ -161,7 +163,7 @@ class ConditionalRanks:
         the last. Its rank is then a guess, and the same guess on both sides fakes a dependence.
         """
         model, places = self.model, self.ties.group
-        around, _, index = self._read(*self._own(0.5))
+        around, _, index = self._neighbours(*self._fitted_rows(0.5))
         (left, right), (low, high) = model.thresholds[around], model.link.cdf(index)
         # Interpolation errs little over a short step, and is a mere guess over a long one.
         errors = np.where(right - left > 1, np.abs(high - low) ** 3, 0)
@@ -170,7 +172,9 @@ class ConditionalRanks:
             # With few rows for its columns, an outer fit says little about what lies beyond it.
             is_open = beyond.sum() >= 2 * len(model.basis.columns) and model.fitted[end]
             is_held = all(tail.end != end for tail in model.tails)
-            outside[beyond] = 4 * rest[beyond] ** 2 * (is_open and is_held)  # 12 times the MSE
+            outside[beyond] = (
+                4 * rest[beyond] ** 2 * (is_open and is_held)
+            )  # over the variance, 1/12
             errors[beyond] = 0
         inner, outer = np.average([errors, outside], axis=1, weights=self.weights)
         return float(inner), float(outer)
@@ -190,7 +194,7 @@ class ConditionalRanks:
     def correction(self, gradient: Matrix) -> Floats:
         """Return sum_k (x_i' d_k) score_ik, where d_k = J_k^-1 sum_j g_j dU_j/dbeta_k."""
         model, columns, gradient = self.model, self.model.basis.columns, dense(gradient)
-        around, shares, index = self._read(*self._own(self.omega))
+        around, shares, index = self._neighbours(*self._fitted_rows(self.omega))
         slopes = shares * model.link.density(index)
         rows = np.broadcast_to(np.arange(columns.shape[1]), around.shape)
         in_index = sparse.csc_array(

@@ -79,13 +79,13 @@ class EmpiricalRanks:
             entries = (slice(*ends) for ends in pairwise(own.indptr))
             tables = (self._steps(own.indices[part], own.data[part]) for part in entries)
         else:
-            tables = ((self._change(row), self.ties.group) for row in gradient)
+            tables = ((self._by_tie_group(row), self.ties.group) for row in gradient)
         result = np.empty(gradient.shape)
         for (table, places), out in zip(tables, result, strict=True):
             np.take(table, places, out=out, mode="clip")  # "clip" only avoids a buffer
         return result
 
-    def _change(self, gradient: Floats) -> Floats:
+    def _by_tie_group(self, gradient: Floats) -> Floats:
         """Return the correction of each tie group."""
         ties = self.ties
         centre, running = ties.cell_totals(gradient, self.values), ties.running(gradient)
@@ -95,7 +95,7 @@ class EmpiricalRanks:
         return change
 
     def _steps(self, rows: Ints, gradient: Floats) -> tuple[Floats, Keys]:
-        """A gradient in a few rows corrects by steps. Return their heights, and each row's step.
+        """A sparse gradient gives a step function. Return the steps' heights, and each row's step.
 
         I(v, v_j) - R_j jumps where j's cell starts, before and after j's group, and at the end.
         """

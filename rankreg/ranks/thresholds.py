@@ -29,11 +29,11 @@ def choose_thresholds(shares: Floats, levels: Sequence[float]) -> Ints:
 
 
 def widened(thresholds: Ints, count: int) -> Ints:
-    """Carry the thresholds on to both ends of `count` places, each a fifth nearer than the last."""
+    """Add thresholds beyond each end of the grid. Each closes a fifth of the gap that is left."""
     ends = np.array([thresholds[0], count - 2 - thresholds[-1]]).clip(0)
     shrinking = 0.8 ** np.arange(1, 100)
     low, high = (ends[:, None] * shrinking).astype(np.intp)
-    extra = [low[: len(low) * (ends[0] > 0)], count - 2 - high[: len(high) * (ends[1] > 0)]]
+    extra = [low if ends[0] else low[:0], count - 2 - high if ends[1] else high[:0]]
     return np.unique(np.concatenate([thresholds, *extra]))
 
 

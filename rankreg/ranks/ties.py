@@ -67,7 +67,7 @@ class TieGroups:
         return np.add.reduceat(totals, self.edges[:-1])
 
     def running(self, values: Floats) -> Floats:
-        """Sum the rows' values over all groups before each group, and last over all."""
+        """Return the cumulative sum of the rows' values before each group, and then the total."""
         result = np.zeros(self.count + 1)
         if self.count == len(self.group):  # without ties, the sums are the values, in order
             result[1:][self.group] = values
@@ -100,8 +100,8 @@ class TieGroups:
 def _sorted(keys: Keys) -> tuple[Ints, Keys]:
     """Return the order that sorts the keys, and the sorted keys.
 
-    np.sort is several times quicker than np.argsort. So each row's number rides in the last bits
-    of its key, and a stable sort, which takes linear time on nearly sorted input, mends the rest.
+    np.sort is several times quicker than np.argsort. So each row's number replaces the last bits
+    of its key. That can misplace close keys, which a stable sort then mends in linear time.
     """
     bits = keys.astype(np.float64).view(np.int64)
     bits ^= (bits >> 63) & np.iinfo(np.int64).max  # the bits of negative floats sort backwards

@@ -216,7 +216,7 @@ def _same_spelling(results: list[Estimates], tables: list[pd.DataFrame]) -> list
 
 def _labels(index: pd.Index, corner: str) -> list[str]:
     kind = heading(index)
-    return [f"{kind} = " * (kind != corner) + label_of(key) for key in index]
+    return [label_of(key) if kind == corner else f"{kind} = {label_of(key)}" for key in index]
 
 
 def _wrapped(row: list[str]) -> list[list[str]]:

@@ -57,7 +57,7 @@ def _markers(plan: Plan) -> dict[str, str]:
     is_shared = len({stage.given for stage in plan.stages}) == 1
     return {
         stage.label: ", ".join(
-            [f"given {stage.covariates}"] * (bool(stage.given) and not is_shared)
+            ([f"given {stage.covariates}"] if stage.given and not is_shared else [])
             + [str(option) for option in stage.marker.options]
         )
         for stage in plan.stages

@@ -1,10 +1,8 @@
 """Estimates: the one type for numbers with uncertainty."""
 
-from __future__ import annotations
-
 from collections.abc import Sequence
 from dataclasses import dataclass
-from typing import TYPE_CHECKING, Any
+from typing import Any
 
 import numpy as np
 import pandas as pd
@@ -22,11 +20,9 @@ from rankreg.measures.definition import Measure
 from rankreg.plan.plan import Plan
 from rankreg.results import plots
 from rankreg.results.hypotheses import Terms, WaldTest, equations, independent
+from rankreg.results.plots import Axes
 from rankreg.results.rank_sets import RankSets, csranks
 from rankreg.results.report import INTERVALS, Displayed, Report
-
-if TYPE_CHECKING:
-    from matplotlib.axes import Axes
 
 _ALL_EQUAL = "all are equal"
 _RANK_SET_OPTIONS = ("level", "side", "simultaneous", "stepdown", "which", "reps", "seed")

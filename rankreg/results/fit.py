@@ -4,7 +4,7 @@ from __future__ import annotations
 
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass, replace
-from typing import TYPE_CHECKING, Any
+from typing import Any
 
 import numpy as np
 import pandas as pd
@@ -38,12 +38,9 @@ from rankreg.results.estimates import Estimates
 from rankreg.results.estimation import estimate, resampler
 from rankreg.results.facts import fit_facts
 from rankreg.results.hypotheses import Terms
+from rankreg.results.plots import Axes
 from rankreg.results.report import Report
 from rankreg.statistic import Part
-
-if TYPE_CHECKING:
-    from matplotlib.axes import Axes
-
 
 _PLOTS = ("ranks", "coefficients", "errors", "ties", "diagnostics")
 _EQUAL_SLOPES = "all slopes are equal"

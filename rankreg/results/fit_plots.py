@@ -1,9 +1,5 @@
 """What each picture of a fit shows. plots.py draws it."""
 
-from __future__ import annotations
-
-from typing import TYPE_CHECKING
-
 import numpy as np
 import pandas as pd
 
@@ -18,9 +14,7 @@ from rankreg.model import LatentModel, Model, RankedModel
 from rankreg.ranks.conditional import ConditionalRanks
 from rankreg.results import plots
 from rankreg.results.estimates import Estimates
-
-if TYPE_CHECKING:
-    from matplotlib.axes import Axes
+from rankreg.results.plots import Axes
 
 POINTS = np.linspace(0, 1, 11).tolist()
 _BINS, _FEWEST_IN_BIN = 20, 15

@@ -1,7 +1,5 @@
 """The drawing itself: tables in, matplotlib axes out. matplotlib loads on first use."""
 
-from __future__ import annotations
-
 import textwrap
 from collections.abc import Iterator, Mapping
 from itertools import cycle
@@ -15,7 +13,9 @@ from rankreg.data.levels import label_of
 from rankreg.results.report import format_p
 
 if TYPE_CHECKING:
-    from matplotlib.axes import Axes
+    from matplotlib.axes import Axes as Axes
+else:
+    Axes = Any
 
 # Okabe and Ito's colours, which the colour-blind can tell apart. Markers repeat the distinction.
 COLOURS = ("#0072B2", "#D55E00", "#009E73", "#CC79A7", "#E69F00", "#56B4E9", "#000000")

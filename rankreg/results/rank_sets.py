@@ -1,9 +1,7 @@
 """csranks() and its relatives, and the RankSets that they return."""
 
-from __future__ import annotations
-
 from dataclasses import dataclass
-from typing import TYPE_CHECKING, Any
+from typing import Any
 
 import pandas as pd
 
@@ -16,10 +14,8 @@ from rankreg.rank_sets.gaussian import GaussianTest
 from rankreg.rank_sets.multinomial import MultinomialTest
 from rankreg.rank_sets.ranking import irank
 from rankreg.results import plots
+from rankreg.results.plots import Axes
 from rankreg.results.report import Displayed, Report
-
-if TYPE_CHECKING:
-    from matplotlib.axes import Axes
 
 MAX_DRAWN = 200_000_000
 

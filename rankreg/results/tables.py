@@ -48,7 +48,7 @@ def latex_text(text: str) -> str:
     if re.fullmatch(r"-[\d.e+-]+", text):
         return "$-$" + text[1:]
     # After the \\ that ends a row, a bracket or a star would be read as its argument.
-    return "{}" * text.startswith(("[", "*")) + printable(text).translate(_LATEX)
+    return ("{}" if text.startswith(("[", "*")) else "") + printable(text).translate(_LATEX)
 
 
 def latex(grid: Grid, rule_before: int | None = None) -> str:

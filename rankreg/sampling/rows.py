@@ -1,4 +1,4 @@
-"""Which rows are used. One mask, by position, settled before anything is ranked."""
+"""Which rows of the table are used. This is settled before anything is ranked."""
 
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
@@ -109,7 +109,7 @@ def choose_rows(
 
 
 def _subset(table: Table, condition: Node | None) -> tuple[Mask, Mask, list[Unmatched]]:
-    """Return the rows where the condition is true, those where it is unknown, and its slips."""
+    """Return the rows where the condition is true, those where it is unknown, and misspellings."""
     total = len(table.index)
     if condition is None:
         return np.ones(total, dtype=bool), np.zeros(total, dtype=bool), []

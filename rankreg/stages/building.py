@@ -1,4 +1,4 @@
-"""From the plan's rank stages and the data to fitted ranks."""
+"""Reads each marker's variable and covariates from the data, and ranks it."""
 
 from dataclasses import dataclass, field
 

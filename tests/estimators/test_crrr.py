@@ -25,7 +25,9 @@ def normal_design(n, columns=1, seed=0, c=0.5):
 @pytest.mark.parametrize("case", reference("others")["crrr"], ids=lambda case: case["link"])
 def test_agrees_with_a_loop_of_glms_in_r(case, estimator, cantons):
     m = fit(HEADLINE, cantons, link=case["link"], estimator=estimator)
-    assert m.coef()["cr(father)"] == pytest.approx(case[estimator], abs=1e-3)
+    assert m.coef()["cr(father)"] == pytest.approx(
+        case[estimator], abs=2e-4 if estimator == "regression" else 5e-5
+    )
 
 
 @pytest.mark.parametrize(("link", "model"), [("logit", sm.Logit), ("probit", sm.Probit)])

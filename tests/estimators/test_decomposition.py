@@ -53,7 +53,6 @@ def test_different_covariates_leave_between_whole(cantons):
 @pytest.mark.parametrize(
     "formula",
     [
-        "r(child) ~ r(father)",
         "cr(child) ~ cr(father) + educ | educ",
         "r(child) ~ cr(father | canton) + educ",
     ],

@@ -245,10 +245,10 @@ def test_refusals(formula, error, message):
 
 
 def test_methods_that_do_not_apply_say_why(model, families):
-    for name in ("fitted", "resid", "ranks", "model_matrix", "influence", "decompose"):
+    for name in ("fitted", "resid", "ranks", "model_matrix", "influence"):
         with pytest.raises(FormulaError, match="never observed"):
             getattr(model, name)()
-    with pytest.raises(FormulaError, match="only me"):
+    with pytest.raises(FormulaError, match="built on me"):
         fit("r(child) ~ r(father)", families).parameters()
     with pytest.raises(DataError, match="not ranks"):
         model.conditional_cdf(2, at=-5)

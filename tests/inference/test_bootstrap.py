@@ -49,6 +49,7 @@ def test_rescaled_weights_have_variance_one(scheme):
     assert weights.std() * plan.scale == pytest.approx(1, abs=0.02)
 
 
+@pytest.mark.filterwarnings("ignore:There are many")
 @pytest.mark.parametrize("formula", ["r(y) ~ r(x)", "cr(y) ~ cr(x) | g", "cr(y) ~ cr(x) | z"])
 def test_every_draw_ranks_again(formula):
     """At a correlation this high, ranks that were held fixed would double the error."""

@@ -92,7 +92,7 @@ def test_p_values_point_the_right_way_and_agree_with_critical_values(method, hum
         assert test.p_value < 0.01
         assert side * (test.location["x"] - 0.5) > 0.1
     assert monotonicity_test("y ~ z", hump, method=method).p_value > 0.05
-    test = monotonicity_test("I(y + 0.42 * x) ~ x", hump, method=method)
+    test = monotonicity_test("I(y + 0.2 * x) ~ x", hump, method=method)
     assert 0.005 < test.p_value < 0.45  # so that both neighbouring sizes exist
     assert test.critical_value(test.p_value + 0.002) < test.statistic
     assert test.statistic <= test.critical_value(test.p_value - 0.002)

@@ -19,7 +19,7 @@ _TOLERANCE = 0.005
 
 @dataclass(frozen=True)
 class StochasticEM:
-    """The variable comes standardised, as for the likelihood."""
+    """Draw the errors, fit quantile regressions to what is left, and repeat. Units are standard."""
 
     observed: Floats
     columns: Floats

@@ -32,12 +32,12 @@ class Parameters:
 
 
 def _posterior(side: Side, fit: SideFit, weights: Floats) -> Floats:
-    """Return the chance of each cell of true ranks given the observed value, over its prior."""
+    """Return each row's posterior chance of each cell of true ranks, divided by the prior one."""
     observed, margin = side.adjusted(weights)[0], fit.margin
     masses = np.diff(margin.levels)
     parts = blocks(len(observed), len(masses))
     joint = np.vstack([margin.joint(observed[rows], side.columns[:, rows]) for rows in parts])
-    joint += 1e-12 / side.units[1] * masses  # a wild value then says nothing about its rank
+    joint += 1e-12 / side.units[1] * masses  # so an outlier gets a flat posterior
     return np.asarray(joint / joint.sum(axis=1, keepdims=True) / masses)
 
 
@@ -93,7 +93,7 @@ class Covariates:
 
 @dataclass(frozen=True)
 class Latent:
-    """The first step of an me() formula. Side 0 is the outcome, and side 1 the regressor."""
+    """The fitted model of an me() formula. Side 0 is the outcome, and side 1 the regressor."""
 
     sides: tuple[Side, Side]
     covariates: Covariates

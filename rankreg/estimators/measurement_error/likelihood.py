@@ -35,7 +35,7 @@ _SPREAD_SD, _SPREAD_CHANGE_SD = 0.25, 0.1  # of gamma, and of its derivative
 
 @dataclass(frozen=True)
 class Specification:
-    """The layout of the parameters: median, S, gamma before its squashing, the mixture's."""
+    """The order of the parameters: the median, S, gamma before it is bounded, and the mixture."""
 
     width: int
     knots: int
@@ -85,7 +85,7 @@ def _mixture(parameters: Any, sd: float) -> Any:
 
 @dataclass(frozen=True)
 class _Curves:
-    """The quantile coefficients at one value of the parameters, and the way back to them."""
+    """The quantile coefficients at one value of the parameters, and the chain rule through them."""
 
     spec: Specification
     columns: Floats
@@ -128,7 +128,7 @@ class Maximum:
     sd: float
     parameters: Floats
     steps: Floats
-    """A square root of the inverse curvature. In these steps, all directions are equally steep."""
+    """A square root of the inverse Hessian. The optimiser works in these units, which are alike."""
     value: float
     converged: bool
 
@@ -193,7 +193,7 @@ class Likelihood:
         return float(gap @ precision @ gap) / 2 - value, precision @ gap - gradient
 
     def _steps(self, parameters: Floats) -> Floats:
-        """Whiten by the outer product of the scores, which stands in for the Hessian."""
+        """Return `Maximum.steps`, with the outer product of the scores in place of the Hessian."""
         curves = _Curves(self.spec, self.columns, parameters)
         to_mixture = self._mixture_jacobian(parameters)
         curvature = self.spec.prior[1] + 1e-3 * np.eye(len(parameters))
@@ -213,7 +213,7 @@ class Likelihood:
         found = optimize.minimize(
             objective, 0 * start, jac=True, method="L-BFGS-B", options=options
         )
-        # The gradient is in standard errors. The squashing has kinks, where it need not vanish.
+        # The bound on gamma has kinks, so the gradient (in standard errors) need not reach zero.
         stalled = found.status != 1 or objective(0 * start)[0] - found.fun < 0.01
         converged = bool(stalled and np.abs(found.jac).max() < 2)
         return Maximum(self.sd, start + steps @ found.x, steps, -found.fun, converged)

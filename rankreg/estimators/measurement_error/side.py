@@ -1,4 +1,4 @@
-"""One variable's first step: undo the life cycle, standardise, and fit its margin."""
+"""One variable of an me() formula: undo the life cycle, standardise, and fit its margin."""
 
 from dataclasses import dataclass
 from functools import cached_property
@@ -126,12 +126,12 @@ class Side:
 
     @cached_property
     def _signs(self) -> Floats:
-        # Each side needs its own, or the two priors would move together.
+        # Random signs turn a draw's weights into a normal number. Each side has signs of its own.
         rng = generator(self.seed, "prior", self.number)
         return np.asarray(rng.choice([-1.0, 1.0], len(self.values)) / np.linalg.norm(self.weights))
 
     def posterior(self, weights: Floats) -> Posterior:
-        """Return what this side alone says of its error's share, under these weights.
+        """Return the posterior of the error's share of the variance, from this side alone.
 
         A draw also moves the prior, by a standard normal amount that it takes from the weights.
         Where only the prior holds the share in place, the standard errors then show it.

@@ -15,13 +15,13 @@ from rankreg.arrays import Floats
 from rankreg.estimators.measurement_error.copulas import Gaussian, log_prior
 from rankreg.estimators.measurement_error.likelihood import Likelihood, Maximum
 
-# All on the scale of the share's logit.
+# The prior, the shares that are fitted, and a fine grid between them: all are logits of the share.
 _PRIOR_CENTRE, _PRIOR_SD = -0.85, 1.25
 _FITTED = (2.5, 1.5, 0.75, 0.0, -0.75, -1.75, -3.0, -5.0)
 _FINE = np.linspace(min(_FITTED), max(_FITTED), 301)
 
 ROUGH, EXACT = 0.03, 0.001
-"""Gradients, in standard errors, at which to stop."""
+"""The optimiser stops once its gradient, in standard errors, is below one of these."""
 _CORRELATIONS = np.linspace(-0.999, 0.999, 1999)
 _CORRELATION_PRIOR = np.exp([log_prior(Gaussian(rho)) for rho in _CORRELATIONS])
 
@@ -37,7 +37,7 @@ class Profile:
     logits: Floats
     maxima: tuple[Maximum, ...]
     log_densities: Floats
-    """Shares by rows. To first order, they give the profile under any other weights."""
+    """Each row's log density at each share. They approximate the profile under other weights."""
 
     @classmethod
     def of(cls, likelihood: Callable[[float], Likelihood], known: float | None) -> "Profile":
@@ -47,7 +47,7 @@ class Profile:
         profile = cls(np.empty(0), (), np.empty((0, len(likelihood(0).observed))))
         for logit in _FITTED:
             profile = profile._with(logit, likelihood)
-        # On long data the peak is narrow, and needs points of its own.
+        # With many rows the peak is narrower than the grid, so a few more shares are fitted there.
         chances = profile.posterior(np.zeros(profile.log_densities.shape[1]), 0.0).chances
         peak = float(chances @ _FINE)
         if chances @ (_FINE - peak) ** 2 < 0.3**2:
