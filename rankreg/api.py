@@ -18,6 +18,7 @@ def fit(
     data: Any,
     *,
     weights: Any = None,
+    frequency: Any = None,
     cluster: Any = None,
     subset: str | None = None,
     ranks_from: str = "subset",
@@ -38,12 +39,15 @@ def fit(
     formula : str
         An R-style formula. ``r(x)`` is a rank, ``cr(x)`` a rank conditional on the covariates
         after the bar, and ``me(x)`` the rank of a value that is measured with error.
+        ``fe(g)`` absorbs fixed effects, and ``[r(x) ~ r(z)]`` gives a regressor instruments.
     data : pandas, polars or Arrow table, or dict of columns
         Never modified.
     weights : str, Series or array, optional
         Sampling weights, or their column. They enter the ranks and the regression, at any scale.
-    cluster : str, Series or array, optional
-        Labels, or their column. Rows that share one may be dependent.
+    frequency : str, Series or array, optional
+        Whole numbers: each row stands for that many identical rows.
+    cluster : str, Series or array, or a list of two, optional
+        Labels, or their column. Rows that share one may be dependent. Two give two-way clusters.
     subset : str, optional
         A condition such as ``"sex == 'f' & age >= 30"``.
     ranks_from : {"subset", "all"}
@@ -53,8 +57,8 @@ def fit(
     omega : float, optional
         Ties get their smallest rank at 0 and their largest at 1. The default is 1 for ``r`` and
         0.5 for ``cr``.
-    inference : {"analytic", "bootstrap", "none"}, optional
-        The default is analytic, and the bootstrap for ``me``.
+    inference : {"analytic", "bootstrap", "jackknife", "none"}, optional
+        The default is analytic, and the bootstrap for ``me``. The jackknife suits few clusters.
     reps : int, optional
         Bootstrap draws: 500 by default, and 100 for ``me``.
     scheme : {"empirical", "exponential", "wild", "m_out_of_n", "subsample"}
@@ -90,13 +94,14 @@ def fit(
     """
     options |= {"weights": weights, "cluster": cluster, "subset": subset, "missing": missing}
     options |= {"ranks_from": ranks_from, "omega": omega, "inference": inference, "reps": reps}
+    options |= {"frequency": frequency}
     options |= {"scheme": scheme, "seed": seed, "jobs": jobs, "progress": progress}
     table, options = with_row_values(Table.of(data), options)
     plan = compile_plan(formula, options, table.columns)
     for message in plan.warnings:
         warn(message)
     result = Fit._of(fit_model(plan, table), refit=fit)
-    if plan.inference == "bootstrap":
+    if plan.inference in ("bootstrap", "jackknife"):
         result.se()  # the draws, and any failure among them, belong to this call
     return result
 

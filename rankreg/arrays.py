@@ -25,6 +25,11 @@ def blocks(length: int, width: int, cells: int = 2**18) -> Iterator[slice]:
         yield slice(start, min(start + size, length))
 
 
+def renumbered(codes: Ints) -> Ints:
+    """Close the gaps among codes that count from 0, and keep their order."""
+    return np.asarray((np.cumsum(np.bincount(codes) > 0) - 1)[codes])
+
+
 def generator(seed: int, purpose: str, number: int = 0) -> np.random.Generator:
     """Return a random stream of its own for each purpose.
 

@@ -29,11 +29,12 @@ _ROWS = [
 ]
 _FIT = [
     ("--weights", str, "a column of sampling weights"),
-    ("--cluster", str, "a column of cluster labels"),
+    ("--frequency", str, "a column of counts: each row stands for that many"),
+    ("--cluster", {"action": "append"}, "a column of cluster labels; twice for two-way clusters"),
     *_ROWS,
     ("--ranks-from", str, "subset (default) or all"),
     ("--omega", float, "ties: 0 for the smallest rank, 1 for the largest"),
-    ("--inference", str, "analytic, bootstrap or none"),
+    ("--inference", str, "analytic, bootstrap, jackknife or none"),
     ("--reps", int, "bootstrap draws"),
     ("--scheme", str, "empirical (default), exponential, wild, m_out_of_n or subsample"),
     ("--m", int, "the size of a draw, for the last two schemes"),

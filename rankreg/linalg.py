@@ -14,9 +14,9 @@ _SAFE_PIVOT = 1e-3
 _SPARSE_SHARE = 0.1
 
 
-def effective_rows(weights: Floats) -> float:
-    """Return Kish's effective sample size."""
-    return float(weights.sum() ** 2 / (weights @ weights))
+def effective_rows(weights: Floats, counts: Floats | None) -> float:
+    """Return Kish's effective sample size. A row's weight is shared by its `counts` copies."""
+    return float(weights.sum() ** 2 / (weights @ (weights if counts is None else weights / counts)))
 
 
 def dense(matrix: Matrix) -> Floats:
@@ -92,6 +92,22 @@ def least_squares(matrix: Matrix, outcome: Floats, weights: Floats, upper: Float
     return coefficients + solve_normal(upper, matrix.T @ (weights * residuals))
 
 
+def regress_columns(columns: Matrix, matrix: Matrix, weights: Floats) -> tuple[Floats, Floats]:
+    """Return the coefficients of each column on a matrix, and the matrix's triangular factor.
+
+    A column of the matrix that the others explain gets coefficients of zero.
+    """
+    upper = qr_factor(matrix, weights)
+    kept = independent_columns(upper, weights.sum()).kept
+    weighted = sparse.diags_array(weights) @ columns
+    coefficients, part = (
+        np.zeros((len(upper), columns.shape[1])),
+        np.linalg.qr(upper[:, kept], mode="r"),
+    )
+    coefficients[kept] = solve_normal(np.asarray(part), dense(matrix.T @ weighted)[kept])
+    return coefficients, upper
+
+
 @dataclass(frozen=True)
 class Selection:
     """Independent columns, and how they make up the dropped ones in the fitted sample."""
@@ -108,8 +124,11 @@ class Selection:
         """Mark where each new row breaks the relation of each dropped column to the others."""
         if not len(self.dropped):
             return np.zeros((matrix.shape[0], 0), dtype=bool)
-        gap = dense(matrix[:, self.dropped]) - self.apply(matrix) @ self.relation
-        return np.asarray(np.abs(gap) > 1e-4 * self.scale + 1e-12)
+        return np.asarray(np.abs(self.gaps(matrix)) > 1e-4 * self.scale + 1e-12)
+
+    def gaps(self, matrix: Matrix) -> Floats:
+        """Return each dropped column, less what the kept ones make of it."""
+        return np.asarray(dense(matrix[:, self.dropped]) - self.apply(matrix) @ self.relation)
 
 
 def select_columns(matrix: Matrix, weights: Floats, priority: Ints | None = None) -> Selection:

@@ -8,6 +8,7 @@ from pathlib import Path
 import numpy as np
 import pandas as pd
 import pytest
+from numpy.testing import assert_allclose
 
 REFERENCE = Path(__file__).parent / "reference"
 HEADLINE = "cr(child) ~ cr(father) | educ + canton"
@@ -40,6 +41,14 @@ def weight_derivative(estimate, data, row, step=1e-4):
         return np.asarray(estimate(data.assign(weight=weights)))
 
     return len(data) * (nudged(1 + step) - nudged(1 - step)) / (2 * step)
+
+
+def assert_is_derivative(estimates, data):
+    result = estimates(data)
+    psi = result._uncertainty.influence.table()
+    for row in (0, 17, data.child.idxmax(), data.father.idxmin()):
+        slope = weight_derivative(lambda other: estimates(other).coef(), data, row)
+        assert_allclose(psi[row], slope, rtol=1e-3, atol=1e-3 * psi.std(axis=0).min() + 1e-9)
 
 
 def caret(error):

@@ -143,3 +143,10 @@ def test_a_bare_table_sends_the_summary_s_notes_to_stderr(style, command):
     out, err = command("fit", "r(child_school) ~ r(father_school)", "data.csv", "--format", style)
     assert "Ties matter" in err
     assert "Ties matter" not in out
+
+
+def test_sampling_designs(command, families):
+    flags = ["--cluster", "family", "--cluster", "child", "--frequency", "age", "--format", "json"]
+    record = json.loads(command("fit", "r(child) ~ r(father) + fe(region)", "data.csv", *flags).out)
+    m = fit(record["formula"], families, cluster=["family", "child"], frequency="age")
+    assert record["coefficients"]["r(father)"]["std_error"] == pytest.approx(m.se().iloc[0])

@@ -18,6 +18,7 @@ from rankreg.measures.definition import MEASURES
 from rankreg.plan.backends import BACKENDS, METHOD_OPTIONS, backend_of
 from rankreg.plan.compile import compile_plan
 from rankreg.plan.options import OPTION_NAMES
+from rankreg.plan.plan import Plan
 
 import_module("rankreg.results.fit")  # Fit imports every measure, which fills MEASURES
 
@@ -150,10 +151,11 @@ def _job(name: str, own: dict[str, Any], defaults: Mapping[str, Any], folder: Pa
         and key not in unusable
         and (value is not False or key in ("debias", "progress"))
     }
-    measures = _measures(merged.get("measures", []), backend, inherited="measures" not in own)
-    if options.keys() & {"reps", "scheme"} and any(MEASURES[m].needs_draws for m in measures):
-        options.setdefault("inference", BACKENDS[backend].inference[0])  # a measure uses the draws
     plan = compile_plan(merged["formula"], options)
+    measures = _measures(merged.get("measures", []), plan, inherited="measures" not in own)
+    if options.keys() & {"reps", "scheme"} and any(MEASURES[m].needs_draws for m in measures):
+        # A measure uses the draws, so there is no need to warn that the coefficients do not.
+        plan = compile_plan(merged["formula"], {**options, "inference": plan.inference})
     source = Source(_data(merged["data"], folder), ReadOptions.of(_read_options(merged)))
     return Job(name, plan.formula, source, plan.options.chosen(), measures)
 
@@ -176,7 +178,7 @@ def _data(value: Any, folder: Path) -> str:
     return str(path.resolve())
 
 
-def _measures(entries: Any, backend: str, inherited: bool) -> dict[str, dict[str, Any]]:
+def _measures(entries: Any, plan: Plan, inherited: bool) -> dict[str, dict[str, Any]]:
     if not isinstance(entries, list | tuple):
         raise RankregError(
             'measures must be a list, as in ["spearman", { name = "expected_rank", p = 0.25 }]'
@@ -199,7 +201,7 @@ def _measures(entries: Any, backend: str, inherited: bool) -> dict[str, dict[str
         rule.checked(arguments)
         if name in found:
             raise RankregError(f"{name} is listed twice. List it once, or add another model.")
-        if backend in rule.backends:
+        if not rule.lacking(plan):
             found[name] = arguments
         elif not inherited:
             raise RankregError(f"{name} does not apply to this formula")

@@ -47,8 +47,7 @@ def _attempt(table: pd.DataFrame, job: Job, record: Record) -> list[str]:
     for name, arguments in job.measures.items():
         try:
             measure = getattr(result, name)(**arguments)
-            rows = measure if isinstance(measure, pd.DataFrame) else measure.tidy()
-            record["measures"][name] = records.as_rows(rows)
+            record["measures"][name] = records.measure_rows(measure)
         except Exception as error:
             errors.append(f"{type(error).__name__} in {name}: {error}")
     return errors

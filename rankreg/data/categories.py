@@ -7,7 +7,7 @@ import numpy as np
 import pandas as pd
 
 from rankreg.checks import flag, integer_between
-from rankreg.data.bases import State, known_values
+from rankreg.data.bases import Known, Learning
 from rankreg.data.levels import Levels, combinations, identity, level_label
 from rankreg.data.values import is_missing, kind_of, numbers
 from rankreg.errors import DataError, listing
@@ -17,7 +17,7 @@ MAX_INTERVALS = 10_000
 
 
 def category(
-    x: pd.Series, state: State, levels: Any = None, labels: Any = None, ordered: Any = None
+    x: pd.Series, learning: Learning, levels: Any = None, labels: Any = None, ordered: Any = None
 ) -> pd.Series:
     was_ordered = kind_of(x) == "categories" and x.cat.ordered
     ordered = was_ordered if ordered is None else flag("ordered", ordered)
@@ -25,10 +25,11 @@ def category(
     if levels is None and labels is None and not ordered:
         return pd.Series(pd.Categorical.from_codes(codes, found.values))
     if levels is not None:
-        state["levels"] = _listed_levels(x, found, as_tuple(levels))
-    elif not state:
-        state["levels"] = Levels(x.cat.categories) if was_ordered and labels is None else found
-    known = state["levels"]
+        known = _listed_levels(x, found, as_tuple(levels))
+    else:
+        known = learning.once(
+            lambda: Levels(x.cat.categories) if was_ordered and labels is None else found
+        )
     names = known.values if labels is None else _labels(labels, len(known.values), "levels")
     return _labelled(known.encode(x, str(x.name)), names, ordered)
 
@@ -56,12 +57,11 @@ def _labelled(codes: Any, names: Any, ordered: bool) -> pd.Series:
     return pd.Series(pd.Categorical.from_codes(np.append(merged, -1)[codes], distinct, ordered))
 
 
-def relevel(x: pd.Series, state: State, ref: Any) -> pd.Series:
+def relevel(x: pd.Series, learning: Learning, ref: Any) -> pd.Series:
     found, codes = Levels.of(x)
     place = int(found.find([ref])[0])
-    if not state and place < 0:
+    if learning.once(lambda: place) < 0:
         raise DataError(f"{x.name} has no level {ref!r} here. It has {listing(found.labels())}.")
-    state["checked"] = True
     order = sorted(range(len(found.values)), key=lambda code: code != place)
     return pd.Series(pd.Categorical.from_codes(codes, found.values)).cat.reorder_categories(
         found.values[order]
@@ -84,7 +84,7 @@ def interaction(*inputs: pd.Series) -> pd.Series:
 
 def cut(
     x: pd.Series,
-    state: State,
+    learning: Learning,
     breaks: Any,
     labels: Any = None,
     include_lowest: bool = False,
@@ -94,10 +94,8 @@ def cut(
 ) -> pd.Series:
     """Return the interval of each value. A new row beyond the fitted breaks has none."""
     right, closed = flag("right", right), flag("include.lowest", include_lowest)
-    is_fitting = not state
-    if is_fitting:
-        state["edges"] = _edges(x, breaks)
-    edges, values = state["edges"], numbers(x, str(x.name))
+    is_fitting, values = not learning.state, numbers(x, str(x.name))
+    edges = learning.once(lambda: _edges(x, breaks))
     codes = np.searchsorted(edges, values, "left" if right else "right") - 1
     if closed:
         codes[values == edges[0 if right else -1]] = 0 if right else len(edges) - 2
@@ -116,7 +114,10 @@ def cut(
 
 def _edges(x: pd.Series, breaks: Any) -> list[float]:
     if len(breaks := as_tuple(breaks)) == 1:
-        count, values = integer_between(2, MAX_INTERVALS)("breaks", breaks[0]), known_values(x)
+        count, values = (
+            integer_between(2, MAX_INTERVALS)("breaks", breaks[0]),
+            Known.of(x, None).values,
+        )
         if not (span := np.ptp(values)):
             raise DataError(f"{x.name} is constant, so it cannot be cut. Remove it.")
         # As in R, the outer edges move out by a thousandth of the range.

@@ -23,6 +23,7 @@ class Cells:
     """Cells by variables: the level that each cell has."""
     codes: Ints
     """The cell of each fitted row."""
+    counts: Floats | None
 
     @classmethod
     def of(cls, nodes: Sequence[Node], variables: Variables) -> "Cells":
@@ -30,13 +31,15 @@ class Cells:
         codes, first = combinations([own for _, own in factors], variables.rows)
         members = np.array([own[first] for _, own in factors], dtype=np.intp)
         levels = tuple(levels for levels, _ in factors)
-        return cls(tuple(nodes), levels, members.reshape(len(nodes), len(first)).T, codes)
+        return cls(
+            tuple(nodes), levels, members.reshape(len(nodes), len(first)).T, codes, variables.counts
+        )
 
     def __len__(self) -> int:
         return len(self.members)
 
     def sizes(self) -> Ints:
-        return np.bincount(self.codes)
+        return np.bincount(self.codes, self.counts).astype(np.intp)
 
     def constant(self, values: Keys) -> Mask:
         """Mark the cells whose rows all have the same value."""
@@ -71,13 +74,15 @@ class Cells:
             levels.encode(variables.series(node), plain_label(node))
             for node, levels in zip(self.nodes, self.levels, strict=True)
         ]
-        codes, first = combinations(own, variables.rows)
-        known = {tuple(member): cell for cell, member in enumerate(self.members.tolist())}
-        found = [tuple(int(column[row]) for column in own) for row in first]
-        for member in found:
-            if member not in known:
-                raise DataError(
-                    f"the fitted sample has no row with {self._name(member)}, so new rows cannot "
-                    "be ranked there. Remove them."
-                )
-        return np.array([known[member] for member in found], dtype=np.intp)[codes]
+        # Numbering the fitted cells together with the new rows shows which cell each row is in.
+        both = [np.concatenate(pair) for pair in zip(self.members.T, own, strict=True)]
+        codes = combinations(both, len(self) + variables.rows)[0]
+        cell_of = np.full(codes.max() + 1, -1)
+        cell_of[codes[: len(self)]] = np.arange(len(self))
+        cells = cell_of[codes[len(self) :]]
+        if cells.min() < 0:
+            member = [int(column[cells.argmin()]) for column in own]
+            raise DataError(
+                f"the fitted sample has no row with {self._name(member)}. Remove such rows."
+            )
+        return cells

@@ -7,9 +7,9 @@ from typing import Any, NamedTuple
 import numpy as np
 import pandas as pd
 
-from rankreg.arrays import Ints
+from rankreg.arrays import Floats, Ints
 from rankreg.data import operators
-from rankreg.data.bases import State, summary
+from rankreg.data.bases import Learning, State, summary
 from rankreg.data.functions import FUNCTIONS, STATEFUL
 from rankreg.data.levels import identity
 from rankreg.data.table import Table
@@ -38,6 +38,7 @@ class Unmatched(NamedTuple):
 class Evaluator:
     columns: Mapping[str, pd.Series]
     rows: int
+    counts: Floats | None
     states: dict[Node, State] = field(default_factory=dict)
     """What calls such as poly() learned. It fills on the fitted sample and serves new rows."""
     unmatched: list[Unmatched] = field(default_factory=list)
@@ -57,7 +58,7 @@ class Evaluator:
             series = plain(series)
             fitted = states.setdefault(name, {"empty": series.iloc[:0].copy()})["empty"]
             columns[name.name] = conformed(series, fitted).rename(name.name)
-        return cls(columns, len(positions), states)
+        return cls(columns, len(positions), table.counts_at(positions), states)
 
     def value(self, node: Node) -> Any:
         """Return a Series named after the expression, or a DataFrame of basis columns."""
@@ -134,10 +135,10 @@ class Evaluator:
         }
         try:
             if call.function in SUMMARIES:
-                return summary(call.function, inputs[0], **settings)
+                return summary(call.function, inputs[0], self.counts, **settings)
             if call.function in STATEFUL:
                 state = self.states.setdefault(node, {})
-                return STATEFUL[call.function](*inputs, state, **settings)
+                return STATEFUL[call.function](*inputs, Learning(state, self.counts), **settings)
             return FUNCTIONS[call.function](*inputs, **settings)
         except FormulaError as error:
             raise node.span.error(str(error)) from None

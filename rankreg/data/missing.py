@@ -43,11 +43,11 @@ def any_of(holes: dict[str, Mask], rows: int) -> Mask:
     return np.asarray(np.any([np.zeros(rows, dtype=bool), *holes.values()], axis=0))
 
 
-def describe_missing(holes: dict[str, Mask], incomplete: Mask, policy: str) -> str:
+def describe_missing(table: Table, holes: dict[str, Mask], incomplete: Mask, policy: str) -> str:
     """Say how many rows are incomplete and why, or stop if the policy is "raise"."""
-    counts = {name: int((mask & incomplete).sum()) for name, mask in holes.items()}
+    counts = {name: table.size(mask & incomplete) for name, mask in holes.items()}
     where = listing(f"{name}: {number:,}" for name, number in counts.items() if number)
-    rows = count(int(incomplete.sum()), "row")
+    rows = count(table.size(incomplete), "row")
     if policy == "raise":
         raise DataError(f"missing values in {rows} ({where}). Fill them, or pass missing='drop'.")
     return f"{rows} with missing values ({where})"

@@ -8,7 +8,7 @@ from scipy.interpolate import BSpline
 
 from rankreg.arrays import Floats
 from rankreg.checks import flag, integer_between, number
-from rankreg.data.bases import MAX_DEGREE, State, basis_frame, known_values
+from rankreg.data.bases import MAX_DEGREE, Known, Learning, basis_frame
 from rankreg.errors import DataError
 from rankreg.plan.constants import as_tuple
 
@@ -16,28 +16,26 @@ MAX_DF = 100
 
 
 def bs(
-    x: pd.Series, state: State, degree: int = 3, intercept: bool = False, **knots: Any
+    x: pd.Series, learning: Learning, degree: int = 3, intercept: bool = False, **knots: Any
 ) -> pd.DataFrame:
     degree, intercept = (
         integer_between(1, MAX_DEGREE)("degree", degree),
         flag("intercept", intercept),
     )
-    if not state:
-        state["spline"] = _b_splines(_knots(x, degree + intercept, **knots), degree, intercept)
-    return basis_frame(x, state["spline"])
+    places = learning.once(lambda: _knots(x, learning, degree + intercept, **knots))
+    return basis_frame(x, _b_splines(places, degree, intercept))
 
 
-def ns(x: pd.Series, state: State, intercept: bool = False, **knots: Any) -> pd.DataFrame:
+def ns(x: pd.Series, learning: Learning, intercept: bool = False, **knots: Any) -> pd.DataFrame:
     """Return the cubic B-splines' combinations that have no curvature at the two boundaries."""
-    if not state:
-        places = _knots(x, 1 + flag("intercept", intercept), **knots)
-        cubic, ends = _b_splines(places, 3, intercept), places[[0, -1]]
-        straight = np.linalg.qr(cubic(ends, nu=2).T, mode="complete")[0][:, 2:]
-        state.update(spline=BSpline(cubic.t, cubic.c @ straight, 3), ends=ends)
+    places = learning.once(lambda: _knots(x, learning, 1 + flag("intercept", intercept), **knots))
+    cubic, ends = _b_splines(places, 3, intercept), places[[0, -1]]
+    straight = np.linalg.qr(cubic(ends, nu=2).T, mode="complete")[0][:, 2:]
+    spline = BSpline(cubic.t, cubic.c @ straight, 3)
 
     def columns(values: Floats) -> Floats:
         # Beyond the boundaries, each column goes on as a straight line.
-        inside, spline = values.clip(*state["ends"]), state["spline"]
+        inside = values.clip(*ends)
         return np.asarray(spline(inside) + (values - inside)[:, None] * spline(inside, nu=1))
 
     return basis_frame(x, columns)
@@ -49,21 +47,28 @@ def _b_splines(knots: Floats, degree: int, intercept: bool) -> BSpline:
 
 
 def _knots(
-    x: pd.Series, fewest: int, df: Any = None, knots: Any = None, boundary_knots: Any = None
+    x: pd.Series,
+    learning: Learning,
+    fewest: int,
+    df: Any = None,
+    knots: Any = None,
+    boundary_knots: Any = None,
 ) -> Floats:
     """Return the knots, boundaries included. The basis has `fewest` columns with no inner knot."""
     if df is not None and knots is not None:
         raise DataError("df= and knots= both set the knots. Keep one.")
-    values = known_values(x)
-    ends = [values.min(), values.max()]
+    known = learning.known(x)
+    ends = [known.values.min(), known.values.max()]
     if boundary_knots is not None:
         ends = sorted(number()("Boundary.knots", end) for end in as_tuple(boundary_knots))
-        values = values[(values >= ends[0]) & (values <= ends[-1])]
-    if len(ends) != 2 or ends[0] == ends[1] or not len(values):
+    inside = (known.values >= ends[0]) & (known.values <= ends[-1])
+    if len(ends) != 2 or ends[0] == ends[1] or not inside.any():
         raise DataError(f"a spline needs two different boundaries, with {x.name} between them")
     if knots is None:
         count = integer_between(fewest, MAX_DF)("df", fewest if df is None else df) - fewest
-        inner = np.quantile(values, np.linspace(0, 1, count + 2)[1:-1])
+        inner = Known(known.values[inside], known.counts[inside]).quantiles(
+            np.linspace(0, 1, count + 2)[1:-1]
+        )
     else:
         inner = np.sort([number()("knots", knot) for knot in as_tuple(knots)])
     if len(inner) > MAX_DF or np.any((inner < ends[0]) | (inner > ends[1])):

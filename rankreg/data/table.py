@@ -8,6 +8,7 @@ import narwhals.stable.v2 as nw
 import numpy as np
 import pandas as pd
 
+from rankreg.arrays import Floats, Mask, Rows
 from rankreg.errors import DataError
 
 _COPIES_ON_WRITE = int(pd.__version__.split(".")[0]) >= 3
@@ -25,6 +26,8 @@ class Table:
     index: pd.Index
     attached: Mapping[str, pd.Series] = field(default_factory=dict)
     """Weights or clusters that came apart from the data. No formula can name them."""
+    counts: Floats | None = None
+    """Each row's frequency, if the fit has any. A missing one counts as zero here."""
 
     @classmethod
     def of(cls, data: object) -> "Table":
@@ -45,6 +48,13 @@ class Table:
                 f"not a {type(data).__name__}.{cure}"
             )
         return cls(other.clone().to_native(), tuple(other.columns), pd.RangeIndex(len(other)))
+
+    def counts_at(self, rows: Rows) -> Floats | None:
+        return None if self.counts is None else self.counts[rows]
+
+    def size(self, rows: Mask) -> int:
+        """Count the marked rows, with every copy. A row whose frequency is missing counts once."""
+        return int(rows.sum() if self.counts is None else np.maximum(self.counts[rows], 1).sum())
 
     def column(self, name: str) -> pd.Series:
         """Return a column, indexed by position."""

@@ -8,7 +8,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from rankreg.arrays import Ints, Mask
+from rankreg.arrays import Floats, Ints, Mask
 from rankreg.data.bases import State
 from rankreg.data.evaluate import Evaluator, Unmatched, columns_of
 from rankreg.data.missing import any_of, describe_missing, missing_values
@@ -24,6 +24,7 @@ class Variables:
     values: Mapping[Node, Any]
     """For each expression, a Series or a DataFrame of basis columns. No value is missing."""
     rows: int
+    counts: Floats | None
     states: dict[Node, State]
     unmatched: tuple[Unmatched, ...]
 
@@ -39,7 +40,14 @@ class Variables:
         values = {node: evaluator.value(node) for node in nodes}
         for node, value in values.items():
             _check_defined(node, value, evaluator.columns, table.index, positions)
-        return cls(values, len(positions), evaluator.states, tuple(evaluator.unmatched))
+        return cls(
+            values, len(positions), evaluator.counts, evaluator.states, tuple(evaluator.unmatched)
+        )
+
+    @property
+    def nobs(self) -> int:
+        """The number of rows, counting every copy."""
+        return self.rows if self.counts is None else int(self.counts.sum())
 
     def usable_rows(
         self, table: Table, nodes: Sequence[Node], policy: str
@@ -56,7 +64,9 @@ class Variables:
             holes.setdefault(plain_label(node), np.zeros(total, dtype=bool))
             holes[plain_label(node)][rows] = _undefined(evaluator.value(node))
         lost = any_of(holes, total)
-        return np.flatnonzero(~lost), [describe_missing(holes, lost, policy)] if lost.any() else []
+        return np.flatnonzero(~lost), [
+            describe_missing(table, holes, lost, policy)
+        ] if lost.any() else []
 
     def series(self, node: Node) -> pd.Series:
         value = self.values[node]

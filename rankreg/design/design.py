@@ -1,13 +1,14 @@
 """The outcome and the regressors as functions of the ranks, with their derivatives."""
 
-from collections.abc import Mapping, Sequence
-from dataclasses import dataclass
+from collections.abc import Iterator, Mapping, Sequence
+from dataclasses import dataclass, replace
 from functools import cached_property
 
 import numpy as np
 from scipy import sparse
 
 from rankreg.arrays import Floats, Ints, Mask, Matrix
+from rankreg.linalg import combine
 
 
 @dataclass(frozen=True)
@@ -49,38 +50,94 @@ class Regressors:
 
 
 @dataclass(frozen=True)
-class Design:
+class RegressorValues:
+    """Regressors at one set of ranks."""
+
     regressors: Regressors
-    response: int | Floats
-    """The number of the outcome's rank stage, or its values if it is not ranked."""
-    offset: Floats | float = 0.0
-
-
-@dataclass(frozen=True)
-class DesignValues:
-    """A design at one set of ranks."""
-
-    design: Design
     ranks: Sequence[Floats]
 
     @cached_property
     def matrix(self) -> Matrix:
-        return self.design.regressors.at(self.ranks)
-
-    @cached_property
-    def outcome(self) -> Floats:
-        """The outcome less any offset, which is what the regressors explain."""
-        response, offset = self.design.response, self.design.offset
-        values = self.ranks[response] if isinstance(response, int) else response
-        return values - offset if np.any(offset) else values
+        return self.regressors.at(self.ranks)
 
     @cached_property
     def derivatives(self) -> dict[int, Matrix]:
-        """For each ranked regressor, the derivative in its rank of the columns that use it."""
-        regressors = self.design.regressors
+        """For each rank stage, the derivative in its ranks of the columns that use it."""
+        regressors = self.regressors
         return {stage: regressors.derivative(self.ranks, stage) for stage in regressors.uses}
 
     def slopes(self, coefficients: Floats) -> dict[int, Floats]:
-        """Return the derivative of matrix @ coefficients in each ranked regressor, row by row."""
-        uses = self.design.regressors.uses
+        """Return the derivative of matrix @ coefficients in each stage's ranks, row by row."""
+        uses = self.regressors.uses
         return {stage: own @ coefficients[uses[stage]] for stage, own in self.derivatives.items()}
+
+    def combined_derivatives(self, combinations: Floats) -> Iterator[tuple[int, Matrix]]:
+        """Yield the same for several combinations of the columns, with a row for each."""
+        for stage, own in self.derivatives.items():
+            yield stage, combine(combinations[:, self.regressors.uses[stage]], own)
+
+
+@dataclass(frozen=True)
+class Outcome:
+    """What the regressors explain. It is the sum of up to three parts."""
+
+    fixed: Floats | float = 0.0
+    """The part that depends on no rank: an unranked outcome, less any offset."""
+    stage: int | None = None
+    """The rank stage of a ranked outcome."""
+    combinations: tuple[tuple[Regressors, Floats], ...] = ()
+    """Columns and their coefficients, such as the endogenous regressor of a first stage."""
+
+    def plus(self, columns: Regressors, coefficients: Floats) -> "Outcome":
+        return replace(self, combinations=(*self.combinations, (columns, coefficients)))
+
+    def at(self, ranks: Sequence[Floats]) -> Floats:
+        if self.stage is not None and not self.combinations and not np.any(self.fixed):
+            return ranks[self.stage]  # the usual case makes no copy
+        values = self.fixed if self.stage is None else self.fixed + ranks[self.stage]
+        for columns, coefficients in self.combinations:
+            values = values + columns.at(ranks) @ coefficients
+        return np.asarray(values)
+
+    def slopes(self, ranks: Sequence[Floats]) -> Iterator[tuple[int, Floats | float]]:
+        """Yield the derivative in the ranks of each stage that the outcome depends on."""
+        if self.stage is not None:
+            yield self.stage, 1.0
+        for columns, coefficients in self.combinations:
+            yield from RegressorValues(columns, ranks).slopes(coefficients).items()
+
+
+@dataclass(frozen=True)
+class Design:
+    regressors: Regressors
+    outcome: Outcome
+    offset: Floats | float = 0.0
+    """What was taken from the outcome, and has to be added back to a prediction."""
+    absorbed: tuple[Ints, ...] = ()
+    """Each row's level in each factor of fixed effects."""
+    instruments: Regressors | None = None
+    """The exogenous regressors, and the excluded instruments."""
+
+    def reduced_form(self, outcome: Outcome) -> "Design":
+        """Return the regression of another outcome on the instruments."""
+        assert self.instruments is not None
+        return Design(self.instruments, outcome, absorbed=self.absorbed)
+
+
+@dataclass(frozen=True)
+class DesignValues(RegressorValues):
+    """A whole design at one set of ranks."""
+
+    design: Design
+
+    @classmethod
+    def of(cls, design: Design, ranks: Sequence[Floats]) -> "DesignValues":
+        return cls(design.regressors, ranks, design)
+
+    @cached_property
+    def outcome(self) -> Floats:
+        return self.design.outcome.at(self.ranks)
+
+    @cached_property
+    def instruments(self) -> RegressorValues:
+        return RegressorValues(self.design.instruments or self.regressors, self.ranks)

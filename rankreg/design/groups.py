@@ -1,6 +1,6 @@
 """Groups: a marker that is interacted with categories has one slope for each of their levels."""
 
-from collections.abc import Sequence
+from collections.abc import Iterator, Sequence
 from dataclasses import dataclass
 from math import prod
 
@@ -12,30 +12,42 @@ from rankreg.data.cells import Cells
 from rankreg.data.variables import Variables
 from rankreg.design.matrix import is_category
 from rankreg.errors import DataError, count, listing
-from rankreg.formula.terms import Term
-from rankreg.formula.tree import Marker
+from rankreg.formula.terms import Term, factors_of, term_set
+from rankreg.formula.tree import Marker, Node
 from rankreg.plan.plan import Plan
 
 
-def grouping_factors(term: Term, variables: Variables) -> Term:
-    """Return the categories that a term interacts with a marker."""
-    if not any(isinstance(factor, Marker) for factor in term):
-        return ()
-    return tuple(factor for factor in term if is_category(factor, variables))
+def grouping_factors(plan: Plan, term: Term, variables: Variables) -> Term:
+    """Return the categories that a term interacts with a marker, or with a pair of brackets."""
+    categories = tuple(factor for factor in term if is_category(factor, variables))
+    if any(isinstance(factor, Marker) for factor in term):
+        return categories
+    if term in plan.endogenous:
+        return tuple(factor for factor in categories if factor not in factors_of(plan.bracketed))
+    return ()
 
 
 def with_group_intercepts(
-    terms: Sequence[Term], intercept: bool, variables: Variables
+    plan: Plan, variables: Variables, absorbed: Sequence[Cells]
 ) -> tuple[list[Term], bool]:
     """Give each group that has its own slope its own intercept, in place of the common one."""
-    present = {frozenset(term) for term in terms}
-    wanted = {frozenset(f): f for term in terms if (f := grouping_factors(term, variables))}
-    added = [factors for key, factors in wanted.items() if key not in present]
-    if not intercept or not added:
-        return list(terms), intercept
-    # Without an intercept the first category gets a column for every level, so the groups go first.
+    terms, present = plan.terms, term_set(plan.terms)
+    wanted = {frozenset(f): f for term in terms if (f := grouping_factors(plan, term, variables))}
+    added = sorted((factors for key, factors in wanted.items() if key not in present), key=len)
     margins = [term for term in terms if any(set(term) < set(factors) for factors in added)]
-    return [*margins, *sorted(added, key=len), *(t for t in terms if t not in margins)], False
+    others = [term for term in terms if term not in margins]
+    if absorbed:
+        # The effects hold the common intercept, and those of any groups that their levels lie in.
+        added = [own for own in added if not _holds_levels(Cells.of(own, variables), absorbed)]
+        return [*margins, *added, *others], True
+    if not plan.intercept or not added:
+        return list(terms), plan.intercept
+    # Without an intercept the first category gets a column for every level, so the groups go first.
+    return [*margins, *added, *others], False
+
+
+def _holds_levels(groups: Cells, absorbed: Sequence[Cells]) -> bool:
+    return any(levels.constant(groups.codes).all() for levels in absorbed)
 
 
 @dataclass(frozen=True)
@@ -52,27 +64,44 @@ class UnfitGroups:
 
 
 def unfit_groups(
-    plan: Plan, variables: Variables, ranks: Sequence[Floats], clusters: Ints | None
+    plan: Plan, variables: Variables, ranks: Sequence[Floats], clusters: Sequence[Ints]
 ) -> UnfitGroups | None:
     """Find the first problem that some groups have. Stop if all have it, or if the plan says to."""
     for term in plan.terms:
-        if not (nodes := grouping_factors(term, variables)):
+        if not (nodes := grouping_factors(plan, term, variables)):
             continue
         groups = Cells.of(nodes, variables)
-        too_few = groups.sizes() <= _own_coefficients(groups, plan.terms, variables)
-        problems = {"too few rows (it takes more than coefficients, and at least three)": too_few}
-        for stage, values in zip(plan.stages, ranks, strict=True):
-            if stage.marker in term:
-                problems[f"a single value of {stage.label}, and so no slope"] = groups.constant(
-                    values
-                )
-        if clusters is not None:
-            problem = "all its rows in one cluster, which leaves its slope no standard error"
-            problems[problem] = groups.constant(clusters)
-        for problem, which in problems.items():
+        for problem, which in _problems(plan, term, groups, variables, ranks, clusters):
             if which.any():
                 return UnfitGroups(groups, which, _report(groups, which, problem, plan))
     return None
+
+
+def _problems(
+    plan: Plan,
+    term: Term,
+    groups: Cells,
+    variables: Variables,
+    ranks: Sequence[Floats],
+    clusters: Sequence[Ints],
+) -> Iterator[tuple[str, Mask]]:
+    too_few = groups.sizes() <= _own_coefficients(groups, plan.terms, variables)
+    yield "too few rows (it takes more than coefficients, and at least three)", too_few
+    by_marker: dict[Node, Floats] = dict(zip([s.marker for s in plan.stages], ranks, strict=True))
+    for marker in filter(by_marker.__contains__, term):
+        problem = f"a single value of {plan.label(marker)}, and so no slope"
+        yield problem, groups.constant(by_marker[marker])
+    own = [other for other in plan.instruments if set(groups.nodes) < set(other)]
+    if own and term in plan.endogenous:
+        nodes = [node for node in factors_of(own) if node not in groups.nodes]
+        columns = [
+            pd.DataFrame(by_marker.get(n, variables.values.get(n))).iloc[:, 0] for n in nodes
+        ]
+        constant = [groups.constant(pd.factorize(column)[0]) for column in columns]
+        yield "a single value of every instrument", np.asarray(np.all(constant, axis=0))
+    for codes in clusters:
+        problem = "all its rows in one cluster, which leaves its slope no standard error"
+        yield problem, groups.constant(codes)
 
 
 def _report(groups: Cells, which: Mask, problem: str, plan: Plan) -> str:

@@ -9,11 +9,13 @@ from rankreg.arrays import Floats, Mask, Matrix
 from rankreg.data.cells import Cells
 from rankreg.data.values import numbers
 from rankreg.data.variables import Variables
+from rankreg.design.absorption import Absorption
 from rankreg.design.columns import IndependentColumns
-from rankreg.design.design import Design, Regressors
+from rankreg.design.design import Design, Outcome, Regressors
 from rankreg.design.groups import grouping_factors, with_group_intercepts
 from rankreg.design.matrix import Column, MatrixSpec
-from rankreg.errors import DataError, count
+from rankreg.errors import DataError, count, listing
+from rankreg.formula.terms import Term
 from rankreg.formula.tree import Marker
 from rankreg.linalg import select_columns
 from rankreg.plan.plan import Plan
@@ -25,43 +27,104 @@ class Layout:
     columns: IndependentColumns
     groups: dict[int, Cells]
     """For each ranked regressor's stage, the groups that have a slope of their own."""
+    absorbed: tuple[Cells, ...]
+    """The levels of each fe() term."""
+    instruments: IndependentColumns | None
 
     @classmethod
     def of(
         cls, plan: Plan, variables: Variables, ranks: Sequence[Floats], weights: Floats
     ) -> "Layout":
-        terms, intercept = with_group_intercepts(plan.terms, plan.intercept, variables)
-        spec = MatrixSpec.of(terms, intercept, variables, plan.label)
-        fixed, built = spec.build(variables)
+        absorbed = tuple(Cells.of(term, variables) for term in plan.absorbed)
+        codes = tuple(levels.codes for levels in absorbed)
+        builder = _Builder(plan, variables, ranks, Absorption(codes, weights))
+        terms, intercept = with_group_intercepts(plan, variables, absorbed)
+        regressors, columns = builder.independent(terms, intercept, plan.endogenous)
+        instruments, instrument_columns = None, None
+        if plan.instruments:
+            terms = [*(term for term in terms if term not in plan.endogenous), *plan.instruments]
+            instruments, instrument_columns = builder.independent(
+                terms, intercept, plan.instruments
+            )
+            _check_enough_instruments(plan, columns, instrument_columns)
+        shift = offset(plan, variables)
+        design = Design(regressors, _outcome(plan, variables, shift), shift, codes, instruments)
+        groups = slope_groups(plan, regressors, variables)
+        return cls(design, columns, groups, absorbed, instrument_columns)
+
+    def full_matrix(self, plan: Plan, variables: Variables, ranks: Sequence[Floats]) -> Matrix:
+        """Return the model matrix of any rows, with the collinear columns still in it."""
+        fixed, built = self.columns.spec.build(variables)
+        return Regressors(fixed, _uses(plan, built)).at(ranks)
+
+
+@dataclass(frozen=True)
+class _Builder:
+    plan: Plan
+    variables: Variables
+    ranks: Sequence[Floats]
+    absorption: Absorption
+
+    def independent(
+        self, terms: Sequence[Term], intercept: bool, last: Sequence[Term]
+    ) -> tuple[Regressors, IndependentColumns]:
+        """Build the terms, less any collinear column. Those of `last` are the first to go."""
+        plan, rows = self.plan, self.variables.nobs
+        spec = MatrixSpec.of(terms, intercept, self.variables, plan.label)
+        fixed, built = spec.build(self.variables)
         if not built:
             raise DataError("the terms make no columns in these rows. Add a regressor.")
-        if variables.rows <= len(built):
+        if rows <= len(built):
             raise DataError(
-                f"too few rows: {count(variables.rows, 'row')} cannot give "
+                f"too few rows: {count(rows, 'row')} cannot give "
                 f"{count(len(built), 'coefficient')} and their standard errors"
             )
         regressors = Regressors(fixed, _uses(plan, built))
         # If the controls determine a rank, it is the rank's slope that cannot be had.
-        priority = np.argsort(regressors.ranked_columns(), kind="stable")
-        selection = select_columns(regressors.at(ranks), weights, priority)
+        priority = np.lexsort([regressors.ranked_columns(), of_terms(built, last)])
+        matrix = self.absorption.within(regressors.at(self.ranks))
+        selection = select_columns(matrix, self.absorption.weights, priority)
         if not len(selection.kept):
-            raise DataError("every regressor is zero in these rows")
-        if len(selection.dropped):
-            regressors = regressors.select(selection.kept)
-        groups = {stage: _groups(plan, stage, variables) for stage in regressors.uses}
-        design = Design(regressors, _response(plan, variables), offset(plan, variables))
-        return cls(design, IndependentColumns(spec, built, selection), groups)
-
-    def matrix(self, plan: Plan, variables: Variables, ranks: Sequence[Floats]) -> Matrix:
-        """Return the model matrix of new rows."""
-        fixed, built = self.columns.spec.build(variables)
-        return self.columns.reduce(Regressors(fixed, _uses(plan, built)).at(ranks))
+            raise DataError(
+                "the fixed effects absorb every regressor: none varies within their levels"
+                if plan.absorbed
+                else "every regressor is zero in these rows"
+            )
+        written = (*plan.terms, *plan.instruments)
+        implied = [term for term in ((), *terms) if plan.absorbed and term not in written]
+        columns = IndependentColumns(spec, built, selection, tuple(implied))
+        return regressors.select(selection.kept) if len(selection.dropped) else regressors, columns
 
 
-def _response(plan: Plan, variables: Variables) -> int | Floats:
+def of_terms(columns: Sequence[Column], terms: Sequence[Term]) -> Mask:
+    """Mark the columns that belong to these terms."""
+    return np.array([column.term in terms for column in columns])
+
+
+def _check_enough_instruments(
+    plan: Plan, regressors: IndependentColumns, instruments: IndependentColumns
+) -> None:
+    endogenous = int(of_terms(regressors.kept, plan.endogenous).sum())
+    excluded = int(of_terms(instruments.kept, plan.instruments).sum())
+    if not endogenous:
+        raise DataError(
+            "the other terms determine the endogenous regressors, so the instruments have nothing "
+            "to act on. Remove the controls or fixed effects that do."
+        )
+    if excluded < endogenous:
+        lost = (
+            f" Other terms determine {listing(instruments.dropped)}." if instruments.dropped else ""
+        )
+        raise DataError(
+            f"too few instruments: {count(endogenous, 'endogenous column')} and {excluded:,} to "
+            f"instrument them.{lost} Add instruments after the ~ in the brackets."
+        )
+
+
+def _outcome(plan: Plan, variables: Variables, shift: Floats | float) -> Outcome:
     if isinstance(plan.response, Marker):
-        return 0  # the plan lists the outcome's stage first
-    return numbers(variables.series(plan.response), f"the outcome {plan.response}")
+        return Outcome(-shift, plan.stage_of(plan.response))
+    return Outcome(numbers(variables.series(plan.response), f"the outcome {plan.response}") - shift)
 
 
 def offset(plan: Plan, variables: Variables) -> Floats | float:
@@ -77,7 +140,10 @@ def _uses(plan: Plan, columns: Sequence[Column]) -> dict[int, Mask]:
     return {number: used for number, used in uses.items() if used.any()}
 
 
-def _groups(plan: Plan, stage: int, variables: Variables) -> Cells:
-    terms = [term for term in plan.terms if plan.stages[stage].marker in term]
-    nodes = [node for term in terms for node in grouping_factors(term, variables)]
-    return Cells.of(list(dict.fromkeys(nodes)), variables)
+def slope_groups(plan: Plan, regressors: Regressors, variables: Variables) -> dict[int, Cells]:
+    groups = {}
+    for stage in regressors.uses:
+        terms = [term for term in plan.terms if plan.stages[stage].marker in term]
+        nodes = [node for term in terms for node in grouping_factors(plan, term, variables)]
+        groups[stage] = Cells.of(list(dict.fromkeys(nodes)), variables)
+    return groups

@@ -4,6 +4,7 @@ from collections.abc import Iterator
 
 import numpy as np
 
+from rankreg.arrays import Ints
 from rankreg.data.cells import Cells
 from rankreg.data.evaluate import columns_of
 from rankreg.data.values import kind_of
@@ -17,6 +18,8 @@ from rankreg.model import RankedModel
 from rankreg.model.lone_levels import is_two_valued
 
 _FEW_TREATED = 5
+_STRONG = 10
+"""The first-stage F from which instruments count as strong (Staiger and Stock 1997)."""
 
 
 def check(model: RankedModel) -> Iterator[Finding]:
@@ -24,22 +27,38 @@ def check(model: RankedModel) -> Iterator[Finding]:
         yield Finding("unfit_groups", groups=unfit.description)
     for term in model.plan.terms:
         yield from _numeric_groups(model, term)
-        if categories := grouping_factors(term, model.variables):
+        if categories := grouping_factors(model.plan, term, model.variables):
             yield from _groups_not_given(model, term, categories)
             yield from _small_groups(model, Cells.of(categories, model.variables))
     yield from columns(model.layout.columns, "the regression")
+    if model.layout.instruments:
+        yield from columns(model.layout.instruments, "the instruments")
     yield from _thin_levels(model)
-    width, rows = len(model.fit.solution), model.rows.nobs
-    if model.rows.clusters is None and width >= max(10, 0.1 * rows):
-        yield Finding("crowded", columns=width, rows=rows, shortfall=1 - np.sqrt(1 - width / rows))
+    yield from _weak_instruments(model)
 
 
 def columns(built: IndependentColumns, where: str) -> Iterator[Finding]:
     for factor in built.spec.factors.values():
         if factor.levels and factor.width == 1:
             yield Finding("single_level", label=factor.label)
-    if built.dropped:
-        yield Finding("collinear", where=where, names=built.dropped)
+    # Only fixed effects imply terms. They leave nothing of a column that they absorb.
+    is_empty = (built.selection.scale == 0) & bool(built.implied)
+    absorbed = {built.built[column].name for column in built.selection.dropped[is_empty]}
+    if names := [name for name in built.dropped if name in absorbed]:
+        yield Finding("absorbed", where=where, names=names)
+    if names := [name for name in built.dropped if name not in absorbed]:
+        yield Finding("collinear", where=where, names=names)
+
+
+def _weak_instruments(model: RankedModel) -> Iterator[Finding]:
+    weak = [
+        Finding("strength", name=own.name, value=own.f)
+        for own in model.strengths
+        if own.f < _STRONG
+    ]
+    if weak:
+        cure = Finding("try_anderson_rubin") if len(model.strengths) == 1 else None
+        yield Finding("weak_instruments", terms=weak, enough=_STRONG, cure=cure)
 
 
 def _numeric_groups(model: RankedModel, term: Term) -> Iterator[Finding]:
@@ -62,11 +81,14 @@ def _groups_not_given(model: RankedModel, term: Term, categories: Term) -> Itera
                     yield Finding("group_not_given", group=group)
 
 
+def _units(model: RankedModel, cells: Cells) -> Ints:
+    """Count each cell's rows or, with clusters, its clusters in the dimension that has fewest."""
+    counts = [cells.distinct(codes) for codes in model.rows.of_regression.clusters]
+    return np.asarray(np.min(counts, axis=0)) if counts else cells.sizes()
+
+
 def _small_groups(model: RankedModel, groups: Cells) -> Iterator[Finding]:
-    clusters = model.rows.clusters
-    sizes, unit = (
-        (groups.sizes(), "row") if clusters is None else (groups.distinct(clusters), "cluster")
-    )
+    sizes, unit = _units(model, groups), "cluster" if model.rows.sampling.clusters else "row"
     small = [
         Finding("group_size", group=groups.name(group), size=sizes[group], unit=unit)
         for group in np.flatnonzero(sizes < ENOUGH_UNITS)
@@ -77,14 +99,14 @@ def _small_groups(model: RankedModel, groups: Cells) -> Iterator[Finding]:
 
 def _thin_levels(model: RankedModel) -> Iterator[Finding]:
     """Name the levels in one row or cluster, and any treatment that very few clusters have."""
-    clusters, built, lone = model.rows.clusters, model.layout.columns, model.lone
+    clusters, built, lone = model.rows.sampling.clusters, model.layout.columns, model.lone
     if lone.coefficients.any():
         names = [built.kept[place].name for place in np.flatnonzero(lone.coefficients)]
-        unit = "row" if clusters is None else "cluster"
+        unit = "cluster" if clusters else "row"
         yield Finding("lone_levels", levels=lone.names, names=names, unit=unit)
     for node, factor in built.spec.factors.items():
-        if clusters is not None and is_two_valued(factor, model.variables):
-            fewest = Cells.of([node], model.variables).distinct(clusters).min()
+        if clusters and is_two_valued(factor, model.variables):
+            fewest = _units(model, Cells.of([node], model.variables)).min()
             if 1 < fewest <= _FEW_TREATED:
                 yield Finding("few_treated", label=factor.label, clusters=fewest)
 

@@ -11,7 +11,6 @@ from rankreg.diagnostics.wording import Finding
 from rankreg.estimators.measurement_error.integrals import observed_slope
 from rankreg.estimators.measurement_error.joint import Latent, residual_correlation
 from rankreg.estimators.measurement_error.side import Side, SideFit
-from rankreg.linalg import effective_rows
 from rankreg.model import LatentModel
 from rankreg.model.latent import LatentVariable
 
@@ -38,12 +37,12 @@ def _values(variable: LatentVariable) -> Iterator[Finding]:
     side = variable.side
     distinct, codes = np.unique(side.values, return_inverse=True)
     shares = np.bincount(codes, side.weights) / side.weights.sum()
-    if shares.max() > _MASS_POINT and np.bincount(codes)[shares.argmax()] > 1:
+    if shares.max() > _MASS_POINT and np.bincount(codes, side.frequencies)[shares.argmax()] > 1:
         yield Finding(
             "mass_point", name=side.name, share=shares.max(), value=distinct[shares.argmax()]
         )
     if side.life_cycle and len(
-        small := np.flatnonzero(np.bincount(side.life_cycle.ages) < ENOUGH_UNITS)
+        small := np.flatnonzero(np.bincount(side.life_cycle.ages, side.frequencies) < ENOUGH_UNITS)
     ):
         ages = [variable.ages[age] for age in small]
         yield Finding("small_ages", age=variable.planned.age, ages=ages, enough=ENOUGH_UNITS)
@@ -93,7 +92,7 @@ def _misfit(latent: Latent) -> Iterator[Finding]:
     ]
     implied = observed_slope(simulated, np.ones(len(rows)))
     observed = observed_slope([side.adjusted(weights)[0] for side in latent.sides], weights)
-    if abs(implied - observed) >= max(0.025, 1.1 / np.sqrt(effective_rows(weights))):
+    if abs(implied - observed) >= max(0.025, 1.1 / np.sqrt(latent.sides[0].size)):
         yield Finding("latent_misfit", implied=implied, observed=observed)
 
 

@@ -66,7 +66,7 @@ def _distribution_regression(label: str, ranks: ConditionalRanks) -> Iterator[Fi
     verdict = uniformity(ranks)
     if not (verdict.facts["uniform"] and verdict.facts["unrelated"]):
         yield Finding("ranks_misfit", label=label, verdict=verdict)
-    elif sum(ranks.unresolved) > tolerable(effective_rows(ranks.weights)):
+    elif sum(ranks.unresolved) > tolerable(effective_rows(ranks.weights, ranks.ties.counts)):
         yield Finding("sparse_grid", label=label, share=sum(ranks.unresolved))
 
 
@@ -87,7 +87,9 @@ def _cells(source: StageSource, ranks: Ranks, weights: Floats) -> Iterator[Findi
         yield Finding("small_cells", label=label, rows=rows, cell=smallest, enough=_SMALL_CELL)
     elif ranks.omega != 0.5:
         means = np.bincount(cells.codes, weights * ranks.values) / np.bincount(cells.codes, weights)
-        if 12 * np.cov(means[cells.codes], aweights=weights) > tolerable(effective_rows(weights)):
+        if 12 * np.cov(means[cells.codes], aweights=weights, ddof=0) > tolerable(
+            effective_rows(weights, ranks.ties.counts)
+        ):
             yield Finding("uneven_cells", label=label, omega=ranks.omega)
 
 
@@ -133,15 +135,15 @@ def _attenuation(model: RankedModel, all_ranks: list[Ranks]) -> Iterator[Finding
         return
     # In small cells r() has a bias of the other sign too.
     is_mixed = any(_share_in_small_cells(source) > _FEW_SMALL for source in model.sources)
-    first_regressor = 1 if isinstance(plan.response, Marker) else 0
-    for number in range(first_regressor, len(noise)):
+    of_outcome = noise[plan.stage_of(plan.response)] if isinstance(plan.response, Marker) else 0
+    for number in model.layout.groups:
         moments = np.cov(model.fit.data.outcome, ranked.ranks[number], aweights=ranked.weights)
         rho = moments[0, 1] / max(np.sqrt(moments[0, 0] * moments[1, 1]), 1e-300)
-        share = (sum(noise[:first_regressor]) + noise[number]) / effective_rows(ranked.all_weights)
-        if share * abs(rho) > 0.5 * (1 - rho**2) / np.sqrt(effective_rows(ranked.weights)):
+        share = (of_outcome + noise[number]) / model.rows.sampling.effective_size
+        if share * abs(rho) > 0.5 * (1 - rho**2) / np.sqrt(model.rows.of_regression.effective_size):
             yield Finding(
                 "attenuation",
-                rows=len(ranked.all_weights),
+                rows=model.rows.sampling.size,
                 label=plan.stages[number].label,
                 size=None if is_mixed else Finding("toward_zero", share=min(share, 1)),
                 cure=Finding("try_debias") if all(map(_can_debias, model.sources)) else None,

@@ -10,7 +10,8 @@ from rankreg.model import LatentModel, Model
 
 def review(model: Model) -> Iterator[Finding]:
     """Run the checks that every fit pays for."""
-    yield from sample.check(model.rows, model.variables, model.plan.options)
+    yield from sample.check(model.rows, model.variables)
+    yield from sample.few_units(model.rows, model.plan)
     if isinstance(model, LatentModel):
         yield from latent.check(model)
     else:

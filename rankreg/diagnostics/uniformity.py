@@ -22,7 +22,7 @@ def uniformity(ranks: ConditionalRanks) -> Finding:
     total = len(ranks.weights)
     rows = generator(0, "diagnostics").permutation(total)[:_MOST_ROWS]
     shares = ranks.weights[rows] / ranks.weights[rows].sum()
-    size = effective_rows(shares)
+    size = effective_rows(shares, ranks.ties.copies[rows])
 
     # A tied row counts as spread over its stretch of ranks, as otherwise none could be uniform.
     low, high = (bound[rows] for bound in ranks.bounds())

@@ -11,7 +11,7 @@ from typing import Any
 from rankreg.errors import count, listing
 
 _STATE_SIZE = "State the size, with me({name}, sd=...) or me({name}, reliability=...)"
-_FEW_UNITS = " With fewer than about {enough}, standard errors tend to be too small."
+_FEW_UNITS = " With fewer than about {enough}, standard errors tend to be too small.{cure}"
 
 WARNINGS = {
     # The sample
@@ -37,8 +37,9 @@ WARNINGS = {
     "error for {names:list3}. The other coefficients are fine.",
     "few_treated": "One value of {label} occurs in only {clusters} clusters, so the standard error "
     "of its effect can be far too small.",
-    "crowded": "With {columns:#coefficient} for {rows:#row}, the standard errors may be "
-    "{shortfall:.0%} too small. If most are the dummies of one category, pass it as cluster=.",
+    "absorbed": "Dropped from {where}, because the fixed effects absorb them: {names:list20}.",
+    "weak_instruments": "The instruments are weak: the first-stage F is below {enough} for "
+    "{terms:list4}. So the usual intervals can miss.{cure}",
     # The ranks
     "option_on_cells": "{name}= has no effect: the covariates form cells, in which the ranks are "
     "exact.",
@@ -100,6 +101,8 @@ WARNINGS = {
     "p.",
     "thin_origins": "Intervals and tests are unreliable in origins of fewer than {enough} rows: "
     "{origins:list4}. Use fewer bins.",
+    "no_slope_fits": "The Anderson-Rubin set is empty: no slope fits all the instruments. See "
+    "overidentification().",
     "not_ranked": "Left out of the ranking, for want of a standard error: {names:list5}.",
 }
 NOTES = {
@@ -129,6 +132,9 @@ PARTS = {
     "rank_range": "{low:.2f} to {high:.2f} in {group}",
     "try_mid_ranks": ", or see what omega=0.5 does to the ties",
     "toward_zero": " toward zero, by roughly {share:.1%} of itself",
+    "try_jackknife": " inference='jackknife' allows for that.",
+    "try_anderson_rubin": " anderson_rubin() gives a set that is valid all the same.",
+    "strength": "{name} (F = {value:.1f})",
     "try_debias": ", or cr() with debias=True",
     "uniformity": "The ranks {uniform:look|do NOT look} uniform (largest gap {gap:.3f}) and "
     "{unrelated:look unrelated|are RELATED} to the covariates (R-squared {explained:.3f}, by "

@@ -9,7 +9,9 @@ from scipy import sparse
 
 from rankreg import linalg
 from rankreg.arrays import Floats, Mask, Matrix
+from rankreg.design.absorption import Absorption
 from rankreg.design.design import Design, DesignValues
+from rankreg.errors import Degenerate
 from rankreg.estimators.linear import LinearFit
 from rankreg.stages.stage import Ranked
 from rankreg.statistic import Partial
@@ -17,27 +19,46 @@ from rankreg.statistic import Partial
 
 @dataclass(frozen=True)
 class LeastSquares:
-    """The coefficients b that solve sum_j w_j Z_j (y_j - Z_j' b) = 0."""
+    """The coefficients b that solve sum_j w_j Z_j (y_j - Z_j' b) = 0.
+
+    With fixed effects, y and Z are first taken net of them (Frisch, Waugh and Lovell).
+    """
 
     design: Design
 
     def __call__(self, ranked: Ranked) -> "LeastSquaresFit":
-        data, weights = DesignValues(self.design, ranked.ranks), ranked.weights
-        upper = linalg.qr_factor(data.matrix, weights)
-        # A draw can lack a rare category. The coefficients that do not depend on it remain.
-        selection, solution = linalg.independent_columns(upper, weights.sum()), np.zeros(len(upper))
-        if len(selection.dropped):
-            upper = np.asarray(np.linalg.qr(upper[:, selection.kept], mode="r"))
-        kept = selection.apply(data.matrix)
-        solution[selection.kept] = linalg.least_squares(kept, data.outcome, weights, upper)
-        return LeastSquaresFit(data, ranked, solution, upper, selection)
+        data, weights = DesignValues.of(self.design, ranked.ranks), ranked.weights
+        absorption = Absorption(self.design.absorbed, weights)
+        columns = absorption.within(data.matrix)
+        solved = solve(columns, absorption.within(data.outcome), weights)
+        return LeastSquaresFit(data, ranked, absorption, *solved, columns)
+
+
+def solve(
+    columns: Matrix, outcome: Floats, weights: Floats
+) -> tuple[Floats, Floats, linalg.Selection]:
+    """Return the coefficients, the triangular factor, and the columns that are independent."""
+    upper = linalg.qr_factor(columns, weights)
+    # A draw can lack a rare category. The coefficients that do not depend on it remain.
+    selection, solution = linalg.independent_columns(upper, weights.sum()), np.zeros(len(upper))
+    if not len(selection.kept):
+        raise Degenerate("no regressor varied")
+    if len(selection.dropped):
+        upper = np.asarray(np.linalg.qr(upper[:, selection.kept], mode="r"))
+    solution[selection.kept] = linalg.least_squares(
+        selection.apply(columns), outcome, weights, upper
+    )
+    return solution, upper, selection
 
 
 @dataclass(frozen=True)
-class LeastSquaresFit(LinearFit):
+class ProjectedFit(LinearFit):
+    """A fit whose coefficients come from projecting the outcome on some columns Z."""
+
     upper: Floats
     """The triangular factor of A = Z'WZ."""
     selection: linalg.Selection
+    columns: Matrix
 
     @cached_property
     def values(self) -> Floats:
@@ -47,15 +68,21 @@ class LeastSquaresFit(LinearFit):
     def identifies(self, rows: Matrix) -> Mask:
         return ~np.asarray(self.selection.breaches(rows).any(axis=1))
 
+
+@dataclass(frozen=True)
+class LeastSquaresFit(ProjectedFit):
+    @property
+    def net_regressors(self) -> Matrix:
+        return self.columns
+
     def partials(self, contrast: Floats) -> Iterator[Partial]:
         """Differentiate the normal equations: db = A^-1 sum_j d(w_j Z_j e_j), as in theorem 1."""
-        weights, uses = self.ranked.weights, self.data.design.regressors.uses
+        weights = self.ranked.weights
         bread = linalg.solve_normal(self.upper, contrast.T).T
-        projected = linalg.combine(bread, self.data.matrix)
+        projected = linalg.combine(bread, self.columns)
         yield Partial("H1", projected * self.residuals)
         projected *= weights
         yield from self.through_residuals(projected)
-        for stage, derivative in self.data.derivatives.items():
-            moved = linalg.combine(bread[:, uses[stage]], derivative)
+        for stage, moved in self.data.combined_derivatives(bread):
             moved *= weights * self.residuals
             yield Partial("H3", moved, self.ranked.stages[stage])

@@ -9,6 +9,7 @@ from typing import Protocol
 import numpy as np
 
 from rankreg.arrays import Floats, Mask, Matrix
+from rankreg.design.absorption import Absorption, summed_effects
 from rankreg.design.design import Design, DesignValues
 from rankreg.stages.stage import Ranked
 from rankreg.statistic import Partial
@@ -18,6 +19,7 @@ from rankreg.statistic import Partial
 class LinearFit(ABC):
     data: DesignValues
     ranked: Ranked
+    absorption: Absorption
     solution: Floats
     """Coefficients that give the fitted values. One that is not identified counts as zero."""
 
@@ -33,15 +35,41 @@ class LinearFit(ABC):
     @abstractmethod
     def partials(self, contrast: Floats) -> Iterator[Partial]: ...
 
+    @property
+    def net_regressors(self) -> Matrix:
+        """The regressors, less what any fixed effects explain of them."""
+        return self.data.matrix
+
     def predict(self, rows: Matrix) -> Floats:
+        """Return the regressors' part of a prediction, which leaves out effects and offsets."""
         return np.where(self.identifies(rows), rows @ self.solution, np.nan)
 
+    @cached_property
+    def effects(self) -> list[Floats]:
+        """The fixed effects of each absorbed factor."""
+        rest = self.data.outcome - self.data.matrix @ self.solution
+        return [own[:, 0] for own in self.absorption.effects(rest[:, None])]
+
+    @cached_property
+    def row_effects(self) -> Floats | float:
+        factors = self.absorption.factors
+        return summed_effects(self.effects, factors) if factors else 0.0
+
     def fitted(self) -> Floats:
-        return self.predict(self.data.matrix) + self.data.design.offset
+        return self.predict(self.data.matrix) + self.row_effects + self.data.design.offset
 
     @cached_property
     def residuals(self) -> Floats:
-        return self.data.outcome - self.predict(self.data.matrix)
+        return self.data.outcome - self.predict(self.data.matrix) - self.row_effects
+
+    def r_squared(self, within: bool = False) -> float:
+        """Return the share of the outcome's variance explained, or of that within the effects."""
+        outcome, weights = self.data.outcome, self.ranked.weights
+        if within:
+            centred = self.absorption.within(outcome)
+        else:
+            centred = outcome - np.average(outcome, weights=weights)
+        return float(1 - (weights @ self.residuals**2) / (weights @ centred**2))
 
     @cached_property
     def slopes(self) -> dict[int, Floats]:
@@ -49,10 +77,20 @@ class LinearFit(ABC):
 
     def through_residuals(self, gradient: Matrix) -> Iterator[Partial]:
         """Turn a derivative in the residuals into partials in the ranks on both sides: H2."""
-        if isinstance(response := self.data.design.response, int):
-            yield Partial("H2", gradient, self.ranked.stages[response])
+        for stage, rate in self.data.design.outcome.slopes(self.data.ranks):
+            moved = gradient * rate if np.ndim(rate) else gradient  # a plain rank has the rate 1
+            yield Partial("H2", moved, self.ranked.stages[stage])
         for stage, slope in self.slopes.items():
             yield Partial("H2", gradient * -slope, self.ranked.stages[stage])
+
+    def effect_partials(self, loadings: Floats) -> Iterator[Partial]:
+        """Yield the partials of sum_j w_j a_j (row j's effects), for each row a of `loadings`.
+
+        The coefficients and the w_j of that sum are held fixed.
+        """
+        projected = self.absorption.projected(loadings.T).T
+        yield Partial("H1", projected * self.residuals)
+        yield from self.through_residuals(projected * self.ranked.weights)
 
 
 class Estimator(Protocol):

@@ -7,6 +7,7 @@ from typing import Any
 import numpy as np
 
 from rankreg.arrays import Floats, Mask, Matrix
+from rankreg.design.absorption import Absorption
 from rankreg.design.design import Design, DesignValues
 from rankreg.estimators.linear import LinearFit
 from rankreg.estimators.moments import Grouping, PairMoments, PairValue
@@ -37,9 +38,11 @@ class PairSlope:
     def __call__(self, ranked: Ranked) -> "PairFit":
         moments = PairMoments.of(ranked.stages[0], ranked.stages[1], ranked.weights, self.grouping)
         line = PairValue.of(moments, self._line)
-        return PairFit(
-            DesignValues(self.design, ranked.ranks), ranked, np.nan_to_num(line.values), line
+        data, absorption = (
+            DesignValues.of(self.design, ranked.ranks),
+            Absorption((), ranked.weights),
         )
+        return PairFit(data, ranked, absorption, np.nan_to_num(line.values), line)
 
     def _line(self, means: Any) -> Any:
         slope = SLOPES[self.estimator](*means)

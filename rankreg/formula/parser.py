@@ -138,7 +138,7 @@ def _branch(rule: str, parts: list[Any], span: Span) -> tree.Node:
         case "signed_term" | "signed" | "negation":
             return tree.Unary(*parts, span=span)
         case "instrumented":
-            raise span.error("[x ~ z] is reserved for instruments, which rankreg does not fit")
+            return tree.Instrumented(*parts, span=span)
     return tree.Chain(parts[0], tuple(zip(parts[1::2], parts[2::2], strict=True)), span=span)
 
 

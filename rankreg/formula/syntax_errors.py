@@ -21,9 +21,10 @@ _CURES = {
 }
 _CURES_BY_START = {
     "formula": {
-        "~": "A formula has one ~, outside all parentheses. Is a ) missing before it?",
+        "~": "A formula has one ~. Is a ) missing before it? Instruments are written [x ~ z].",
         "=": "Write ~ between the outcome and the regressors, and == to compare.",
-        "|": "One bar may follow the regressors, and one may stand inside each marker.",
+        "|": "One bar may follow the regressors, and one may stand inside each marker. Write "
+        "+ fe(g) for fixed effects, and [x ~ z] for instruments.",
         ",": "Join terms with +.",
         **dict.fromkeys(["<", "<=", ">", ">=", "==", "!=", "&", "!"], _IN_TERM),
     },

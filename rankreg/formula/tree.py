@@ -181,6 +181,20 @@ class Marker(Node):
 
 
 @dataclass(frozen=True)
+class Instrumented(Node):
+    """[x ~ z]: endogenous terms, and their instruments."""
+
+    endogenous: Node
+    instruments: Node
+
+    def children(self) -> tuple[Node, ...]:
+        return (self.endogenous, self.instruments)
+
+    def __str__(self) -> str:
+        return f"[{self.endogenous} ~ {self.instruments}]"
+
+
+@dataclass(frozen=True)
 class Formula(Node):
     response: Node | None
     terms: Node

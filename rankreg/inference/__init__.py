@@ -16,6 +16,10 @@ class Wald(NamedTuple):
 class Uncertainty(Protocol):
     """The sampling distribution of some estimates. Nothing is computed until it is needed."""
 
+    @property
+    def df(self) -> float:
+        """The degrees of freedom of the covariance, which are infinite in a large sample."""
+
     def se(self) -> Floats: ...
 
     def vcov(self) -> Floats: ...

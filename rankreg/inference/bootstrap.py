@@ -3,6 +3,7 @@
 from collections.abc import Sequence
 from dataclasses import dataclass
 from functools import cached_property
+from typing import ClassVar
 
 import numpy as np
 from scipy import optimize, special
@@ -12,6 +13,7 @@ from rankreg.errors import DataError
 from rankreg.inference import Wald, normal
 from rankreg.inference.resampler import Resampler
 from rankreg.memory import require_memory
+from rankreg.sampling.resampling import Resampling
 from rankreg.statistic import Statistic
 
 _STILL = 1e-9
@@ -71,16 +73,18 @@ def robust_covariance(deviations: Floats) -> Floats:
 
 @dataclass(frozen=True)
 class Bootstrap:
+    resampling: Resampling
     resampler: Resampler
     statistic: Statistic
     estimate: Floats
     labels: Sequence[object]
     wanted: Mask
+    df: ClassVar[float] = np.inf
 
     @cached_property
     def deviations(self) -> Floats:
         """Each good draw less the estimate, at the scale of the full sample."""
-        resampling, count = self.resampler.resampling, len(self.estimate)
+        resampling, count = self.resampling, len(self.estimate)
         require_memory(
             4 * resampling.reps * count,
             f"{resampling.reps:,} draws of {count:,} estimates",
@@ -162,7 +166,7 @@ class Bootstrap:
         return Wald(size**2, df, null.p_value(size), reference)
 
     def describe(self) -> str:
-        resampling = self.resampler.resampling
+        resampling = self.resampling
         failed = resampling.reps - min(len(own) for own in self._columns if len(own))
         few = " (few, so the errors are rough)" if resampling.reps < 100 else ""
         return resampling.describe() + few + (f"; up to {failed:,} failed" if failed else "")

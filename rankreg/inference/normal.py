@@ -1,6 +1,6 @@
 """Quadratic forms and maxima of a normal vector whose covariance may be singular."""
 
-from collections.abc import Iterator
+from collections.abc import Iterator, Sequence
 
 import numpy as np
 from scipy import special
@@ -52,10 +52,40 @@ def whitener(vcov: Floats, gap: Floats) -> Floats:
     return np.asarray((axes / np.sqrt(variances)).T / np.where(scale > 0, scale, 1.0))
 
 
-def wald(vcov: Floats, gap: Floats) -> Wald:
+def wald(vcov: Floats, gap: Floats, df: float = np.inf) -> Wald:
+    """`df` is that of the covariance. If it is finite, the statistic is Hotelling's T-squared."""
     white = whitener(vcov, gap) @ gap
-    statistic, df = float(white @ white), len(white)
-    return Wald(statistic, df, float(special.chdtrc(df, statistic)), "chi-squared")
+    statistic, count = float(white @ white), len(white)
+    if np.isinf(df):
+        return Wald(statistic, count, float(special.chdtrc(count, statistic)), "chi-squared")
+    rest = _rest(df, count)
+    p_value = float(special.fdtrc(count, rest, statistic * rest / (count * df)))
+    return Wald(statistic, count, p_value, f"as F with {count} and {rest:,.0f} degrees of freedom")
+
+
+def critical_wald(level: float, count: int, df: float) -> float:
+    """Return the statistic at which `wald` has the p-value 1 - level."""
+    if np.isinf(df):
+        return float(special.chdtri(count, 1 - level))
+    return float(special.fdtri(count, _rest(df, count), level) * count * df / _rest(df, count))
+
+
+def _rest(df: float, count: int) -> float:
+    if count > df:
+        raise DataError(f"a test of {count} equations needs more than {count} clusters")
+    return df - count + 1
+
+
+def signed_sum(parts: Sequence[tuple[int, Floats]]) -> tuple[Floats, Floats]:
+    """Add covariances with their signs. Return that, and the same with no negative eigenvalue.
+
+    The eigenvalues are taken on a common scale, so that the estimates' units do not matter.
+    """
+    total = np.sum([sign * own for sign, own in parts], axis=0)
+    scale = np.sqrt(np.sum([np.diag(own) for _, own in parts], axis=0))
+    scales = np.outer(*[np.where(scale > 0, scale, 1)] * 2)
+    variances, axes = np.linalg.eigh(total / scales)
+    return total, (axes * variances.clip(min=0)) @ axes.T * scales
 
 
 def standard_draws(vcov: Floats, count: int, seed: int) -> Iterator[Floats]:
@@ -66,15 +96,26 @@ def standard_draws(vcov: Floats, count: int, seed: int) -> Iterator[Floats]:
         yield rng.standard_normal((rows.stop - rows.start, len(root))) @ root
 
 
-def two_sided(level: float) -> float:
-    return float(-special.ndtri((1 - level) / 2))
+def t_scales(count: int, df: float, seed: int) -> Floats | float:
+    """Return the factors that turn normal draws into those of a t distribution."""
+    return 1.0 if np.isinf(df) else np.sqrt(df / generator(seed, "chi").chisquare(df, count))
 
 
-def sup_t(vcov: Floats, level: float, seed: int) -> float:
+def p_values(statistics: Floats, df: float) -> Floats:
+    below = -np.abs(statistics)
+    return np.asarray(2 * (special.ndtr(below) if np.isinf(df) else special.stdtr(df, below)))
+
+
+def two_sided(level: float, df: float = np.inf) -> float:
+    tail = (1 - level) / 2
+    return float(-(special.ndtri(tail) if np.isinf(df) else special.stdtrit(df, tail)))
+
+
+def sup_t(vcov: Floats, level: float, seed: int, df: float) -> float:
     """Return the quantile of the largest |t|, by simulation. Sidak's bound caps it."""
     largest = [np.abs(block).max(axis=1) for block in standard_draws(vcov, _DRAWS, seed)]
-    sidak = two_sided(level ** (1 / len(vcov)))
-    return float(np.clip(np.quantile(np.concatenate(largest), level), two_sided(level), sidak))
+    simulated = np.quantile(np.concatenate(largest) * t_scales(_DRAWS, df, seed), level)
+    return float(np.clip(simulated, two_sided(level, df), two_sided(level ** (1 / len(vcov)), df)))
 
 
 def require_covariance_memory(count: int) -> None:

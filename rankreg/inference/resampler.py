@@ -11,10 +11,9 @@ import numpy as np
 from rankreg.arrays import Floats, Mask
 from rankreg.errors import DataError, Degenerate, listing, warn
 from rankreg.inference.parallel import Workers
-from rankreg.sampling.resampling import Resampling
+from rankreg.sampling.resampling import LeaveOneOut, Resampling
 from rankreg.statistic import Distributions, Restorable, Statistic
 
-MOST_FAILURES = 0.1
 _UNDEFINED = "a rare category or a small group had too few rows"
 
 
@@ -23,7 +22,7 @@ class Draw:
     """Everything that a worker needs to compute any one draw."""
 
     distributions: Distributions
-    resampling: Resampling
+    resampling: Resampling | LeaveOneOut
     statistic: Statistic | None
     """None asks for the distributions themselves, in their saved form."""
     saved: Sequence[Any] | None = None
@@ -52,12 +51,12 @@ class Draw:
 @dataclass(frozen=True)
 class Resampler:
     distributions: Distributions
-    resampling: Resampling
+    resampling: Resampling | LeaveOneOut
     workers: Workers
 
     def _map(self, statistic: Statistic | None, saved: Sequence[Any] | None) -> list[Any]:
         draw = Draw(self.distributions, self.resampling, statistic, saved)
-        return self.workers.map(draw, self.resampling.reps, "bootstrap")
+        return self.workers.map(draw, self.resampling.reps, self.resampling.noun.split()[0])
 
     @cached_property
     def _saved(self) -> list[Any] | None:
@@ -69,10 +68,11 @@ class Resampler:
         An estimate that fails too often, or is not `wanted`, is NaN in every draw.
         """
         outcomes, reps = self._map(statistic, self._saved), self.resampling.reps
+        limit = self.resampling.most_failures
         draws = np.array([outcome for outcome in outcomes if not isinstance(outcome, str)])
         draws = draws.reshape(-1, len(wanted))
         failures = reps - np.isfinite(draws).sum(axis=0)
-        usable = wanted & (failures <= MOST_FAILURES * reps)
+        usable = wanted & (failures <= limit * reps)
         if failures[wanted].any():
             causes = Counter(outcome for outcome in outcomes if isinstance(outcome, str))
             cause = causes.most_common(1)[0][0] if causes else _UNDEFINED
@@ -83,16 +83,16 @@ class Resampler:
                 else f" for {listing((labels[k] for k in failed), 4)}"
             )
             report = (
-                f"Up to {failures[wanted].max():,} of {reps:,} bootstrap draws failed{scope}, most "
-                f"often because {cause}."
+                f"Up to {failures[wanted].max():,} of {reps:,} {self.resampling.noun} "
+                f"failed{scope}, "
+                f"most often because {cause}."
             )
-            if self.resampling.scheme not in ("exponential", "wild"):
-                report += " scheme='exponential' keeps every row in every draw."
+            report += self.resampling.cure
             if not usable.any():
-                raise DataError(f"{report} The limit is {MOST_FAILURES:.0%}.")
+                raise DataError(f"{report} The limit is {limit:.0%}.")
             if len(lost := np.flatnonzero(wanted & ~usable).tolist()):
                 report += (
-                    f" The limit is {MOST_FAILURES:.0%}, so there is no standard error for "
+                    f" The limit is {limit:.0%}, so there is no standard error for "
                     f"{listing((labels[k] for k in lost), 4)}."
                 )
             warn(report)

@@ -9,12 +9,11 @@ from dataclasses import dataclass
 from functools import cached_property
 
 import numpy as np
-from scipy import special
 
 from rankreg.arrays import Floats, Mask
 from rankreg.errors import DataError
 from rankreg.inference import Uncertainty, Wald, normal
-from rankreg.inference.analytic import Influence
+from rankreg.inference.influence import Influence
 
 _CANCELLED = 0.25
 """The corrections count as cancelling H1 if they leave less than this share of its variance."""
@@ -36,7 +35,7 @@ def added_variances(influence: Influence) -> Floats:
         contrast = np.zeros((len(places), len(total)))
         contrast[np.arange(len(places)), places] = 1
         left, bias = total[places] / direct[places], influence.bias(contrast) ** 2 / direct[places]
-        added[places] = direct[places] * _shortfall(left, bias, influence.rows)
+        added[places] = direct[places] * _shortfall(left, bias, influence.sampling.size)
     return added
 
 
@@ -54,7 +53,7 @@ def added_covariance(influence: Influence, contrast: Floats) -> Floats:
         return np.zeros_like(total)
     shares, turn = shares[cancelled], turn[:, cancelled]
     bias = turn.T @ to_white @ influence.bias(contrast) / np.sqrt(1 - shares)
-    added = (1 - shares) * _shortfall(shares / (1 - shares), bias @ bias, influence.rows)
+    added = (1 - shares) * _shortfall(shares / (1 - shares), bias @ bias, influence.sampling.size)
     back = scale[:, None] * (axes * np.sqrt(variances)) @ turn
     return np.asarray((back * added) @ back.T)
 
@@ -70,6 +69,7 @@ class Widened:
     """The smallest standard error that each estimate can have, as its measure states it."""
     withheld: Mask
     seed: int
+    method: str
 
     @cached_property
     def _se(self) -> Floats:
@@ -77,6 +77,10 @@ class Widened:
         if self.influence is not None:
             se = np.hypot(se, np.sqrt(added_variances(self.influence)))
         return np.where(self.withheld, np.nan, np.maximum(se, self.smallest))
+
+    @property
+    def df(self) -> float:
+        return self.inner.df
 
     @property
     def widened(self) -> Mask:
@@ -93,16 +97,16 @@ class Widened:
 
     def p_values(self, statistics: Floats) -> Floats:
         usual = self.inner.p_values(np.nan_to_num(statistics, posinf=np.inf, neginf=-np.inf))
-        by_normal = 2 * special.ndtr(-np.abs(statistics))
+        by_normal = normal.p_values(statistics, self.df)
         return np.where(self.widened | np.isnan(self._se), by_normal, usual)
 
     def critical_values(self, level: float, simultaneous: bool) -> Floats:
         if not simultaneous:
             usual = self.inner.critical_values(level, simultaneous)
-            return np.where(self.widened, normal.two_sided(level), usual)
+            return np.where(self.widened, normal.two_sided(level, self.df), usual)
         if not (self.widened | np.isnan(self._se)).any():
             return self.inner.critical_values(level, simultaneous)
-        joint = normal.sup_t(np.nan_to_num(self.inner.vcov()), level, self.seed)
+        joint = normal.sup_t(np.nan_to_num(self.inner.vcov()), level, self.seed, self.df)
         return self.critical_values(level, simultaneous=False).clip(min=joint)
 
     def _added(self, contrast: Floats) -> Floats:
@@ -123,7 +127,7 @@ class Widened:
     def wald(self, contrast: Floats, gap: Floats) -> Wald:
         if not (added := self._added(contrast)).any():
             return self.inner.wald(contrast, gap)
-        return normal.wald(self.inner.covariance(contrast) + added, gap)
+        return normal.wald(self.inner.covariance(contrast) + added, gap, self.df)
 
     def describe(self) -> str:
         return self.inner.describe()

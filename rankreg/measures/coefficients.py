@@ -23,6 +23,7 @@ def coefficients(model: Model) -> Measure:
         pd.Index([column.name for column in columns]),
         model.estimator,
         withheld=model.lone.coefficients,
+        inflation=model.inflation,
         parts=tuple(column.names for column in columns),
     )
 

@@ -16,7 +16,6 @@ from rankreg.estimators.linear import LinearFit
 from rankreg.estimators.moments import Composed, Grouping, PairMoments, PairValue
 from rankreg.estimators.pair_slope import SLOPES
 from rankreg.formula.terms import Term, term_set
-from rankreg.linalg import effective_rows
 from rankreg.measures.definition import Measure, measure
 from rankreg.model import RankedModel
 from rankreg.ranks.conditional import ConditionalRanks
@@ -31,17 +30,17 @@ _PARTS = ["overall", "within", "between", "within_share", "between_means", "betw
 def decompose(model: RankedModel) -> Measure:
     plan = model.plan
     kinds = [stage.kind for stage in plan.stages]
-    if len(kinds) == 2 and plan.response == plan.stages[0].marker and plan.intercept:
+    if len(kinds) == 2 and plan.response == plan.stages[0].marker and plan.is_plain:
         marker = plan.stages[1].marker
         controls = [term for term in plan.terms if marker not in term]
         is_marginal = kinds == ["r", "cr"] and not plan.stages[0].given
-        if is_marginal and controls and len(plan.terms) == len(controls) + 1 and not plan.offsets:
+        if is_marginal and controls and len(plan.terms) == len(controls) + 1:
             return _variance_shares(model, controls)
-        if "cr" in kinds and len(plan.terms) == 1 and not plan.offsets:
+        if "cr" in kinds and len(plan.terms) == 1:
             return _within_and_between(model)
     raise FormulaError(
         "decompose() applies to cr(y) ~ cr(x) | a, for within and between persistence, and to "
-        "r(y) ~ cr(x | a) + a, for shares of variance"
+        "r(y) ~ cr(x | a) + a, for shares of variance, with no fe() or instruments"
     )
 
 
@@ -62,7 +61,9 @@ def _within_and_between(model: RankedModel) -> Measure:
     overall, within = np.abs(statistic(model.distributions).values[:2])
     # Where the covariates have no effect, fitting them leaves a bias of about this size in
     # "between" and its parts, and hardly any variance.
-    bias = within * sum(map(_columns, model.distributions.stages)) / effective_rows(weights)
+    bias = (
+        within * sum(map(_columns, model.distributions.stages)) / model.rows.sampling.effective_size
+    )
     smallest = np.array([0, 0, bias, bias / overall, bias, bias])
     return Measure(
         f"Persistence from {regressor.marker.value} to {outcome.marker.value}",
@@ -164,9 +165,9 @@ def _variance_shares(model: RankedModel, controls: list[Term]) -> Measure:
     if (plan.stages[1].marker,) not in plan.terms:
         raise FormulaError("decompose() needs the conditional rank as a term of its own")
     covariates = full.regressors.select(np.flatnonzero(~full.regressors.uses[1]))
-    constant = Regressors(np.ones((model.rows.nobs, 1)), {})
+    constant = Regressors(np.ones((model.variables.rows, 1)), {})
     # Covariates with no effect still explain this share, by chance, and with hardly any variance.
-    chance = (covariates.fixed.shape[1] - 1) / effective_rows(model.distributions.weights)
+    chance = (covariates.fixed.shape[1] - 1) / model.rows.of_regression.effective_size
     designs = replace(full, regressors=constant), replace(full, regressors=covariates), full
     return Measure(
         f"Shares of the variance of {plan.stages[0].label}",

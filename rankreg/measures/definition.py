@@ -14,11 +14,17 @@ from rankreg.errors import FormulaError
 from rankreg.memory import require_memory
 from rankreg.model import Model
 from rankreg.plan.backends import BACKEND_OF_MARKER
+from rankreg.plan.plan import Plan
 from rankreg.statistic import Distributions, Statistic
 
 Result = TypeVar("Result")
 ON_RANKS = ("rrr", "crrr", "measurement_error")
 LATENT = ("measurement_error",)
+LINEAR = ("ols", "rrr", "crrr")
+_PARTS = {
+    "instruments": "instruments, as in r(y) ~ [r(x) ~ r(z)]",
+    "absorbed": "fixed effects, as in r(y) ~ r(x) + fe(g)",
+}
 
 
 @dataclass(frozen=True)
@@ -45,6 +51,8 @@ class Measure:
     """A floor under the standard errors, for estimates whose sampling variance can vanish."""
     withheld: Mask | bool = False
     """Marks the estimates for which the sample can give no standard error."""
+    inflation: float = 1.0
+    """The factor on the analytic covariance of a regression that has many coefficients."""
     if_undefined: str = "A rank takes a single value there."
     """Why some estimates may have no value."""
     parts: tuple[tuple[str, ...], ...] = ()
@@ -61,17 +69,25 @@ class Definition(Generic[Result]):
     required: tuple[str, ...]
     needs_draws: bool
     """Whether its errors come from the bootstrap, even in a fit that has analytic ones."""
+    needs: str | None
+    """The part of the plan that must not be empty: a key of _PARTS."""
 
     def checked(self, arguments: Mapping[str, Any]) -> dict[str, Any]:
         return {name: self.arguments[name](name, value) for name, value in arguments.items()}
 
+    def lacking(self, plan: Plan) -> str | None:
+        """Say what a formula needs in order to have this measure, if this one does not have it."""
+        if self.needs and not getattr(plan, self.needs):
+            return _PARTS[self.needs]
+        if plan.backend in self.backends:
+            return None
+        kinds = [f"{kind}()" for kind, own in BACKEND_OF_MARKER.items() if own in self.backends]
+        return f"one that is built on {' or '.join(reversed(kinds))}"
+
     def __call__(self, model: Model, **arguments: Any) -> Result:
-        if model.plan.backend not in self.backends:
-            kinds = [f"{kind}()" for kind, own in BACKEND_OF_MARKER.items() if own in self.backends]
-            raise FormulaError(
-                f"{self.build.__name__}() does not apply to this formula. It needs one that is "
-                f"built on {' or '.join(reversed(kinds))}."
-            )
+        if lacking := self.lacking(model.plan):
+            name = self.build.__name__
+            raise FormulaError(f"{name}() does not apply to this formula. It needs {lacking}.")
         return self.build(model, **self.checked(arguments))
 
 
@@ -83,12 +99,15 @@ def measure(
     backends: tuple[str, ...],
     required: tuple[str, ...] = (),
     needs_draws: bool = False,
+    needs: str | None = None,
     **arguments: Check,
 ) -> Callable[[Callable[..., Result]], Definition[Result]]:
     """Define a measure by the function that builds it from a model and these arguments."""
 
     def define(build: Callable[..., Result]) -> Definition[Result]:
-        MEASURES[build.__name__] = Definition(build, backends, arguments, required, needs_draws)
+        MEASURES[build.__name__] = Definition(
+            build, backends, arguments, required, needs_draws, needs
+        )
         return MEASURES[build.__name__]
 
     return define

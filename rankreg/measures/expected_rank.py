@@ -38,6 +38,7 @@ def expected_rank(model: Model, p: Sequence[float], regressor: str | None) -> Me
         product_index(groups, [] if groups and len(p) == 1 else points),
         statistic,
         tuple(checks.extrapolation(model, stage, p, statistic.of(model.fit).values)),
+        inflation=model.inflation,
     )
 
 
@@ -53,7 +54,7 @@ class ExpectedRank:
     def at(self, ranked: Ranked, point: float) -> DesignValues:
         ranks = list(ranked.ranks)
         ranks[self.stage] = np.full(len(ranked.weights), point)
-        return DesignValues(self.estimator.design, ranks)
+        return DesignValues.of(self.estimator.design, ranks)
 
     def __call__(self, ranked: Ranked) -> "ExpectedRankValue":
         return self.of(self.estimator(ranked))
@@ -64,6 +65,10 @@ class ExpectedRank:
         averaging = sparse.csr_array((shares, (codes, np.arange(len(codes)))))
         means = np.stack([dense(averaging @ self.at(fit.ranked, p).matrix) for p in self.points], 1)
         offsets = self.grouping.sums(shares * self.estimator.design.offset)
+        if fit.absorption.factors:
+            # The effects are what they explain of the outcome, less that of the regressors times b.
+            offsets += averaging @ fit.absorption.projected(fit.data.outcome)
+            means -= dense(averaging @ fit.data.matrix - averaging @ fit.net_regressors)[:, None]
         offsets[self.grouping.sums(weights) == 0] = np.nan  # a draw has left this group out
         values = fit.predict(means.reshape(-1, means.shape[2])) + np.repeat(
             offsets, len(self.points)
@@ -85,10 +90,13 @@ class ExpectedRankValue:
         grouping, shape = statistic.grouping, self.means.shape[:2]
         yield from fit.partials(contrast @ self.means.reshape(len(self.values), -1))
         scaled = contrast.reshape(-1, *shape) / grouping.weights(ranked.weights)[:, None]
+        if fit.absorption.factors:
+            yield from fit.effect_partials(scaled.sum(axis=2)[:, grouping.codes])
+        shifts = fit.row_effects + statistic.estimator.design.offset
         for place, point in enumerate(statistic.points):
             data, by_row = statistic.at(ranked, point), scaled[:, grouping.codes, place]
             means = np.nan_to_num(self.values).reshape(shape)[grouping.codes, place]
-            yield Partial("H1", by_row * (data.matrix @ fit.solution + data.design.offset - means))
+            yield Partial("H1", by_row * (data.matrix @ fit.solution + shifts - means))
             for stage, slope in data.slopes(fit.solution).items():
                 if stage != statistic.stage:
                     yield Partial("H2", by_row * (slope * ranked.weights), ranked.stages[stage])

@@ -71,7 +71,9 @@ def of_shares(model: RankedModel, stage: int, measure: Measure, if_tied: str) ->
     statistic, ranked = measure.statistic, model.distributions
     assert isinstance(statistic, ByOrigin)
     origins, shares = statistic.origins(ranked), statistic(ranked).values
-    sizes = origins.sum(axis=1) ** 2 / np.maximum(origins @ ranked.weights, 1e-300)
+    sizes = origins.sum(axis=1) ** 2 / np.maximum(
+        origins @ model.rows.of_regression.per_copy(ranked.weights), 1e-300
+    )
     # A share near 0 or 1 hardly varies, but is not certain. It gets the error of four rows.
     rows = np.repeat(np.maximum(sizes, 4), len(shares) // len(sizes))
     return replace(

@@ -61,9 +61,11 @@ class Pair:
         """An outcome that the formula leaves unranked is ranked here, as the regressor is."""
         plan, rows = model.plan, model.rows
         if isinstance(plan.response, Marker):
-            return cls((0, stage), grouping(model, stage))
+            return cls((plan.stage_of(plan.response), stage), grouping(model, stage))
+        if plan.response not in model.variables.values:
+            raise FormulaError(f"{plan.response} is no variable of the data, so it has no ranks")
         wide = Variables.of(model.table, [plan.response], rows.positions, model.variables.states)
-        ties = TieGroups.of(numbers(wide.series(plan.response), str(plan.response)))
+        ties = TieGroups.of(numbers(wide.series(plan.response), str(plan.response)), wide.counts)
         ranks = EmpiricalRanks(ties, rows.sampling.weights, plan.stages[stage].omega)
         return cls((RankStage(ranks, rows.regressed), stage), grouping(model, stage))
 

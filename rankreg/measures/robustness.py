@@ -4,32 +4,41 @@ import numpy as np
 from scipy import sparse
 
 from rankreg.arrays import Floats
-from rankreg.estimators.least_squares import LeastSquares
+from rankreg.estimators.least_squares import LeastSquares, ProjectedFit
+from rankreg.inference.normal import signed_sum
 from rankreg.linalg import qr_factor, solve_normal
-from rankreg.measures.definition import measure
+from rankreg.measures.definition import LINEAR, measure
 from rankreg.model import RankedModel
 from rankreg.stages.stage import Ranked
 
 
-@measure(("ols", "rrr", "crrr"))
+@measure(LINEAR)
 def compare_errors(model: RankedModel) -> dict[str, Floats]:
-    """Return the errors of least squares on the same columns, with the ranks taken as known."""
-    fit = LeastSquares(model.layout.design)(model.distributions)
-    weights, matrix, width = fit.ranked.weights, fit.data.matrix, len(fit.values)
+    """Return the errors of the same regression with the ranks taken as known."""
+    fit, sampling = model.fit, model.rows.of_regression
+    if not isinstance(fit, ProjectedFit):
+        fit = LeastSquares(model.layout.design)(model.distributions)
+    weights, matrix, upper = fit.ranked.weights, fit.columns, fit.upper
 
     def sandwich(meat: Floats) -> Floats:
-        return np.asarray(np.linalg.norm(solve_normal(fit.upper, meat.T), axis=1))
+        """Return A^-1 M'M A^-1."""
+        half = solve_normal(upper, meat.T)
+        return np.asarray(half @ half.T)
 
-    noise, scores = weights @ fit.residuals**2 / (len(weights) - width), weights * fit.residuals
-    errors = {
-        "homoskedastic": sandwich(fit.upper) * np.sqrt(noise),
-        "eicker_white": sandwich(qr_factor(matrix, scores**2)),
+    noise = weights @ fit.residuals**2 / (sampling.size - model.parameters)
+    scores = weights * fit.residuals
+    covariances = {
+        "homoskedastic": sandwich(upper) * noise,
+        "eicker_white": sandwich(qr_factor(matrix, sampling.per_copy(scores**2))),
     }
-    if (clusters := model.rows.clusters) is not None:
-        sums = sparse.csr_array((scores, (clusters, np.arange(len(scores))))) @ matrix
-        count = len(np.unique(clusters))
-        errors["clustered"] = sandwich(qr_factor(sums, np.full(sums.shape[0], count / (count - 1))))
-    return errors
+    parts = []
+    for sign, own in sampling.dimensions() if sampling.clusters else ():
+        sums = sparse.csr_array((scores, (own.clusters[0], np.arange(len(scores))))) @ matrix
+        factors = np.full(own.units, own.units / (own.units - 1))
+        parts.append((sign, sandwich(qr_factor(sums, factors))))
+    if parts:
+        covariances["clustered"] = signed_sum(parts)[1]
+    return {name: np.sqrt(np.diag(own)) for name, own in covariances.items()}
 
 
 @measure(("rrr", "crrr"))

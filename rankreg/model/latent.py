@@ -46,8 +46,8 @@ class LatentVariable:
         options: Options,
     ) -> "LatentVariable":
         name, exact = str(planned.marker.value), planned.kind == "r"
-        if variables.rows < MIN_ROWS:
-            raise DataError(f"too few rows: {variables.rows} left, and me() needs {MIN_ROWS}")
+        if variables.nobs < MIN_ROWS:
+            raise DataError(f"too few rows: {variables.nobs} left, and me() needs {MIN_ROWS}")
         values = numbers(variables.series(planned.marker.value), name)
         if (distinct := len(np.unique(values))) < _FEWEST_VALUES:
             raise DataError(
@@ -75,6 +75,7 @@ class LatentVariable:
             sd=0.0 if exact else planned.sd,
             reliability=planned.reliability,
             life_cycle=life_cycle,
+            frequencies=variables.counts,
         )
         _check_identified(planned, side)
         return cls(planned, side, covariates, basis.rotation, ages)
@@ -97,7 +98,7 @@ def _life_cycle(
     if planned.age is None:
         return None, ()
     levels, codes = Levels.of(variables.series(planned.age))
-    sizes, ages = np.bincount(codes), list(levels.values)
+    sizes, ages = np.bincount(codes, variables.counts), list(levels.values)
     if planned.reference_age not in ages:
         raise DataError(
             f"no row has {planned.age} = {planned.reference_age:g}, the reference age. "

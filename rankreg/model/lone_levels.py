@@ -3,7 +3,8 @@
 The residuals of such a level sum to zero, so its noise leaves no trace in any variance.
 """
 
-from dataclasses import dataclass
+from collections.abc import Sequence
+from dataclasses import dataclass, replace
 
 import numpy as np
 import pandas as pd
@@ -11,7 +12,7 @@ import pandas as pd
 from rankreg.arrays import Ints, Mask, generator
 from rankreg.data.cells import Cells
 from rankreg.data.variables import Variables
-from rankreg.design.design import Design
+from rankreg.design.design import Outcome
 from rankreg.design.layout import Layout
 from rankreg.design.matrix import Factor
 from rankreg.estimators.least_squares import LeastSquares
@@ -23,30 +24,43 @@ from rankreg.stages.stage import Ranked
 class LoneLevels:
     names: tuple[str, ...]
     coefficients: Mask
+    count: int
+    """The most that any one term has, fixed effects included."""
+
+
+def in_one_unit(cells: Cells, clusters: Sequence[Ints]) -> Mask:
+    """Mark the cells that have a single row or, with clusters, lie in a single cluster."""
+    if not clusters:
+        return np.asarray(cells.sizes() == 1)
+    return np.asarray(np.any([cells.constant(codes) for codes in clusters], axis=0))
 
 
 def lone_levels(
-    layout: Layout, variables: Variables, ranked: Ranked, clusters: Ints | None
+    layout: Layout, variables: Variables, ranked: Ranked, clusters: Sequence[Ints]
 ) -> LoneLevels:
     spec, withheld = layout.columns.spec, np.zeros(len(layout.columns.kept), dtype=bool)
-    units, levels = np.arange(variables.rows) if clusters is None else clusters, list[str]()
+    levels, counts = list[str](), [in_one_unit(own, clusters).sum() for own in layout.absorbed]
     for term in spec.terms:
         nodes = [
             n for n in term if spec.factors[n].levels or is_two_valued(spec.factors[n], variables)
         ]
-        if not nodes or not (lone := (cells := Cells.of(nodes, variables)).constant(units)).any():
+        if (
+            not nodes
+            or not (lone := in_one_unit(cells := Cells.of(nodes, variables), clusters)).any()
+        ):
             continue
         # Shift each lone level by its own amount, and see which coefficients take that up.
         shift = (lone * generator(0, "shifts").uniform(1, 2, len(lone)))[cells.codes]
         for node in set(term) - set(nodes):
             if not isinstance(node, Marker):
                 shift *= pd.DataFrame(variables.values[node]).iloc[:, 0].to_numpy(dtype=float)
-        fit = LeastSquares(Design(layout.design.regressors, shift))(ranked)
+        fit = LeastSquares(replace(layout.design, outcome=Outcome(shift)))(ranked)
         if np.abs(fit.residuals).max() < 1e-7 * np.abs(shift).max():
             sizes = np.abs(fit.solution) * np.linalg.norm(fit.upper, axis=0)
             withheld |= sizes > 1e-7 * np.sqrt(ranked.weights @ shift**2)
             levels += [f"({cells.name(cell)})" for cell in np.flatnonzero(lone)]
-    return LoneLevels(tuple(dict.fromkeys(levels)), withheld)
+            counts.append(lone.sum())
+    return LoneLevels(tuple(dict.fromkeys(levels)), withheld, int(max(counts, default=0)))
 
 
 def is_two_valued(factor: Factor, variables: Variables) -> bool:

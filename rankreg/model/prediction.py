@@ -2,11 +2,12 @@
 
 import numpy as np
 
-from rankreg.arrays import Floats
+from rankreg.arrays import Floats, Ints, Matrix, generator
 from rankreg.data.table import Table
 from rankreg.data.variables import Variables
+from rankreg.design.absorption import summed_effects
 from rankreg.design.layout import offset
-from rankreg.errors import count
+from rankreg.errors import DataError, count
 from rankreg.formula.terms import factors_of
 from rankreg.formula.tree import Marker
 from rankreg.model.ranked import RankedModel
@@ -15,7 +16,11 @@ from rankreg.model.ranked import RankedModel
 def predict(model: RankedModel, table: Table) -> tuple[Floats, list[str]]:
     """Return a prediction for each row, and a description of the rows that have none."""
     plan, states, factors = model.plan, model.variables.states, factors_of(model.plan.terms)
-    nodes = [node for node in (*factors, *plan.offsets) if not isinstance(node, Marker)]
+    nodes = [
+        node
+        for node in (*factors, *plan.offsets, *factors_of(plan.absorbed))
+        if not isinstance(node, Marker)
+    ]
     nodes += [n for stage in plan.stages if stage.marker in factors for n in stage.variables()]
     rows, problems = model.variables.usable_rows(table, nodes, plan.options.missing)
     for unfit in model.unfit:
@@ -31,5 +36,33 @@ def predict(model: RankedModel, table: Table) -> tuple[Floats, list[str]]:
             source.rank_new(stage.ranks, new) if source.planned.marker in factors else np.empty(0)
             for source, stage in zip(model.sources, model.distributions.stages, strict=True)
         ]
-        result[rows] = model.fit.predict(model.layout.matrix(plan, new, ranks)) + offset(plan, new)
+        matrix, columns = model.layout.full_matrix(plan, new, ranks), model.layout.columns
+        if plan.absorbed:
+            levels = [own.locate(new) for own in model.layout.absorbed]
+            _check_identified(model, matrix, levels)
+            result[rows] = model.fit.predict(columns.selection.apply(matrix))
+            result[rows] += summed_effects(model.fit.effects, levels)
+        else:
+            result[rows] = model.fit.predict(columns.reduce(matrix))
+        result[rows] += offset(plan, new)
     return result, problems
+
+
+def _check_identified(model: RankedModel, matrix: Matrix, levels: list[Ints]) -> None:
+    """Stop where a prediction would depend on how the fixed effects happen to be normalised."""
+    layout, absorption = model.layout, model.fit.absorption
+    # Made-up effects are recovered exactly where the sample determines their sum.
+    rng = generator(0, "effects")
+    made_up = [rng.random((len(own), 1)) for own in layout.absorbed]
+    recovered = absorption.effects(summed_effects(made_up, absorption.factors))
+    if np.abs(summed_effects(made_up, levels) - summed_effects(recovered, levels)).max() > 1e-6:
+        raise DataError(
+            "the new rows combine levels of the fixed effects that no fitted rows link, so the "
+            "sum of their effects is unknown. Remove those rows."
+        )
+    selection = layout.columns.selection
+    fitted = layout.full_matrix(model.plan, model.variables, model.distributions.ranks)
+    gaps = selection.gaps(fitted)
+    unexplained = selection.gaps(matrix) - summed_effects(absorption.effects(gaps), levels)
+    tolerance = 1e-4 * (selection.scale + gaps.std(axis=0)) + 1e-9 * np.abs(gaps).max(axis=0)
+    layout.columns.refuse(np.abs(unexplained) > tolerance)

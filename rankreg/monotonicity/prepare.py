@@ -70,7 +70,7 @@ class Setup:
         if unfit and (not tested or plan.options.missing == "raise"):
             cure = " The variables after the bar must be discrete; merge small groups."
             raise DataError(f"{unfit[0]}.{cure if plan.given else ''}")
-        of_sample = warnings_in(sample_checks.check(sample, variables, plan.options))
+        of_sample = warnings_in(sample_checks.check(sample, variables))
         warnings = [*plan.warnings, *of_sample, *gaps[:3], *tied]
         if unfit:
             warnings.append(f"Left {count(len(unfit), 'group')} out: {'; '.join(unfit[:3])}.")

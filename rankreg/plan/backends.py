@@ -15,7 +15,7 @@ class Backend:
     title: str
     citation: str
     options: tuple[str, ...]
-    inference: tuple[str, ...] = ("analytic", "bootstrap", "none")  # the default first
+    inference: tuple[str, ...] = ("analytic", "bootstrap", "jackknife", "none")  # the default first
     reps: int = 500
 
 
@@ -103,7 +103,9 @@ def choose_inference(backend: Backend, options: Options) -> tuple[str, list[str]
 def choose_estimator(
     backend: str, response: Node, terms: Sequence[Term], plain: bool, options: Options
 ) -> str:
-    """Return the estimator's name. `plain` says that there is an intercept and no offset."""
+    """Return the estimator's name. `plain` says that there is an intercept, and
+    no offset, fixed effect or instrument.
+    """
     if backend == "measurement_error":
         return "copula"
     markers = [factor for term in terms for factor in term if isinstance(factor, Marker)]
@@ -132,7 +134,8 @@ def check_measurement_error(
         raise formula.span.error(
             "me() relates one variable to one other, with covariates after the bar",
             "Write me(y) ~ me(x) | a + b, with r() on a side that has no error. That r() takes no "
-            "bar and no increasing=: negate the variable instead. For a group, use subset=.",
+            "bar and no increasing=: negate the variable instead. For a group, use subset=. It "
+            "takes no fe() and no instruments.",
         )
     if options.ranks_from == "all":
         raise FormulaError("ranks_from='all' does not apply to me(). Remove it.")

@@ -56,7 +56,7 @@ SPELLINGS = {
     "np.log": "log",
 }
 _REFUSED = {
-    "fe": "fe(...) is reserved. For a dummy for each level, write + C(g).",
+    "fe": "fe() must be a term of its own, among the regressors. Elsewhere, write C(g).",
     "c": "c(...) lists constants, after %in% or as a setting. For a category, write C(g).",
     "seq": "seq(...) lists constants, after %in% or as a setting.",
     "ln": "Did you mean 'log'?",

@@ -5,7 +5,18 @@ from collections.abc import Iterator, Sequence
 from typing import TypeVar
 
 from rankreg.errors import listing, suggestion
-from rankreg.formula.tree import Call, Chain, Dot, Marker, Missing, Name, Node, Vector, rewritten
+from rankreg.formula.tree import (
+    Call,
+    Chain,
+    Dot,
+    Instrumented,
+    Marker,
+    Missing,
+    Name,
+    Node,
+    Vector,
+    rewritten,
+)
 from rankreg.plan.calls import bind, check_constant, refuse_marker
 from rankreg.plan.constants import SUMMARIES, summaries_in
 
@@ -47,7 +58,9 @@ def _operands(node: Node) -> Sequence[Node]:
     match node:
         case Marker():
             raise refuse_marker(node)
-        case Vector() | Chain(_, ((":", _),)):
+        case Instrumented():
+            raise node.span.error("instruments can only stand among the regressors of fit()")
+        case Vector() | Chain(_, ((":", _), *_)):
             raise node.span.error("a list can only follow %in%, or be a function's setting")
         case Call("offset"):
             raise node.span.error(

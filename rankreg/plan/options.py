@@ -23,6 +23,14 @@ def _jobs(name: str, value: Any) -> int:
     )
 
 
+def _cluster(name: str, value: Any) -> str | tuple[str, ...]:
+    wanted = "a column's name, two different names, or a label for each row"
+    names = tuple(text(wanted)(name, own) for own in (value if is_several(value) else [value]))
+    if not 1 <= len(names) == len(set(names)) <= 2:
+        raise refuse(name, names, wanted)
+    return names[0] if len(names) == 1 else names
+
+
 def _tails(name: str, value: Any) -> int:
     rows = int(integer_between(0)(name, value))
     if 0 < rows < 30:
@@ -53,13 +61,14 @@ class Options:
     """Every option of fit(), checked. None stands for "it depends on the formula"."""
 
     weights: str | None = _option(None, text("a column's name, or a value for each row"))
-    cluster: str | None = _option(None, text("a column's name, or a label for each row"))
+    frequency: str | None = _option(None, text("a column's name, or a count for each row"))
+    cluster: str | tuple[str, ...] | None = _option(None, _cluster)
     subset: str | None = _option(None, text("a condition as text, such as \"sex == 'f'\""))
     ranks_from: str = _option("subset", one_of("subset", "all"))
     missing: str = _option("drop", one_of("drop", "raise"))
     omega: float | None = _option(None, number(0, 1))
 
-    inference: str | None = _option(None, one_of("analytic", "bootstrap", "none"))
+    inference: str | None = _option(None, one_of("analytic", "bootstrap", "jackknife", "none"))
     reps: int | None = _option(None, integer_between(2, MAX_REPS))
     scheme: str = _option("empirical", one_of(*SCHEMES))
     m: int | None = _option(None, integer_between(2))
@@ -89,23 +98,33 @@ class Options:
             return self.grid
         return tuple(np.linspace(0.01, 0.99, self.grid).tolist())
 
+    @property
+    def clusters(self) -> tuple[str, ...]:
+        return (self.cluster,) if isinstance(self.cluster, str) else self.cluster or ()
+
+    def columns(self) -> list[tuple[str, str]]:
+        """Return each column that an option names, after the option."""
+        named = [("weights", self.weights), ("frequency", self.frequency)]
+        return [(k, v) for k, v in named if v is not None] + [("cluster", v) for v in self.clusters]
+
     def chosen(self) -> dict[str, Any]:
         return {name: getattr(self, name) for name in self.given}
 
 
 _CHECKS: dict[str, Check] = {f.name: f.metadata["check"] for f in fields(Options) if f.metadata}
 OPTION_NAMES = tuple(_CHECKS)
-COLUMN_OPTIONS = ("weights", "cluster")
+ATTACHED_NAMES = {
+    "weights": ("(the weights given)",),
+    "frequency": ("(the frequency given)",),
+    "cluster": ("(the cluster given)", "(the second cluster given)"),
+}
+"""The names that stand for a column that was given as a Series or an array."""
+COLUMN_OPTIONS = tuple(ATTACHED_NAMES)
 RUNNING = ("jobs", "progress")
 """The options that change how a fit runs, and none of its numbers."""
 # fit() spells these out, so a default among them does not count as the user's choice.
 _IN_SIGNATURE = ("ranks_from", "missing", "scheme", "seed")
 _FROM_OTHER_PACKAGES = {"na_action": "missing", "n_jobs": "jobs", "random_state": "seed"}
-
-
-def attached_name(option: str) -> str:
-    """Return the name that stands for values given as a Series or an array."""
-    return f"(the {option} given)"
 
 
 def checked_options(raw: Mapping[str, Any]) -> Options:

@@ -1,6 +1,8 @@
 """The Plan: what a fit will do, in plain words."""
 
-from rankreg.formula.terms import term_set
+from collections.abc import Sequence
+
+from rankreg.formula.terms import Term, factors_of, term_set
 from rankreg.formula.tree import Marker
 from rankreg.plan.backends import BACKENDS
 from rankreg.plan.display import labelled_html, labelled_lines
@@ -27,7 +29,7 @@ class Plan(Specification):
     stages : tuple
         One rank stage for each marker, each with a ``label`` and a ``kind``.
     backend : {"rrr", "crrr", "measurement_error", "ols"}
-    inference : {"analytic", "bootstrap", "none"}
+    inference : {"analytic", "bootstrap", "jackknife", "none"}
 
     Notes
     -----
@@ -71,6 +73,8 @@ def _rows(plan: Specification) -> str:
         text += f" Rank among all rows, and then keep those where {plan.condition}."
     elif plan.condition:
         text += f" Keep the rows where {plan.condition}, before any ranking."
+    if options.frequency:
+        text += f" Count each row {options.frequency} times."
     return text + (f" Weight by {options.weights} in every step." if options.weights else "")
 
 
@@ -117,9 +121,17 @@ def _estimation(plan: Specification) -> str:
         family = "the likeliest copula" if copula == "auto" else f"a {copula.title()} copula"
         return f"Join the two true values by {family}, and find the rank correlation that follows."
     terms = [":".join(map(plan.label, term)) for term in plan.terms]
-    right = ", ".join(["an intercept", *terms] if plan.intercept else terms)
+    right = ", ".join(["an intercept", *terms] if plan.intercept and not plan.absorbed else terms)
     outcome = plan.label(plan.response) + "".join(f" - {offset}" for offset in plan.offsets)
     text = f"Regress {outcome} on {right}, by least squares."
+    if plan.instruments:
+        text = (
+            f"Regress {outcome} on {right}, by two-stage least squares, with "
+            f"{_listed(plan, plan.instruments)} as instruments for "
+            f"{_listed(plan, plan.endogenous)}."
+        )
+    if plan.absorbed:
+        text += f" Absorb a fixed effect for each level of {_listed(plan, plan.absorbed)}."
     if plan.estimator != "regression":
         text = (
             f"Estimate the slope of {outcome} on {terms[0]} as {ESTIMATOR_WORDS[plan.estimator]}."
@@ -130,19 +142,29 @@ def _estimation(plan: Specification) -> str:
     return text
 
 
+def _listed(plan: Specification, terms: Sequence[Term]) -> str:
+    return " and ".join(":".join(map(plan.label, term)) for term in terms)
+
+
 def _is_interacted(plan: Specification) -> bool:
     return any(len({isinstance(factor, Marker) for factor in term}) == 2 for term in plan.terms)
 
 
 def _estimand(plan: Specification) -> str:
     ranked_outcome = isinstance(plan.response, Marker)
-    y = plan.stages[0].marker.value if ranked_outcome else plan.response
-    regressors = plan.stages[ranked_outcome:]
+    y = plan.response.value if isinstance(plan.response, Marker) else plan.response
+    regressors = [stage for stage in plan.stages if stage.marker in factors_of(plan.terms)]
     x = " or ".join(str(stage.marker.value) for stage in regressors)
     outcome = f"the rank of {y}" if ranked_outcome else str(y)
     outcome += "".join(f", less {offset}," for offset in plan.offsets)
     if plan.backend == "measurement_error":
         return f"The rank-rank slope between the true, unobserved values of {x} and {y}."
+    if plan.instruments:
+        return (
+            f"The effect of {_listed(plan, plan.endogenous)} on {outcome.removesuffix(',')}, if "
+            "the "
+            "instruments are related to the outcome through that alone."
+        )
     if not plan.terms:
         return f"The mean of {outcome.removesuffix(',')}."
     if not plan.stages:
@@ -159,7 +181,7 @@ def _estimand(plan: Specification) -> str:
 
 def _is_pair(plan: Specification) -> bool:
     """Say whether one rank is regressed on one other, perhaps by group, with an intercept."""
-    return len(plan.stages) == 2 and len(plan.terms) == 1 and plan.intercept and not plan.offsets
+    return len(plan.stages) == 2 and len(plan.terms) == 1 and plan.is_plain
 
 
 def _persistence(plan: Specification) -> str:
@@ -191,11 +213,14 @@ def _relation_to_spearman(plan: Specification) -> str:
 
 
 def _inference(plan: Specification) -> str:
-    options = plan.options
+    options, clusters = plan.options, ", and within ".join(plan.options.clusters)
     if plan.inference == "none":
         return "None: estimates only."
     if plan.inference == "bootstrap":
         text = f"Bootstrap ({options.scheme}): repeat every step in each of {plan.reps:,} draws."
+    elif plan.inference == "jackknife":
+        unit = "cluster" if options.cluster else "row"
+        text = f"Jackknife: leave out one {unit} at a time, and repeat every step. t tests."
     elif plan.stages:
         text = (
             "Analytic. The ranks are themselves estimates, so the usual robust standard error "
@@ -204,4 +229,4 @@ def _inference(plan: Specification) -> str:
         )
     else:
         text = "Analytic: Eicker-White standard errors."
-    return text + (f" Rows may be dependent within {options.cluster}." if options.cluster else "")
+    return text + (f" Rows may be dependent within {clusters}." if clusters else "")

@@ -6,7 +6,7 @@ from typing import Any
 import numpy as np
 
 from rankreg.arrays import Floats, Mask, blocks, generator
-from rankreg.inference.normal import ratios, standard_draws
+from rankreg.inference.normal import ratios, standard_draws, t_scales
 from rankreg.rank_sets.bounds import Block
 
 
@@ -23,7 +23,14 @@ class GaussianTest:
 
     @classmethod
     def of(
-        cls, estimates: Floats, cov: Floats, level: float, stepdown: bool, reps: int, seed: int
+        cls,
+        estimates: Floats,
+        cov: Floats,
+        level: float,
+        stepdown: bool,
+        reps: int,
+        seed: int,
+        df: float,
     ) -> "GaussianTest":
         unit = np.sqrt(cov.max()) or 1.0
         variances = np.diag(cov) / unit**2
@@ -40,6 +47,7 @@ class GaussianTest:
                 [part.T.astype(np.float32) for part in standard_draws(cov, reps, seed)]
             )
         draws *= np.sqrt(variances)[:, None]
+        draws *= t_scales(reps, df, seed)
         statistics = ratios(gaps / unit, errors)
         return cls(statistics, precisions.astype(np.float32), draws, level, stepdown)
 

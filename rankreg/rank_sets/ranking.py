@@ -6,15 +6,24 @@ import numpy as np
 import pandas as pd
 
 from rankreg.arguments import explains_misuse
+from rankreg.arrays import Floats
 from rankreg.checks import flag, number
 from rankreg.data.values import keys, kind_of
 from rankreg.errors import DataError
 from rankreg.precision import common_precision
-from rankreg.rank_sets.inputs import as_series
+from rankreg.rank_sets.inputs import as_series, finite
 
 
 @explains_misuse
-def irank(x: Any, *, omega: float = 0, increasing: bool = False, against: Any = None) -> Any:
+def irank(
+    x: Any,
+    *,
+    omega: float = 0,
+    increasing: bool = False,
+    against: Any = None,
+    weights: Any = None,
+    frequency: Any = None,
+) -> Any:
     """Return ranks from 1 to n. By default the largest value is first, as in a league table.
 
     These are the defaults of R's csranks. ``r()`` in a formula has the opposite of both.
@@ -29,11 +38,15 @@ def irank(x: Any, *, omega: float = 0, increasing: bool = False, against: Any = 
         Give the smallest value rank 1.
     against : sequence or Series, optional
         Rank each value on its own against this sample.
+    weights : sequence or Series, optional
+        Sampling weights of the sample that is ranked against. They are scaled to a mean of one.
+    frequency : sequence or Series, optional
+        Whole numbers: how many times each value of that sample counts.
 
     Returns
     -------
     numpy.ndarray or pandas.Series
-        A Series for a Series or a dict. Whole numbers when `omega` is 0 or 1.
+        A Series for a Series or a dict. Whole numbers when `omega` is 0 or 1, without weights.
 
     Examples
     --------
@@ -41,7 +54,16 @@ def irank(x: Any, *, omega: float = 0, increasing: bool = False, against: Any = 
     [4, 2, 2, 1]
     >>> irank([5, 7], omega=1, increasing=True, against=[3, 7, 7, 10]).tolist()
     [1, 3]
+    >>> irank([3, 7, 10], frequency=[1, 2, 5]).tolist()
+    [8, 6, 1]
     """
+    return _ranks(x, omega, increasing, against, weights, frequency)[0]
+
+
+def _ranks(
+    x: Any, omega: Any, increasing: Any, against: Any, weights: Any, frequency: Any
+) -> tuple[Any, float]:
+    """Return the ranks, and the size of the sample that they are among."""
     omega, increasing = number(0, 1)("omega", omega), flag("increasing", increasing)
     own = as_series(x, "x")
     reference = own if against is None else as_series(against, "against")
@@ -52,17 +74,72 @@ def irank(x: Any, *, omega: float = 0, increasing: bool = False, against: Any = 
     is_ordered = kind_of(reference) == "categories" and reference.cat.ordered
     order = reference.cat.categories if is_ordered else None
     values, sample = common_precision(keys(own, "x", order), keys(reference, "against", order))
-    sample = np.sort(sample)
-    before, through = (np.searchsorted(sample, values, side) for side in ("left", "right"))
+    is_labelled = isinstance(x if against is None else against, pd.Series | dict)
+    masses, size = _masses(reference.index, is_labelled, weights, frequency)
+    sorting = np.argsort(sample)
+    running = np.append(0, np.cumsum(masses[sorting]))
+    running[running == running[-1]] = size  # free of rounding error
+    before, through = (
+        running[np.searchsorted(sample[sorting], values, side)] for side in ("left", "right")
+    )
     if not increasing:
-        before, through = len(sample) - through, len(sample) - before
+        before, through = size - through, size - before
     ranks = omega * through + (1 - omega) * (before + 1)
-    ranks = ranks.astype(np.int64) if omega in (0, 1) else ranks
-    return pd.Series(ranks, own.index, name="rank") if isinstance(x, pd.Series | dict) else ranks
+    if weights is not None:
+        # The 1 is an average row's weight, which can exceed that of a light row at the end.
+        ranks = np.where(before < size, np.minimum(ranks, size), ranks)
+    elif omega in (0, 1):
+        ranks = ranks.astype(np.int64)
+    return pd.Series(ranks, own.index, name="rank") if isinstance(
+        x, pd.Series | dict
+    ) else ranks, size
+
+
+def _masses(
+    labels: pd.Index, is_labelled: bool, weights: Any, frequency: Any
+) -> tuple[Floats, float]:
+    """Return what each value counts for, and the total, which is the number of rows."""
+    counts = _per_value(frequency, "frequency", labels, is_labelled)
+    if np.any(counts < 0) or np.any(counts % 1):
+        raise DataError("frequency= must hold whole numbers from 0. For others, use weights=.")
+    masses = _per_value(weights, "weights", labels, is_labelled)
+    if np.any(masses < 0):
+        raise DataError("weights= must not be negative")
+    masses = masses * counts
+    if not masses.any():
+        raise DataError("every weight or frequency is zero, so there is nothing to rank against")
+    size = float(counts[masses > 0].sum())
+    return masses * (size / masses.sum()), size
+
+
+def _per_value(values: Any, name: str, labels: pd.Index, is_labelled: bool) -> Floats:
+    if values is None:
+        return np.ones(len(labels))
+    series = finite(values, name)
+    if len(series) != len(labels):
+        raise DataError(
+            f"{name}= has {len(series):,} values, and the sample that is ranked against has "
+            f"{len(labels):,}"
+        )
+    if is_labelled and isinstance(values, pd.Series | dict) and not series.index.equals(labels):
+        if not series.index.is_unique or not labels.isin(series.index).all():
+            raise DataError(
+                f"the labels of {name}= do not match. To pair them by position, pass an array."
+            )
+        series = series.reindex(labels)
+    return np.asarray(series, dtype=float)
 
 
 @explains_misuse
-def frank(x: Any, *, omega: float = 0, increasing: bool = False, against: Any = None) -> Any:
+def frank(
+    x: Any,
+    *,
+    omega: float = 0,
+    increasing: bool = False,
+    against: Any = None,
+    weights: Any = None,
+    frequency: Any = None,
+) -> Any:
     """Return `irank` divided by the size of the sample that it ranks against.
 
     Examples
@@ -70,5 +147,5 @@ def frank(x: Any, *, omega: float = 0, increasing: bool = False, against: Any = 
     >>> frank([3, 7, 7, 10], omega=1, increasing=True).tolist()
     [0.25, 0.75, 0.75, 1.0]
     """
-    ranks = irank(x, omega=omega, increasing=increasing, against=against)
-    return ranks / len(x if against is None else against)
+    ranks, size = _ranks(x, omega, increasing, against, weights, frequency)
+    return ranks / size

@@ -64,7 +64,9 @@ class DistributionModel:
 
     def smoothed(self, weights: Floats) -> "DistributionModel":
         levels = np.cumsum(self.ties.totals(weights))[self.thresholds[self.fitted]] / weights.sum()
-        roughness = Roughness.of(levels, len(self.basis.columns), effective_rows(weights))
+        roughness = Roughness.of(
+            levels, len(self.basis.columns), effective_rows(weights, self.ties.counts)
+        )
         return replace(self, roughness=roughness)
 
     @cached_property
@@ -170,7 +172,9 @@ class ConditionalRanks:
         outside = np.zeros_like(errors)
         for end, beyond, rest in ((0, places <= left, low), (-1, places > right, 1 - high)):
             # With few rows for its columns, an outer fit says little about what lies beyond it.
-            is_open = beyond.sum() >= 2 * len(model.basis.columns) and model.fitted[end]
+            is_open = (
+                self.ties.copies @ beyond >= 2 * len(model.basis.columns) and model.fitted[end]
+            )
             is_held = all(tail.end != end for tail in model.tails)
             outside[beyond] = (
                 4 * rest[beyond] ** 2 * (is_open and is_held)

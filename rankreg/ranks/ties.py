@@ -20,19 +20,27 @@ class TieGroups:
     """Cell c holds the groups from edges[c] up to, and without, edges[c + 1]."""
     codes: Ints | None = None
     """For each group, cell * len(distinct) + the value's place. None with a single cell."""
+    counts: Floats | None = None
+    """How many identical rows each row stands for, if not one."""
 
     @classmethod
-    def of(cls, keys: Keys) -> "TieGroups":
+    def of(cls, keys: Keys, counts: Floats | None = None) -> "TieGroups":
         order, ordered = _sorted(keys)
         is_first = np.ones(len(keys), dtype=bool)
         np.not_equal(ordered[1:], ordered[:-1], out=is_first[1:])
         group = np.empty(len(keys), dtype=np.intp)
         group[order] = np.cumsum(is_first) - 1
-        return cls(ordered[is_first], group, np.array([0, np.count_nonzero(is_first)]))
+        return cls(
+            ordered[is_first], group, np.array([0, np.count_nonzero(is_first)]), counts=counts
+        )
 
     @property
     def count(self) -> int:
         return int(self.edges[-1])
+
+    @property
+    def copies(self) -> Floats:
+        return np.ones(len(self.group)) if self.counts is None else self.counts
 
     def places(self) -> Ints:
         """Return the place of each row's value among the distinct values."""
@@ -46,17 +54,20 @@ class TieGroups:
 
     def pooled(self) -> "TieGroups":
         """Return the tie groups of the whole sample, as if there were no cells."""
-        return TieGroups(self.distinct, self.places(), np.array([0, len(self.distinct)]))
+        return TieGroups(
+            self.distinct, self.places(), np.array([0, len(self.distinct)]), counts=self.counts
+        )
 
     def within(self, cells: Ints) -> "TieGroups":
         """Split the present cells further. `cells` numbers the new division from 0."""
         _, cells = np.unique(self.cells() * (cells.max() + 1) + cells, return_inverse=True)
         codes, group = np.unique(cells * len(self.distinct) + self.places(), return_inverse=True)
         edges = np.searchsorted(codes, np.arange(cells.max() + 2) * len(self.distinct))
-        return TieGroups(self.distinct, group, edges, codes)
+        return TieGroups(self.distinct, group, edges, codes, self.counts)
 
     def totals(self, values: Floats | None = None) -> Floats:
         """Sum the rows' values, or count the rows, in each group."""
+        values = self.counts if values is None else values
         return np.bincount(self.group, values, self.count).astype(float, copy=False)
 
     def cell_totals(self, values: Floats, times: Floats | None = None) -> Floats:
@@ -91,7 +102,7 @@ class TieGroups:
 
     def tied_rows(self) -> int:
         """Count the rows that share their group with another."""
-        if self.count == len(self.group):
+        if self.count == len(self.group) and self.counts is None:
             return 0
         sizes = self.totals()
         return int(sizes[sizes > 1].sum())

@@ -171,6 +171,7 @@ def compare(fits: Iterable[Estimates] | Mapping[Any, Estimates], *, digits: int 
     Outcome    r(childHeight)  r(childHeight)
     Clusters                           family
     Errors           analytic        analytic
+    R-squared           0.060           0.060
     Rows                  934             934
     <BLANKLINE>
     Standard errors in parentheses.

@@ -3,14 +3,15 @@
 from collections.abc import Sequence
 from typing import Any
 
-from rankreg.inference.bootstrap import Bootstrap
+from rankreg.formula.terms import term_text
+from rankreg.model import RankedModel
 from rankreg.plan.backends import BACKENDS, METHOD_OPTIONS
 from rankreg.plan.options import OPTION_NAMES, RUNNING
 from rankreg.plan.plan import Plan
 from rankreg.results.estimates import Estimates
 from rankreg.results.fit import Fit
 
-_NOT_SHOWN = ("subset", "weights", "cluster", "inference", "missing", *RUNNING)
+_NOT_SHOWN = ("subset", "weights", "frequency", "cluster", "inference", "missing", *RUNNING)
 _OF_DRAWS = {"reps", "scheme", "m", "seed"}
 
 
@@ -24,6 +25,8 @@ def footer(results: Sequence[Estimates]) -> tuple[tuple[str, ...], ...]:
         *_rows([_markers(result._plan) for result in results]),
         *(row for row in differing if len(set(row[1:])) > 1),
         ("Errors", *map(_errors, results)),
+        ("First-stage F", *map(_weakest, results)),
+        ("R-squared", *(f"{r.r_squared:.3f}" if isinstance(r, Fit) else "" for r in results)),
         ("Rows", *(f"{result._nobs:,}" for result in results)),
     ]
     return tuple(row for row in rows if any(row[1:]))
@@ -35,8 +38,14 @@ def _rows(columns: list[dict[str, str]]) -> list[tuple[str, ...]]:
 
 
 def _errors(result: Estimates) -> str:
-    errors = result._uncertainty
-    return "bootstrap" if errors and isinstance(errors.inner, Bootstrap) else result._plan.inference
+    return result._uncertainty.method if result._uncertainty else "none"
+
+
+def _weakest(result: Estimates) -> str:
+    if not (isinstance(result, Fit) and isinstance(result._model, RankedModel)):
+        return ""
+    strengths = [own.f for own in result._model.strengths]
+    return f"{min(strengths):.1f}" if strengths else ""
 
 
 def _facts(result: Estimates) -> dict[str, str]:
@@ -48,7 +57,10 @@ def _facts(result: Estimates) -> dict[str, str]:
         "Given": "; ".join(dict.fromkeys(s.covariates for s in plan.stages if s.given)),
         "Subset": plan.options.subset or "",
         "Weights": plan.options.weights or "",
-        "Clusters": plan.options.cluster or "",
+        "Frequency": plan.options.frequency or "",
+        "Clusters": ", ".join(plan.options.clusters),
+        "Fixed effects": ", ".join(map(term_text, plan.absorbed)),
+        "Instruments": ", ".join(":".join(map(plan.label, term)) for term in plan.instruments),
     }
 
 

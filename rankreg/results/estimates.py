@@ -21,7 +21,7 @@ from rankreg.plan.plan import Plan
 from rankreg.results import plots
 from rankreg.results.hypotheses import Terms, WaldTest, equations, independent
 from rankreg.results.plots import Axes
-from rankreg.results.rank_sets import RankSets, csranks
+from rankreg.results.rank_sets import RankSets, gaussian_sets
 from rankreg.results.report import INTERVALS, Displayed, Report
 
 _ALL_EQUAL = "all are equal"
@@ -219,7 +219,7 @@ class Estimates(Displayed):
             warn(str(Finding("not_ranked", names=names)))
         ranked = ranked & ~lacking
         vcov = self._errors.covariance(np.eye(len(ranked))[ranked])
-        return csranks(self.coef()[ranked], cov=vcov, **options)
+        return gaussian_sets(self._errors.df, self.coef()[ranked], cov=vcov, **options)
 
     def _comparable(self) -> Mask:
         """Mark the estimates that it makes sense to rank against each other."""
@@ -276,4 +276,5 @@ class Estimates(Displayed):
             table,
             notes_in(findings),
             warnings_in(findings),
+            "t" if errors and np.isfinite(errors.df) else "z",
         )

@@ -9,6 +9,7 @@ from rankreg.diagnostics.uniformity import uniformity
 from rankreg.errors import count, listing
 from rankreg.estimators.measurement_error.integrals import observed_slope, slope
 from rankreg.estimators.measurement_error.side import Side, SideFit
+from rankreg.formula.terms import factors_of, term_text
 from rankreg.formula.tree import Node
 from rankreg.model import LatentModel, Model, RankedModel
 from rankreg.plan.options import Options
@@ -26,13 +27,19 @@ def sample_facts(rows: UsedRows, condition: Node | None, options: Options) -> Fa
     dropped = f"dropped {listing(left_out)}" if left_out else "0 dropped"
     yield "Rows", f"{rows.nobs:,} used, {dropped}"
     if condition:
-        among = f"all {len(rows.positions):,} complete rows"
+        among = f"all {rows.sampling.size:,} complete rows"
         among = among if options.ranks_from == "all" else "the subset"
         yield "Subset", f"{condition}; ranks are among {among}"
     if options.weights:
         yield "Weights", options.weights
-    if rows.clusters is not None:
-        yield "Clusters", f"{count(len(np.unique(rows.clusters)), 'cluster')} of {options.cluster}"
+    if options.frequency:
+        yield (
+            "Frequency",
+            f"{options.frequency}, in {count(len(rows.of_regression.weights), 'row')} of the table",
+        )
+    pairs = zip(options.clusters, rows.of_regression.clusters, strict=True)
+    if clusters := [f"{count(codes.max() + 1, 'cluster')} of {name}" for name, codes in pairs]:
+        yield "Clusters", ", and ".join(clusters)
 
 
 def fit_facts(model: Model) -> Facts:
@@ -44,11 +51,26 @@ def fit_facts(model: Model) -> Facts:
 def _ranked_facts(model: RankedModel) -> Facts:
     plan = model.plan
     for source, stage in zip(model.sources, model.distributions.stages, strict=True):
-        yield source.planned.label, _ranks(source, stage.ranks, plan.options)
+        if source.planned.marker in (plan.response, *factors_of(plan.terms + plan.instruments)):
+            yield source.planned.label, _ranks(source, stage.ranks, plan.options)
+    for term, levels in zip(plan.absorbed, model.layout.absorbed, strict=True):
+        singletons = count(int(np.sum(levels.sizes() == 1)), "singleton")
+        yield f"fe({term_text(term)})", f"{count(len(levels), 'level')}, {singletons}"
     if dropped := model.layout.columns.dropped:
         yield "Collinear", f"dropped {listing(dropped, 40)}"
     if plan.backend == "crrr":
         yield "Estimator", f"{plan.estimator}: {ESTIMATOR_WORDS[plan.estimator]}"
+    if model.strengths:
+        kind = (
+            "robust F, given the other endogenous terms" if len(plan.endogenous) > 1 else "robust F"
+        )
+        yield "Instruments", listing(":".join(map(plan.label, term)) for term in plan.instruments)
+        yield (
+            "First stage",
+            f"{kind}: " + listing(f"{own.f:.1f} for {own.name}" for own in model.strengths),
+        )
+    within = f", and {model.fit.r_squared(within=True):.4f} within" if plan.absorbed else ""
+    yield "R-squared", f"{model.fit.r_squared():.4f}{within}"
 
 
 def _ranks(source: StageSource, ranks: Ranks, options: Options) -> str:
@@ -91,6 +113,7 @@ def _latent_facts(model: LatentModel) -> Facts:
     yield "Margins", f"{method}, {latent.sides[0].spec.knots} knots"
     observed = observed_slope([side.values for side in latent.sides], latent.all_weights)
     yield "Slope", f"{slope(latent):.4f} corrected, {observed:.4f} observed"
+    yield "R-squared", f"{slope(latent) ** 2:.4f}, between the true ranks"
 
 
 def _error(side: Side, fit: SideFit, options: Options) -> str:

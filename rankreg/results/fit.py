@@ -2,7 +2,8 @@
 
 from __future__ import annotations
 
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Iterator, Sequence
+from contextlib import suppress
 from dataclasses import dataclass, replace
 from typing import Any
 
@@ -11,19 +12,20 @@ import pandas as pd
 
 from rankreg.arguments import methods_explain_misuse
 from rankreg.arrays import Floats, Mask
-from rankreg.checks import flag, one_of
+from rankreg.checks import coverage, flag, one_of
 from rankreg.data.table import Table
 from rankreg.diagnostics.review import remarks, review
 from rankreg.diagnostics.wording import Finding, notes_in
-from rankreg.errors import FormulaError, warn
-from rankreg.inference.analytic import Influence
-from rankreg.inference.resampler import Resampler
+from rankreg.errors import FormulaError, RankregError, collected, warn
+from rankreg.inference.influence import Influence
+from rankreg.inference.methods import Inference
 from rankreg.linalg import dense
-from rankreg.measures import coefficients, robustness
+from rankreg.measures import coefficients, instruments, robustness
 from rankreg.measures.conditional_distribution import conditional_cdf, conditional_quantile
 from rankreg.measures.decomposition import decompose
 from rankreg.measures.definition import Measure
 from rankreg.measures.expected_rank import expected_rank
+from rankreg.measures.fixed_effects import fixed_effects
 from rankreg.measures.latent_parameters import parameters, quantile_coefficients
 from rankreg.measures.spearman import spearman
 from rankreg.measures.transition_matrix import transition_matrix
@@ -35,11 +37,11 @@ from rankreg.plan.plan import Plan
 from rankreg.plan.update import updated_call
 from rankreg.results import fit_plots
 from rankreg.results.estimates import Estimates
-from rankreg.results.estimation import estimate, resampler
+from rankreg.results.estimation import estimate, inference_of
 from rankreg.results.facts import fit_facts
-from rankreg.results.hypotheses import Terms
+from rankreg.results.hypotheses import Terms, WaldTest
 from rankreg.results.plots import Axes
-from rankreg.results.report import Report
+from rankreg.results.report import Report, format_p
 from rankreg.statistic import Part
 
 _PLOTS = ("ranks", "coefficients", "errors", "ties", "diagnostics")
@@ -62,20 +64,25 @@ class Fit(Estimates):
     """
 
     _model: Model
-    _draws: Resampler
-    """The bootstrap draws, which the coefficients and all measures share."""
+    _inference: Inference
     _refit: Callable[..., Fit]
 
     @classmethod
     def _of(cls, model: Model, refit: Callable[..., Fit]) -> Fit:
         measure = replace(coefficients.coefficients(model), findings=tuple(review(model)))
-        draws, value = resampler(model), model.fit if isinstance(model, RankedModel) else None
+        inference, value = (
+            inference_of(model),
+            model.fit if isinstance(model, RankedModel) else None,
+        )
         return cls(
-            **vars(estimate(model, measure, draws, value)), _model=model, _draws=draws, _refit=refit
+            **vars(estimate(model, measure, inference, value)),
+            _model=model,
+            _inference=inference,
+            _refit=refit,
         )
 
     def _estimates(self, measure: Measure) -> Estimates:
-        return estimate(self._model, measure, self._draws)
+        return estimate(self._model, measure, self._inference)
 
     def _ranked(self, method: str) -> RankedModel:
         if not isinstance(self._model, RankedModel):
@@ -103,6 +110,95 @@ class Fit(Estimates):
     def plan(self) -> Plan:
         """What the fit did, as `explain` describes it."""
         return self._plan
+
+    @property
+    def r_squared(self) -> float:
+        """The weighted share of the outcome's variance that the fit explains.
+
+        Absorbed effects count as regressors. With instruments it can be negative. For ``me`` it is
+        the square of the corrected slope.
+        """
+        if isinstance(self._model, RankedModel):
+            return self._model.fit.r_squared()
+        return float(self._values[1] ** 2)
+
+    def fixed_effects(self) -> dict[str, pd.Series]:
+        """Return the effects of each ``fe()`` term, under its name.
+
+        The first term holds the intercept, and the first level of each later one is zero. Where
+        no rows link two sets of levels, only sums of effects within a set have a meaning.
+
+        Examples
+        --------
+        >>> from rankreg import datasets, fit
+        >>> m = fit("r(childHeight) ~ r(father) + fe(gender)", datasets.galton())
+        >>> m.fixed_effects()["gender"].round(3).to_dict()
+        {'female': 0.157, 'male': 0.586}
+        """
+        return fixed_effects(self._model)
+
+    def first_stage(self) -> dict[str, Fit]:
+        """Return each endogenous term's regression on the instruments, in the same rows.
+
+        Examples
+        --------
+        >>> from rankreg import datasets, fit
+        >>> m = fit("r(child) ~ [r(father) ~ educ]", datasets.mobility())
+        >>> m.first_stage()["r(father)"].formula
+        'r(father) ~ educ'
+        """
+        models = instruments.first_stage(self._model)
+        with collected():  # the sample's warnings were issued when it was fitted
+            return {name: Fit._of(model, self._refit) for name, model in models.items()}
+
+    def anderson_rubin(self, level: float = 0.95) -> list[tuple[float, float]]:
+        """Return a confidence set for the endogenous slope that is valid with weak instruments.
+
+        Parameters
+        ----------
+        level : float
+            The coverage.
+
+        Returns
+        -------
+        list of (lower, upper)
+            An end is infinite if the instruments may have no effect. The list is empty if they
+            contradict each other, so that no slope fits them all.
+
+        Examples
+        --------
+        >>> from rankreg import datasets, fit
+        >>> m = fit("r(child) ~ [r(father) ~ educ]", datasets.mobility())
+        >>> [round(end, 2) for end in m.anderson_rubin()[0]]
+        [0.83, 1.04]
+        """
+        forms = self._estimates(instruments.anderson_rubin(self._model, level=level))
+        result = instruments.accepted_slopes(forms._values, forms._errors, coverage(level))
+        if not result:
+            warn(str(Finding("no_slope_fits")))
+        return result
+
+    def overidentification(self) -> WaldTest:
+        """Test that all the instruments point to the same coefficients.
+
+        A rejection means that some are invalid, or that they move people whose effects differ.
+
+        Returns
+        -------
+        WaldTest
+            With ``statistic``, ``df`` and ``p_value``.
+
+        Examples
+        --------
+        >>> from rankreg import datasets, fit
+        >>> m = fit("r(child) ~ [r(father) ~ educ + I(educ^2)]", datasets.mobility())
+        >>> m.overidentification().df
+        1
+        """
+        measure, contrasts = instruments.overidentification(self._model)
+        forms = self._estimates(measure)
+        result = forms._errors.wald(contrasts, contrasts @ forms._values)
+        return WaldTest("the overidentifying restrictions", *result)
 
     def expected_rank(self, p: float | Sequence[float], regressor: str | None = None) -> Estimates:
         """Return the expected rank of the outcome at rank `p` of the regressor, in each group.
@@ -490,8 +586,8 @@ class Fit(Estimates):
         """
         measure, tables = replace(self._measure, findings=()), {}
         for omega, ranked in robustness.tie_sensitivity(self._model).items():
-            draws = replace(self._draws, distributions=ranked)
-            tables[omega] = estimate(self._model, measure, draws).tidy()
+            inference = replace(self._inference, distributions=ranked)
+            tables[omega] = estimate(self._model, measure, inference).tidy()
         return pd.concat(tables, names=["omega", "term"])
 
     def plot(self, ax: Axes | None = None, *, kind: str | None = None) -> Axes:
@@ -561,11 +657,26 @@ class Fit(Estimates):
         se = self._uncertainty.se() if self._uncertainty else None
         return Report(
             BACKENDS[self.plan.backend].title,
-            (*fit_facts(model), *report.facts),
+            (*fit_facts(model), *self._instrument_facts(), *report.facts),
             report.table,
             (*notes_in(remarks(model, self._values, se)), *report.notes),
             (*self.plan.warnings, *report.warnings),
+            report.statistic,
         )
+
+    def _instrument_facts(self) -> Iterator[tuple[str, str]]:
+        """Add the test of the instruments, and the robust set, where they need no draws."""
+        if not self.plan.instruments or self.plan.inference != "analytic":
+            return
+        with suppress(RankregError), collected():  # either may not apply to this fit
+            test = self.overidentification()
+            yield (
+                "Overid.",
+                f"statistic {test.statistic:.2f}, df {test.df}, p-value {format_p(test.p_value)}",
+            )
+        with suppress(RankregError), collected():
+            pieces = [f"{low:.4g} to {high:.4g}" for low, high in self.anderson_rubin()]
+            yield "AR set", f"{', and '.join(pieces) or 'empty'} (Anderson-Rubin, 95%)"
 
     # The maketables package looks for these names.
 
@@ -581,15 +692,19 @@ class Fit(Estimates):
 
     @property
     def __maketables_vcov_info__(self) -> dict[str, Any]:
-        return {"vcov_type": self.plan.inference, "clustervar": self.plan.options.cluster}
+        return {
+            "vcov_type": self.plan.inference,
+            "clustervar": "+".join(self.plan.options.clusters) or None,
+        }
 
     @property
     def __maketables_default_stat_keys__(self) -> list[str]:
-        return ["N"]
+        return ["N", "r2"]
 
     def __maketables_stat__(self, key: str) -> Any:
-        cluster = self.plan.options.cluster
+        clusters = "+".join(self.plan.options.clusters)
         return {
             "N": self.nobs,
-            "se_type": f"by: {cluster}" if cluster else self.plan.inference,
+            "r2": self.r_squared,
+            "se_type": f"by: {clusters}" if clusters else self.plan.inference,
         }.get(key)

@@ -4,6 +4,7 @@ import numpy as np
 import pandas as pd
 
 from rankreg.arrays import Floats
+from rankreg.data.bases import Known
 from rankreg.data.cells import Cells
 from rankreg.data.levels import label_of
 from rankreg.errors import FormulaError
@@ -32,7 +33,7 @@ def scatter(model: Model, line: Estimates, ax: Axes | None) -> Axes:
         # The line plus the residual is the outcome, net of the other regressors.
         ends = line.coef().to_numpy().reshape(len(groups), -1)[:, [0, -1]][groups.codes]
         y = ends[:, 0] + x * (ends[:, 1] - ends[:, 0]) + model.fit.residuals
-    count, lines, points = len(groups), {}, {}
+    count, lines, points, copies = len(groups), {}, {}, model.rows.of_regression.counts
     table = line.tidy() if count <= plots.MOST_SERIES else line.coef().to_frame()
     for group, (low, high) in enumerate(groups.extremes(x)):
         own = table.iloc[group * len(POINTS) : (group + 1) * len(POINTS)]
@@ -41,7 +42,8 @@ def scatter(model: Model, line: Estimates, ax: Axes | None) -> Axes:
         if count <= plots.MOST_SERIES:
             inside = groups.codes == group
             bins = min(_BINS, 2 * _BINS // count)  # so that many groups do not crowd each other
-            points[name] = _binned(x[inside], y[inside], weights[inside], bins)
+            known = Known.of(pd.Series(x[inside]), None if copies is None else copies[inside])
+            points[name] = _binned(known, y[inside], weights[inside], bins)
     title = model.plan.formula + (f": {count:,} groups" if count > plots.MOST_SERIES else "")
     outcome = model.plan.label(model.plan.response)
     legend = ", ".join(map(str, table.index.names[:-1]))
@@ -55,8 +57,9 @@ def _clipped(line: pd.DataFrame, low: float, high: float) -> pd.DataFrame:
     return pd.DataFrame({name: np.interp(at, line.index, own) for name, own in line.items()}, at)
 
 
-def _binned(x: Floats, y: Floats, weights: Floats, most: int) -> pd.Series:
-    edges = np.quantile(x, np.linspace(0, 1, int(np.clip(len(x) // _FEWEST_IN_BIN, 2, most)) + 1))
+def _binned(known: Known, y: Floats, weights: Floats, most: int) -> pd.Series:
+    bins, x = int(np.clip(known.counts.sum() // _FEWEST_IN_BIN, 2, most)), known.values
+    edges = known.quantiles(np.linspace(0, 1, bins + 1))
     codes = np.unique(np.searchsorted(edges[1:-1], x), return_inverse=True)[1]
     totals = np.bincount(codes, weights)
     return pd.Series(

@@ -3,6 +3,7 @@
 from dataclasses import dataclass
 from typing import Any
 
+import numpy as np
 import pandas as pd
 
 from rankreg.arguments import explains_misuse, methods_explain_misuse
@@ -141,14 +142,35 @@ def csranks(
     >>> csranks([9.5, 9.4, 6.0], se=[0.2, 0.2, 0.2]).lower.tolist()
     [1, 1, 3]
     """
+    return gaussian_sets(
+        np.inf, estimates, se, cov, level, side, simultaneous, stepdown, which, reps, seed
+    )
+
+
+def gaussian_sets(
+    df: float,
+    estimates: Any,
+    se: Any = None,
+    cov: Any = None,
+    level: float = 0.95,
+    side: str = "two-sided",
+    simultaneous: bool = True,
+    stepdown: bool = True,
+    which: Any = None,
+    reps: int = 10_000,
+    seed: int = 0,
+) -> RankSets:
+    """Do the work of `csranks`, for a covariance with `df` degrees of freedom."""
     values = inputs.populations(estimates, "estimates")
     question, level = _question(values, side, simultaneous, which), coverage(level)
     reps = integer_between(max(2, round(1 / (1 - level))), MAX_DRAWN // len(values))("reps", reps)
     stepdown, seed = flag("stepdown", stepdown), integer_between(0)("seed", seed)
     matrix = inputs.covariance(estimates, values.index, se, cov)
-    test = GaussianTest.of(values.to_numpy(), matrix, level, stepdown, reps, seed)
+    test = GaussianTest.of(values.to_numpy(), matrix, level, stepdown, reps, seed, df)
     kind = "stepdown" if stepdown else "single-step"
-    method = f"{kind} tests of pairs, {reps:,} normal draws, seed {seed}"
+    method = (
+        f"{kind} tests of pairs, {reps:,} {'normal' if np.isinf(df) else 't'} draws, seed {seed}"
+    )
     return _sets(values, question, test, level, method)
 
 

@@ -12,6 +12,7 @@ import pandas as pd
 from rankreg.data.levels import label_of
 from rankreg.plan.options import RUNNING
 from rankreg.results.fit import Fit
+from rankreg.results.hypotheses import WaldTest
 
 FORMAT_VERSION = 1
 
@@ -45,6 +46,22 @@ def as_rows(table: pd.DataFrame) -> list[dict[str, Any]]:
     names = [f"{name}_group" if name in table else name for name in names]
     rows = table.rename_axis(names).reset_index().to_dict("records")
     return [{name: _plain(value) for name, value in row.items()} for row in rows]
+
+
+def measure_rows(result: Any) -> list[dict[str, Any]]:
+    """Return the rows of whatever a method of Fit returned."""
+    match result:
+        case dict():
+            return [
+                {"of": name, **row} for name, own in result.items() for row in measure_rows(own)
+            ]
+        case list():
+            return [{"lower": _plain(low), "upper": _plain(high)} for low, high in result]
+        case WaldTest(statistic=statistic, df=df, p_value=p_value):
+            return [{"statistic": statistic, "df": df, "p_value": p_value}]
+        case pd.Series() | pd.DataFrame():
+            return as_rows(pd.DataFrame(result))
+    return as_rows(result.tidy())
 
 
 def fit_record(fit: Fit) -> Record:

@@ -65,7 +65,6 @@ def _known_cells(name: str, column: pd.Series) -> list[str]:
 
 _HEADINGS = {
     "std_error": "std. error",
-    "statistic": "z",
     "p_value": "p",
 }
 
@@ -98,6 +97,7 @@ class Report:
     notes: tuple[str, ...] = ()
     warnings: tuple[str, ...] = ()
     """Those that were issued when the result was made."""
+    statistic: str = "z"
 
     def _foot(self) -> list[str]:
         return [*self.notes, *(f"Warning: {warning}" for warning in self.warnings)]
@@ -135,7 +135,8 @@ class Report:
     def grid(self) -> list[list[str]]:
         """Return the headings, and then the rows, each led by its label."""
         labels = [heading(self.table.index), *map(label_of, self.table.index)]
-        columns = [[_HEADINGS.get(n, n), *_cells(n, column)] for n, column in self.table.items()]
+        headings = _HEADINGS | {"statistic": self.statistic}
+        columns = [[headings.get(n, n), *_cells(n, column)] for n, column in self.table.items()]
         return [[printable(label), *cells] for label, *cells in zip(labels, *columns, strict=True)]
 
     def text(self) -> str:

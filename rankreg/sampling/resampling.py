@@ -1,7 +1,7 @@
-"""The five schemes of the exchangeable bootstrap (Chernozhukov and others, comment 4.2)."""
+"""Other weights for the same rows: bootstrap draws, and the jackknife's leaving out."""
 
-from collections.abc import Callable
 from dataclasses import dataclass
+from typing import ClassVar
 
 import numpy as np
 
@@ -9,50 +9,78 @@ from rankreg.arrays import Floats, generator
 from rankreg.errors import DataError
 from rankreg.sampling.sampling import Sampling
 
+MAX_LEFT_OUT = 10_000
+_MAX_SUBSAMPLED = 10**9 - 1
+"""The most that NumPy's multivariate hypergeometric distribution takes."""
 _GOLDEN = (1 + 5**0.5) / 2
-
-
-def _multinomial(rng: np.random.Generator, units: int, m: int) -> Floats:
-    return np.bincount(rng.integers(units, size=m), minlength=units).astype(float)
-
-
-def _wild(rng: np.random.Generator, units: int, m: int) -> Floats:
-    """One plus Mammen's two-point variable: positive, with mean, variance and skewness one."""
-    return np.where(rng.random(units) < _GOLDEN / 5**0.5, 2 - _GOLDEN, 1 + _GOLDEN)
-
-
-_SCHEMES: dict[str, Callable[[np.random.Generator, int, int], Floats]] = {
-    "empirical": lambda rng, units, m: _multinomial(rng, units, units),
-    "exponential": lambda rng, units, m: rng.standard_exponential(units),
-    "wild": _wild,
-    "m_out_of_n": _multinomial,
-    "subsample": lambda rng, units, m: (rng.permutation(units) < m).astype(float),
-}
+# One plus Mammen's two-point variable is positive, with mean, variance and skewness one.
+_WILD_LOW, _WILD_HIGH, _WILD_CHANCE = 2 - _GOLDEN, 1 + _GOLDEN, _GOLDEN / 5**0.5
 
 
 @dataclass(frozen=True)
 class Resampling:
+    """The five schemes of the exchangeable bootstrap (Chernozhukov and others, comment 4.2)."""
+
     sampling: Sampling
     scheme: str
     reps: int
-    m: int
+    chosen_m: int | None
     seed: int
+    most_failures: ClassVar[float] = 0.1
+    noun: ClassVar[str] = "bootstrap draws"
 
     def __post_init__(self) -> None:
-        most = self.sampling.units - (self.scheme == "subsample")
-        if self.m > most:
-            raise DataError(
-                f"m= can be at most {most:,} here: there are {self.sampling.units:,} {self.unit}"
-            )
+        units = self.sampling.units
+        if self.m > (most := units - 1 if self.scheme == "subsample" else units):
+            raise DataError(f"m= can be at most {most:,} here: there are {units:,} {self.unit}")
+        if self.scheme == "subsample" and units > _MAX_SUBSAMPLED:
+            raise DataError("scheme='subsample' takes under a billion rows. Use 'm_out_of_n'.")
 
     @property
     def unit(self) -> str:
-        return "rows" if self.sampling.clusters is None else "clusters"
+        return "clusters" if self.sampling.clusters else "rows"
+
+    @property
+    def m(self) -> int:
+        """The size of a draw, in the last two schemes."""
+        return self.chosen_m or (self.sampling.units + 1) // 2
+
+    @property
+    def cure(self) -> str:
+        is_positive = self.scheme in ("exponential", "wild")
+        return "" if is_positive else " scheme='exponential' keeps every row in every draw."
 
     def weights(self, draw: int) -> Floats:
         """Return the weights of one draw. They depend on the seed and the draw's number alone."""
-        rng = generator(self.seed, "bootstrap", draw)
-        return self.sampling.reweighted(_SCHEMES[self.scheme](rng, self.sampling.units, self.m))
+        rng, sampling = generator(self.seed, "bootstrap", draw), self.sampling
+        size = sampling.units if self.scheme == "empirical" else self.m
+        is_counted = len(sampling.copies) < sampling.units
+        return sampling.reweighted((self._counted if is_counted else self._single)(rng, size))
+
+    def _single(self, rng: np.random.Generator, size: int) -> Floats:
+        """Draw a weight for each unit."""
+        units = self.sampling.units
+        match self.scheme:
+            case "exponential":
+                return rng.standard_exponential(units)
+            case "wild":
+                return np.where(rng.random(units) < _WILD_CHANCE, _WILD_LOW, _WILD_HIGH)
+            case "subsample":
+                return (rng.permutation(units) < size).astype(float)
+        return np.bincount(rng.integers(units, size=size), minlength=units).astype(float)
+
+    def _counted(self, rng: np.random.Generator, size: int) -> Floats:
+        """Draw the sum of those weights over each row's copies, without making the copies."""
+        copies = self.sampling.copies
+        match self.scheme:
+            case "exponential":
+                return rng.standard_gamma(copies)
+            case "wild":
+                low = rng.binomial(copies, _WILD_CHANCE)
+                return np.asarray(low * _WILD_LOW + (copies - low) * _WILD_HIGH)
+            case "subsample":
+                return rng.multivariate_hypergeometric(copies, size).astype(float)
+        return rng.multinomial(size, copies / copies.sum()).astype(float)
 
     @property
     def scale(self) -> float:
@@ -65,3 +93,29 @@ class Resampling:
         return (
             f"{self.scheme} bootstrap of {self.unit}{size}, {self.reps:,} draws, seed {self.seed}"
         )
+
+
+@dataclass(frozen=True)
+class LeaveOneOut:
+    """The jackknife's samples. Each lacks one cluster or, without clusters, one row."""
+
+    sampling: Sampling
+    most_failures: ClassVar[float] = 0.0
+    noun: ClassVar[str] = "jackknife samples"
+    cure: ClassVar[str] = ""
+
+    def __post_init__(self) -> None:
+        if self.reps > MAX_LEFT_OUT:
+            raise DataError(
+                f"the jackknife would fit {self.reps:,} times, and the limit is {MAX_LEFT_OUT:,}. "
+                "With so many rows or clusters, inference='analytic' is as good."
+            )
+
+    @property
+    def reps(self) -> int:
+        return len(self.sampling.copies)
+
+    def weights(self, number: int) -> Floats:
+        drawn = self.sampling.copies.astype(float)
+        drawn[number] -= 1
+        return self.sampling.reweighted(drawn)

@@ -1,4 +1,4 @@
-"""weights= and cluster= given as a Series or an array, in place of a column's name."""
+"""weights=, frequency= and cluster= given as a Series or an array, in place of a column's name."""
 
 from collections.abc import Mapping
 from dataclasses import replace
@@ -10,27 +10,48 @@ import pandas as pd
 from rankreg.checks import is_flat
 from rankreg.data.table import Table
 from rankreg.errors import DataError, FormulaError
-from rankreg.plan.options import COLUMN_OPTIONS, attached_name
+from rankreg.plan.options import ATTACHED_NAMES, COLUMN_OPTIONS
 
 
 def with_row_values(table: Table | None, options: Mapping[str, Any]) -> tuple[Any, dict[str, Any]]:
     """Attach such values to the table as columns, and put their names among the options."""
     options = dict(options)
     for option in COLUMN_OPTIONS:
-        values, name = options.get(option), attached_name(option)
-        if isinstance(values, str) and values == name and table and name not in table.attached:
-            raise FormulaError(f"{option}= held values for the old rows. Give it for the new data.")
-        if not hasattr(values, "__len__") or isinstance(values, str | Mapping | set):
-            continue
-        if table is not None:
-            series = _aligned(values, table, option)
-            own = getattr(values, "name", None)
-            if isinstance(own, str) and own in table.columns and table.column(own).equals(series):
-                name = own
-            else:
-                table = replace(table, attached={**table.attached, name: series})
-        options[option] = name
+        given: Any = options.get(option)
+        if option == "cluster" and isinstance(given, pd.DataFrame):
+            given = [column for _, column in given.items()]
+        if option == "cluster" and _lists_dimensions(given, table):
+            options[option] = []
+            for values, name in zip(given, ATTACHED_NAMES[option] * len(given), strict=False):
+                table, name = _attach(table, values, option, name)
+                options[option].append(name)
+        elif given is not None:
+            table, options[option] = _attach(table, given, option, ATTACHED_NAMES[option][0])
     return table, options
+
+
+def _lists_dimensions(given: Any, table: Table | None) -> bool:
+    """Tell ["state", "year"] from a list with a label for each row."""
+    if not isinstance(given, list | tuple):
+        return False
+    are_names = all(isinstance(item, str) for item in given)
+    return len(given) <= 2 or (
+        are_names and table is not None and len(given) < 10 < len(table.index)
+    )
+
+
+def _attach(table: Table | None, values: Any, option: str, name: str) -> tuple[Table | None, Any]:
+    is_stale = isinstance(values, str) and values in ATTACHED_NAMES[option]
+    if is_stale and table is not None and values not in table.attached:
+        raise FormulaError(f"{option}= held values for the old rows. Give it for the new data.")
+    if not hasattr(values, "__len__") or isinstance(values, str | Mapping | set):
+        return table, values
+    if table is None:
+        return table, name
+    series, own = _aligned(values, table, option), getattr(values, "name", None)
+    if isinstance(own, str) and own in table.columns and table.column(own).equals(series):
+        return table, own
+    return replace(table, attached={**table.attached, name: series}), name
 
 
 def _aligned(values: Any, table: Table, option: str) -> pd.Series:

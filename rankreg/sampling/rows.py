@@ -2,6 +2,7 @@
 
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
+from functools import cached_property
 
 import numpy as np
 import pandas as pd
@@ -18,6 +19,8 @@ from rankreg.errors import DataError, count, listing
 from rankreg.formula.tree import Node
 from rankreg.plan.options import Options
 from rankreg.sampling.sampling import Sampling
+
+_MAX_SIZE = 1e15
 
 
 @dataclass(frozen=True)
@@ -37,20 +40,38 @@ class UsedRows:
     states: dict[Node, State]
     """What the terms learned from the data while the incomplete rows were found."""
 
-    @property
-    def nobs(self) -> int:
-        return len(self.positions[self.regressed])
+    @cached_property
+    def of_regression(self) -> Sampling:
+        """The sampling of the regression's rows alone."""
+        return self.sampling.restricted(self.regressed)
 
     @property
-    def clusters(self) -> Ints | None:
-        """The cluster of each row of the regression."""
-        return None if self.sampling.clusters is None else self.sampling.clusters[self.regressed]
+    def nobs(self) -> int:
+        return self.of_regression.size
 
     def without(self, rows: Mask, reason: str) -> "UsedRows":
         """Take some rows out of the regression. They stay among the ranked rows."""
-        left_out = {**self.left_out, reason: self.left_out.get(reason, 0) + int(rows.sum())}
-        regressed = np.arange(len(self.positions))[self.regressed][~rows]
-        return replace(self, regressed=regressed, left_out=left_out)
+        smaller = replace(self, regressed=np.arange(len(self.positions))[self.regressed][~rows])
+        number = self.left_out.get(reason, 0) + self.nobs - smaller.nobs
+        return replace(smaller, left_out={**self.left_out, reason: number})
+
+
+def with_counts(table: Table, name: str | None) -> Table:
+    """Return the table with its frequencies, which everything computed from it must respect."""
+    if name is None:
+        return replace(table, counts=None)
+    counts = np.nan_to_num(_numbers(table, name, "frequency"), posinf=-1, neginf=-1)
+    if len(bad := np.flatnonzero((counts < 0) | (counts % 1 != 0))):
+        raise DataError(
+            f"the frequency column {name!r} must hold whole numbers from 0, but has "
+            f"{table.column(name)[bad[0]]} at index {table.index[bad[0]]}. For sampling weights, "
+            "which need not be whole, use weights=."
+        )
+    if counts.sum() > _MAX_SIZE:
+        raise DataError(
+            f"the frequencies in {name!r} add up to more than the limit of {_MAX_SIZE:.0e}"
+        )
+    return replace(table, counts=counts)
 
 
 def choose_rows(
@@ -60,47 +81,52 @@ def choose_rows(
     if not total:
         raise DataError("the data have no rows")
     inside, undecided, unmatched = _subset(table, condition)
-    weights = _weights(table, options.weights)
-    wanted = np.ones(total, dtype=bool) if options.ranks_from == "all" else inside | undecided
+    weights, counts = (
+        _numbers(table, options.weights, "weights"),
+        _numbers(table, options.frequency, "frequency"),
+    )
+    exists = counts != 0
+    wanted = exists & (True if options.ranks_from == "all" else inside | undecided)
     weightless = wanted & (weights == 0)
     wanted &= ~weightless
 
     states: dict[Node, State] = {}
     holes = missing_values(table, variables, wanted, states)
-    if options.weights:
-        holes[options.weights] = np.isnan(weights)
+    for name, values in ((options.weights, weights), (options.frequency, counts)):
+        if name is not None:
+            holes[name] = np.isnan(values)
     used = wanted & ~any_of(holes, total)
     # Where the condition is unknown, a complete row can still be ranked among "all".
     incomplete = (wanted & ~used) | (used & undecided)
     if options.ranks_from == "subset":
         used &= inside
     holes["the subset's condition"] = undecided
-    described = describe_missing(holes, incomplete, options.missing) if incomplete.any() else None
+    described = (
+        describe_missing(table, holes, incomplete, options.missing) if incomplete.any() else None
+    )
 
     positions = np.flatnonzero(used)
     left_out = {
-        "incomplete": int(incomplete.sum()),
-        "with zero weight": int(weightless.sum()),
-        "outside the subset": int((~inside & ~incomplete & ~weightless).sum()),
+        "incomplete": table.size(incomplete),
+        "with zero weight": table.size(weightless),
+        "outside the subset": table.size(exists & ~inside & ~incomplete & ~weightless),
     }
     left_out = {reason: number for reason, number in left_out.items() if number}
     if not (used & inside).any():
         reasons = listing(f"{number:,} {reason}" for reason, number in left_out.items())
         causes = [f"Dropped {described}."] if described else []
         causes += [f"{own.name} is never {own.value!r}. {own.cure}" for own in unmatched]
-        raise DataError(" ".join([f"no rows are left ({reasons}).", *causes]))
-    _check_weights(weights[used], options.weights, table.index[positions])
-    clusters = _clusters(table, options.cluster, positions)
-    if clusters is not None and np.ptp(clusters[inside[used]]) == 0:
         raise DataError(
-            f"the cluster column {options.cluster!r} has one value. Choose a finer one."
+            " ".join([f"no rows are left ({reasons or 'every frequency is 0'}).", *causes])
         )
-    scaled = weights[used] / weights[used].max()
+    _check_weights(weights[used], options.weights, table.index[positions])
+    clusters = tuple(_clusters(table, name, positions, inside[used]) for name in options.clusters)
+    scaled = weights[used] / weights[used].max() * counts[used]
     return UsedRows(
         positions=positions,
         index=table.index if len(positions) == total else table.index[positions],
         regressed=slice(None) if inside[used].all() else np.flatnonzero(inside[used]),
-        sampling=Sampling(scaled / scaled.mean(), clusters),
+        sampling=Sampling(scaled / scaled.mean(), clusters, table.counts_at(positions)),
         left_out=left_out,
         incomplete=described,
         unmatched=tuple(unmatched),
@@ -118,10 +144,10 @@ def _subset(table: Table, condition: Node | None) -> tuple[Mask, Mask, list[Unma
     return verdict.to_numpy(dtype=bool, na_value=False), is_missing(verdict), evaluator.unmatched
 
 
-def _weights(table: Table, name: str | None) -> Floats:
+def _numbers(table: Table, name: str | None, option: str) -> Floats:
     if name is None:
-        return np.ones(len(table.index))
-    return numbers(plain(table.column(name)), f"the weights column {name!r}")
+        return np.broadcast_to(1.0, len(table.index))
+    return numbers(plain(table.column(name)), f"the {option} column {name!r}")
 
 
 def _check_weights(weights: Floats, name: str | None, index: pd.Index) -> None:
@@ -133,9 +159,7 @@ def _check_weights(weights: Floats, name: str | None, index: pd.Index) -> None:
         )
 
 
-def _clusters(table: Table, name: str | None, positions: Ints) -> Ints | None:
-    if name is None:
-        return None
+def _clusters(table: Table, name: str, positions: Ints, regressed: Mask) -> Ints:
     labels = table.column(name).take(positions)
     try:
         codes, found = factorize(labels, sort=False)
@@ -143,7 +167,7 @@ def _clusters(table: Table, name: str | None, positions: Ints) -> Ints | None:
         codes, found = factorize(labels.map(repr), sort=False)
     blank = [
         code
-        for code, label in enumerate(found.tolist())
+        for code, label in enumerate(found.tolist() if found.dtype.kind == "O" else [])
         if isinstance(label, str) and not label.strip()
     ]
     if (missing := is_missing(labels) | np.isin(codes, blank)).any():
@@ -151,4 +175,6 @@ def _clusters(table: Table, name: str | None, positions: Ints) -> Ints | None:
             f"the cluster column {name!r} is missing in {count(int(missing.sum()), 'row')}, first "
             f"at index {table.index[positions[missing][0]]}. Label those rows, or remove them."
         )
+    if np.ptp(codes[regressed]) == 0:
+        raise DataError(f"the cluster column {name!r} has one value. Choose a finer one.")
     return np.asarray(codes)

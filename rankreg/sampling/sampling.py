@@ -1,32 +1,81 @@
-"""How the rows were sampled: their weights, and which of them may be dependent."""
+"""How the rows were sampled: their weights, their frequencies, and which may be dependent."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import cached_property
+from typing import Self
 
 import numpy as np
 
-from rankreg.arrays import Floats, Ints
+from rankreg.arrays import Floats, Ints, Rows, renumbered
+from rankreg.linalg import effective_rows
 
 
 @dataclass(frozen=True)
 class Sampling:
     weights: Floats
-    """Scaled to a mean of one."""
-    clusters: Ints | None = None
+    """Each row's sampling weight times its frequency, scaled to a mean of one."""
+    clusters: tuple[Ints, ...] = ()
+    """Each row's cluster, numbered from 0, in each of up to two dimensions."""
+    counts: Floats | None = None
+    """How many identical rows each row stands for, if not one."""
+
+    @cached_property
+    def size(self) -> int:
+        """The number of rows, counting every copy."""
+        return len(self.weights) if self.counts is None else int(self.counts.sum())
+
+    @property
+    def effective_size(self) -> float:
+        return effective_rows(self.weights, self.counts)
 
     @cached_property
     def units(self) -> int:
-        """The number of independent draws: clusters if there are any, or else rows."""
-        return len(self.weights) if self.clusters is None else int(self.clusters.max()) + 1
+        """The number of independent draws: rows, or the clusters of the coarser dimension."""
+        return min((int(codes.max()) + 1 for codes in self.clusters), default=self.size)
+
+    def per_copy(self, values: Floats) -> Floats:
+        return values if self.counts is None else values / self.counts
+
+    def restricted(self, rows: Rows) -> "Sampling":
+        if isinstance(rows, slice):
+            return self
+        clusters = tuple(renumbered(codes[rows]) for codes in self.clusters)
+        return Sampling(
+            self.weights[rows], clusters, None if self.counts is None else self.counts[rows]
+        )
+
+    def dimensions(self) -> list[tuple[int, Self]]:
+        """Return one-way samplings, and the sign with which the covariance of each counts.
+
+        For two-way clusters that is V(a) + V(b) - V(a and b) (Cameron, Gelbach and Miller 2011).
+        """
+        if len(self.clusters) < 2:
+            return [(1, self)]
+        first, second = self.clusters
+        both = np.unique(first * (second.max() + 1) + second, return_inverse=True)[1]
+        signed = (1, first), (1, second), (-1, both)
+        return [(sign, replace(self, clusters=(codes,))) for sign, codes in signed]
 
     def scores(self, influence: Floats) -> Floats:
-        """Turn each row's influence into scores S, one for each unit, whose covariance is S S'."""
-        if self.clusters is None:
-            return influence
-        sums = np.array([np.bincount(self.clusters, row) for row in influence])
+        """Turn each row's influence into scores S whose covariance, one-way, is S S'.
+
+        A row's influence is shared by its n copies, so its square counts 1/n times.
+        """
+        if not self.clusters:
+            return influence if self.counts is None else influence / np.sqrt(self.counts)
+        (codes,) = self.clusters
+        sums = np.array([np.bincount(codes, row) for row in influence])
         return np.asarray(sums * np.sqrt(self.units / (self.units - 1)))
 
-    def reweighted(self, factors: Floats) -> Floats:
-        """Return the rows' weights after each unit's has been multiplied by its factor."""
-        weights = self.weights * (factors if self.clusters is None else factors[self.clusters])
+    @cached_property
+    def copies(self) -> Ints:
+        """How many units each cluster or row stands for: one, unless rows have frequencies."""
+        if self.clusters or self.counts is None:
+            return np.ones(self.units, dtype=np.intp)
+        return self.counts.astype(np.intp)
+
+    def reweighted(self, drawn: Floats) -> Floats:
+        """Return the rows' weights, given the total weight that each one's `copies` have drawn."""
+        factors = drawn / self.copies
+        weights = self.weights * (factors[self.clusters[0]] if self.clusters else factors)
         return np.asarray(weights / weights.mean())

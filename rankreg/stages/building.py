@@ -73,7 +73,7 @@ class StageBuilder:
         kind = values.kind_of(series)
         order = series.cat.categories if kind == "categories" and series.cat.ordered else None
         stage = StageSource(planned, kind, order, given, columns)
-        ties = TieGroups.of(stage.keys(self.variables))
+        ties = TieGroups.of(stage.keys(self.variables), self.variables.counts)
         if ties.count == 1:
             raise DataError(
                 f"{planned.marker.value} has the same value in every row used, so it has no ranks"
@@ -144,10 +144,10 @@ def covariate_matrix(
 ) -> tuple[IndependentColumns, Floats]:
     spec = MatrixSpec.of(planned.given, True, variables, plain_label, MAX_COVARIATES)
     matrix, built = spec.build(variables)
-    if variables.rows <= 2 * len(built):
+    if variables.nobs <= 2 * len(built):
         raise DataError(
             f"too few rows: {planned.label} has {len(built):,} covariate columns, so it needs more "
-            f"than {2 * len(built):,} rows, and there are {variables.rows:,}. Use fewer covariates."
+            f"than {2 * len(built):,} rows, and there are {variables.nobs:,}. Use fewer covariates."
         )
     selection = select_columns(matrix, weights)
     return IndependentColumns(spec, built, selection), np.asarray(dense(selection.apply(matrix)))

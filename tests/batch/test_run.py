@@ -239,3 +239,18 @@ def test_a_file_s_warning_is_issued_once_and_kept_with_each_model(families):
         results = run(config({}, {"omega": 0}))
     assert len(caught) == 1
     assert all("Kept as a category" in record["warnings"][0] for record in results.values())
+
+
+def test_designs_and_their_measures(families):
+    formula = "r(child) ~ [r(father) ~ r(grandfather) + father_school] + fe(region)"
+    names = ["first_stage", "anderson_rubin", "overidentification", "fixed_effects"]
+    shared = {"cluster": ["family", "child"], "frequency": "age", "measures": names}
+    results = run(config({"formula": formula}, {}, defaults=shared))
+    m, saved = fit(formula, families, cluster=["family", "child"], frequency="age"), results["m0"]
+    assert saved["nobs"] == families.age.sum()
+    assert results["m1"]["measures"] == {}
+    tables = {name: pd.DataFrame(rows) for name, rows in saved["measures"].items()}
+    assert_allclose(tables["first_stage"].std_error, m.first_stage()["r(father)"].se())
+    assert_allclose(tables["anderson_rubin"], m.anderson_rubin())
+    assert tables["overidentification"].p_value[0] == m.overidentification().p_value
+    assert_allclose(tables["fixed_effects"].effect, m.fixed_effects()["region"])

@@ -186,7 +186,7 @@ def test_a_rank_that_the_controls_determine_gets_no_slope(families):
         ("cr(child_school) ~ cr(father_school) | age", {"grid": 9}, "grid= has no effect"),
         ("r(child) ~ age", {"ranks_from": "all"}, "no effect"),
         ("r(child | family) ~ age", {}, "small cells"),
-        ("r(child) ~ r(father) + C(g)", {}, "cluster="),
+        ("r(child) ~ r(father) + I(g + 1) + fe(g)", {}, "the fixed effects absorb them: I"),
         ("r(child) ~ r(father) + C(child_school)", {}, "each lie in one row"),
         ("r(child) ~ r(father) + age * age", {}, "multiplies age by itself"),
     ],

@@ -9,7 +9,7 @@ from numpy.testing import assert_allclose
 
 from rankreg import datasets, fit
 from rankreg.design.matrix import MatrixSpec
-from rankreg.inference import analytic
+from rankreg.inference import influence
 from tests.support import indicator, literal_ranks, reference, table
 
 
@@ -107,8 +107,8 @@ def test_sparse_matrices_and_small_blocks_change_nothing(families, monkeypatch):
     whole = fit(formula, families, weights="weight")
     expected = whole.tidy(), whole.vcov(), whole.expected_rank(0.25).tidy(), whole.compare_errors()
     monkeypatch.setattr(MatrixSpec, "_is_sparse", lambda spec: True)
-    monkeypatch.setattr(analytic, "_BLOCK", 600)
-    monkeypatch.setattr(analytic, "_KEPT", 1500)
+    monkeypatch.setattr(influence, "_BLOCK", 600)
+    monkeypatch.setattr(influence, "_KEPT", 1500)
     m = fit(formula, families, weights="weight")
     found = m.tidy(), m.vcov(), m.expected_rank(0.25).tidy(), m.compare_errors()
     for ours, theirs in zip(found, expected, strict=True):

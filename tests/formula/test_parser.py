@@ -73,7 +73,6 @@ def test_any_text_gives_a_plan_or_a_formula_error(pieces):
         ("y ~ d$x", "$", "name alone"),
         ("y ~ x \u2212 1", "\u2212", "typographic"),
         ("y ~ `x", "`", "Close the quote"),
-        ("y ~ w + [x ~ z]", "[x ~ z]", "reserved"),
         ("y ~ I(x * 1e999)", "1e999", "too large"),
         ("y ~\n  r(x) +\n  ?", "?", "backticks"),
     ],

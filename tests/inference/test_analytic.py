@@ -5,7 +5,7 @@ from scipy import sparse
 
 from rankreg import fit, linalg
 from rankreg.design.matrix import MatrixSpec
-from tests.support import weight_derivative
+from tests.support import assert_is_derivative, weight_derivative
 
 CONDITIONAL = "cr(child) ~ cr(father) | age + sex"
 ESTIMATORS = ["regression", "restricted", "restricted_regression", "reverse"]
@@ -26,14 +26,6 @@ CASES = [
     ("cr(child_school) ~ cr(father) | region", {}),
     ("r(child) ~ cr(father | age) + r(grandfather) + age", {}),
 ]
-
-
-def assert_is_derivative(estimates, data):
-    result = estimates(data)
-    psi = result._uncertainty.influence.table()
-    for row in (0, 17, data.child.idxmax(), data.father.idxmin()):
-        slope = weight_derivative(lambda other: estimates(other).coef(), data, row)
-        assert_allclose(psi[row], slope, rtol=1e-3, atol=1e-3 * psi.std(axis=0).min() + 1e-9)
 
 
 @pytest.mark.parametrize(("formula", "options"), CASES)

@@ -43,7 +43,7 @@ def test_conditional_fits_find_the_analytic_error(options, cantons):
 
 @pytest.mark.parametrize("scheme", SCHEMES)
 def test_rescaled_weights_have_variance_one(scheme):
-    plan = Resampling(Sampling(np.ones(100_000)), scheme, reps=1, m=10_000, seed=0)
+    plan = Resampling(Sampling(np.ones(100_000)), scheme, reps=1, chosen_m=10_000, seed=0)
     weights = plan.weights(draw=0)
     assert weights.min() >= 0
     assert weights.std() * plan.scale == pytest.approx(1, abs=0.02)
@@ -65,7 +65,7 @@ def test_algorithms_2_and_3_literally(cantons):
     m = fit(FORMULA, cantons, inference="bootstrap", reps=39)
     draws = []
     for number in range(39):
-        counts = m._draws.resampling.weights(number).round().astype(int)
+        counts = m._inference.resampling.weights(number).round().astype(int)
         draws.append(fit(FORMULA, cantons.loc[cantons.index.repeat(counts)]).coef() - m.coef())
     assert_allclose(m.se(), stats.iqr(draws, axis=0, scale="normal"))
     # The 95% quantile of 39 draws is the 38th.

@@ -128,7 +128,7 @@ def test_dask_workers_get_the_data_once_each(client, tmp_path):
 def test_losing_a_dask_worker_changes_no_number(die_at, client, cantons, tmp_path):
     client.wait_for_workers(2, timeout=60)
     m = fit(HEADLINE, cantons, grid=10)
-    draw = Draw(m._draws.distributions, m._draws.resampling, m._measure.statistic)
+    draw = Draw(m._inference.distributions, m._inference.resampling, m._measure.statistic)
     with joblib.parallel_config(backend="dask"):
         results = Workers().map(watched(draw, tmp_path, die_at), 60, "")
     assert (tmp_path / "killed").exists()

@@ -88,7 +88,7 @@ def test_equals_the_literal_stepdown_on_the_same_draws(seed, side, simultaneous,
     rng = np.random.default_rng(seed)
     x, root = 5 * rng.normal(size=7), rng.normal(size=(7, 3))
     cov, which = root @ root.T, sorted(which)
-    z = GaussianTest.of(x, cov, 0.95, True, 200, 0).draws * np.sqrt(cov.max())
+    z = GaussianTest.of(x, cov, 0.95, True, 200, 0, np.inf).draws * np.sqrt(cov.max())
 
     def reject(pairs):
         se = {(j, k): np.linalg.norm(root[j] - root[k]) for j, k in pairs}

@@ -6,13 +6,13 @@ from functools import cache
 import pytest
 from matplotlib import pyplot
 
-from rankreg import Fit, FormulaError, datasets, fit
+from rankreg import Fit, FormulaError, datasets, explain, fit
 from rankreg.measures.definition import MEASURES
-from rankreg.plan.backends import BACKENDS
 
 FORMULAS = {
     "ols": "child ~ 0 + canton",
     "rrr": "r(child) ~ r(father):sex",
+    "designs": "r(child) ~ [r(father) ~ educ + I(educ^2)] + sex + fe(canton)",
     "crrr": "cr(child) ~ cr(father):sex | educ + sex",
     "measurement_error": "r(log(child)) ~ me(log(father), sd=0.2) | educ",
 }
@@ -28,19 +28,21 @@ METHODS = [name for name, _ in inspect.getmembers(Fit, inspect.isfunction) if na
 
 
 @cache
-def fitted(backend):
-    options = {"reps": 20, "inference": BACKENDS[backend].inference[0]}
-    return fit(FORMULAS[backend], datasets.mobility(600), **options)
+def fitted(kind):
+    method = explain(FORMULAS[kind]).inference
+    return fit(FORMULAS[kind], datasets.mobility(600), reps=20, inference=method)
 
 
-def applies(method, backend):
+def applies(method, kind):
     if method in MEASURES:
-        return backend in MEASURES[method].backends
-    return backend != "measurement_error" or method not in {*OF_ROWS, "rank_sets"}
+        return not MEASURES[method].lacking(fitted(kind).plan)
+    if method == "rank_sets":
+        return kind not in ("measurement_error", "designs")
+    return kind != "measurement_error" or method not in OF_ROWS
 
 
 @pytest.mark.parametrize("method", METHODS)
-@pytest.mark.parametrize("backend", BACKENDS)
+@pytest.mark.parametrize("backend", FORMULAS)
 def test_a_method_works_or_says_why_not(backend, method):
     call, arguments = getattr(fitted(backend), method), ARGUMENTS.get(method, ())
     if applies(method, backend):

@@ -7,6 +7,7 @@ STUDIES = [
     "coverage",
     "conditional",
     "conditional_tables",
+    "designs",
     "measurement_error",
     "monotonicity",
     "rank_sets",

@@ -13,7 +13,6 @@ from rankreg.estimators.measurement_error.copulas import FAMILIES, Copula, log_p
 from rankreg.estimators.measurement_error.margin import Margin
 from rankreg.estimators.measurement_error.side import Side, SideFit
 from rankreg.estimators.measurement_error.size import EXACT, ROUGH, posterior_shares
-from rankreg.linalg import effective_rows
 from rankreg.memory import require_memory
 
 _STRAY = 1e-6
@@ -51,7 +50,7 @@ def _margins(
 ) -> tuple[SideFit, SideFit]:
     correlation = residual_correlation(sides, weights)
     posteriors = sides[0].posterior(weights), sides[1].posterior(weights)
-    first, second = posterior_shares(*posteriors, correlation, effective_rows(sides[0].weights))
+    first, second = posterior_shares(*posteriors, correlation, sides[0].size)
     return sides[0].fit(weights, first, tolerance), sides[1].fit(weights, second, tolerance)
 
 

@@ -60,10 +60,16 @@ class Side:
     """Zero for a variable that is measured exactly."""
     reliability: float | None = None
     life_cycle: LifeCycle | None = None
+    frequencies: Floats | None = None
 
     @property
     def is_estimated(self) -> bool:
         return self.sd is None and self.reliability is None
+
+    @cached_property
+    def size(self) -> float:
+        """The effective number of rows."""
+        return effective_rows(self.weights, self.frequencies)
 
     def adjusted(self, weights: Floats) -> tuple[Floats, Floats]:
         """Return the values as at the reference age, and each age's factor."""
@@ -84,7 +90,7 @@ class Side:
         return (self.adjusted(weights)[0] - mean @ self.columns) / scale
 
     def counts(self, weights: Floats) -> Floats:
-        return np.asarray(weights / weights.sum() * effective_rows(self.weights))
+        return np.asarray(weights / weights.sum() * self.size)
 
     def stated_sd(self, weights: Floats) -> float:
         """Return the error's size as the formula gives it, in the variable's own units."""
@@ -99,9 +105,9 @@ class Side:
         """Test that the covariates leave the spread of the residuals alone, as Glejser does."""
         sizes, shares = np.abs(self.standardised(self.weights)), self.weights / self.weights.sum()
         explained = np.sum((self.columns[1:] @ (shares * sizes)) ** 2) / np.cov(
-            sizes, aweights=shares
+            sizes, aweights=shares, ddof=0
         )
-        return float(special.chdtrc(len(self.columns) - 1, effective_rows(shares) * explained))
+        return float(special.chdtrc(len(self.columns) - 1, self.size * explained))
 
     def _likelihood(self, weights: Floats, share: float) -> Likelihood:
         sd = max(np.sqrt(share), SMALLEST_SD)
@@ -128,7 +134,9 @@ class Side:
     def _signs(self) -> Floats:
         # Random signs turn a draw's weights into a normal number. Each side has signs of its own.
         rng = generator(self.seed, "prior", self.number)
-        return np.asarray(rng.choice([-1.0, 1.0], len(self.values)) / np.linalg.norm(self.weights))
+        return np.asarray(
+            rng.choice([-1.0, 1.0], len(self.values)) * np.sqrt(self.size) / self.weights.sum()
+        )
 
     def posterior(self, weights: Floats) -> Posterior:
         """Return the posterior of the error's share of the variance, from this side alone.

@@ -1,14 +1,12 @@
-"""Standard errors from the influence function: psi_i = n w_i d(estimate)/d(w_i)."""
+"""The influence function, from which analytic errors come: psi_i = n w_i d(estimate)/d(w_i)."""
 
 from collections.abc import Callable, Iterable
 from dataclasses import dataclass, replace
 from functools import cache, cached_property
 
 import numpy as np
-from scipy import special
 
 from rankreg.arrays import Floats, Matrix, blocks
-from rankreg.inference import Wald, normal
 from rankreg.linalg import dense
 from rankreg.memory import require_memory
 from rankreg.sampling.sampling import Sampling
@@ -80,7 +78,9 @@ class Influence:
         require_memory(count * self.rows, what, "se() and vcov() do without it.")
         result = np.empty((count, self.rows))
         for block in blocks(count, self.rows, _BLOCK):
-            result[block] = self.rows * self._by_row(_unit_rows(block, count), part)
+            result[block] = self.sampling.size * self.sampling.per_copy(
+                self._by_row(_unit_rows(block, count), part)
+            )
         return result.T
 
     def covariance(self, contrast: Floats, part: Part | None = None) -> Floats:
@@ -88,22 +88,24 @@ class Influence:
             pieces = (some[block] for block in blocks(len(some), self.rows, _BLOCK))
             return np.vstack([self.sampling.scores(self._by_row(own, part)) for own in pieces])
 
-        return _covariance(scores, contrast, self.sampling.units)
+        return _covariance(scores, contrast, len(self.sampling.copies))
 
     def unclustered(self) -> "Influence":
-        return replace(self, sampling=replace(self.sampling, clusters=None))
+        return replace(self, sampling=replace(self.sampling, clusters=()))
 
     @cached_property
     def variances(self) -> Floats:
         """Three rows: each estimate's variance, the same without clusters, and that of H1 alone."""
         count = len(self.value.values)
-        result = np.empty((3, count))
+        result, rows = np.empty((3, count)), self.unclustered().sampling
+        squares = rows.per_copy(rows.weights**2)[self.ranked.rows]
         for block in blocks(count, self.rows, _BLOCK):
             sums = _summed(self.value.partials(_unit_rows(block, count)))
-            result[2, block] = (sums[None] * sums[None]) @ self.ranked.weights**2
+            result[2, block] = (sums[None] * sums[None]) @ squares
             by_row = _derivative(self.ranked, sums, block.stop - block.start)
-            by_unit = self.sampling.scores(by_row)
-            result[:2, block] = np.vecdot(by_unit, by_unit), np.vecdot(by_row, by_row)
+            for place, sampling in enumerate((self.sampling, rows)):
+                scores = sampling.scores(by_row)
+                result[place, block] = np.vecdot(scores, scores)
         return result
 
     def bias(self, contrast: Floats) -> Floats:
@@ -116,47 +118,9 @@ class Influence:
         return result
 
     def _excess(self, stage: RankStage) -> Floats:
-        weights = self.ranked.all_weights
-        if self.sampling.clusters is not None:
+        weights = self.sampling.per_copy(self.ranked.all_weights)
+        for codes in self.sampling.clusters:
             # Siblings share a father, so each of them brings the weight of all to his rank.
-            together = stage.ranks.ties.within(self.sampling.clusters)
-            weights = together.totals(weights)[together.group]
+            together = stage.ranks.ties.within(codes)
+            weights = together.totals(self.ranked.all_weights)[together.group]
         return stage.ranks.excess(weights)[stage.rows]
-
-
-@dataclass(frozen=True)
-class Analytic:
-    influence: Influence
-    seed: int
-
-    @cached_property
-    def _vcov(self) -> Floats:
-        count = len(self.influence.value.values)
-        normal.require_covariance_memory(count)
-        return self.covariance(np.eye(count))
-
-    def se(self) -> Floats:
-        return np.asarray(np.sqrt(self.influence.variances[0]))
-
-    def vcov(self) -> Floats:
-        return self._vcov
-
-    def covariance(self, contrast: Floats) -> Floats:
-        return self.influence.covariance(contrast)
-
-    def p_values(self, statistics: Floats) -> Floats:
-        return np.asarray(2 * special.ndtr(-np.abs(statistics)))
-
-    def critical_values(self, level: float, simultaneous: bool) -> Floats:
-        one = (
-            normal.sup_t(self._vcov, level, self.seed) if simultaneous else normal.two_sided(level)
-        )
-        return np.full(len(self.se()), one)
-
-    def wald(self, contrast: Floats, gap: Floats) -> Wald:
-        return normal.wald(self.covariance(contrast), gap)
-
-    def describe(self) -> str:
-        if not self.influence.ranked.stages:
-            return "Eicker-White errors; z tests"
-        return "analytic (H1 + H2 + H3); z tests"

@@ -1,0 +1,79 @@
+"""Two-stage least squares, with ranks anywhere among its outcome, regressors and instruments."""
+
+from collections.abc import Iterator
+from dataclasses import dataclass
+from functools import cached_property
+
+from scipy import sparse
+
+from rankreg import linalg
+from rankreg.arrays import Floats, Matrix
+from rankreg.design.absorption import Absorption
+from rankreg.design.design import Design, DesignValues
+from rankreg.estimators.least_squares import ProjectedFit, solve
+from rankreg.stages.stage import Ranked
+from rankreg.statistic import Partial
+
+
+@dataclass(frozen=True)
+class TwoStageLeastSquares:
+    """The coefficients b that solve sum_j w_j P' Q_j (y_j - X_j' b) = 0.
+
+    Q holds the instruments, controls included, and P is the least-squares fit of X on Q.
+    """
+
+    design: Design
+
+    def __call__(self, ranked: Ranked) -> "TwoStageFit":
+        data, weights = DesignValues.of(self.design, ranked.ranks), ranked.weights
+        absorption = Absorption(self.design.absorbed, weights)
+        x, q = absorption.within(data.matrix), absorption.within(data.instruments.matrix)
+        first, upper = linalg.regress_columns(x, q, weights)
+        predicted = q @ (sparse.csc_array(first) if sparse.issparse(q) else first)
+        solved = solve(predicted, absorption.within(data.outcome), weights)
+        return TwoStageFit(data, ranked, absorption, *solved, predicted, x, q, first, upper)
+
+
+@dataclass(frozen=True)
+class TwoStageFit(ProjectedFit):
+    regressors: Matrix
+    instruments: Matrix
+    """Like the regressors, these are net of any fixed effects."""
+    first: Floats
+    """P, as instruments by regressors."""
+    first_upper: Floats
+
+    @property
+    def net_regressors(self) -> Matrix:
+        return self.regressors
+
+    @cached_property
+    def _misfit(self) -> tuple[Floats, Floats]:
+        """The residuals' regression on the instruments: its coefficients, and fitted values."""
+        moments = self.instruments.T @ (self.ranked.weights * self.residuals)
+        coefficients = linalg.solve_normal(self.first_upper, moments)
+        return coefficients, self.instruments @ coefficients
+
+    def partials(self, contrast: Floats) -> Iterator[Partial]:
+        """Differentiate both stages.
+
+        The terms in the misfit come from P. They vanish with as many instruments as regressors,
+        but not with more, if effects differ between people (Lee 2018, JBES 36(3)).
+        """
+        weights, stages, (coefficients, misfit) = (
+            self.ranked.weights,
+            self.ranked.stages,
+            self._misfit,
+        )
+        bread = linalg.solve_normal(self.upper, contrast.T).T
+        projected = linalg.dense(linalg.combine(bread, self.columns))
+        unexplained = linalg.dense(linalg.combine(bread, self.regressors)) - projected
+        yield Partial("H1", projected * self.residuals + unexplained * misfit)
+        yield from self.through_residuals(projected * weights)
+        for stage, moved in self.data.combined_derivatives(bread):
+            yield Partial("H3", moved * (weights * misfit), stages[stage])
+        instruments = self.data.instruments
+        for stage, moved in instruments.combined_derivatives(bread @ self.first.T):
+            yield Partial("H3", moved * (weights * (self.residuals - misfit)), stages[stage])
+        for stage, slope in instruments.slopes(coefficients).items():
+            yield Partial("H3", unexplained * (weights * slope), stages[stage])

@@ -1,0 +1,131 @@
+"""Uncertainty that follows from a covariance alone, through the normal or the t distribution."""
+
+from abc import ABC, abstractmethod
+from collections.abc import Sequence
+from dataclasses import dataclass
+from functools import cached_property
+
+import numpy as np
+
+from rankreg.arrays import Floats, Mask
+from rankreg.inference import Uncertainty, Wald, normal
+from rankreg.inference.influence import Influence
+from rankreg.inference.resampler import Resampler
+from rankreg.statistic import Statistic
+
+
+@dataclass(frozen=True)
+class FromCovariance(ABC):
+    count: int
+    """The number of estimates."""
+    df: float
+    """The degrees of freedom of t tests. Infinity stands for z tests."""
+    seed: int
+
+    @abstractmethod
+    def se(self) -> Floats: ...
+
+    @abstractmethod
+    def covariance(self, contrast: Floats) -> Floats: ...
+
+    @abstractmethod
+    def _method(self) -> str: ...
+
+    @cached_property
+    def _vcov(self) -> Floats:
+        normal.require_covariance_memory(self.count)
+        return self.covariance(np.eye(self.count))
+
+    def vcov(self) -> Floats:
+        return self._vcov
+
+    def p_values(self, statistics: Floats) -> Floats:
+        return normal.p_values(statistics, self.df)
+
+    def critical_values(self, level: float, simultaneous: bool) -> Floats:
+        if simultaneous:
+            return np.full(self.count, normal.sup_t(self._vcov, level, self.seed, self.df))
+        return np.full(self.count, normal.two_sided(level, self.df))
+
+    def wald(self, contrast: Floats, gap: Floats) -> Wald:
+        return normal.wald(self.covariance(contrast), gap, self.df)
+
+    def describe(self) -> str:
+        tests = (
+            "z tests" if np.isinf(self.df) else f"t tests with {self.df:,.0f} degrees of freedom"
+        )
+        return f"{self._method()}; {tests}"
+
+
+@dataclass(frozen=True)
+class Analytic(FromCovariance):
+    influence: Influence
+    inflation: float
+    """A factor on the covariance, for the degrees of freedom that many coefficients use up."""
+
+    def se(self) -> Floats:
+        return np.asarray(np.sqrt(self.inflation * self.influence.variances[0]))
+
+    def covariance(self, contrast: Floats) -> Floats:
+        return self.inflation * self.influence.covariance(contrast)
+
+    def _method(self) -> str:
+        text = "analytic (H1 + H2 + H3)" if self.influence.ranked.stages else "Eicker-White errors"
+        if self.inflation > 1:
+            text += f", with variances times {self.inflation:.2f} for the many coefficients"
+        return text
+
+
+@dataclass(frozen=True)
+class Jackknife(FromCovariance):
+    """V = (G - 1) / G sum_g (b_g - b)(b_g - b)', where b_g leaves out unit g and ranks again."""
+
+    resampler: Resampler
+    statistic: Statistic
+    estimate: Floats
+    labels: Sequence[object]
+    wanted: Mask
+
+    @cached_property
+    def _scores(self) -> Floats:
+        sampling = self.resampler.resampling.sampling
+        gaps = self.resampler.run(self.statistic, self.labels, self.wanted) - self.estimate
+        return np.asarray(gaps.T * np.sqrt(sampling.copies * (1 - 1 / sampling.units)))
+
+    def se(self) -> Floats:
+        return np.asarray(np.linalg.norm(self._scores, axis=1))
+
+    def covariance(self, contrast: Floats) -> Floats:
+        scores = contrast @ np.nan_to_num(self._scores)
+        return np.asarray(scores @ scores.T)
+
+    def _method(self) -> str:
+        return (
+            f"jackknife of {'clusters' if self.resampler.resampling.sampling.clusters else 'rows'}"
+        )
+
+
+@dataclass(frozen=True)
+class TwoWay(FromCovariance):
+    """V(a) + V(b) - V(a and b), with any negative eigenvalue set to zero."""
+
+    parts: tuple[tuple[int, Uncertainty], ...]
+
+    @cached_property
+    def _summed(self) -> tuple[Floats, Floats]:
+        """The covariance as it is summed, and without its negative eigenvalues."""
+        return normal.signed_sum([(sign, np.nan_to_num(own.vcov())) for sign, own in self.parts])
+
+    def se(self) -> Floats:
+        is_lacking = np.isnan(sum(own.se() for _, own in self.parts))
+        return np.where(is_lacking, np.nan, np.sqrt(np.diag(self._summed[1])))
+
+    def covariance(self, contrast: Floats) -> Floats:
+        return np.asarray(contrast @ self._summed[1] @ contrast.T)
+
+    def _method(self) -> str:
+        text = f"{self.parts[0][1].describe().split(';')[0]}, two-way"
+        summed, mended = self._summed
+        if not np.allclose(np.diag(summed), np.diag(mended), rtol=1e-3, atol=0):
+            text += ", with the covariance's negative eigenvalues set to zero"
+        return text

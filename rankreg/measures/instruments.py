@@ -1,0 +1,145 @@
+"""What a fit with instruments adds: its first stages, and two tests built on its reduced forms."""
+
+from collections.abc import Iterator
+from dataclasses import dataclass
+from itertools import pairwise
+
+import numpy as np
+import pandas as pd
+from scipy import linalg
+
+from rankreg.arrays import Floats, Ints
+from rankreg.checks import number
+from rankreg.design.design import Outcome
+from rankreg.design.layout import of_terms
+from rankreg.errors import FormulaError
+from rankreg.estimators.least_squares import LeastSquares
+from rankreg.estimators.linear import LinearFit
+from rankreg.estimators.two_stage import TwoStageFit
+from rankreg.inference import Uncertainty, normal
+from rankreg.measures.definition import LINEAR, Measure, measure
+from rankreg.model import RankedModel
+from rankreg.model.first_stage import first_stage_models
+from rankreg.stages.stage import Ranked
+from rankreg.statistic import Partial
+
+
+@measure(LINEAR, needs="instruments")
+def first_stage(model: RankedModel) -> dict[str, RankedModel]:
+    return first_stage_models(model)
+
+
+@dataclass(frozen=True)
+class ReducedForms:
+    """The coefficients of the excluded instruments, in one regression after another."""
+
+    regressions: tuple[LeastSquares, ...]
+    excluded: Ints
+
+    def __call__(self, ranked: Ranked) -> "ReducedFormsValue":
+        return ReducedFormsValue(tuple(own(ranked) for own in self.regressions), self.excluded)
+
+
+@dataclass(frozen=True)
+class ReducedFormsValue:
+    fits: tuple[LinearFit, ...]
+    excluded: Ints
+
+    @property
+    def values(self) -> Floats:
+        return np.concatenate([fit.values[self.excluded] for fit in self.fits])
+
+    def partials(self, contrast: Floats) -> Iterator[Partial]:
+        for fit, part in zip(self.fits, np.split(contrast, len(self.fits), axis=1), strict=True):
+            whole = np.zeros((len(part), len(fit.solution)))
+            whole[:, self.excluded] = part
+            yield from fit.partials(whole)
+
+
+def _places(model: RankedModel) -> tuple[Ints, Ints]:
+    """Return the endogenous columns among the regressors, and the excluded instruments."""
+    plan, layout = model.plan, model.layout
+    assert layout.instruments is not None
+    endogenous = of_terms(layout.columns.kept, plan.endogenous)
+    excluded = of_terms(layout.instruments.kept, plan.instruments)
+    return np.flatnonzero(endogenous), np.flatnonzero(excluded)
+
+
+def _reduced_forms(model: RankedModel, outcomes: list[Outcome]) -> Measure:
+    design, excluded, columns = model.layout.design, _places(model)[1], model.layout.instruments
+    assert columns is not None
+    regressions = tuple(LeastSquares(design.reduced_form(outcome)) for outcome in outcomes)
+    names = pd.Index([columns.kept[place].name for place in excluded] * len(outcomes))
+    return Measure(
+        "Reduced forms", names, ReducedForms(regressions, excluded), inflation=model.inflation
+    )
+
+
+@measure(LINEAR, needs="instruments")
+def overidentification(model: RankedModel) -> tuple[Measure, Floats]:
+    """Return the residuals' regression on the instruments, and the contrasts that should be zero.
+
+    Those are the contrasts that no change in the endogenous coefficients could bring to zero.
+    """
+    (endogenous, excluded), fit, design = _places(model), model.fit, model.layout.design
+    assert isinstance(fit, TwoStageFit)
+    if len(excluded) == len(endogenous):
+        raise FormulaError(
+            "there is nothing to test: that takes more instruments than endogenous terms"
+        )
+    residual = design.outcome.plus(design.regressors, -fit.solution)
+    # On the scale of the instruments' own sizes, their units cannot matter.
+    sizes = np.linalg.norm(fit.first_upper[:, excluded], axis=0)
+    moved = sizes[:, None] * fit.first[np.ix_(excluded, endogenous)]
+    contrasts = np.linalg.qr(moved, mode="complete")[0][:, len(endogenous) :].T * sizes
+    return _reduced_forms(model, [residual]), contrasts
+
+
+@measure(LINEAR, needs="instruments", level=number(0, 1, ends=False))
+def anderson_rubin(model: RankedModel, level: float) -> Measure:
+    """Return the reduced forms of the outcome, and then of the endogenous regressor."""
+    design, endogenous = model.layout.design, _places(model)[0]
+    if len(endogenous) > 1:
+        raise FormulaError(
+            "anderson_rubin() takes one endogenous coefficient, and this fit has "
+            f"{len(endogenous)}. "
+            "For one group, fit it with subset= and ranks_from='all'."
+        )
+    regressor = Outcome().plus(design.regressors.select(endogenous), np.ones(1))
+    return _reduced_forms(model, [design.outcome, regressor])
+
+
+def accepted_slopes(values: Floats, errors: Uncertainty, level: float) -> list[tuple[float, float]]:
+    """Return every b at which a Wald test accepts that y - b x is unrelated to the instruments.
+
+    Its coefficients are g = g_y - b g_x, with a covariance V that is quadratic in b. The set ends
+    where g' V^-1 g equals the critical value c, which is where c V - g g' is singular.
+    """
+    count, vcov = len(values) // 2, errors.covariance(np.eye(len(values)))
+    scale = np.sqrt(np.diag(vcov))
+    scale = np.where(scale > 0, scale, scale.max())
+    # The instruments are put on one scale, and b in units of a typical ratio of the two errors.
+    unit = float(np.median(scale[:count] / scale[count:]))
+    scale = np.concatenate([scale[:count], scale[:count] / unit])
+    critical = normal.critical_wald(level, count, errors.df)
+    form = (critical * vcov - np.outer(values, values)) / np.outer(scale, scale)
+    yy, xx, mixed = form[:count, :count], form[count:, count:], form[:count, count:]
+    mixed = mixed + mixed.T
+    zero, one = np.zeros((count, count)), np.eye(count)
+    roots = linalg.eigvals(
+        np.block([[zero, one], [-yy, mixed]]), np.block([[one, zero], [zero, xx]])
+    )
+    ends = np.unique(roots[np.isfinite(roots) & (roots.imag == 0)].real).tolist()
+    result: list[tuple[float, float]] = []
+    for low, high in pairwise([-np.inf, *ends, np.inf]):
+        b = _between(low, high)
+        if np.linalg.eigvalsh(yy - b * mixed + b * b * xx)[0] >= 0:
+            start = result.pop()[0] if result and result[-1][1] == low * unit else low * unit
+            result.append((start, high * unit))
+    return result
+
+
+def _between(low: float, high: float) -> float:
+    if np.isinf(low):
+        return 0.0 if np.isinf(high) else high - 1 - abs(high)
+    return low + 1 + abs(low) if np.isinf(high) else (low + high) / 2

@@ -1,0 +1,51 @@
+"""The first stages of a model with instruments, as models of their own on the same ranks."""
+
+from dataclasses import replace
+
+import numpy as np
+
+from rankreg.design.design import Outcome
+from rankreg.design.layout import Layout, slope_groups
+from rankreg.estimators.least_squares import LeastSquares
+from rankreg.formula.parser import parse_formula
+from rankreg.formula.terms import term_text
+from rankreg.formula.tree import Name, Node
+from rankreg.model.lone_levels import lone_levels
+from rankreg.model.ranked import RankedModel
+from rankreg.model.strength import Endogenous
+from rankreg.plan.plan import Plan
+
+
+def first_stage_models(model: RankedModel) -> dict[str, RankedModel]:
+    by_term = Endogenous.of(model.plan, model.layout).by_term
+    return {name: _first_stage(model, name, places) for name, places in by_term.items()}
+
+
+def _first_stage(model: RankedModel, name: str, places: list[int]) -> RankedModel:
+    layout, ranked, columns = model.layout, model.distributions, model.layout.instruments
+    assert columns is not None
+    # A dummy or a product has no expression of its own, so its name stands for it.
+    factors = [node for node in layout.columns.spec.factors if model.plan.label(node) == name]
+    plan = _plan(model, factors[0] if factors else Name(name))
+    combination = np.zeros(len(model.fit.solution))
+    combination[places] = 1
+    design = layout.design.reduced_form(Outcome().plus(layout.design.regressors, combination))
+    groups = slope_groups(plan, design.regressors, model.variables)
+    own, estimator = Layout(design, columns, groups, layout.absorbed, None), LeastSquares(design)
+    lone = lone_levels(own, model.variables, ranked, model.rows.of_regression.clusters)
+    return replace(
+        model, plan=plan, layout=own, estimator=estimator, fit=estimator(ranked), lone=lone
+    )
+
+
+def _plan(model: RankedModel, response: Node) -> Plan:
+    plan, columns = model.plan, model.layout.instruments
+    assert columns is not None
+    terms = tuple(term for term in columns.spec.terms if term not in columns.implied)
+    words = [*map(term_text, terms), *(f"fe({term_text(term)})" for term in plan.absorbed)]
+    if not columns.spec.intercept:
+        words.insert(0, "0")
+    given = parse_formula(plan.formula).given
+    formula = f"{response} ~ {' + '.join(words)}" + (f" | {given}" if given else "")
+    plain = replace(plan, endogenous=(), instruments=(), bracketed=(), offsets=(), warnings=())
+    return replace(plain, formula=formula, response=response, terms=terms)

@@ -1,0 +1,113 @@
+"""The strength of instruments: a robust first-stage F that allows for the ranking."""
+
+from collections.abc import Sequence
+from dataclasses import dataclass
+
+import numpy as np
+
+from rankreg.arrays import Floats
+from rankreg.design.design import Outcome
+from rankreg.design.layout import Layout, of_terms
+from rankreg.design.matrix import Column
+from rankreg.estimators.least_squares import LeastSquares
+from rankreg.estimators.two_stage import TwoStageFit
+from rankreg.formula.terms import factors_of
+from rankreg.formula.tree import Node
+from rankreg.inference import normal
+from rankreg.inference.influence import Influence
+from rankreg.plan.plan import Plan
+from rankreg.sampling.sampling import Sampling
+
+
+@dataclass(frozen=True)
+class Strength:
+    name: str
+    """The endogenous coefficient."""
+    f: float
+
+
+@dataclass(frozen=True)
+class Endogenous:
+    """The endogenous columns and the excluded instruments, sorted by term and by group."""
+
+    by_term: dict[str, list[int]]
+    """The regressors' columns that add up to each endogenous variable, one for each group."""
+    group_of: dict[int, str]
+    instruments: dict[str, list[int]]
+    """Each group's columns among the instruments."""
+
+    @classmethod
+    def of(cls, plan: Plan, layout: Layout) -> "Endogenous":
+        assert layout.instruments is not None
+        inside = _numbered(layout.columns.kept, plan.endogenous)
+        excluded = _numbered(layout.instruments.kept, plan.instruments)
+        every = [dict(column.parts) for column in (*inside.values(), *excluded.values())]
+        groups = [
+            node
+            for node, factor in layout.columns.spec.factors.items()
+            if factor.levels
+            and node not in factors_of(plan.bracketed)
+            and all(node in own for own in every)
+        ]
+        result = cls({}, {}, {})
+        for place, column in inside.items():
+            name, result.group_of[place] = _split_name(column, groups)
+            result.by_term.setdefault(name, []).append(place)
+        for place, column in excluded.items():
+            result.instruments.setdefault(_split_name(column, groups)[1], []).append(place)
+        return result
+
+
+def _numbered(columns: Sequence[Column], terms: Sequence[tuple[Node, ...]]) -> dict[int, Column]:
+    return {place: columns[place] for place in np.flatnonzero(of_terms(columns, terms)).tolist()}
+
+
+def _split_name(column: Column, groups: Sequence[Node]) -> tuple[str, str]:
+    """Return a column's name without its group, and the name of its group."""
+    named = dict(zip([node for node, _ in column.parts], column.names, strict=True))
+    group = ":".join(named.pop(node) for node in groups)
+    return ":".join(named.values()), group
+
+
+def strengths(
+    plan: Plan, layout: Layout, fit: TwoStageFit, sampling: Sampling, inflation: float
+) -> list[Strength]:
+    """With several endogenous terms, each F is for what the others leave of one of them.
+
+    That is the conditional F of Sanderson and Windmeijer (2016). Otherwise one strong instrument
+    would make every first stage look strong.
+    """
+    sorted_columns, result = Endogenous.of(plan, layout), []
+    for places in sorted_columns.by_term.values():
+        outcome = Outcome().plus(layout.design.regressors, _net_of_others(fit, places))
+        first = LeastSquares(layout.design.reduced_form(outcome))(fit.ranked)
+        parts = [(sign, Influence(fit.ranked, first, own)) for sign, own in sampling.dimensions()]
+        for place in places:
+            own = sorted_columns.instruments[sorted_columns.group_of[place]]
+            contrast = np.zeros((len(own), len(first.values)))
+            contrast[np.arange(len(own)), own] = 1
+            vcov = normal.signed_sum([(sign, part.covariance(contrast)) for sign, part in parts])[1]
+            df = max(len(own) - len(sorted_columns.by_term) + 1, 1)
+            f = _wald(first.values[own], inflation * vcov) / df
+            result.append(Strength(layout.columns.kept[place].name, f))
+    return result
+
+
+def _net_of_others(fit: TwoStageFit, places: list[int]) -> Floats:
+    """Return the combination of regressors that the instrumented other columns leave of these."""
+    combination = np.zeros(len(fit.solution))
+    combination[places] = 1
+    others = combination == 0
+    scale = np.linalg.norm(fit.upper[:, others], axis=0)
+    explained = np.linalg.lstsq(fit.upper[:, others] / scale, fit.upper @ combination)[0]
+    combination[others] = -explained / scale
+    return combination
+
+
+def _wald(values: Floats, vcov: Floats) -> float:
+    """Unlike a test, this must not fail where the covariance is singular."""
+    z = normal.ratios(values, np.sqrt(np.diag(vcov)))
+    if not np.isfinite(z).all():
+        return np.inf
+    variances, axes = normal.principal_axes(vcov)
+    return float(np.sum((axes.T @ z) ** 2 / variances))

@@ -1,0 +1,120 @@
+"""Coverage with fixed effects, instruments, two-way clusters and few clusters."""
+
+import warnings
+from functools import partial
+
+import numpy as np
+import pandas as pd
+
+from rankreg import fit
+from tests.studies.coverage import gaussian
+from tests.studies.runner import generator, show, spearman_of_normal
+
+N, SAMPLES, POPULATION = 1000, 2000, 2_000_000
+
+
+def small_groups(rng, n, size, c=0.6):
+    """Each group shifts both variables. The second factor has 20 levels, and no effect."""
+    g = np.arange(n) // size
+    shifts = 0.7 * gaussian(rng, n, 0.5).to_numpy()[g]
+    return (gaussian(rng, n, c) + shifts).assign(g=g, t=rng.integers(20, size=n))
+
+
+def instrumented(rng, n, strength=0.6, spread=0.0):
+    """A confounder moves both sides. With `spread`, the effect differs with v."""
+    z, v, u, e, f = rng.standard_normal((5, n))
+    x = strength * (z + v) + u + e
+    y = (0.5 + spread * (v > 0)) * x + u + f
+    return pd.DataFrame({"y": y, "x": x, "z": z, "v": v, "g": np.arange(n) // 10})
+
+
+def crossed(rng, side):
+    a, b = np.divmod(np.arange(side**2), side)
+    shared = gaussian(rng, side, 0.5).to_numpy()[a] + gaussian(rng, side, 0.5).to_numpy()[b]
+    return (gaussian(rng, side**2, 0.5) + 0.5 * shared).assign(a=a, b=b)
+
+
+def unequal(rng, clusters):
+    """The largest cluster is about ten times the smallest. Each holds a fifth of the variance."""
+    sizes = np.exp(np.linspace(0, 2.3, clusters))
+    c = rng.choice(clusters, size=N, p=sizes / sizes.sum())
+    return (gaussian(rng, N, 0.5) + 0.5 * gaussian(rng, clusters, 0.5).to_numpy()[c]).assign(c=c)
+
+
+FE, IV, OVER = "r(y) ~ r(x) + fe(g)", "r(y) ~ [r(x) ~ r(z)]", "r(y) ~ [r(x) ~ r(z) + v]"
+SLOPES = [
+    ("`fe`, groups of 2", partial(small_groups, size=2), FE, {}),
+    ("`fe`, groups of 2, strong dependence", partial(small_groups, size=2, c=0.9), FE, {}),
+    ("`fe`, groups of 2, clustered by group", partial(small_groups, size=2), FE, {"cluster": "g"}),
+    ("`fe`, groups of 5", partial(small_groups, size=5), FE, {}),
+    ("`fe`, groups of 5, and a second factor", partial(small_groups, size=5), FE + " + fe(t)", {}),
+    ("One ranked instrument", instrumented, IV, {}),
+    ("Two instruments", instrumented, OVER, {}),
+    ("Two instruments, effects that differ", partial(instrumented, spread=1), OVER, {}),
+    ("One instrument, and `fe`", instrumented, IV + " + fe(g)", {}),
+]
+
+
+def holds(model, truth):
+    lower, upper = model.confint().iloc[-1]
+    return lower <= truth <= upper
+
+
+def slope_cell(runner, name, draw, formula, options):
+    truth = (
+        fit(formula, draw(generator("population"), POPULATION), inference="none").coef().iloc[-1]
+    )
+    hits = runner.repeat(
+        name, SAMPLES, lambda rng: holds(fit(formula, draw(rng, N), **options), truth)
+    )
+    return [name, f"{truth:.3f}", f"{hits.mean():.1%}"]
+
+
+def weak_cell(runner, name, strength, formula):
+    """With no effect of x on y, the slope between the ranks is zero at any strength."""
+
+    def experiment(rng):
+        data = instrumented(rng, N, strength)
+        m = fit(formula, data.assign(y=data.y - 0.5 * data.x))
+        rejects = m.overidentification().p_value < 0.05 if formula == OVER else np.nan
+        return [holds(m, 0), any(low <= 0 <= high for low, high in m.anderson_rubin()), rejects]
+
+    shares = runner.repeat(name, SAMPLES, experiment).mean(axis=0)
+    return [name, *("" if np.isnan(share) else f"{share:.1%}" for share in shares)]
+
+
+def cluster_cell(runner, name, draw, cluster):
+    def experiment(rng):
+        m = fit("r(y) ~ r(x)", draw(rng), cluster=cluster)
+        return [holds(own, spearman_of_normal(0.5)) for own in (m, m.update(inference="jackknife"))]
+
+    return [
+        name,
+        *(f"{share:.1%}" for share in runner.repeat(name, SAMPLES, experiment).mean(axis=0)),
+    ]
+
+
+WEAK = [
+    ("One useless instrument", 0, IV),
+    ("Two useless instruments", 0, OVER),
+    ("Two weak instruments", 0.07, OVER),
+    ("Two strong instruments", 0.6, OVER),
+]
+CLUSTERS = [
+    ("10 unequal clusters", partial(unequal, clusters=10), "c"),
+    ("20 unequal clusters", partial(unequal, clusters=20), "c"),
+    ("Two-way, 30 by 30", partial(crossed, side=30), ["a", "b"]),
+    ("Two-way, 60 by 60", partial(crossed, side=60), ["a", "b"]),
+]
+
+
+def main(runner):
+    warnings.simplefilter("ignore")
+    show("Slopes", ["Design", "Truth", "Coverage"], [slope_cell(runner, *cell) for cell in SLOPES])
+    headers = ["Design", "Usual interval", "Anderson-Rubin", "Overidentification rejects"]
+    show("Weak instruments", headers, [weak_cell(runner, *cell) for cell in WEAK])
+    show(
+        "Clusters",
+        ["Design", "Analytic", "Jackknife"],
+        [cluster_cell(runner, *c) for c in CLUSTERS],
+    )
