@@ -61,18 +61,35 @@ class FromCovariance(ABC):
 class Analytic(FromCovariance):
     influence: Influence
     inflation: float
-    """A factor on the covariance, for the degrees of freedom that many coefficients use up."""
+    """A factor for the degrees of freedom that many coefficients use up."""
+
+    def _factors(self, contrast: Floats, variances: Floats) -> Floats:
+        """Only the residuals shrink, so the corrections' own variance needs no inflation."""
+        of_ranks = self.influence.correction_variances(contrast)
+        shares = normal.ratios(np.maximum(variances - of_ranks, 0), variances)
+        return np.asarray(np.sqrt(1 + (self.inflation - 1) * shares))
+
+    @cached_property
+    def _se(self) -> Floats:
+        variances = self.influence.variances[0]
+        if self.inflation == 1:
+            return np.asarray(np.sqrt(variances))
+        return np.asarray(np.sqrt(variances) * self._factors(np.eye(self.count), variances))
 
     def se(self) -> Floats:
-        return np.asarray(np.sqrt(self.inflation * self.influence.variances[0]))
+        return self._se
 
     def covariance(self, contrast: Floats) -> Floats:
-        return self.inflation * self.influence.covariance(contrast)
+        vcov = self.influence.covariance(contrast)
+        if self.inflation == 1:
+            return vcov
+        factors = self._factors(contrast, np.diag(vcov))
+        return np.asarray(vcov * np.outer(factors, factors))
 
     def _method(self) -> str:
         text = "analytic (H1 + H2 + H3)" if self.influence.ranked.stages else "Eicker-White errors"
         if self.inflation > 1:
-            text += f", with variances times {self.inflation:.2f} for the many coefficients"
+            text += ", widened for the degrees of freedom of many coefficients"
         return text
 
 

@@ -90,6 +90,15 @@ class Influence:
 
         return _covariance(scores, contrast, len(self.sampling.copies))
 
+    def correction_variances(self, contrast: Floats) -> Floats:
+        """Return the variance of H2 + H3 alone, for each contrast."""
+        result = np.empty(len(contrast))
+        for block in blocks(len(contrast), self.rows, _BLOCK):
+            sums = _summed(own for own in self.value.partials(contrast[block]) if own.stage)
+            scores = self.sampling.scores(_derivative(self.ranked, sums, block.stop - block.start))
+            result[block] = np.vecdot(scores, scores)
+        return result
+
     def unclustered(self) -> "Influence":
         return replace(self, sampling=replace(self.sampling, clusters=()))
 

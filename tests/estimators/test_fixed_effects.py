@@ -109,7 +109,18 @@ def test_many_effects_cost_their_degrees_of_freedom(families):
     errors = m.compare_errors().iloc[0]
     assert errors["correct"] == pytest.approx(errors["eicker_white"] * np.sqrt(factor))
     assert f"{families.family.nunique()} levels, {singletons} singletons" in m.summary()
-    assert "many coefficients" not in m.update(cluster="family").summary()
+    assert "widened" in m.summary()
+    assert "widened" not in m.update(cluster="family").summary()
+
+
+def test_the_corrections_for_ranking_are_not_inflated():
+    """In independent pairs, clustering by pair needs no factor, and so shows the right size."""
+    x, noise = np.random.default_rng(0).normal(size=(2, 20_000))
+    m = fit(
+        "r(y) ~ r(x) + fe(pair)", {"y": x + 0.5 * noise, "x": x, "pair": np.arange(20_000) // 2}
+    )
+    assert_allclose(m.se(), m.update(cluster="pair").se(), rtol=0.03)
+    assert_allclose(m.vcov().iloc[0], m.se() ** 2)
 
 
 def test_the_effects_rebuild_the_fitted_values(families):
