@@ -12,6 +12,7 @@ if TYPE_CHECKING:
     from rankreg.files.reading import read_data
     from rankreg.monotonicity.api import MonotonicityTest, monotonicity_test
     from rankreg.plan.plan import Plan
+    from rankreg.plan.samples import Sample
     from rankreg.rank_sets.ranking import frank, irank
     from rankreg.results.compare import compare
     from rankreg.results.estimates import Estimates
@@ -29,6 +30,7 @@ __all__ = [
     "RankSets",
     "RankregError",
     "RankregWarning",
+    "Sample",
     "compare",
     "csranks",
     "csranks_multinom",
@@ -51,6 +53,7 @@ _HOMES = {
     "files.reading": ["read_data"],
     "monotonicity.api": ["MonotonicityTest", "monotonicity_test"],
     "plan.plan": ["Plan"],
+    "plan.samples": ["Sample"],
     "rank_sets.ranking": ["frank", "irank"],
     "results.compare": ["compare"],
     "results.estimates": ["Estimates"],

@@ -22,6 +22,10 @@ def fit(
     cluster: Any = None,
     subset: str | None = None,
     ranks_from: str = "subset",
+    against: Any = None,
+    impute: str | None = None,
+    impute_from: Any = None,
+    percentiles: bool = False,
     missing: str = "drop",
     omega: float | None = None,
     inference: str | None = None,
@@ -50,15 +54,24 @@ def fit(
         Labels, or their column. Rows that share one may be dependent. Two give two-way clusters.
     subset : str, optional
         A condition such as ``"sex == 'f' & age >= 30"``.
-    ranks_from : {"subset", "all"}
-        Rank among the subset, or among all complete rows.
+    ranks_from : {"subset", "all", "available"}
+        Rank among the subset, among all complete rows, or among all that have the ranked variable.
+    against : table or Sample, optional
+        A second, independent sample that every ``r()`` ranks against. Its noise enters the errors.
+    impute : str, optional
+        A formula such as ``"log(father) ~ educ"``. Its prediction stands in for its left side.
+    impute_from : table or Sample, optional
+        The second, independent sample in which `impute` is fitted.
+    percentiles : bool
+        Let every rank run from 0 to 100: in coefficients, functions, arguments and plots.
     missing : {"drop", "raise"}
         Leave out incomplete rows, and groups that cannot be fitted, with a warning. Or stop.
     omega : float, optional
         Ties get their smallest rank at 0 and their largest at 1. The default is 1 for ``r`` and
         0.5 for ``cr``.
     inference : {"analytic", "bootstrap", "jackknife", "none"}, optional
-        The default is analytic, and the bootstrap for ``me``. The jackknife suits few clusters.
+        The default is analytic, but the bootstrap for ``me``, `impute` and steps in a rank. The
+        jackknife suits few clusters.
     reps : int, optional
         Bootstrap draws: 500 by default, and 100 for ``me``.
     scheme : {"empirical", "exponential", "wild", "m_out_of_n", "subsample"}
@@ -94,7 +107,8 @@ def fit(
     """
     options |= {"weights": weights, "cluster": cluster, "subset": subset, "missing": missing}
     options |= {"ranks_from": ranks_from, "omega": omega, "inference": inference, "reps": reps}
-    options |= {"frequency": frequency}
+    options |= {"frequency": frequency, "against": against, "percentiles": percentiles}
+    options |= {"impute": impute, "impute_from": impute_from}
     options |= {"scheme": scheme, "seed": seed, "jobs": jobs, "progress": progress}
     table, options = with_row_values(Table.of(data), options)
     plan = compile_plan(formula, options, table.columns)

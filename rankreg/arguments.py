@@ -18,13 +18,14 @@ class ArgumentError(FormulaError, TypeError):
 
 def explains_misuse(function: Callable[Parameters, Result]) -> Callable[Parameters, Result]:
     signature = inspect.signature(function)
+    name = function.__qualname__.removesuffix(".__init__").split(".")[-1]
 
     @wraps(function)
     def checked(*args: Parameters.args, **kwargs: Parameters.kwargs) -> Result:
         try:
             signature.bind(*args, **kwargs)
         except TypeError as error:
-            raise ArgumentError(_message(function.__name__, signature, error, kwargs)) from None
+            raise ArgumentError(_message(name, signature, error, kwargs)) from None
         return function(*args, **kwargs)
 
     return checked

@@ -85,6 +85,25 @@ def number_list(name: str, value: Any, check: Check) -> list[float]:
     return values
 
 
+def rank(scale: float) -> Check:
+    def check(name: str, value: Any) -> Any:
+        try:
+            return number(0, scale)(name, value)
+        except FormulaError as error:
+            is_percentile = scale == 1 and isinstance(value, Real) and 1 < float(value) <= 100
+            cure = ". For ranks from 0 to 100, fit with percentiles=True." if is_percentile else ""
+            raise FormulaError(f"{error}{cure}") from None
+
+    return check
+
+
+def optional(check: Check) -> Check:
+    def check_if_given(name: str, value: Any) -> Any:
+        return None if value is None else check(name, value)
+
+    return check_if_given
+
+
 def quantile_levels(name: str, value: Any) -> list[float]:
     return number_list(name, value, number(0, 1, ends=False))
 

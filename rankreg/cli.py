@@ -32,7 +32,11 @@ _FIT = [
     ("--frequency", str, "a column of counts: each row stands for that many"),
     ("--cluster", {"action": "append"}, "a column of cluster labels; twice for two-way clusters"),
     *_ROWS,
-    ("--ranks-from", str, "subset (default) or all"),
+    ("--ranks-from", str, "subset (default), all or available"),
+    ("--against", str, "a second data file that every r() ranks against"),
+    ("--impute", str, 'a formula, such as "log(father) ~ educ", that predicts a variable'),
+    ("--impute-from", str, "the second data file in which that is fitted"),
+    ("--percentiles", _SWITCH, "let ranks run from 0 to 100"),
     ("--omega", float, "ties: 0 for the smallest rank, 1 for the largest"),
     ("--inference", str, "analytic, bootstrap, jackknife or none"),
     ("--reps", int, "bootstrap draws"),
@@ -55,6 +59,11 @@ _FIT = [
     ("--components", int, "me: normal components of the error"),
     ("--knots", int, "me: knots of the quantile functions"),
     ("--method", str, "me: ml (default) or em"),
+]
+_SECOND = [
+    (f"--{table}-{option}", str, f"as --{option}, in the file of --{table}")
+    for table in ("against", "impute-from")
+    for option in ("weights", "frequency", "cluster")
 ]
 _MONOTONICITY = [
     ("--bandwidth", _numbers, "in the regressor's units; with commas, one for each regressor"),
@@ -154,6 +163,8 @@ def _parser() -> argparse.ArgumentParser:
                 argument, metavar=argument.upper(), help=_POSITIONAL[argument], **optional
             )
         command.set_defaults(option_names=_add(command, flags))
+        if flags is _FIT:
+            _add(command.add_argument_group("the design of a second sample"), _SECOND)
         if "data" in positional:
             group = command.add_argument_group("reading the data, where detection is not enough")
             command.set_defaults(read_names=_add(group, _READ))

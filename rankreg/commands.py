@@ -18,6 +18,8 @@ from rankreg.files.reading import read_data
 from rankreg.files.writing import protect, write_atomically
 from rankreg.monotonicity.api import monotonicity_test
 from rankreg.plan.expressions import column_cure
+from rankreg.plan.options import SAMPLE_OPTIONS
+from rankreg.plan.samples import DESIGN_OPTIONS, Sample
 from rankreg.results import records, tables
 from rankreg.results.rank_sets import csranks, csranks_multinom
 
@@ -56,7 +58,9 @@ def _with_output(compute: Callable[[Namespace, pd.DataFrame, dict[str, Any]], _O
         output, picture = (
             None if p is None else Path(p).expanduser() for p in (args.output, args.plot)
         )
-        _check_targets(output, picture, args.data)
+        _check_targets(
+            output, picture, [args.data, *filter(None, map(vars(args).get, SAMPLE_OPTIONS))]
+        )
         try:
             with collected() as warnings:
                 data = read_data(args.data, **_given(args, args.read_names))
@@ -82,10 +86,10 @@ def _with_output(compute: Callable[[Namespace, pd.DataFrame, dict[str, Any]], _O
     return command
 
 
-def _check_targets(output: Path | None, picture: Path | None, data: str) -> None:
+def _check_targets(output: Path | None, picture: Path | None, inputs: Sequence[str]) -> None:
     """Fail before the fit, which may be long."""
     targets = [path for path in (output, picture) if path]
-    protect(targets, [Path(data).expanduser()])
+    protect(targets, [Path(name).expanduser() for name in inputs])
     for path in targets:
         if path.is_dir() or not path.parent.is_dir():
             raise RankregError(f"cannot write {path}: name a file, in a folder that exists")
@@ -108,8 +112,21 @@ def _save_picture(result: Any, path: Path) -> None:
     write_atomically(path, content.getvalue())
 
 
+def _with_samples(args: Namespace, options: dict[str, Any]) -> dict[str, Any]:
+    """Read the files of --against and --impute-from. The options for reading DATA are its own."""
+    for option in SAMPLE_OPTIONS:
+        given = _given(args, [f"{option}_{name}" for name in DESIGN_OPTIONS])
+        if option in options:
+            design = {name.removeprefix(f"{option}_"): value for name, value in given.items()}
+            options = options | {option: Sample(read_data(options[option]), **design)}
+        elif given:
+            flag, table = (name.replace("_", "-") for name in (next(iter(given)), option))
+            raise RankregError(f"--{flag} would be ignored without --{table}")
+    return options
+
+
 def _fit(args: Namespace, data: pd.DataFrame, options: dict[str, Any]) -> _Outcome:
-    result = fit(args.formula, data, **options)
+    result = fit(args.formula, data, **_with_samples(args, options))
     return _Outcome(result, result.tidy(), lambda: records.fit_record(result))
 
 
@@ -155,7 +172,7 @@ def _explain(args: Namespace) -> int:
     if reading and args.data is None:
         raise RankregError(f"--{next(iter(reading))} would be ignored without DATA")
     data = None if args.data is None else read_data(args.data, **reading)
-    print(explain(args.formula, data, **_given(args, args.option_names)))
+    print(explain(args.formula, data, **_with_samples(args, _given(args, args.option_names))))
     return 0
 
 

@@ -53,6 +53,15 @@ def collected() -> Iterator[list[str]]:
         _COLLECTOR.reset(token)
 
 
+@contextmanager
+def prefixed(place: str) -> Iterator[None]:
+    """Say where any error of a block arose, as in "in impute=: no column named ..."."""
+    try:
+        yield
+    except RankregError as error:
+        raise type(error)(f"{place}: {error}") from None
+
+
 def suggestion(word: str, candidates: Iterable[str]) -> str:
     """Return "Did you mean ...?" for the nearest candidate, or "" if none is near."""
     by_folded = {candidate.casefold(): candidate for candidate in candidates}

@@ -16,7 +16,10 @@ _SPARSE_SHARE = 0.1
 
 def effective_rows(weights: Floats, counts: Floats | None) -> float:
     """Return Kish's effective sample size. A row's weight is shared by its `counts` copies."""
-    return float(weights.sum() ** 2 / (weights @ (weights if counts is None else weights / counts)))
+    return float(
+        weights.sum() ** 2
+        / (weights @ (weights if counts is None else weights / counts.clip(min=1)))
+    )
 
 
 def dense(matrix: Matrix) -> Floats:
@@ -41,6 +44,12 @@ def combine(coefficients: Floats, matrix: Matrix) -> Matrix:
     if np.mean((coefficients != 0) @ np.diff(matrix.indptr)) < _SPARSE_SHARE * matrix.shape[0]:
         return sparse.csr_array(coefficients) @ matrix.T
     return np.array([matrix @ row for row in coefficients])
+
+
+def scaled_columns(matrix: Matrix, factors: Floats | Mask) -> Matrix:
+    if sparse.issparse(matrix):
+        return sparse.csc_array(matrix @ sparse.diags_array(factors.astype(float)))
+    return matrix * factors
 
 
 def gram(matrix: Matrix, weights: Floats) -> Floats:

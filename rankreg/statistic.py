@@ -3,12 +3,17 @@
 The bootstrap computes a statistic under other weights. Analytic inference asks for its derivative.
 """
 
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from dataclasses import dataclass
 from typing import Any, Literal, Protocol, Self, runtime_checkable
 
+import numpy as np
+
 from rankreg.arrays import Floats, Matrix
+from rankreg.errors import Degenerate
 from rankreg.stages.stage import RankStage
+
+_STEP = 1e-30
 
 
 class Distributions(Protocol):
@@ -67,3 +72,34 @@ class Numbers:
 
 class Statistic(Protocol):
     def __call__(self, distributions: Any, /) -> Value: ...
+
+
+def jacobian(function: Callable[[Any], Any], at: Floats) -> Floats:
+    """Differentiate along the first axis of `at`, by a complex step, which has no rounding error.
+
+    The result has the function's own shape, with the inputs added as a last axis.
+    """
+    steps = np.eye(len(at)).reshape(len(at), len(at), *[1] * (at.ndim - 1))
+    return np.stack([np.imag(function(at + 1j * _STEP * step)) / _STEP for step in steps], axis=-1)
+
+
+@dataclass(frozen=True)
+class Composed:
+    """A smooth function of the values of other statistics, by the chain rule."""
+
+    parts: tuple[Differentiable, ...]
+    values: Floats
+    derivative: Floats
+
+    @classmethod
+    def of(cls, function: Callable[[Any], Any], *parts: Differentiable) -> "Composed":
+        inputs = np.concatenate([part.values for part in parts])
+        if np.isnan(inputs).any():
+            raise Degenerate("a rank takes a single value in the sample")
+        return cls(parts, function(inputs), jacobian(function, inputs))
+
+    def partials(self, contrast: Floats) -> Iterator[Partial]:
+        ends = np.cumsum([len(part.values) for part in self.parts])
+        pieces = np.split(contrast @ self.derivative, ends[:-1], axis=1)
+        for part, piece in zip(self.parts, pieces, strict=True):
+            yield from part.partials(piece)

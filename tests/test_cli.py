@@ -8,7 +8,7 @@ import pandas as pd
 import pytest
 from numpy.testing import assert_allclose
 
-from rankreg import cli, csranks, datasets, fit, monotonicity_test
+from rankreg import Sample, cli, csranks, datasets, fit, monotonicity_test
 from rankreg.plan.options import OPTION_NAMES
 from tests.support import HEADLINE
 
@@ -150,3 +150,13 @@ def test_sampling_designs(command, families):
     record = json.loads(command("fit", "r(child) ~ r(father) + fe(region)", "data.csv", *flags).out)
     m = fit(record["formula"], families, cluster=["family", "child"], frequency="age")
     assert record["coefficients"]["r(father)"]["std_error"] == pytest.approx(m.se().iloc[0])
+
+
+def test_a_second_sample(command, families):
+    families[:200].to_csv("census.csv", index=False)
+    flags = ["--against", "census.csv", "--against-weights", "weight", "--percentiles"]
+    record = json.loads(command("fit", FORMULA, "data.csv", *flags, "--format", "json").out)
+    m = fit(FORMULA, families, against=Sample(families[:200], weights="weight"), percentiles=True)
+    assert record["coefficients"]["r(father)"]["std_error"] == pytest.approx(m.se()["r(father)"])
+    assert "without --against" in command("fit", FORMULA, "data.csv", *flags[2:], status=2).err
+    command("fit", FORMULA, "data.csv", *flags, "--output", "census.csv", status=2)

@@ -17,8 +17,9 @@ from rankreg.files.reading import read_bytes, unreadable
 from rankreg.measures.definition import MEASURES
 from rankreg.plan.backends import BACKENDS, METHOD_OPTIONS, backend_of
 from rankreg.plan.compile import compile_plan
-from rankreg.plan.options import OPTION_NAMES
+from rankreg.plan.options import OPTION_NAMES, SAMPLE_OPTIONS
 from rankreg.plan.plan import Plan
+from rankreg.plan.samples import DESIGN_OPTIONS, Sample
 
 import_module("rankreg.results.fit")  # Fit imports every measure, which fills MEASURES
 
@@ -37,12 +38,22 @@ class Source:
 
 
 @dataclass(frozen=True)
+class SecondSource:
+    """The file of against or impute_from, and its sampling design."""
+
+    source: Source
+    design: dict[str, Any]
+
+
+@dataclass(frozen=True)
 class Job:
     name: str
     formula: str
     source: Source
     options: dict[str, Any]
     measures: dict[str, dict[str, Any]]
+    samples: dict[str, SecondSource]
+    """The options that name a second file. They are not among `options`."""
 
     @property
     def file_name(self) -> str:
@@ -151,13 +162,28 @@ def _job(name: str, own: dict[str, Any], defaults: Mapping[str, Any], folder: Pa
         and key not in unusable
         and (value is not False or key in ("debias", "progress"))
     }
+    samples = {
+        key: _second_source(key, options[key], folder) for key in SAMPLE_OPTIONS if key in options
+    }
+    options |= {key: Sample(None, **own.design) for key, own in samples.items()}
     plan = compile_plan(merged["formula"], options)
     measures = _measures(merged.get("measures", []), plan, inherited="measures" not in own)
     if options.keys() & {"reps", "scheme"} and any(MEASURES[m].needs_draws for m in measures):
         # A measure uses the draws, so there is no need to warn that the coefficients do not.
         plan = compile_plan(merged["formula"], {**options, "inference": plan.inference})
     source = Source(_data(merged["data"], folder), ReadOptions.of(_read_options(merged)))
-    return Job(name, plan.formula, source, plan.options.chosen(), measures)
+    chosen = {key: value for key, value in plan.options.chosen().items() if key not in samples}
+    return Job(name, plan.formula, source, chosen, measures, samples)
+
+
+def _second_source(key: str, value: Any, folder: Path) -> SecondSource:
+    own = (
+        _table(value, key, ("data", "read", *DESIGN_OPTIONS))
+        if isinstance(value, Mapping)
+        else {"data": value}
+    )
+    source = Source(_data(own.get("data"), folder, key), ReadOptions.of(_read_options(own)))
+    return SecondSource(source, {name: own[name] for name in DESIGN_OPTIONS if name in own})
 
 
 def _read_options(merged: Mapping[str, Any]) -> Mapping[str, Any]:
@@ -167,10 +193,10 @@ def _read_options(merged: Mapping[str, Any]) -> Mapping[str, Any]:
     return options
 
 
-def _data(value: Any, folder: Path) -> str:
+def _data(value: Any, folder: Path, key: str = "data") -> str:
     if isinstance(value, str) and value.startswith("example:"):
         return read_bytes(value).decode()
-    path = folder / _path(value, "data")
+    path = folder / _path(value, key)
     try:
         path.stat()
     except OSError as error:
@@ -198,7 +224,7 @@ def _measures(entries: Any, plan: Plan, inherited: bool) -> dict[str, dict[str, 
             raise RankregError(
                 f'write {{ name = "{name}", {lacking[0]} = ... }}: it needs {lacking[0]}'
             )
-        rule.checked(arguments)
+        rule.checked(arguments, plan.options.scale)
         if name in found:
             raise RankregError(f"{name} is listed twice. List it once, or add another model.")
         if not rule.lacking(plan):

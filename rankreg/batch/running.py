@@ -6,7 +6,7 @@ import os
 import sys
 from collections.abc import Iterator, Mapping, Sequence
 from contextlib import ExitStack, closing, contextmanager, suppress
-from dataclasses import asdict, dataclass, replace
+from dataclasses import asdict, dataclass, field, replace
 from pathlib import Path
 from typing import Any
 
@@ -18,6 +18,7 @@ from rankreg.arguments import explains_misuse
 from rankreg.batch.config import Config, Job, Source, checked_config, report
 from rankreg.batch.fitting import Fitter
 from rankreg.batch.loading import load
+from rankreg.batch.second_files import SecondFiles
 from rankreg.checks import flag
 from rankreg.errors import RankregError, collected, listing, warn
 from rankreg.files import reading
@@ -103,6 +104,7 @@ def _checked(config: Any) -> Config:
         raise RankregError(f"run() takes a path or a dict, not a {type(config).__name__}")
     names = ["coefficients.csv", *(job.file_name for job in settings.jobs)]
     inputs += {Path(job.source.path) for job in settings.jobs}
+    inputs += {Path(own.source.path) for job in settings.jobs for own in job.samples.values()}
     protect((settings.output / name for name in names), inputs)
     return settings
 
@@ -150,10 +152,10 @@ def _by_source(jobs: Sequence[Job]) -> Iterator[_Group]:
 
 
 def _column_problems(group: _Group) -> Iterator[str]:
-    table = group.table()
+    table, second = group.table(), SecondFiles()
     for job in group.jobs:
         try:
-            for message in explain(job.formula, table, **job.options).warnings:
+            for message in explain(job.formula, table, **second.options(job)).warnings:
                 warn(f"model {job.name!r}: {message}")
         except RankregError as error:
             yield f"model {job.name!r}: {error}"
@@ -166,6 +168,7 @@ class _Batch:
     force: bool
     progress: bool
     done: dict[str, Record]
+    second: SecondFiles = field(default_factory=SecondFiles)
 
     def run(self) -> None:
         for partial in self.config.output.glob(".*.rankreg-partial"):  # left by a kill
@@ -199,9 +202,23 @@ class _Batch:
             return
         for message in warnings:
             warn(f"{Path(group.source.path).name}: {message}")
-        with closing(self._results(table, pending)) as results:
+        pending = [job for job in pending if self._has_samples(job, digest)]
+        with closing(
+            self._results(
+                table, [replace(job, options=self.second.options(job)) for job in pending]
+            )
+        ) as results:
             for number, record in results:
                 self._store(pending[number], digest, record, of_data=warnings)
+
+    def _has_samples(self, job: Job, digest: str | None) -> bool:
+        """Read a job's second files, and record it as failed if one cannot be read."""
+        try:
+            self.second.options(job)
+        except RankregError as error:
+            self._store(job, digest, {"warnings": [], "error": f"{type(error).__name__}: {error}"})
+            return False
+        return True
 
     def _results(self, table: pd.DataFrame, pending: list[Job]) -> Any:
         """Spread the models over the workers or, if they are too few for that, their draws."""
@@ -216,7 +233,7 @@ class _Batch:
             record = json.loads((self.config.output / job.file_name).read_bytes())
         except (OSError, ValueError):
             return False
-        expected = {"status": "ok", "fingerprint": _fingerprint(job, digest)}
+        expected = {"status": "ok", "fingerprint": _fingerprint(job, digest, self.second)}
         if not isinstance(record, dict) or any(record.get(k) != v for k, v in expected.items()):
             return False
         self._finish(job, record, "unchanged")
@@ -229,8 +246,13 @@ class _Batch:
         status = "failed" if result["error"] else "ok"
         record = records.header([]) | {"name": job.name, "status": status, "formula": job.formula}
         record |= result | {"data": {"file": Path(job.source.path).name, "sha256": digest}}
+        for key, own in job.samples.items():
+            record[key] = {
+                "file": Path(own.source.path).name,
+                "sha256": self.second.digest(own.source),
+            }
         record["warnings"] = [*of_data, *result["warnings"]]
-        text = records.to_json(record | {"fingerprint": _fingerprint(job, digest)})
+        text = records.to_json(record | {"fingerprint": _fingerprint(job, digest, self.second)})
         write_atomically(self.config.output / job.file_name, text.encode())
         self._finish(job, json.loads(text), status)
         failure = [f"it failed. {result['error']}"] if result["error"] else []
@@ -251,10 +273,10 @@ class _Batch:
                 yield [job.name, term, *map(row.get, _COLUMNS), record["nobs"], job.formula]
 
 
-def _fingerprint(job: Job, digest: str | None) -> str:
+def _fingerprint(job: Job, digest: str | None, second: SecondFiles) -> str:
     """Hash all that the numbers depend on."""
     options = {name: value for name, value in job.options.items() if name not in RUNNING}
-    parts = [
+    parts: list[Any] = [
         records.header([]),
         job.name,
         job.formula,
@@ -262,5 +284,9 @@ def _fingerprint(job: Job, digest: str | None) -> str:
         job.measures,
         asdict(job.source.options),
         digest,
+    ]
+    parts += [
+        [key, asdict(own.source.options), own.design, second.digest(own.source)]
+        for key, own in job.samples.items()
     ]
     return hashlib.sha256(json.dumps(parts, sort_keys=True, default=str).encode()).hexdigest()

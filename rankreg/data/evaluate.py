@@ -8,14 +8,27 @@ import numpy as np
 import pandas as pd
 
 from rankreg.arrays import Floats, Ints
+from rankreg.checks import integer_between
 from rankreg.data import operators
 from rankreg.data.bases import Learning, State, summary
+from rankreg.data.categories import MAX_INTERVALS
 from rankreg.data.functions import FUNCTIONS, STATEFUL
 from rankreg.data.levels import identity
 from rankreg.data.table import Table
 from rankreg.data.values import conformed, kind_of, plain
 from rankreg.errors import DataError, FormulaError, suggestion
-from rankreg.formula.tree import Call, Chain, Group, Missing, Name, Node, Number, Text, Unary
+from rankreg.formula.tree import (
+    Call,
+    Chain,
+    Group,
+    Missing,
+    Name,
+    Node,
+    Number,
+    RankOf,
+    Text,
+    Unary,
+)
 from rankreg.plan.calls import bind
 from rankreg.plan.constants import SUMMARIES, as_tuple, constant
 from rankreg.plan.expressions import MEMBERSHIP, names_in
@@ -133,6 +146,8 @@ class Evaluator:
             key.lower().replace(".", "_"): self._constant(value)
             for key, value in call.settings.items()
         }
+        if call.function == "cut" and isinstance(rank := call.inputs[0], RankOf):
+            settings = _cut_of_ranks(settings, rank.scale)
         try:
             if call.function in SUMMARIES:
                 return summary(call.function, inputs[0], self.counts, **settings)
@@ -144,3 +159,13 @@ class Evaluator:
             raise node.span.error(str(error)) from None
         except DataError as error:
             raise DataError(f"in {node}: {error}") from None
+
+
+def _cut_of_ranks(settings: dict[str, Any], scale: float) -> dict[str, Any]:
+    """cut(r(x), 10) means deciles, whatever the lowest and highest ranks are. Both ends count."""
+    if isinstance(count := settings["breaks"], int | float):
+        count = integer_between(2, MAX_INTERVALS)("breaks", count)
+        settings = settings | {
+            "breaks": tuple(np.round(np.arange(count + 1) * scale / count, 12).tolist())
+        }
+    return settings | {"include_lowest": True}

@@ -1,7 +1,7 @@
 """One way to read the columns of pandas, polars and Arrow tables, and of dicts."""
 
 from collections.abc import Mapping
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from typing import Any
 
 import narwhals.stable.v2 as nw
@@ -25,7 +25,7 @@ class Table:
     columns: tuple[str, ...]
     index: pd.Index
     attached: Mapping[str, pd.Series] = field(default_factory=dict)
-    """Weights or clusters that came apart from the data. No formula can name them."""
+    """Columns that came apart from the data, such as an array of weights."""
     counts: Floats | None = None
     """Each row's frequency, if the fit has any. A missing one counts as zero here."""
 
@@ -48,6 +48,11 @@ class Table:
                 f"not a {type(data).__name__}.{cure}"
             )
         return cls(other.clone().to_native(), tuple(other.columns), pd.RangeIndex(len(other)))
+
+    def with_columns(self, columns: Mapping[str, pd.Series]) -> "Table":
+        """Add columns that formulas can name. They hide any that have the same names."""
+        names = (*self.columns, *(name for name in columns if name not in self.columns))
+        return replace(self, columns=names, attached={**self.attached, **columns})
 
     def counts_at(self, rows: Rows) -> Floats | None:
         return None if self.counts is None else self.counts[rows]

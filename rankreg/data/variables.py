@@ -39,7 +39,7 @@ class Variables:
         evaluator = Evaluator.of(table, nodes, positions, deepcopy(states or {}))
         values = {node: evaluator.value(node) for node in nodes}
         for node, value in values.items():
-            _check_defined(node, value, evaluator.columns, table.index, positions)
+            check_defined(node, value, evaluator.columns, table.index, positions)
         return cls(
             values, len(positions), evaluator.counts, evaluator.states, tuple(evaluator.unmatched)
         )
@@ -62,7 +62,7 @@ class Variables:
         evaluator = Evaluator.of(table, nodes, rows, states)
         for node in nodes if len(rows) else ():
             holes.setdefault(plain_label(node), np.zeros(total, dtype=bool))
-            holes[plain_label(node)][rows] = _undefined(evaluator.value(node))
+            holes[plain_label(node)][rows] = undefined(evaluator.value(node))
         lost = any_of(holes, total)
         return np.flatnonzero(~lost), [
             describe_missing(table, holes, lost, policy)
@@ -75,16 +75,16 @@ class Variables:
         return value
 
 
-def _undefined(value: Any) -> Mask:
+def undefined(value: Any) -> Mask:
     if isinstance(value, pd.DataFrame):
         return np.asarray(~np.isfinite(value.to_numpy()).all(axis=1))
     return ~np.isfinite(value.to_numpy()) if kind_of(value) == "numbers" else is_missing(value)
 
 
-def _check_defined(
+def check_defined(
     node: Node, value: Any, columns: Mapping[str, pd.Series], index: pd.Index, positions: Ints
 ) -> None:
-    bad = _undefined(value)
+    bad = undefined(value)
     if not bad.any():
         return
     first = int(np.argmax(bad))

@@ -10,7 +10,7 @@ from scipy.sparse.csgraph import connected_components
 
 from rankreg.arrays import Floats, Ints, Matrix
 from rankreg.errors import Degenerate
-from rankreg.linalg import COLLINEAR, dense
+from rankreg.linalg import COLLINEAR, dense, scaled_columns
 from rankreg.memory import require_memory
 
 MAX_ITERATIONS = 20_000
@@ -116,7 +116,7 @@ class Absorption:
             filled = np.diff(means.indptr) @ np.bincount(self.factors[0])
             require_memory(6 * filled, "absorbing these fixed effects", "Use fewer columns.")
             left = sparse.csc_array(values - _dummies(self.factors[0]) @ means)
-            return sparse.csc_array(left @ sparse.diags_array(self._remains(left, values)))
+            return scaled_columns(left, self._remains(left, values))
         require_memory(
             5 * np.prod(values.shape), "absorbing these fixed effects", "Use fewer columns."
         )

@@ -3,50 +3,105 @@
 from collections.abc import Iterator, Mapping, Sequence
 from dataclasses import dataclass, replace
 from functools import cached_property
+from typing import Protocol
 
 import numpy as np
 from scipy import sparse
 
 from rankreg.arrays import Floats, Ints, Mask, Matrix
-from rankreg.linalg import combine
+from rankreg.linalg import combine, scaled_columns
+
+
+class RankFactor(Protocol):
+    """A factor that changes with the ranks. It gives one or more columns, each for every row."""
+
+    @property
+    def stages(self) -> tuple[int, ...]:
+        """The rank stages that it depends on."""
+
+    def values(self, ranks: Sequence[Floats]) -> Floats:
+        """Return its columns, as an array of columns by rows."""
+
+    def derivative(self, ranks: Sequence[Floats], stage: int) -> Floats | None:
+        """Return their derivative in a stage's ranks. None stands for one."""
+
+
+@dataclass(frozen=True)
+class Rank:
+    """A marker's ranks as they are."""
+
+    stage: int
+
+    @property
+    def stages(self) -> tuple[int, ...]:
+        return (self.stage,)
+
+    def values(self, ranks: Sequence[Floats]) -> Floats:
+        return ranks[self.stage][None]
+
+    def derivative(self, ranks: Sequence[Floats], stage: int) -> None:
+        return None
 
 
 @dataclass(frozen=True)
 class Regressors:
-    """Every column is a fixed column times some ranks, so that only the ranks change in a draw."""
+    """Every column is a fixed column times some rank factors. Only those change in a draw."""
 
     fixed: Matrix
-    uses: Mapping[int, Mask]
-    """For each rank stage on the right side, the columns that it multiplies."""
+    factors: Mapping[RankFactor, Ints]
+    """For each of the matrix's columns, which column of the factor multiplies it, or -1."""
+
+    @cached_property
+    def uses(self) -> dict[int, Mask]:
+        """For each rank stage on the right side, the columns that depend on it."""
+        uses: dict[int, Mask] = {}
+        for factor, parts in self.factors.items():
+            for stage in factor.stages:
+                uses[stage] = uses.get(stage, False) | (parts >= 0)
+        return dict(sorted(uses.items()))
 
     def ranked_columns(self) -> Mask:
         return np.asarray(np.any([np.zeros(self.fixed.shape[1]), *self.uses.values()], axis=0))
 
     def select(self, columns: Ints) -> "Regressors":
-        uses = {stage: used[columns] for stage, used in self.uses.items() if used[columns].any()}
+        factors = {
+            own: parts[columns] for own, parts in self.factors.items() if parts[columns].max() >= 0
+        }
         first, last = columns[0], columns[-1] + 1
         is_run = last - first == len(columns)  # a slice makes no copy
-        return Regressors(self.fixed[:, slice(first, last) if is_run else columns], uses)
+        return Regressors(self.fixed[:, slice(first, last) if is_run else columns], factors)
 
-    def at(self, ranks: Sequence[Floats], without: int | None = None) -> Matrix:
-        """Return the model matrix, leaving out the ranks of the stage `without`."""
-        if not self.uses.keys() - {without}:
-            return self.fixed
-        matrix = self.fixed.copy() if sparse.issparse(self.fixed) else self.fixed.copy("F")
-        for stage, used in self.uses.items():
-            if stage == without:
-                continue
-            if sparse.issparse(matrix):
-                entries = np.repeat(used, np.diff(matrix.indptr))
-                matrix.data[entries] *= ranks[stage][matrix.indices[entries]]
-            else:
-                for column in np.flatnonzero(used):
-                    matrix[:, column] *= ranks[stage]
-        return matrix
+    def at(self, ranks: Sequence[Floats]) -> Matrix:
+        """Return the model matrix."""
+        return self._times({factor: factor.values(ranks) for factor in self.factors})
 
     def derivative(self, ranks: Sequence[Floats], stage: int) -> Matrix:
-        """Return the derivative, in a stage's ranks, of the columns that use it."""
-        return self.select(np.flatnonzero(self.uses[stage])).at(ranks, without=stage)
+        """Differentiate the columns that use a stage in its ranks, by the product rule."""
+        own, terms = self.select(np.flatnonzero(self.uses[stage])), []
+        for factor, parts in own.factors.items():
+            if stage not in factor.stages:
+                continue
+            values = {other: other.values(ranks) for other in own.factors if other is not factor}
+            if (rate := factor.derivative(ranks, stage)) is not None:
+                values[factor] = rate
+            term = own._times(values)
+            terms.append(term if parts.min() >= 0 else scaled_columns(term, parts >= 0))
+        return sum(terms[1:], terms[0])
+
+    def _times(self, values: Mapping[RankFactor, Floats]) -> Matrix:
+        if not values:
+            return self.fixed
+        matrix = self.fixed.copy() if sparse.issparse(self.fixed) else self.fixed.copy("F")
+        for factor, columns in values.items():
+            parts = self.factors[factor]
+            if sparse.issparse(matrix):
+                parts = np.repeat(parts, np.diff(matrix.indptr))
+                entries = parts >= 0
+                matrix.data[entries] *= columns[parts[entries], matrix.indices[entries]]
+            else:
+                for column in np.flatnonzero(parts >= 0):
+                    matrix[:, column] *= columns[parts[column]]
+        return matrix
 
 
 @dataclass(frozen=True)

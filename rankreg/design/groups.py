@@ -13,18 +13,25 @@ from rankreg.data.variables import Variables
 from rankreg.design.matrix import is_category
 from rankreg.errors import DataError, count, listing
 from rankreg.formula.terms import Term, factors_of, term_set
-from rankreg.formula.tree import Marker, Node
+from rankreg.formula.tree import Node, is_computed, markers_in
 from rankreg.plan.plan import Plan
 
 
 def grouping_factors(plan: Plan, term: Term, variables: Variables) -> Term:
     """Return the categories that a term interacts with a marker, or with a pair of brackets."""
-    categories = tuple(factor for factor in term if is_category(factor, variables))
-    if any(isinstance(factor, Marker) for factor in term):
+    categories = tuple(f for f in term if is_category(f, variables) and not is_computed(f))
+    if markers_in(*term):
         return categories
     if term in plan.endogenous:
         return tuple(factor for factor in categories if factor not in factors_of(plan.bracketed))
     return ()
+
+
+def _intercept_factors(plan: Plan, term: Term, variables: Variables) -> Term:
+    """In r(x):cut(r(z), 3) the bins need intercepts too, although their rows change in a draw."""
+    if markers_in(*(factor for factor in term if not is_category(factor, variables))):
+        return tuple(factor for factor in term if is_category(factor, variables))
+    return grouping_factors(plan, term, variables)
 
 
 def with_group_intercepts(
@@ -32,7 +39,7 @@ def with_group_intercepts(
 ) -> tuple[list[Term], bool]:
     """Give each group that has its own slope its own intercept, in place of the common one."""
     terms, present = plan.terms, term_set(plan.terms)
-    wanted = {frozenset(f): f for term in terms if (f := grouping_factors(plan, term, variables))}
+    wanted = {frozenset(f): f for term in terms if (f := _intercept_factors(plan, term, variables))}
     added = sorted((factors for key, factors in wanted.items() if key not in present), key=len)
     margins = [term for term in terms if any(set(term) < set(factors) for factors in added)]
     others = [term for term in terms if term not in margins]
@@ -47,7 +54,8 @@ def with_group_intercepts(
 
 
 def _holds_levels(groups: Cells, absorbed: Sequence[Cells]) -> bool:
-    return any(levels.constant(groups.codes).all() for levels in absorbed)
+    is_fixed = not any(map(is_computed, groups.nodes))
+    return is_fixed and any(levels.constant(groups.codes).all() for levels in absorbed)
 
 
 @dataclass(frozen=True)
@@ -88,7 +96,7 @@ def _problems(
     too_few = groups.sizes() <= _own_coefficients(groups, plan.terms, variables)
     yield "too few rows (it takes more than coefficients, and at least three)", too_few
     by_marker: dict[Node, Floats] = dict(zip([s.marker for s in plan.stages], ranks, strict=True))
-    for marker in filter(by_marker.__contains__, term):
+    for marker in markers_in(*term):
         problem = f"a single value of {plan.label(marker)}, and so no slope"
         yield problem, groups.constant(by_marker[marker])
     own = [other for other in plan.instruments if set(groups.nodes) < set(other)]

@@ -25,7 +25,7 @@ from rankreg.data.values import kind_of, numbers, stray_text
 from rankreg.data.variables import Variables
 from rankreg.errors import DataError, listing
 from rankreg.formula.terms import Term, factors_of, term_text
-from rankreg.formula.tree import Marker, Node
+from rankreg.formula.tree import Marker, Node, is_computed
 from rankreg.memory import require_memory
 
 MAX_COLUMNS = 10_000
@@ -36,7 +36,7 @@ _VECTORS = 14
 
 @dataclass(frozen=True, eq=False)
 class Factor:
-    """How one factor becomes columns. A marker stands as ones, which its ranks multiply later."""
+    """How one factor becomes columns. One that depends on ranks stands as ones."""
 
     node: Node
     label: str
@@ -51,6 +51,11 @@ class Factor:
     def encode(self, variables: Variables) -> Any:
         if isinstance(self.node, Marker):
             return np.ones(variables.rows)
+        if is_computed(self.node):
+            if self.levels:  # every coding has a column for the last level: see _all_levels_on
+                codes = np.full(variables.rows, self.width - 1)
+                return pd.Series(pd.Categorical.from_codes(codes, range(self.width)))
+            return np.ones((variables.rows, self.basis) if self.basis else variables.rows)
         value = variables.values[self.node]
         if self.levels:
             codes = self.levels.encode(value, self.label)
@@ -136,9 +141,11 @@ class MatrixSpec:
     @property
     def _filled(self) -> int:
         """The largest number of entries that can be other than zero in one row."""
-        return self.intercept + sum(
-            prod(max(1, self.factors[node].basis) for node in term) for term in self.terms
-        )
+        filled = {
+            node: factor.width if is_computed(node) else max(1, factor.basis)
+            for node, factor in self.factors.items()
+        }
+        return self.intercept + sum(prod(filled[node] for node in term) for term in self.terms)
 
     def _is_sparse(self) -> bool:
         return self.width > 40 and self.width > 8 * self._filled
@@ -177,8 +184,22 @@ class MatrixSpec:
         )
         _check_names(columns)
         if self._is_sparse():
-            return sparse.csc_array(built.__wrapped__, dtype=float), columns
-        return np.asfortranarray(built.to_numpy(dtype=float)), columns
+            matrix = sparse.csc_array(built.__wrapped__, dtype=float)
+        else:
+            matrix = np.asfortranarray(built.to_numpy(dtype=float))
+        return self._all_levels_on(matrix, columns), columns
+
+    def _all_levels_on(self, matrix: Matrix, columns: Sequence[Column]) -> Matrix:
+        """Give each level of a category of ranks the column of its last, which every row is in."""
+        last = {
+            n: own.width - 1 for n, own in self.factors.items() if own.levels and is_computed(n)
+        }
+        if not last:
+            return matrix
+        places = {column.parts: place for place, column in enumerate(columns)}
+        return matrix[
+            :, [places[tuple((n, last.get(n, k)) for n, k in own.parts)] for own in columns]
+        ]
 
 
 def _columns(term: Term, factors: list[tuple[Factor, bool]]) -> Iterator[Column]:

@@ -13,7 +13,7 @@ from rankreg.design.groups import grouping_factors
 from rankreg.diagnostics.sample import ENOUGH_UNITS
 from rankreg.diagnostics.wording import Finding
 from rankreg.formula.terms import Term, factors_of
-from rankreg.formula.tree import Marker, Name
+from rankreg.formula.tree import Marker, Name, markers_in
 from rankreg.model import RankedModel
 from rankreg.model.lone_levels import is_two_valued
 
@@ -75,7 +75,7 @@ def _numeric_groups(model: RankedModel, term: Term) -> Iterator[Finding]:
 def _groups_not_given(model: RankedModel, term: Term, categories: Term) -> Iterator[Finding]:
     """A subgroup's slope is a rank correlation only if the ranks are conditional on the group."""
     for stage in model.plan.stages:
-        if stage.kind == "cr" and stage.marker in (*term, model.plan.response):
+        if stage.kind == "cr" and stage.marker in markers_in(*term, model.plan.response):
             for group in categories:
                 if not set(columns_of([group])) <= set(columns_of(factors_of(stage.given))):
                     yield Finding("group_not_given", group=group)
@@ -93,7 +93,7 @@ def _small_groups(model: RankedModel, groups: Cells) -> Iterator[Finding]:
         Finding("group_size", group=groups.name(group), size=sizes[group], unit=unit)
         for group in np.flatnonzero(sizes < ENOUGH_UNITS)
     ]
-    if small:
+    if small and model.plan.inference != "jackknife":
         yield Finding("small_groups", groups=small, unit=unit, enough=ENOUGH_UNITS)
 
 

@@ -12,10 +12,14 @@ from rankreg.diagnostics.wording import Finding
 from rankreg.formula.tree import Marker
 from rankreg.inference.vanishing import Widened
 from rankreg.model import RankedModel
+from rankreg.plan.plan import Plan
+from rankreg.ranks.empirical import EmpiricalRanks
 from rankreg.stages.stage import RankStage
 
 _FAR = 0.1
 """How far beyond a group's own ranks a point must lie to count as an extrapolation."""
+MOST_BINS = 100
+_WIDE_BIN = 0.2
 _HEAVY_TIES = 0.05
 """Ties count as heavy if, on average, a row's tie group covers more of the ranks than this."""
 
@@ -49,22 +53,51 @@ def _group_name(model: RankedModel, stage: int, group: int) -> str:
     return model.layout.groups[stage].name(group) or "the sample"
 
 
-def extrapolation(
+def points(model: RankedModel, stage: int, at: Sequence[float], values: Floats) -> list[Finding]:
+    """Check the ranks at which an expected rank is asked for."""
+    return [*_coarse_regressor(model, stage, at)] or [*_extrapolation(model, stage, at, values)]
+
+
+def _extrapolation(
     model: RankedModel, stage: int, points: Sequence[float], values: Floats
 ) -> Iterator[Finding]:
     """Find a point beyond a group's own ranks or, failing that, a value that no rank can be."""
     own = model.distributions.stages[stage]
+    far, middle = _FAR * own.scale, own.scale / 2
     ranges = [
         Finding("rank_range", low=low, high=high, group=_group_name(model, stage, group))
         for group, (low, high) in enumerate(model.layout.groups[stage].extremes(own.values))
-        if min(points) < low - _FAR or max(points) > high + _FAR
+        if min(points) < low - far or max(points) > high + far
     ]
-    worst = values[np.nan_to_num(np.abs(values - 0.5)).argmax()]
+    worst = values[np.nan_to_num(np.abs(values - middle)).argmax()]
     if ranges:
         label, cure = model.plan.stages[stage].label, heavy_ties([own], "try_mid_ranks")
         yield Finding("extrapolation", label=label, ranges=ranges, cure=cure[0] if cure else None)
-    elif isinstance(model.plan.response, Marker) and abs(worst - 0.5) > 0.5 + 1e-9:
+    elif isinstance(model.plan.response, Marker) and abs(worst - middle) > middle + 1e-9:
         yield Finding("impossible_rank", value=worst)
+
+
+def percentile_slip(plan: Plan, name: str, points: Sequence[float]) -> Iterator[Finding]:
+    if plan.options.percentiles and 0 < max(points) < 1:
+        yield Finding("percentile_slip", name=name, value=max(points), meant=100 * max(points))
+
+
+def is_binned(stage: RankStage) -> bool:
+    ties = stage.ranks.ties
+    return isinstance(stage.ranks, EmpiricalRanks) and len(ties.distinct) <= MOST_BINS
+
+
+def _coarse_regressor(model: RankedModel, stage: int, points: Sequence[float]) -> Iterator[Finding]:
+    """Find a point that lies inside a wide tie group, where the data cannot trace the line."""
+    own = model.distributions.stages[stage]
+    if not (is_binned(own) and isinstance(model.plan.response, Marker)):
+        return
+    low, high = (own.scale * end for end in own.bounds())
+    for point in points:
+        inside = (low <= point) & (point <= high)
+        if inside.any() and (width := np.mean((high - low)[inside]) / own.scale) > _WIDE_BIN:
+            yield Finding("coarse", label=model.plan.stages[stage].label, point=point, width=width)
+            return
 
 
 def thin_origins(model: RankedModel, stage: int, sizes: Floats) -> Iterator[Finding]:

@@ -11,12 +11,14 @@ from rankreg.data.cells import Cells
 from rankreg.diagnostics import design
 from rankreg.diagnostics.uniformity import tolerable, uniformity
 from rankreg.diagnostics.wording import Finding
+from rankreg.errors import Degenerate
 from rankreg.formula.tree import Marker, Text
 from rankreg.linalg import effective_rows
 from rankreg.model import RankedModel
 from rankreg.plan.options import Options
 from rankreg.ranks import Ranks
 from rankreg.ranks.conditional import ConditionalRanks
+from rankreg.ranks.empirical import EmpiricalRanks
 from rankreg.ranks.thresholds import DISCRETE
 from rankreg.stages.building import MAX_COVARIATES, StageSource
 
@@ -32,21 +34,18 @@ _NON_ANSWER = re.compile(
 
 
 def check(model: RankedModel) -> Iterator[Finding]:
-    all_ranks, weights = (
-        [own.ranks for own in model.distributions.stages],
-        model.rows.sampling.weights,
-    )
+    all_ranks = [own.ranks for own in model.distributions.stages]
     yield from _unused_options(model.plan.options, all_ranks)
     for source, ranks in zip(model.sources, all_ranks, strict=True):
         if source.columns:
             yield from design.columns(source.columns, f"the covariates {source.planned.covariates}")
         if isinstance(ranks, ConditionalRanks):
             yield from _distribution_regression(source.planned.label, ranks)
-        elif source.planned.kind == "r" and source.planned.given:
-            yield from _cells(source, ranks, weights)
+        elif source.planned.kind == "r" and source.planned.given and not source.planned.out_of:
+            yield from _cells(source, ranks)
         yield from _non_answers(source, ranks)
         if source.planned.kind == "cr":
-            yield from _tie_rule(model.plan.estimator, source.planned.label, ranks, weights)
+            yield from _tie_rule(model.plan.estimator, source.planned.label, ranks)
     yield from _attenuation(model, all_ranks)
 
 
@@ -77,17 +76,17 @@ def _share_in_small_cells(source: StageSource) -> float:
     return float(sizes[sizes < _SMALL_CELL].sum() / sizes.sum())
 
 
-def _cells(source: StageSource, ranks: Ranks, weights: Floats) -> Iterator[Finding]:
+def _cells(source: StageSource, ranks: Ranks) -> Iterator[Finding]:
     """Find what makes the mean rank differ between cells: small cells, or ties."""
     cells, label = source.given, source.planned.label
     assert isinstance(cells, Cells)
-    sizes = cells.sizes()
+    sizes, codes, weights = cells.sizes(), ranks.ties.cells(), ranks.weights
     if len(cells) > 1 and (sizes.min() == 1 or _share_in_small_cells(source) > _FEW_SMALL):
         rows, smallest = sizes[sizes < _SMALL_CELL].sum(), cells.name(sizes.argmin())
         yield Finding("small_cells", label=label, rows=rows, cell=smallest, enough=_SMALL_CELL)
     elif ranks.omega != 0.5:
-        means = np.bincount(cells.codes, weights * ranks.values) / np.bincount(cells.codes, weights)
-        if 12 * np.cov(means[cells.codes], aweights=weights, ddof=0) > tolerable(
+        means = np.bincount(codes, weights * ranks.values) / np.bincount(codes, weights)
+        if 12 * np.cov(means[codes], aweights=weights, ddof=0) > tolerable(
             effective_rows(weights, ranks.ties.counts)
         ):
             yield Finding("uneven_cells", label=label, omega=ranks.omega)
@@ -104,11 +103,11 @@ def _non_answers(source: StageSource, ranks: Ranks) -> Iterator[Finding]:
         )
 
 
-def _tie_rule(estimator: str, label: str, ranks: Ranks, weights: Floats) -> Iterator[Finding]:
+def _tie_rule(estimator: str, label: str, ranks: Ranks) -> Iterator[Finding]:
     if (ranks.omega == 0.5 and estimator != "restricted") or not ranks.ties.tied_rows():
         return
     low, high = ranks.bounds()
-    if np.average((high - low) ** 2, weights=weights) >= _HEAVY_TIES:
+    if np.average((high - low) ** 2, weights=ranks.weights) >= _HEAVY_TIES:
         kind = "restricted_ties" if ranks.omega == 0.5 else "conditional_ties"
         yield Finding(kind, label=label, omega=ranks.omega)
 
@@ -117,8 +116,9 @@ def _noise(ranks: Ranks, debias: bool) -> float:
     """Return k such that the noise in these ranks lowers a correlation by about k / n of itself."""
     if isinstance(ranks, ConditionalRanks):
         return 0.0 if debias else len(ranks.model.basis.columns) - 1.0
-    cells = len(ranks.ties.edges) - 1
-    return (cells - 1) / 2
+    # Known ranks have no noise, and those against a second sample have none that this one causes.
+    is_own = isinstance(ranks, EmpiricalRanks) and ranks.weights.all()
+    return (len(ranks.ties.edges) - 2) / 2 if is_own else 0.0
 
 
 def _can_debias(source: StageSource) -> bool:
@@ -155,7 +155,10 @@ def ties_matter(model: RankedModel, se: Floats) -> Iterator[Finding]:
     ranked, columns = model.distributions, model.layout.columns.kept
     if not any(stage.ranks.ties.tied_rows() for stage in ranked.stages):
         return
-    values = np.array([model.estimator(ranked.with_omega(omega)).values for omega in (0, 0.5, 1)])
+    try:
+        values = np.array([model.estimator(ranked.with_omega(own)).values for own in (0, 0.5, 1)])
+    except Degenerate:  # a function of the ranks may be undefined at the others
+        return
     is_slope = model.layout.design.regressors.ranked_columns()
     if not is_slope.any():  # the slopes are then those of the plain regressors
         is_slope = np.array([bool(column.parts) for column in columns])

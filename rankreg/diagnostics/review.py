@@ -3,18 +3,22 @@
 from collections.abc import Iterator
 
 from rankreg.arrays import Floats
-from rankreg.diagnostics import design, latent, ranks, sample
+from rankreg.diagnostics import design, latent, ranks, reference, sample
 from rankreg.diagnostics.wording import Finding
 from rankreg.model import LatentModel, Model
+from rankreg.plan.backends import BACKENDS
 
 
 def review(model: Model) -> Iterator[Finding]:
     """Run the checks that every fit pays for."""
-    yield from sample.check(model.rows, model.variables)
-    yield from sample.few_units(model.rows, model.plan)
+    cure = None if isinstance(model, LatentModel) else reference.selective_dropping(model)
+    yield from sample.check(model.rows, model.variables, cure)
+    can_leave_out = "jackknife" in BACKENDS[model.plan.backend].inference
+    yield from sample.few_units(model.rows, model.plan.options, can_leave_out)
     if isinstance(model, LatentModel):
         yield from latent.check(model)
     else:
+        yield from reference.second_samples(model)
         yield from design.check(model)
         yield from ranks.check(model)
 

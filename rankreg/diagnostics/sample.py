@@ -7,31 +7,29 @@ import numpy as np
 from rankreg.data.variables import Variables
 from rankreg.diagnostics.wording import Finding
 from rankreg.linalg import effective_rows
-from rankreg.plan.backends import BACKENDS
-from rankreg.plan.plan import Plan
+from rankreg.plan.options import Options
 from rankreg.sampling.rows import UsedRows
 
 ENOUGH_UNITS = 30
 """With fewer rows or clusters than this, large-sample errors tend to be too small."""
 
 
-def check(rows: UsedRows, variables: Variables) -> Iterator[Finding]:
+def check(rows: UsedRows, variables: Variables, cure: Finding | None = None) -> Iterator[Finding]:
     for unmatched in (*rows.unmatched, *variables.unmatched):
         yield Finding("unmatched", **unmatched._asdict())
     if rows.incomplete:
-        yield Finding("incomplete", rows=rows.incomplete)
+        yield Finding("incomplete", rows=rows.incomplete, cure=cure)
 
 
-def few_units(rows: UsedRows, plan: Plan) -> Iterator[Finding]:
+def few_units(rows: UsedRows, options: Options, can_leave_out: bool) -> Iterator[Finding]:
     """Count the independent units, allowing for their unequal weight as Kish does."""
-    sampling, options = rows.of_regression, plan.options
+    sampling, cure = rows.of_regression, Finding("try_jackknife") if can_leave_out else None
     if options.weights and not sampling.clusters:
         yield from _unequal("row", sampling.size, sampling.effective_size, cure=None)
+    if options.inference == "jackknife":
+        return
     for name, codes in zip(options.clusters, sampling.clusters, strict=True):
         totals = np.bincount(codes, sampling.weights).astype(float)
-        if options.inference == "jackknife":
-            continue
-        cure = Finding("try_jackknife") if "jackknife" in BACKENDS[plan.backend].inference else None
         if len(totals) < ENOUGH_UNITS:
             yield Finding(
                 "few_clusters", found=len(totals), name=name, enough=ENOUGH_UNITS, cure=cure

@@ -15,7 +15,10 @@ _FEW_UNITS = " With fewer than about {enough}, standard errors tend to be too sm
 
 WARNINGS = {
     # The sample
-    "incomplete": "Dropped {rows}.",
+    "incomplete": "Dropped {rows}.{cure}",
+    "in_second_sample": "In {option}=: {finding}",
+    "same_sample": "{first} and {second} are the same table, but the errors take them as "
+    "independent samples.{cure}",
     "unmatched": "{name} is never {value!r}. {cure}",
     "few_clusters": "There are only {found} clusters in {name!r}." + _FEW_UNITS,
     "unequal_units": "The {found:,} {unit}s weigh so unequally that they count as {effective:.0f}."
@@ -97,6 +100,11 @@ WARNINGS = {
     "undefined": "There is no estimate for {names:list5}. {reason}",
     "extrapolation": "This extrapolates: {label} runs only from {ranges:list3}. Choose p within "
     "that{cure}.",
+    "percentile_slip": "With percentiles=True, ranks run to 100, so {name}={value:g} is below the "
+    "first percentile. Did you mean {meant:g}?",
+    "coarse": "{label} is coarse: {width:.0%} of the rows tie at rank {point:g}, so this value "
+    "rests "
+    "on the shape of the line. expected_rank_bounds() gives what the data alone allow.",
     "impossible_rank": "The line gives {value:.3g}, which no rank can be. It fits poorly at that "
     "p.",
     "thin_origins": "Intervals and tests are unreliable in origins of fewer than {enough} rows: "
@@ -118,6 +126,11 @@ NOTES = {
     "each side independently. That lowers the diagonal.",
     "ties_stay": "Ties are heavy. Those who stay in a category do not count as rising, whatever "
     "omega is.",
+    "bins_pooled": "The mean outcome does not rise from every bin to the next, as the bounds "
+    "assume. "
+    "Neighbours that are out of order were pooled.",
+    "true_value": "95% interval for the true value (Imbens and Manski): {intervals:list20}.",
+    "imputed_ranks": "{label} is the rank of a prediction. Its slope is not that of the true rank.",
     "groups_pooled": "The groups are pooled. For one group, fit it with subset=.",
     "between_not_split": "The two parts of 'between' exist only with the same covariates on each "
     "side.",
@@ -135,6 +148,10 @@ PARTS = {
     "try_jackknife": " inference='jackknife' allows for that.",
     "try_anderson_rubin": " anderson_rubin() gives a set that is valid all the same.",
     "strength": "{name} (F = {value:.1f})",
+    "try_available": " They differ from the rest in {names:list3}, so dropping them shifts its "
+    "ranks. ranks_from='available' keeps them in the ranking.",
+    "try_ranks_from": " To rank in a wider part of one table, use ranks_from= and subset=.",
+    "interval": "{name}{ends[0]:.4g} to {ends[1]:.4g}",
     "try_debias": ", or cr() with debias=True",
     "uniformity": "The ranks {uniform:look|do NOT look} uniform (largest gap {gap:.3f}) and "
     "{unrelated:look unrelated|are RELATED} to the covariates (R-squared {explained:.3f}, by "

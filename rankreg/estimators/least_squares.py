@@ -27,7 +27,7 @@ class LeastSquares:
     design: Design
 
     def __call__(self, ranked: Ranked) -> "LeastSquaresFit":
-        data, weights = DesignValues.of(self.design, ranked.ranks), ranked.weights
+        data, weights = DesignValues.of(self.design, ranked.inputs), ranked.weights
         absorption = Absorption(self.design.absorbed, weights)
         columns = absorption.within(data.matrix)
         solved = solve(columns, absorption.within(data.outcome), weights)

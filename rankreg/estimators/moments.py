@@ -7,22 +7,11 @@ from typing import Any
 import numpy as np
 
 from rankreg.arrays import Floats, Ints, Mask
-from rankreg.errors import Degenerate
 from rankreg.stages.stage import RankStage
-from rankreg.statistic import Differentiable, Partial
+from rankreg.statistic import Partial, jacobian
 
-_STEP = 1e-30
 _INDEPENDENT = np.array([0, 0, 1 / 12, 1 / 12, 0])
 """The five moments of independent ranks."""
-
-
-def jacobian(function: Callable[[Any], Any], at: Floats) -> Floats:
-    """Differentiate along the first axis of `at`, by a complex step, which has no rounding error.
-
-    The result has the function's own shape, with the inputs added as a last axis.
-    """
-    steps = np.eye(len(at)).reshape(len(at), len(at), *[1] * (at.ndim - 1))
-    return np.stack([np.imag(function(at + 1j * _STEP * step)) / _STEP for step in steps], axis=-1)
 
 
 @dataclass(frozen=True)
@@ -59,7 +48,7 @@ class PairMoments:
     def of(
         cls, outcome: RankStage, regressor: RankStage, weights: Floats, grouping: Grouping
     ) -> "PairMoments":
-        u, v = outcome.values - 0.5, regressor.values - 0.5
+        u, v = outcome.shares - 0.5, regressor.shares - 0.5
         sums = [grouping.sums(weights * term) for term in (u, v, u * u, v * v, u * v)]
         return cls(
             outcome, regressor, weights, grouping, np.array(sums) / grouping.weights(weights)
@@ -76,13 +65,17 @@ class PairMoments:
         Its axes are statistics, groups and the five means.
         """
         weights, codes = self.weights, self.grouping.codes
-        u, v = self.outcome.values - 0.5, self.regressor.values - 0.5
+        u, v = self.outcome.shares - 0.5, self.regressor.shares - 0.5
         scaled = by_mean / self.grouping.weights(weights)[:, None]
         d_u, d_v, d_uu, d_vv, d_uv = (scaled[:, codes, mean] for mean in range(5))
         centre = np.einsum("kgm,mg->kg", scaled, self.means)[:, codes]
         yield Partial("H1", (d_u + d_uu * u + d_uv * v) * u + (d_v + d_vv * v) * v - centre)
-        yield Partial("H2", weights * (d_u + 2 * d_uu * u + d_uv * v), self.outcome)
-        yield Partial("H2", weights * (d_v + 2 * d_vv * v + d_uv * u), self.regressor)
+        yield Partial(
+            "H2", weights / self.outcome.scale * (d_u + 2 * d_uu * u + d_uv * v), self.outcome
+        )
+        yield Partial(
+            "H2", weights / self.regressor.scale * (d_v + 2 * d_vv * v + d_uv * u), self.regressor
+        )
 
 
 @dataclass(frozen=True)
@@ -104,25 +97,3 @@ class PairValue:
     def partials(self, contrast: Floats) -> Iterator[Partial]:
         by_output = contrast.reshape(len(contrast), *self.derivative.shape[:2])
         return self.moments.partials(np.einsum("kog,ogm->kgm", by_output, self.derivative))
-
-
-@dataclass(frozen=True)
-class Composed:
-    """A smooth function of the values of other statistics, by the chain rule."""
-
-    parts: tuple[Differentiable, ...]
-    values: Floats
-    derivative: Floats
-
-    @classmethod
-    def of(cls, function: Callable[[Any], Any], *parts: Differentiable) -> "Composed":
-        inputs = np.concatenate([part.values for part in parts])
-        if np.isnan(inputs).any():
-            raise Degenerate("a rank takes a single value in the sample")
-        return cls(parts, function(inputs), jacobian(function, inputs))
-
-    def partials(self, contrast: Floats) -> Iterator[Partial]:
-        ends = np.cumsum([len(part.values) for part in self.parts])
-        pieces = np.split(contrast @ self.derivative, ends[:-1], axis=1)
-        for part, piece in zip(self.parts, pieces, strict=True):
-            yield from part.partials(piece)

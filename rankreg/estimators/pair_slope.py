@@ -34,19 +34,21 @@ class PairSlope:
     design: Design
     estimator: str
     grouping: Grouping
+    scale: float
+    """The highest rank."""
 
     def __call__(self, ranked: Ranked) -> "PairFit":
         moments = PairMoments.of(ranked.stages[0], ranked.stages[1], ranked.weights, self.grouping)
         line = PairValue.of(moments, self._line)
         data, absorption = (
-            DesignValues.of(self.design, ranked.ranks),
+            DesignValues.of(self.design, ranked.inputs),
             Absorption((), ranked.weights),
         )
         return PairFit(data, ranked, absorption, np.nan_to_num(line.values), line)
 
     def _line(self, means: Any) -> Any:
         slope = SLOPES[self.estimator](*means)
-        return np.stack([means[0] + 0.5 - slope * (means[1] + 0.5), slope])
+        return np.stack([self.scale * (means[0] + 0.5 - slope * (means[1] + 0.5)), slope])
 
 
 @dataclass(frozen=True)

@@ -25,7 +25,7 @@ class TwoStageLeastSquares:
     design: Design
 
     def __call__(self, ranked: Ranked) -> "TwoStageFit":
-        data, weights = DesignValues.of(self.design, ranked.ranks), ranked.weights
+        data, weights = DesignValues.of(self.design, ranked.inputs), ranked.weights
         absorption = Absorption(self.design.absorbed, weights)
         x, q = absorption.within(data.matrix), absorption.within(data.instruments.matrix)
         first, upper = linalg.regress_columns(x, q, weights)

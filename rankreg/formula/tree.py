@@ -181,6 +181,28 @@ class Marker(Node):
 
 
 @dataclass(frozen=True)
+class Derived(Name):
+    """A column that the fit itself computes. It is named after the text that it stands for."""
+
+    def __str__(self) -> str:
+        return self.name
+
+
+@dataclass(frozen=True)
+class RankOf(Derived):
+    """A marker inside a function or a calculation, such as the r(x) of I(r(x)^2)."""
+
+    marker: Marker
+    scale: float
+    """The highest rank: 1, or 100 for percentiles."""
+
+
+@dataclass(frozen=True)
+class Imputed(Derived):
+    """The expression that impute= predicts."""
+
+
+@dataclass(frozen=True)
 class Instrumented(Node):
     """[x ~ z]: endogenous terms, and their instruments."""
 
@@ -225,13 +247,30 @@ def is_condition(node: Node) -> bool:
 
 
 def rewritten(node: Any, change: Callable[[Node], Node]) -> Any:
-    """Return a tree in which `change` has replaced each node, from the leaves up."""
+    """Return a tree in which `change` has replaced each node, from the root down.
+
+    What `change` puts in place of a node is left as it is.
+    """
     if isinstance(node, tuple):
         return tuple(rewritten(part, change) for part in node)
     if not isinstance(node, Node):
         return node
-    parts = {own.name: rewritten(getattr(node, own.name), change) for own in fields(node)}
-    return change(replace(node, **parts))
+    if (changed := change(node)) is not node:
+        return changed
+    return replace(
+        node, **{own.name: rewritten(getattr(node, own.name), change) for own in fields(node)}
+    )
+
+
+def markers_in(*nodes: Node) -> list[Marker]:
+    """Return the markers that these factors are, or are functions of."""
+    found = [own for node in nodes for own in node.walk() if isinstance(own, Marker | RankOf)]
+    return list(dict.fromkeys(own.marker if isinstance(own, RankOf) else own for own in found))
+
+
+def is_computed(node: Node) -> bool:
+    """Say whether a factor is a function of ranks, or of an imputed value."""
+    return not isinstance(node, Marker) and any(isinstance(own, Derived) for own in node.walk())
 
 
 def plain_label(node: Node) -> str:

@@ -123,8 +123,11 @@ class Jackknife(FromCovariance):
 
 
 @dataclass(frozen=True)
-class TwoWay(FromCovariance):
-    """V(a) + V(b) - V(a and b), with any negative eigenvalue set to zero."""
+class Summed(FromCovariance):
+    """Covariances added with their signs, and any negative eigenvalue set to zero.
+
+    Two-way clusters have V(a) + V(b) - V(a and b). A jackknife has that of a second sample added.
+    """
 
     parts: tuple[tuple[int, Uncertainty], ...]
 
@@ -141,7 +144,9 @@ class TwoWay(FromCovariance):
         return np.asarray(contrast @ self._summed[1] @ contrast.T)
 
     def _method(self) -> str:
-        text = f"{self.parts[0][1].describe().split(';')[0]}, two-way"
+        text = self.parts[0][1].describe().split(";")[0]
+        if any(sign < 0 for sign, _ in self.parts):
+            text += ", two-way"
         summed, mended = self._summed
         if not np.allclose(np.diag(summed), np.diag(mended), rtol=1e-3, atol=0):
             text += ", with the covariance's negative eigenvalues set to zero"

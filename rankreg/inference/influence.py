@@ -78,9 +78,9 @@ class Influence:
         require_memory(count * self.rows, what, "se() and vcov() do without it.")
         result = np.empty((count, self.rows))
         for block in blocks(count, self.rows, _BLOCK):
-            result[block] = self.sampling.size * self.sampling.per_copy(
-                self._by_row(_unit_rows(block, count), part)
-            )
+            samples = self.sampling.split(self._by_row(_unit_rows(block, count), part))
+            size = sum(own.size for own, _ in samples)
+            result[block] = size * np.hstack([own.per_copy(values) for own, values in samples])
         return result.T
 
     def covariance(self, contrast: Floats, part: Part | None = None) -> Floats:
@@ -88,7 +88,8 @@ class Influence:
             pieces = (some[block] for block in blocks(len(some), self.rows, _BLOCK))
             return np.vstack([self.sampling.scores(self._by_row(own, part)) for own in pieces])
 
-        return _covariance(scores, contrast, len(self.sampling.copies))
+        units = sum(len(own.copies) for own in (self.sampling, *self.sampling.others))
+        return _covariance(scores, contrast, units)
 
     def correction_variances(self, contrast: Floats) -> Floats:
         """Return the variance of H2 + H3 alone, for each contrast."""
@@ -127,9 +128,11 @@ class Influence:
         return result
 
     def _excess(self, stage: RankStage) -> Floats:
-        weights = self.sampling.per_copy(self.ranked.all_weights)
+        if stage.counted is not None:  # the regression's rows have no part in their own ranks
+            return stage.scale * stage.ranks.excess(np.zeros(len(stage.counted)))[stage.rows]
+        weights = self.sampling.per_copy(self.sampling.weights)[stage.members]
         for codes in self.sampling.clusters:
             # Siblings share a father, so each of them brings the weight of all to his rank.
-            together = stage.ranks.ties.within(codes)
-            weights = together.totals(self.ranked.all_weights)[together.group]
-        return stage.ranks.excess(weights)[stage.rows]
+            together = stage.ranks.ties.within(codes[stage.members])
+            weights = together.totals(stage.ranks.weights)[together.group]
+        return stage.scale * stage.ranks.excess(weights)[stage.rows]

@@ -9,7 +9,7 @@ import numpy as np
 from rankreg.arrays import Floats, Mask
 from rankreg.inference import Uncertainty
 from rankreg.inference.bootstrap import Bootstrap
-from rankreg.inference.covariance import Analytic, Jackknife, TwoWay
+from rankreg.inference.covariance import Analytic, Jackknife, Summed
 from rankreg.inference.influence import Influence
 from rankreg.inference.parallel import Workers
 from rankreg.inference.resampler import Resampler
@@ -17,7 +17,7 @@ from rankreg.inference.vanishing import Widened
 from rankreg.sampling.resampling import LeaveOneOut, Resampling
 from rankreg.sampling.sampling import Sampling
 from rankreg.stages.stage import Ranked
-from rankreg.statistic import Differentiable, Distributions, Statistic, Value
+from rankreg.statistic import Differentiable, Distributions, Restorable, Statistic, Value
 
 
 @dataclass(frozen=True)
@@ -40,57 +40,77 @@ class Inference:
     distributions: Distributions
     resampling: Resampling
     workers: Workers
+    is_smooth: bool
+    """Whether the model has a derivative in the weights. Steps in a rank take that away."""
 
     @cached_property
-    def _draws(self) -> list[tuple[int, Resampling, Resampler]]:
-        """A bootstrap for each dimension of the clusters, with the sign of its covariance."""
-        result = []
-        for sign, sampling in self.resampling.sampling.dimensions():
-            own = replace(self.resampling, sampling=sampling)
-            result.append((sign, own, Resampler(self.distributions, own, self.workers)))
-        return result
+    def _resamplers(self) -> dict[int, Resampler]:
+        """The draws of me() are slow to fit, so its resamplers keep them for every measure."""
+        return {}
+
+    def _has_derivative(self, value: Value) -> bool:
+        return self.is_smooth and isinstance(value, Differentiable)
 
     def method_for(self, value: Value) -> str:
         """A statistic with no derivative needs the bootstrap, or a jackknife of large clusters."""
+        can_leave_out = self.method == "jackknife" and self.resampling.sampling.has_large_clusters
+        return self.method if self._has_derivative(value) or can_leave_out else "bootstrap"
+
+    def _parts(self, method: str, value: Value) -> list[tuple[int, str, Sampling]]:
+        """Return the sign, method and sampling of each covariance in the sum."""
         sampling = self.resampling.sampling
-        has_large_clusters = sampling.units**2 <= sampling.size
-        if isinstance(value, Differentiable) or (self.method == "jackknife" and has_large_clusters):
-            return self.method
-        return "bootstrap"
+        if method != "jackknife":
+            return [(sign, method, own) for sign, own in sampling.dimensions()]
+        # A jackknife would be slow, and no better, for a second sample, or for the many small cells
+        # in which two dimensions cross.
+        usual = "analytic" if self._has_derivative(value) else "bootstrap"
+        alone = replace(
+            sampling, others=tuple(replace(own, is_fixed=True) for own in sampling.others)
+        )
+        parts = [(sign, method if sign > 0 else usual, own) for sign, own in alone.dimensions()]
+        if sampling.others:
+            parts.append((1, usual, replace(sampling, clusters=(), is_fixed=True)))
+        return parts
 
     def uncertainty(self, target: Target) -> Widened:
-        method, seed = self.method_for(target.value), self.resampling.seed
-        parts = [
-            (sign, self._one_way(method, target, sign, own, draws))
-            for sign, own, draws in self._draws
-        ]
-        inner = parts[0][1]
-        if len(parts) > 1:
-            df = self.resampling.sampling.units - 1
-            inner = TwoWay(len(target.withheld), df, seed, tuple(parts))
-        first = parts[0][1]
-        influence = (
-            first.influence
-            if isinstance(first, Analytic)
-            else self._influence(target, self._draws[0][1].sampling)
+        method, sampling, seed = (
+            self.method_for(target.value),
+            self.resampling.sampling,
+            self.resampling.seed,
         )
+        parts = [
+            (sign, self._one_way(target, how, number, own))
+            for number, (sign, how, own) in enumerate(self._parts(method, target.value))
+        ]
+        inner = first = parts[0][1]
+        if len(parts) > 1:
+            inner = Summed(len(target.withheld), sampling.units - 1, seed, tuple(parts))
+        if isinstance(first, Analytic):
+            influence: Influence | None = first.influence
+        else:
+            influence = self._influence(target, sampling.dimensions()[0][1])
         return Widened(inner, influence, target.smallest_se, target.withheld, seed, method)
 
     def _influence(self, target: Target, sampling: Sampling) -> Influence | None:
-        if isinstance(target.value, Differentiable) and isinstance(self.distributions, Ranked):
-            return Influence(self.distributions, target.value, sampling)
+        ranked = self.distributions
+        if (
+            isinstance(target.value, Differentiable)
+            and isinstance(ranked, Ranked)
+            and not ranked.condition
+        ):
+            return Influence(ranked, target.value, sampling)
         return None
 
-    def _one_way(
-        self, method: str, target: Target, sign: int, resampling: Resampling, draws: Resampler
-    ) -> Uncertainty:
-        sampling, count, seed = resampling.sampling, len(target.withheld), resampling.seed
+    def _one_way(self, target: Target, method: str, number: int, sampling: Sampling) -> Uncertainty:
+        count, seed = len(target.withheld), self.resampling.seed
+        if method == "analytic" and (influence := self._influence(target, sampling)):
+            return Analytic(count, np.inf, seed, influence, target.inflation)
         drawn = target.statistic, target.value.values, target.labels, ~target.withheld
-        # Two dimensions cross in many small cells, for which a jackknife would be slow and no
-        # better.
-        if method == "jackknife" and sign > 0:
+        if method == "jackknife":
             samples = Resampler(self.distributions, LeaveOneOut(sampling), self.workers)
             return Jackknife(count, sampling.units - 1, seed, samples, *drawn)
-        if method != "bootstrap" and (influence := self._influence(target, sampling)):
-            return Analytic(count, np.inf, seed, influence, target.inflation)
+        resampling = replace(self.resampling, sampling=sampling)
+        draws = Resampler(self.distributions, resampling, self.workers)
+        if isinstance(self.distributions, Restorable):
+            draws = self._resamplers.setdefault(number, draws)
         return Bootstrap(resampling, draws, *drawn)

@@ -3,7 +3,7 @@
 from collections.abc import Iterator, Sequence
 
 import numpy as np
-from scipy import special
+from scipy import optimize, special
 
 from rankreg.arrays import Floats, blocks, generator
 from rankreg.errors import DataError
@@ -109,6 +109,17 @@ def p_values(statistics: Floats, df: float) -> Floats:
 def two_sided(level: float, df: float = np.inf) -> float:
     tail = (1 - level) / 2
     return float(-(special.ndtri(tail) if np.isinf(df) else special.stdtrit(df, tail)))
+
+
+def partly_identified(bounds: Floats, errors: Floats, level: float) -> Floats:
+    """Return an interval for a value that lies between two estimated bounds.
+
+    It needs one-sided critical values where the bounds are far apart, and two-sided ones where
+    they meet (Imbens and Manski 2004, equation 7).
+    """
+    gap = max(bounds[1] - bounds[0], 0) / max(errors.max(), 1e-300)
+    critical = optimize.brentq(lambda c: special.ndtr(c + gap) - special.ndtr(-c) - level, -40, 40)
+    return np.asarray(bounds + critical * errors * [-1, 1])
 
 
 def sup_t(vcov: Floats, level: float, seed: int, df: float) -> float:

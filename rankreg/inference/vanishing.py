@@ -109,14 +109,19 @@ class Widened:
         joint = normal.sup_t(np.nan_to_num(self.inner.vcov()), level, self.seed, self.df)
         return self.critical_values(level, simultaneous=False).clip(min=joint)
 
+    def below_smallest(self) -> Floats:
+        """Return what each variance lacks of the smallest that it can be."""
+        return np.asarray(
+            np.nan_to_num(np.square(self.smallest) - self.inner.se() ** 2).clip(min=0)
+        )
+
     def _added(self, contrast: Floats) -> Floats:
         if np.isnan(self._se[contrast.any(axis=0)]).any():
             raise DataError(
                 "this cannot be tested, because it involves an estimate that has no standard "
                 "error. tidy() shows which, and the warnings say why."
             )
-        lacking = np.nan_to_num(np.square(self.smallest) - self.inner.se() ** 2).clip(min=0)
-        added = (contrast * lacking) @ contrast.T
+        added = (contrast * self.below_smallest()) @ contrast.T
         if self.influence is not None:
             added += added_covariance(self.influence, contrast)
         return np.asarray(added)

@@ -5,23 +5,27 @@ import pandas as pd
 
 from rankreg.arrays import Floats, Mask
 from rankreg.data.cells import Cells
+from rankreg.design.groups import grouping_factors
 from rankreg.design.matrix import Column
 from rankreg.estimators.measurement_error.integrals import Line
 from rankreg.formula.terms import Term
-from rankreg.formula.tree import Node
+from rankreg.formula.tree import Marker, Node
 from rankreg.measures.definition import Measure
 from rankreg.model import LatentModel, Model
 
 
 def coefficients(model: Model) -> Measure:
     if isinstance(model, LatentModel):
-        names = pd.Index(["Intercept", model.plan.stages[1].label])
-        return Measure("Coefficients", names, Line((0.5, 0.0), (-0.5, 1.0)))
+        names, middle = (
+            pd.Index(["Intercept", model.plan.stages[1].label]),
+            model.plan.options.scale / 2,
+        )
+        return Measure("Coefficients", names, Line((middle, 0.0), (-middle, 1.0)))
     columns = model.layout.columns.kept
     return Measure(
         "Coefficients",
         pd.Index([column.name for column in columns]),
-        model.estimator,
+        (model.pool or model).estimator,
         withheld=model.lone.coefficients,
         inflation=model.inflation,
         parts=tuple(column.names for column in columns),
@@ -65,10 +69,28 @@ def equal_slopes(model: Model) -> Floats:
         used = np.flatnonzero(layout.design.regressors.uses[stage]).tolist()
         families += _slopes_by_group(columns, used, groups)
     if all(len(family) == 1 for family in families):
-        alone = [len(column.parts) == 1 for column in columns]
+        alone = [len(own.parts) == 1 and isinstance(own.parts[0][0], Marker) for own in columns]
         families = [np.array([f[0] for f in families if (f[0] * alone).any()])]
     contrasts = [np.diff(family, axis=0) for family in families if len(family) > 1]
     return np.vstack([np.empty((0, len(columns))), *contrasts])
+
+
+def equal_groups(model: Model) -> Floats:
+    """Return contrasts that are zero when the groups have all their coefficients in common."""
+    if isinstance(model, LatentModel):
+        return np.empty((0, 2))
+    columns = model.layout.columns.kept
+    nodes = [
+        n for term in model.plan.terms for n in grouping_factors(model.plan, term, model.variables)
+    ]
+    groups = Cells.of(list(dict.fromkeys(nodes)), model.variables)
+    # Fixed effects may hold the groups' intercepts, so those are then left out.
+    used = [
+        k for k, own in enumerate(columns) if not model.plan.absorbed or set(own.term) - set(nodes)
+    ]
+    families = _slopes_by_group(columns, used, groups)
+    contrasts = np.vstack([np.diff(family, axis=0) for family in families])
+    return np.asarray(contrasts[contrasts.any(axis=1)])
 
 
 def _slopes_by_group(columns: list[Column], used: list[int], groups: Cells) -> list[Floats]:

@@ -13,15 +13,16 @@ from rankreg.diagnostics.wording import Finding
 from rankreg.errors import FormulaError
 from rankreg.estimators.least_squares import LeastSquares
 from rankreg.estimators.linear import LinearFit
-from rankreg.estimators.moments import Composed, Grouping, PairMoments, PairValue
+from rankreg.estimators.moments import Grouping, PairMoments, PairValue
 from rankreg.estimators.pair_slope import SLOPES
 from rankreg.formula.terms import Term, term_set
+from rankreg.formula.tree import is_computed
 from rankreg.measures.definition import Measure, measure
 from rankreg.model import RankedModel
 from rankreg.ranks.conditional import ConditionalRanks
 from rankreg.ranks.empirical import EmpiricalRanks
 from rankreg.stages.stage import Ranked, RankStage
-from rankreg.statistic import Partial
+from rankreg.statistic import Composed, Partial
 
 _PARTS = ["overall", "within", "between", "within_share", "between_means", "between_covariances"]
 
@@ -30,7 +31,8 @@ _PARTS = ["overall", "within", "between", "within_share", "between_means", "betw
 def decompose(model: RankedModel) -> Measure:
     plan = model.plan
     kinds = [stage.kind for stage in plan.stages]
-    if len(kinds) == 2 and plan.response == plan.stages[0].marker and plan.is_plain:
+    is_plain = plan.is_plain and not plan.imputation and not any(map(is_computed, plan.factors()))
+    if len(kinds) == 2 and plan.response == plan.stages[0].marker and is_plain:
         marker = plan.stages[1].marker
         controls = [term for term in plan.terms if marker not in term]
         is_marginal = kinds == ["r", "cr"] and not plan.stages[0].given
@@ -40,12 +42,13 @@ def decompose(model: RankedModel) -> Measure:
             return _within_and_between(model)
     raise FormulaError(
         "decompose() applies to cr(y) ~ cr(x) | a, for within and between persistence, and to "
-        "r(y) ~ cr(x | a) + a, for shares of variance, with no fe() or instruments"
+        "r(y) ~ cr(x | a) + a, for shares of variance, with no fe(), instruments, impute= or "
+        "functions of ranks"
     )
 
 
 def _within_and_between(model: RankedModel) -> Measure:
-    (outcome, regressor), weights, findings = model.plan.stages, model.rows.sampling.weights, []
+    (outcome, regressor), findings = model.plan.stages, []
     if any(len(groups) > 1 for groups in model.layout.groups.values()):
         findings.append(Finding("groups_pooled"))
     elif len(model.plan.terms[0]) > 1:
@@ -53,10 +56,7 @@ def _within_and_between(model: RankedModel) -> Measure:
     same = outcome.kind == regressor.kind and term_set(outcome.given) == term_set(regressor.given)
     if not same:
         findings.append(Finding("between_not_split"))
-    u, v = (
-        replace(own, ranks=EmpiricalRanks(own.ranks.ties.pooled(), weights, own.ranks.omega, False))
-        for own in model.distributions.stages
-    )
+    u, v = (_marginal(own) for own in model.distributions.stages)
     statistic = Persistence(model.plan.estimator, (u, v), split=same)
     overall, within = np.abs(statistic(model.distributions).values[:2])
     # Where the covariates have no effect, fitting them leaves a bias of about this size in
@@ -72,6 +72,11 @@ def _within_and_between(model: RankedModel) -> Measure:
         tuple(findings),
         smallest_se=smallest if same else smallest[:4],
     )
+
+
+def _marginal(stage: RankStage) -> RankStage:
+    ranks = EmpiricalRanks(stage.ranks.ties.pooled(), stage.ranks.weights, stage.ranks.omega, False)
+    return replace(stage, ranks=ranks, scale=1.0)
 
 
 def _columns(stage: RankStage) -> int:
@@ -113,13 +118,15 @@ class CovarianceOfMeans:
 
 def _conditional_means(ranked: Ranked, values: Floats) -> Floats:
     """Average within the cells, or project on the covariates and the model's expected ranks."""
-    fitted = [own.ranks for own in ranked.stages if isinstance(own.ranks, ConditionalRanks)]
+    fitted = [
+        (own.ranks, own.rows) for own in ranked.stages if isinstance(own.ranks, ConditionalRanks)
+    ]
     if not fitted:
         cells = ranked.stages[0].ranks.ties.cells()[ranked.stages[0].rows]
         totals = np.maximum(np.bincount(cells, ranked.weights), 1e-300)
         return np.array([np.bincount(cells, ranked.weights * v) / totals for v in values])[:, cells]
-    columns = np.vstack([fitted[0].model.basis.columns, *(stage.location() for stage in fitted)])
-    columns = columns[:, ranked.stages[0].rows]
+    covariates = fitted[0][0].model.basis.columns[:, fitted[0][1]]
+    columns = np.vstack([covariates, *(ranks.location()[rows] for ranks, rows in fitted)])
     weighted = columns * ranked.weights
     solution = np.linalg.lstsq(weighted @ columns.T, weighted @ values.T, rcond=1e-12)[0]
     return np.asarray(solution.T @ columns)

@@ -1,9 +1,9 @@
 """What a measure is: a statistic with labels, and a definition of the fits that have it."""
 
-from collections.abc import Callable, Mapping, Sequence
-from dataclasses import dataclass
+from collections.abc import Callable, Iterable, Mapping, Sequence
+from dataclasses import dataclass, replace
 from math import prod
-from typing import Any, Generic, TypeVar
+from typing import Any, Generic, TypeVar, cast
 
 import pandas as pd
 
@@ -12,7 +12,7 @@ from rankreg.checks import Check
 from rankreg.diagnostics.wording import Finding
 from rankreg.errors import FormulaError
 from rankreg.memory import require_memory
-from rankreg.model import Model
+from rankreg.model import Model, drawn
 from rankreg.plan.backends import BACKEND_OF_MARKER
 from rankreg.plan.plan import Plan
 from rankreg.statistic import Distributions, Statistic
@@ -53,10 +53,21 @@ class Measure:
     """Marks the estimates for which the sample can give no standard error."""
     inflation: float = 1.0
     """The factor on the analytic covariance of a regression that has many coefficients."""
+    groups: int = 1
+    """The number of groups. The estimates run over them first."""
+    remarks: Callable[[Floats, Floats], Iterable[Finding]] | None = None
+    """What the summary adds, given the estimates and their standard errors."""
     if_undefined: str = "A rank takes a single value there."
     """Why some estimates may have no value."""
     parts: tuple[tuple[str, ...], ...] = ()
     """For coefficients, the name of each factor of their product."""
+
+
+@dataclass(frozen=True)
+class OnScale:
+    """The check of an argument that holds ranks. It depends on whether they run to 1 or to 100."""
+
+    check: Callable[[float], Check]
 
 
 @dataclass(frozen=True)
@@ -65,15 +76,19 @@ class Definition(Generic[Result]):
 
     build: Callable[..., Result]
     backends: tuple[str, ...]
-    arguments: Mapping[str, Check]
+    arguments: Mapping[str, Check | OnScale]
     required: tuple[str, ...]
     needs_draws: bool
     """Whether its errors come from the bootstrap, even in a fit that has analytic ones."""
     needs: str | None
     """The part of the plan that must not be empty: a key of _PARTS."""
 
-    def checked(self, arguments: Mapping[str, Any]) -> dict[str, Any]:
-        return {name: self.arguments[name](name, value) for name, value in arguments.items()}
+    def checked(self, arguments: Mapping[str, Any], scale: float) -> dict[str, Any]:
+        checks = {
+            k: own.check(scale) if isinstance(own, OnScale) else own
+            for k, own in self.arguments.items()
+        }
+        return {name: checks[name](name, value) for name, value in arguments.items()}
 
     def lacking(self, plan: Plan) -> str | None:
         """Say what a formula needs in order to have this measure, if this one does not have it."""
@@ -88,7 +103,12 @@ class Definition(Generic[Result]):
         if lacking := self.lacking(model.plan):
             name = self.build.__name__
             raise FormulaError(f"{name}() does not apply to this formula. It needs {lacking}.")
-        return self.build(model, **self.checked(arguments))
+        arguments = self.checked(arguments, model.plan.options.scale)
+        result = self.build(model, **arguments)
+        if isinstance(result, Measure) and drawn(model) is not model:
+            on_pool = cast(Measure, self.build(drawn(model), **arguments))
+            return replace(result, statistic=on_pool.statistic)
+        return result
 
 
 MEASURES: dict[str, Definition[Any]] = {}
@@ -100,7 +120,7 @@ def measure(
     required: tuple[str, ...] = (),
     needs_draws: bool = False,
     needs: str | None = None,
-    **arguments: Check,
+    **arguments: Check | OnScale,
 ) -> Callable[[Callable[..., Result]], Definition[Result]]:
     """Define a measure by the function that builds it from a model and these arguments."""
 

@@ -1,44 +1,75 @@
 """The expected outcome at a given rank of a regressor, in each group."""
 
-from collections.abc import Iterator, Sequence
-from dataclasses import dataclass
+from collections.abc import Iterator, Mapping, Sequence
+from dataclasses import dataclass, field
 from functools import partial
+from typing import Any
 
 import numpy as np
 import pandas as pd
 from scipy import sparse
 
 from rankreg.arrays import Floats
-from rankreg.checks import number, number_list
-from rankreg.design.design import DesignValues
+from rankreg.checks import number_list, optional, rank, refuse
+from rankreg.design.design import Design, DesignValues
 from rankreg.diagnostics import measures as checks
+from rankreg.errors import FormulaError
 from rankreg.estimators.linear import Estimator, LinearFit
 from rankreg.estimators.measurement_error.integrals import Line
 from rankreg.estimators.moments import Grouping
 from rankreg.linalg import dense
 from rankreg.measures import pairs
-from rankreg.measures.definition import ON_RANKS, Measure, measure, product_index
+from rankreg.measures.definition import ON_RANKS, Measure, OnScale, measure, product_index
 from rankreg.model import LatentModel, Model
+from rankreg.model.held_fixed import held_fixed
 from rankreg.stages.stage import Ranked
 from rankreg.statistic import Partial
 
 
+def _values_by_name(name: str, value: Any) -> dict[str, Any]:
+    pairs = value.items() if isinstance(value, Mapping) else [(None, None)]
+    if not all(
+        isinstance(k, str) and pd.api.types.is_scalar(v) and not pd.isna(v) for k, v in pairs
+    ):
+        raise refuse(name, value, "a dict with one value for each control, such as {'age': 40}")
+    return dict(value)
+
+
 @measure(
-    ON_RANKS, ("p",), p=partial(number_list, check=number(0, 1)), regressor=pairs.regressor_name
+    ON_RANKS,
+    ("p",),
+    p=OnScale(lambda scale: partial(number_list, check=rank(scale))),
+    regressor=pairs.regressor_name,
+    covariates=optional(_values_by_name),
 )
-def expected_rank(model: Model, p: Sequence[float], regressor: str | None) -> Measure:
+def expected_rank(
+    model: Model,
+    p: Sequence[float],
+    regressor: str | None,
+    covariates: Mapping[str, Any] | None = None,
+) -> Measure:
     stage, plan, points = pairs.regressor_stage(model, regressor), model.plan, pd.Index(p, name="p")
+    slips = tuple(checks.percentile_slip(plan, "p", p))
     if isinstance(model, LatentModel):
-        line = Line((0.5,) * len(p), tuple(rank - 0.5 for rank in p))
-        return Measure(f"Expected rank at p, {pairs.pair_name(model, stage)}", points, line)
-    statistic = ExpectedRank(model.estimator, stage, tuple(p), pairs.grouping(model, stage))
+        if covariates:
+            raise FormulaError("covariates= does not apply to me(), whose slope has no controls")
+        middle = plan.options.scale / 2
+        line = Line((middle,) * len(p), tuple(point - middle for point in p))
+        return Measure(f"Expected rank at p, {pairs.pair_name(model, stage)}", points, line, slips)
+    design, held = held_fixed(model, stage, covariates or {})
+    statistic = ExpectedRank(
+        model.estimator, design, stage, tuple(p), pairs.grouping(model, stage), held
+    )
     groups, at = pairs.group_labels(model, stage), "p" if len(p) > 1 else f"{p[0]:g}"
+    at += "".join(f", {name} = {value}" for name, value in (covariates or {}).items())
+    findings = checks.points(model, stage, p, statistic.of(model.fit).values)
     return Measure(
         f"Expected {plan.label(plan.response)} at {plan.stages[stage].label} = {at}",
         product_index(groups, [] if groups and len(p) == 1 else points),
         statistic,
-        tuple(checks.extrapolation(model, stage, p, statistic.of(model.fit).values)),
+        (*slips, *findings),
         inflation=model.inflation,
+        groups=statistic.grouping.count,
     )
 
 
@@ -47,14 +78,19 @@ class ExpectedRank:
     """Each group's mean prediction when one ranked regressor is set to p in every row."""
 
     estimator: Estimator
+    design: Design
+    """The estimator's own, or one in which some controls are held fixed."""
     stage: int
     points: tuple[float, ...]
     grouping: Grouping
+    held: Mapping[int, float] = field(default_factory=dict)
+    """Other ranks that are held fixed, by their stage."""
 
     def at(self, ranked: Ranked, point: float) -> DesignValues:
-        ranks = list(ranked.ranks)
-        ranks[self.stage] = np.full(len(ranked.weights), point)
-        return DesignValues.of(self.estimator.design, ranks)
+        inputs = list(ranked.inputs)
+        for stage, value in {**self.held, self.stage: point}.items():
+            inputs[stage] = np.full(len(ranked.weights), value)
+        return DesignValues.of(self.design, inputs)
 
     def __call__(self, ranked: Ranked) -> "ExpectedRankValue":
         return self.of(self.estimator(ranked))
@@ -62,18 +98,16 @@ class ExpectedRank:
     def of(self, fit: LinearFit) -> "ExpectedRankValue":
         weights, codes = fit.ranked.weights, self.grouping.codes
         shares = weights / self.grouping.weights(weights)[codes]
-        averaging = sparse.csr_array((shares, (codes, np.arange(len(codes)))))
+        averaging = sparse.csc_array((shares, codes, np.arange(len(codes) + 1)))
         means = np.stack([dense(averaging @ self.at(fit.ranked, p).matrix) for p in self.points], 1)
-        offsets = self.grouping.sums(shares * self.estimator.design.offset)
+        offsets = self.grouping.sums(shares * self.design.offset)
         if fit.absorption.factors:
             # The effects are what they explain of the outcome, less that of the regressors times b.
             offsets += averaging @ fit.absorption.projected(fit.data.outcome)
             means -= dense(averaging @ fit.data.matrix - averaging @ fit.net_regressors)[:, None]
         offsets[self.grouping.sums(weights) == 0] = np.nan  # a draw has left this group out
-        values = fit.predict(means.reshape(-1, means.shape[2])) + np.repeat(
-            offsets, len(self.points)
-        )
-        return ExpectedRankValue(self, fit, means, values)
+        values = fit.predict(means.reshape(-1, means.shape[2]))
+        return ExpectedRankValue(self, fit, means, values + np.repeat(offsets, len(self.points)))
 
 
 @dataclass(frozen=True)
@@ -84,19 +118,31 @@ class ExpectedRankValue:
     """The mean regressors, as groups by points by columns."""
     values: Floats
 
+    def departures(self, place: int) -> Floats:
+        """Return how far each row's own prediction at one of the points is from its group's."""
+        statistic, fit = self.statistic, self.fit
+        own = statistic.at(fit.ranked, statistic.points[place]).matrix @ fit.solution
+        means = np.nan_to_num(self.values).reshape(self.means.shape[:2])[:, place]
+        return np.asarray(
+            own + fit.row_effects + statistic.design.offset - means[statistic.grouping.codes]
+        )
+
     def partials(self, contrast: Floats) -> Iterator[Partial]:
         """The coefficients are estimated, and so are the means of the other regressors."""
         statistic, fit, ranked = self.statistic, self.fit, self.fit.ranked
-        grouping, shape = statistic.grouping, self.means.shape[:2]
+        grouping, regressors = statistic.grouping, statistic.design.regressors
         yield from fit.partials(contrast @ self.means.reshape(len(self.values), -1))
-        scaled = contrast.reshape(-1, *shape) / grouping.weights(ranked.weights)[:, None]
+        scaled = (
+            contrast.reshape(-1, *self.means.shape[:2]) / grouping.weights(ranked.weights)[:, None]
+        )
         if fit.absorption.factors:
             yield from fit.effect_partials(scaled.sum(axis=2)[:, grouping.codes])
-        shifts = fit.row_effects + statistic.estimator.design.offset
-        for place, point in enumerate(statistic.points):
-            data, by_row = statistic.at(ranked, point), scaled[:, grouping.codes, place]
-            means = np.nan_to_num(self.values).reshape(shape)[grouping.codes, place]
-            yield Partial("H1", by_row * (data.matrix @ fit.solution + shifts - means))
-            for stage, slope in data.slopes(fit.solution).items():
-                if stage != statistic.stage:
-                    yield Partial("H2", by_row * (slope * ranked.weights), ranked.stages[stage])
+        for place in np.flatnonzero(scaled.any(axis=(0, 1))).tolist():
+            by_row, inputs = (
+                scaled[:, grouping.codes, place],
+                statistic.at(ranked, statistic.points[place]).ranks,
+            )
+            yield Partial("H1", by_row * self.departures(place))
+            for stage in regressors.uses.keys() - {statistic.stage, *statistic.held}:
+                slope = regressors.derivative(inputs, stage) @ fit.solution[regressors.uses[stage]]
+                yield Partial("H2", by_row * (slope * ranked.weights), ranked.stages[stage])

@@ -76,23 +76,24 @@ def _reduced_forms(model: RankedModel, outcomes: list[Outcome]) -> Measure:
 
 
 @measure(LINEAR, needs="instruments")
-def overidentification(model: RankedModel) -> tuple[Measure, Floats]:
-    """Return the residuals' regression on the instruments, and the contrasts that should be zero.
-
-    Those are the contrasts that no change in the endogenous coefficients could bring to zero.
-    """
-    (endogenous, excluded), fit, design = _places(model), model.fit, model.layout.design
-    assert isinstance(fit, TwoStageFit)
+def overidentification(model: RankedModel) -> Measure:
+    """Return the regression of the residuals on the instruments."""
+    (endogenous, excluded), design = _places(model), model.layout.design
     if len(excluded) == len(endogenous):
         raise FormulaError(
             "there is nothing to test: that takes more instruments than endogenous terms"
         )
-    residual = design.outcome.plus(design.regressors, -fit.solution)
+    return _reduced_forms(model, [design.outcome.plus(design.regressors, -model.fit.solution)])
+
+
+def overidentifying_contrasts(model: RankedModel) -> Floats:
+    """Return the contrasts in that regression which no other endogenous coefficients would move."""
+    (endogenous, excluded), fit = _places(model), model.fit
+    assert isinstance(fit, TwoStageFit)
     # On the scale of the instruments' own sizes, their units cannot matter.
     sizes = np.linalg.norm(fit.first_upper[:, excluded], axis=0)
     moved = sizes[:, None] * fit.first[np.ix_(excluded, endogenous)]
-    contrasts = np.linalg.qr(moved, mode="complete")[0][:, len(endogenous) :].T * sizes
-    return _reduced_forms(model, [residual]), contrasts
+    return np.asarray(np.linalg.qr(moved, mode="complete")[0][:, len(endogenous) :].T * sizes)
 
 
 @measure(LINEAR, needs="instruments", level=number(0, 1, ends=False))

@@ -2,41 +2,97 @@
 
 from abc import ABC, abstractmethod
 from dataclasses import dataclass, replace
+from functools import partial
+from typing import Any
 
 import numpy as np
 import pandas as pd
 from scipy import sparse
 
-from rankreg.arrays import Matrix
+from rankreg.arrays import Floats, Matrix
+from rankreg.checks import integer_between, is_several, number_list, rank
 from rankreg.diagnostics import measures as checks
+from rankreg.errors import FormulaError
+from rankreg.estimators.moments import Grouping
 from rankreg.linalg import dense
-from rankreg.measures.definition import Measure
+from rankreg.measures.definition import Measure, OnScale
 from rankreg.measures.pairs import Pair
 from rankreg.model import RankedModel
 from rankreg.stages.stage import Ranked, RankStage
 from rankreg.statistic import Numbers
 
 MAX_BINS = 100
+EMPTY_ORIGIN = "No row starts in that origin. Use fewer bins."
 NARROWEST = 1e-10
 """Ranks closer than this count as equal, however their sums were rounded."""
 
 
-def bin_labels(name: str, bins: int) -> pd.Index:
-    return pd.RangeIndex(1, bins + 1, name=name)
+Edges = tuple[float, ...]
+"""The edges of the bins, from 0 to 1."""
 
 
-def bin_shares(stage: RankStage, bins: int) -> Matrix:
+def bins_check(fewest: int) -> OnScale:
+    """Check bins=, which is a count or the edges, and turn it into Edges."""
+
+    def check(scale: float, name: str, value: Any) -> Edges:
+        if not is_several(value):
+            count = integer_between(fewest, MAX_BINS)(name, value)
+            return tuple((np.arange(count + 1) / count).tolist())
+        edges = np.array(number_list(name, value, rank(scale))) / scale
+        if not (
+            fewest < len(edges) <= MAX_BINS + 1
+            and edges[0] == 0
+            and edges[-1] == 1
+            and np.all(np.diff(edges) > 0)
+        ):
+            example = ", ".join(f"{scale * edge:g}" for edge in (0, 0.2, 0.8, 1))
+            raise FormulaError(
+                f"{name}= must be a count, or the edges of {fewest} to {MAX_BINS} bins that rise "
+                f"from 0 to {scale:g}, as in [{example}]"
+            )
+        return tuple(edges.tolist())
+
+    return OnScale(lambda scale: partial(check, scale))
+
+
+def bin_labels(name: str, edges: Edges) -> pd.Index:
+    return pd.RangeIndex(1, len(edges), name=name)
+
+
+def bin_shares(stage: RankStage, edges: Edges) -> Matrix:
     """Spread each row evenly over the ranks that its tie group covers: a sparse rows by bins."""
-    low, high = stage.bounds()
+    (low, high), cuts = stage.bounds(), np.array(edges)
     low = np.clip(low, 0, 1 - NARROWEST)
     high = np.clip(high, low + NARROWEST, 1)
-    first, last = (np.minimum(end * bins, bins - 1).astype(np.intp) for end in (low, high))
+    first, last = (np.searchsorted(cuts[1:-1], end, "right") for end in (low, high))
     starts = np.append(0, np.cumsum(last - first + 1))
     row = np.repeat(np.arange(len(first)), last - first + 1)
     column = first[row] + np.arange(len(row)) - starts[row]
-    edges = column / bins, (column + 1) / bins
-    share = (high[row].clip(*edges) - low[row].clip(*edges)) / (high - low)[row]
-    return sparse.csr_array((share, column, starts), shape=(len(first), bins))
+    ends = cuts[column], cuts[column + 1]
+    share = (high[row].clip(*ends) - low[row].clip(*ends)) / (high - low)[row]
+    return sparse.csr_array((share, column, starts), shape=(len(first), len(cuts) - 1))
+
+
+def origin_weights(stage: RankStage, edges: Edges, grouping: Grouping, weights: Floats) -> Matrix:
+    """Return the weight that each row has in each group and origin."""
+    shares, bins = bin_shares(stage, edges).tocoo(), len(edges) - 1
+    cell = grouping.codes[shares.row] * bins + shares.col
+    return sparse.csr_array(
+        (shares.data * weights[shares.row], (cell, shares.row)),
+        shape=(grouping.count * bins, len(weights)),
+    )
+
+
+def origin_means(origins: Matrix, values: Matrix) -> Floats:
+    """Return the mean of each column in each group and origin. An empty origin has none."""
+    totals = origins.sum(axis=1)[:, None]
+    return np.asarray(dense(origins @ values) / np.where(totals > 1e-9, totals, np.nan))
+
+
+def origin_sizes(model: RankedModel, origins: Matrix) -> Floats:
+    """Return the effective number of rows in each group and origin."""
+    each = model.rows.of_regression.per_copy(model.distributions.weights)
+    return np.asarray(origins.sum(axis=1) ** 2 / np.maximum(origins @ each, 1e-300))
 
 
 @dataclass(frozen=True)
@@ -44,44 +100,37 @@ class ByOrigin(ABC):
     """The mean of some outcomes in each group and origin. An empty origin has none."""
 
     pair: Pair
-    bins: int
+    edges: Edges
 
     @abstractmethod
     def outcomes(self, outcome: RankStage, regressor: RankStage) -> Matrix:
         """Return what to average, with a row for each row of the regression."""
 
     def origins(self, ranked: Ranked) -> Matrix:
-        """Return the weight that each row has in each group and origin."""
-        shares = bin_shares(self.pair.stages(ranked)[1], self.bins).tocoo()
-        cell = self.pair.grouping.codes[shares.row] * self.bins + shares.col
-        return sparse.csr_array(
-            (shares.data * ranked.weights[shares.row], (cell, shares.row)),
-            shape=(self.pair.grouping.count * self.bins, len(ranked.weights)),
+        return origin_weights(
+            self.pair.stages(ranked)[1], self.edges, self.pair.grouping, ranked.weights
         )
 
     def __call__(self, ranked: Ranked) -> Numbers:
-        origins = self.origins(ranked)
-        sums = dense(origins @ self.outcomes(*self.pair.stages(ranked)))
-        totals = origins.sum(axis=1)[:, None]
-        return Numbers((sums / np.where(totals > 1e-9, totals, np.nan)).ravel())
+        outcomes = self.outcomes(*self.pair.stages(ranked))
+        return Numbers(origin_means(self.origins(ranked), outcomes).ravel())
 
 
 def of_shares(model: RankedModel, stage: int, measure: Measure, if_tied: str) -> Measure:
     """Complete a measure of shares by origin with its checks, and the floor under its errors."""
     statistic, ranked = measure.statistic, model.distributions
     assert isinstance(statistic, ByOrigin)
-    origins, shares = statistic.origins(ranked), statistic(ranked).values
-    sizes = origins.sum(axis=1) ** 2 / np.maximum(
-        origins @ model.rows.of_regression.per_copy(ranked.weights), 1e-300
-    )
+    sizes, shares = origin_sizes(model, statistic.origins(ranked)), statistic(ranked).values
     # A share near 0 or 1 hardly varies, but is not certain. It gets the error of four rows.
     rows = np.repeat(np.maximum(sizes, 4), len(shares) // len(sizes))
     return replace(
         measure,
         findings=(
+            *measure.findings,
             *checks.heavy_ties(statistic.pair.stages(ranked), if_tied),
             *checks.thin_origins(model, stage, sizes),
         ),
         smallest_se=np.where(np.minimum(shares, 1 - shares) * rows < 5, 2 / rows, 0),
-        if_undefined="No row starts in that origin. Use fewer bins.",
+        groups=statistic.pair.grouping.count,
+        if_undefined=EMPTY_ORIGIN,
     )

@@ -3,6 +3,7 @@
 from dataclasses import dataclass
 from typing import Any
 
+import numpy as np
 import pandas as pd
 
 from rankreg.checks import text
@@ -10,7 +11,7 @@ from rankreg.data.values import numbers
 from rankreg.data.variables import Variables
 from rankreg.errors import FormulaError, hint
 from rankreg.estimators.moments import Grouping
-from rankreg.formula.tree import Marker
+from rankreg.formula.tree import is_computed, markers_in
 from rankreg.model import LatentModel, Model, RankedModel
 from rankreg.ranks.empirical import EmpiricalRanks
 from rankreg.ranks.ties import TieGroups
@@ -45,9 +46,26 @@ def grouping(model: RankedModel, stage: int) -> Grouping:
 
 def pair_name(model: Model, stage: int) -> str:
     plan = model.plan
-    is_ranked = isinstance(plan.response, Marker)
-    outcome = plan.label(plan.response) if is_ranked else f"r({plan.response})"
+    markers = markers_in(plan.response)
+    outcome = plan.label(markers[0]) if len(markers) == 1 else f"r({plan.response})"
     return f"{plan.stages[stage].label} to {outcome}"
+
+
+def outcome_side(model: RankedModel, stage: int) -> Side:
+    """Return the outcome's ranks. One that the formula leaves unranked is ranked here."""
+    plan, rows, markers = model.plan, model.rows, markers_in(model.plan.response)
+    if len(markers) == 1:
+        return plan.stage_of(markers[0])
+    if is_computed(plan.response) or plan.response not in model.variables.values:
+        raise FormulaError(f"this needs the rank of one outcome, and {plan.response} has none")
+    is_wide = plan.options.ranks_from == "all"
+    members = np.arange(len(rows.positions))[slice(None) if is_wide else rows.regressed]
+    own = Variables.of(
+        model.table, [plan.response], rows.positions[members], model.variables.states
+    )
+    ties = TieGroups.of(numbers(own.series(plan.response), str(plan.response)), own.counts)
+    ranks = EmpiricalRanks(ties, rows.sampling.weights[members], plan.stages[stage].omega)
+    return RankStage(ranks, members, rows.regressed, plan.options.scale)
 
 
 @dataclass(frozen=True)
@@ -58,16 +76,14 @@ class Pair:
 
     @classmethod
     def of(cls, model: RankedModel, stage: int) -> "Pair":
-        """An outcome that the formula leaves unranked is ranked here, as the regressor is."""
-        plan, rows = model.plan, model.rows
-        if isinstance(plan.response, Marker):
-            return cls((plan.stage_of(plan.response), stage), grouping(model, stage))
-        if plan.response not in model.variables.values:
-            raise FormulaError(f"{plan.response} is no variable of the data, so it has no ranks")
-        wide = Variables.of(model.table, [plan.response], rows.positions, model.variables.states)
-        ties = TieGroups.of(numbers(wide.series(plan.response), str(plan.response)), wide.counts)
-        ranks = EmpiricalRanks(ties, rows.sampling.weights, plan.stages[stage].omega)
-        return cls((RankStage(ranks, rows.regressed), stage), grouping(model, stage))
+        plan, outcome = model.plan, outcome_side(model, stage)
+        is_wider = plan.options.ranks_from == "available" or not plan.stages[stage].in_own_sample
+        if is_wider and not isinstance(outcome, int):
+            raise FormulaError(
+                f"this compares two ranks, and {plan.response} would not be ranked among the same "
+                f"people as {plan.stages[stage].label}. Fit r({plan.response})."
+            )
+        return cls((outcome, stage), grouping(model, stage))
 
     def stages(self, ranked: Ranked) -> list[RankStage]:
         """Return both sides under the weights of `ranked`."""

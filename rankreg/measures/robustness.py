@@ -43,4 +43,6 @@ def compare_errors(model: RankedModel) -> dict[str, Floats]:
 
 @measure(("rrr", "crrr"))
 def tie_sensitivity(model: RankedModel) -> dict[float, Ranked]:
-    return {omega: model.distributions.with_omega(omega) for omega in (0.0, 0.5, 1.0)}
+    return {
+        omega: (model.pool or model).distributions.with_omega(omega) for omega in (0.0, 0.5, 1.0)
+    }

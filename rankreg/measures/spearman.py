@@ -1,19 +1,20 @@
 """Spearman's rank correlation, in each group."""
 
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 
-import numpy as np
 import pandas as pd
 
+from rankreg.arrays import Floats
 from rankreg.diagnostics import measures as checks
 from rankreg.estimators.measurement_error.integrals import Line
 from rankreg.estimators.moments import PairMoments, PairValue
 from rankreg.estimators.pair_slope import SLOPES
 from rankreg.measures import pairs
 from rankreg.measures.definition import ON_RANKS, Measure, measure, product_index
-from rankreg.model import LatentModel, Model, RankedModel
+from rankreg.model import LatentModel, Model
 from rankreg.ranks.empirical import EmpiricalRanks
-from rankreg.stages.stage import Ranked
+from rankreg.ranks.ties import TieGroups
+from rankreg.stages.stage import Ranked, RankStage
 
 
 @measure(ON_RANKS, regressor=pairs.regressor_name)
@@ -26,29 +27,39 @@ def spearman(model: Model, regressor: str | None) -> Measure:
     index = product_index(groups) if groups else pd.Index(["spearman"])
     if isinstance(model, LatentModel):
         return Measure(title, index, Line((0.0,), (1.0,)))
-    pair = pairs.Pair.of(model, stage)
-    findings = tuple(checks.tie_rule(pair.stages(model.distributions)))
-    return Measure(title, index, Correlation(_within_groups(model, pair)), findings)
-
-
-def _within_groups(model: RankedModel, pair: pairs.Pair) -> pairs.Pair:
-    """A group's rank correlation is that of its own rows, so r() ranks them again among those."""
-    sides = list(pair.sides)
-    for place, stage in enumerate(pair.stages(model.distributions)):
-        side, ranks = sides[place], stage.ranks
-        cells = np.zeros(len(ranks.values), dtype=np.intp)
-        cells[stage.rows] = pair.grouping.codes + 1
-        is_conditional = isinstance(side, int) and model.plan.stages[side].kind == "cr"
-        if isinstance(ranks, EmpiricalRanks) and not is_conditional and np.ptp(cells):
-            sides[place] = replace(stage, ranks=replace(ranks, ties=ranks.ties.within(cells)))
-    return replace(pair, sides=tuple(sides))
+    pair = pairs.Pair((pairs.outcome_side(model, stage), stage), pairs.grouping(model, stage))
+    stages, plan = pair.stages(model.distributions), model.plan
+    # Conditional ranks stay as they are. Others must be among the rows of their own group.
+    is_conditional = [
+        isinstance(side, int) and plan.stages[side].kind == "cr" for side in pair.sides
+    ]
+    statistic = Correlation(pair, tuple(is_conditional), model.rows.of_regression.counts)
+    return Measure(title, index, statistic, tuple(checks.tie_rule(stages)), groups=len(index))
 
 
 @dataclass(frozen=True)
 class Correlation:
     pair: pairs.Pair
+    is_conditional: tuple[bool, ...]
+    counts: Floats | None
 
     def __call__(self, ranked: Ranked) -> PairValue:
-        outcome, regressor = self.pair.stages(ranked)
+        outcome, regressor = (
+            stage if is_conditional else self._among_own_rows(stage, ranked)
+            for stage, is_conditional in zip(
+                self.pair.stages(ranked), self.is_conditional, strict=True
+            )
+        )
         moments = PairMoments.of(outcome, regressor, ranked.weights, self.pair.grouping)
         return PairValue.of(moments, lambda means: SLOPES["correlation"](*means))
+
+    def _among_own_rows(self, stage: RankStage, ranked: Ranked) -> RankStage:
+        ranks, groups = stage.ranks, self.pair.grouping
+        is_own = len(ranks.weights) == len(ranked.weights) and not ranked.condition
+        if is_own and groups.count == 1 and isinstance(ranks, EmpiricalRanks):
+            return stage
+        ties = TieGroups.of(ranks.ties.places()[stage.rows], self.counts)
+        ties = ties.within(ranks.ties.cells()[stage.rows] * groups.count + groups.codes)
+        return RankStage(
+            EmpiricalRanks(ties, ranked.weights, ranks.omega), ranked.rows, ranked.rows
+        )

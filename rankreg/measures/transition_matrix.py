@@ -5,7 +5,6 @@ from dataclasses import dataclass
 import numpy as np
 
 from rankreg.arrays import Matrix
-from rankreg.checks import integer_between
 from rankreg.estimators.measurement_error.integrals import by_block, pooled_quantiles
 from rankreg.estimators.measurement_error.joint import Latent
 from rankreg.measures import origins, pairs
@@ -18,10 +17,10 @@ from rankreg.statistic import Numbers
 @measure(
     ON_RANKS,
     needs_draws=True,
-    bins=integer_between(2, origins.MAX_BINS),
+    bins=origins.bins_check(2),
     regressor=pairs.regressor_name,
 )
-def transition_matrix(model: Model, bins: int, regressor: str | None) -> Measure:
+def transition_matrix(model: Model, bins: origins.Edges, regressor: str | None) -> Measure:
     stage = pairs.regressor_stage(model, regressor)
     title = f"Transition matrix, {pairs.pair_name(model, stage)}"
     labels = (origins.bin_labels(name, bins) for name in ("origin", "destination"))
@@ -34,22 +33,23 @@ def transition_matrix(model: Model, bins: int, regressor: str | None) -> Measure
 
 class Transitions(origins.ByOrigin):
     def outcomes(self, outcome: RankStage, regressor: RankStage) -> Matrix:
-        return origins.bin_shares(outcome, self.bins)
+        return origins.bin_shares(outcome, self.edges)
 
 
 @dataclass(frozen=True)
 class LatentTransitions:
     """The same for the true values (Callaway and others, equation 5)."""
 
-    bins: int
+    edges: origins.Edges
 
     def __call__(self, latent: Latent) -> Numbers:
-        ranks = np.linspace(0, 1, self.bins + 1)
+        ranks = np.array(self.edges)
         edges = [pooled_quantiles(latent, side, ranks[1:-1]) for side in (0, 1)]
         joint = np.minimum.outer(ranks, ranks)  # right on the border, and overwritten inside
         joint[1:-1, 1:-1] = 0
-        for shares, *columns in by_block(latent, self.bins**2):
+        for shares, *columns in by_block(latent, len(ranks) ** 2):
             u, v = (latent.margin(side).cdf(edges[side], columns[side]) for side in (0, 1))
             cdf = latent.parameters.copula.cdf(u[:, None, :], v[:, :, None])
             joint[1:-1, 1:-1] += np.tensordot(shares, cdf, 1)
-        return Numbers(self.bins * np.maximum(np.diff(np.diff(joint, axis=0), axis=1), 0).ravel())
+        masses = np.maximum(np.diff(np.diff(joint, axis=0), axis=1), 0)
+        return Numbers((masses / np.diff(ranks)[:, None]).ravel())

@@ -5,11 +5,12 @@ from dataclasses import dataclass
 import numpy as np
 
 from rankreg.arrays import Matrix
-from rankreg.checks import integer_between, number
+from rankreg.checks import number
+from rankreg.diagnostics import measures as checks
 from rankreg.estimators.measurement_error.integrals import by_block, pooled_quantiles
 from rankreg.estimators.measurement_error.joint import Latent
 from rankreg.measures import origins, pairs
-from rankreg.measures.definition import ON_RANKS, Measure, measure, product_index
+from rankreg.measures.definition import ON_RANKS, Measure, OnScale, measure, product_index
 from rankreg.model import LatentModel, Model
 from rankreg.stages.stage import RankStage
 from rankreg.statistic import Numbers
@@ -21,20 +22,26 @@ _STEPS = 200
 @measure(
     ON_RANKS,
     needs_draws=True,
-    bins=integer_between(1, origins.MAX_BINS),
-    delta=number(-1, 1, ends=False),
+    bins=origins.bins_check(1),
+    delta=OnScale(lambda scale: number(-scale, scale, ends=False)),
     regressor=pairs.regressor_name,
 )
-def upward_mobility(model: Model, bins: int, delta: float, regressor: str | None) -> Measure:
+def upward_mobility(
+    model: Model, bins: origins.Edges, delta: float, regressor: str | None
+) -> Measure:
     stage, margin = (
         pairs.regressor_stage(model, regressor),
         f" by more than {delta:g}" if delta else "",
     )
     title = f"Share who rise in rank{margin}, {pairs.pair_name(model, stage)}"
     index = product_index(pairs.group_labels(model, stage), origins.bin_labels("origin", bins))
+    slips, delta = (
+        tuple(checks.percentile_slip(model.plan, "delta", [abs(delta)])),
+        delta / model.plan.options.scale,
+    )
     if isinstance(model, LatentModel):
-        return Measure(title, index, LatentRises(bins, delta))
-    result = Measure(title, index, Rises(pairs.Pair.of(model, stage), bins, delta))
+        return Measure(title, index, LatentRises(bins, delta), slips)
+    result = Measure(title, index, Rises(pairs.Pair.of(model, stage), bins, delta), slips)
     return origins.of_shares(model, stage, result, if_tied="ties_stay")
 
 
@@ -58,18 +65,19 @@ class Rises(origins.ByOrigin):
 
 @dataclass(frozen=True)
 class LatentRises:
-    bins: int
+    edges: origins.Edges
     delta: float
 
     def __call__(self, latent: Latent) -> Numbers:
-        steps = self.bins * -(-_STEPS // self.bins)
-        ranks = np.linspace(0, 1, steps + 1)
-        starts = pooled_quantiles(latent, 1, ranks)
-        hurdles = pooled_quantiles(latent, 0, ranks[1:] - 0.5 / steps + self.delta)
+        widths = np.diff(self.edges)
+        counts = np.ceil(_STEPS * widths - 1e-9).astype(int)
+        ranks = np.append(0, np.cumsum(np.repeat(widths / counts, counts)))
+        starts, steps = pooled_quantiles(latent, 1, ranks), int(counts.sum())
+        hurdles = pooled_quantiles(latent, 0, (ranks[1:] + ranks[:-1]) / 2 + self.delta)
         risen = np.zeros(steps)
         for shares, of_outcome, of_regressor in by_block(latent, steps):
             u = latent.margin(0).cdf(hurdles, of_outcome)
             v = latent.margin(1).cdf(starts, of_regressor)
             below = latent.parameters.copula.h(u, (v[:, 1:] + v[:, :-1]) / 2)
             risen += shares @ (np.diff(v, axis=1) * (1 - below))
-        return Numbers(self.bins * risen.reshape(self.bins, -1).sum(axis=1))
+        return Numbers(np.add.reduceat(risen, np.cumsum(counts) - counts) / widths)

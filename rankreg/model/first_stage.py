@@ -32,9 +32,18 @@ def _first_stage(model: RankedModel, name: str, places: list[int]) -> RankedMode
     design = layout.design.reduced_form(Outcome().plus(layout.design.regressors, combination))
     groups = slope_groups(plan, design.regressors, model.variables)
     own, estimator = Layout(design, columns, groups, layout.absorbed, None), LeastSquares(design)
-    lone = lone_levels(own, model.variables, ranked, model.rows.of_regression.clusters)
+    clusters = model.rows.of_regression.clusters
+    # The pool of a subset by ranks serves only the draws, which ask for no lone levels.
+    lone = model.lone if ranked.condition else lone_levels(own, model.variables, ranked, clusters)
+    pool = model.pool and _first_stage(model.pool, name, places)
     return replace(
-        model, plan=plan, layout=own, estimator=estimator, fit=estimator(ranked), lone=lone
+        model,
+        pool=pool,
+        plan=plan,
+        layout=own,
+        estimator=estimator,
+        fit=estimator(ranked),
+        lone=lone,
     )
 
 

@@ -3,26 +3,32 @@
 import numpy as np
 
 from rankreg.arrays import Floats, Ints, Matrix, generator
+from rankreg.data.evaluate import columns_of
 from rankreg.data.table import Table
 from rankreg.data.variables import Variables
 from rankreg.design.absorption import summed_effects
 from rankreg.design.layout import offset
 from rankreg.errors import DataError, count
 from rankreg.formula.terms import factors_of
-from rankreg.formula.tree import Marker
+from rankreg.formula.tree import Imputed, markers_in
 from rankreg.model.ranked import RankedModel
+from rankreg.plan.specification import data_needed
 
 
 def predict(model: RankedModel, table: Table) -> tuple[Floats, list[str]]:
     """Return a prediction for each row, and a description of the rows that have none."""
     plan, states, factors = model.plan, model.variables.states, factors_of(model.plan.terms)
-    nodes = [
-        node
-        for node in (*factors, *plan.offsets, *factors_of(plan.absorbed))
-        if not isinstance(node, Marker)
+    nodes, markers = (
+        data_needed([*factors, *plan.offsets, *factors_of(plan.absorbed)]),
+        markers_in(*factors),
+    )
+    staged = [
+        node for stage in plan.stages if stage.marker in markers for node in stage.variables()
     ]
-    nodes += [n for stage in plan.stages if stage.marker in factors for n in stage.variables()]
-    rows, problems = model.variables.usable_rows(table, nodes, plan.options.missing)
+    imputed = [name for name in columns_of(nodes + staged) if isinstance(name, Imputed)]
+    if model.imputer and imputed:
+        table = model.imputer.fill(table)
+    rows, problems = model.variables.usable_rows(table, nodes + staged, plan.options.missing)
     for unfit in model.unfit:
         if len(rows):
             groups = unfit.groups.locate(Variables.of(table, unfit.groups.nodes, rows, states))
@@ -32,14 +38,17 @@ def predict(model: RankedModel, table: Table) -> tuple[Floats, list[str]]:
     result = np.full(len(table.index), np.nan)
     if len(rows):
         new = Variables.of(table, nodes, rows, states)
-        ranks = [
-            source.rank_new(stage.ranks, new) if source.planned.marker in factors else np.empty(0)
+        inputs = [
+            stage.scale * source.rank_new(stage.ranks, table, rows)
+            if source.planned.marker in markers
+            else np.empty(0)
             for source, stage in zip(model.sources, model.distributions.stages, strict=True)
         ]
-        matrix, columns = model.layout.full_matrix(plan, new, ranks), model.layout.columns
+        inputs += [table.column(name.name).to_numpy()[rows] for name in imputed]
+        matrix, columns = model.layout.all_regressors(plan, new).at(inputs), model.layout.columns
         if plan.absorbed:
             levels = [own.locate(new) for own in model.layout.absorbed]
-            _check_identified(model, matrix, levels)
+            check_identified(model, matrix, levels)
             result[rows] = model.fit.predict(columns.selection.apply(matrix))
             result[rows] += summed_effects(model.fit.effects, levels)
         else:
@@ -48,7 +57,7 @@ def predict(model: RankedModel, table: Table) -> tuple[Floats, list[str]]:
     return result, problems
 
 
-def _check_identified(model: RankedModel, matrix: Matrix, levels: list[Ints]) -> None:
+def check_identified(model: RankedModel, matrix: Matrix, levels: list[Ints]) -> None:
     """Stop where a prediction would depend on how the fixed effects happen to be normalised."""
     layout, absorption = model.layout, model.fit.absorption
     # Made-up effects are recovered exactly where the sample determines their sum.
@@ -61,7 +70,7 @@ def _check_identified(model: RankedModel, matrix: Matrix, levels: list[Ints]) ->
             "sum of their effects is unknown. Remove those rows."
         )
     selection = layout.columns.selection
-    fitted = layout.full_matrix(model.plan, model.variables, model.distributions.ranks)
+    fitted = layout.all_regressors(model.plan, model.variables).at(model.distributions.inputs)
     gaps = selection.gaps(fitted)
     unexplained = selection.gaps(matrix) - summed_effects(absorption.effects(gaps), levels)
     tolerance = 1e-4 * (selection.scale + gaps.std(axis=0)) + 1e-9 * np.abs(gaps).max(axis=0)

@@ -2,12 +2,18 @@
 
 from dataclasses import dataclass, replace
 from functools import cached_property
+from typing import Any
 
 import numpy as np
 
+from rankreg.data.evaluate import Evaluator
+from rankreg.data.missing import describe_missing
+from rankreg.data.operators import truth
 from rankreg.data.table import Table
+from rankreg.data.values import is_missing
 from rankreg.data.variables import Variables
 from rankreg.design.absorption import independent_effects
+from rankreg.design.functions import RankFunction, with_computed
 from rankreg.design.groups import UnfitGroups, grouping_factors, unfit_groups
 from rankreg.design.layout import Layout
 from rankreg.errors import DataError, listing
@@ -16,13 +22,17 @@ from rankreg.estimators.linear import Estimator, LinearFit
 from rankreg.estimators.moments import Grouping
 from rankreg.estimators.pair_slope import PairSlope
 from rankreg.estimators.two_stage import TwoStageFit, TwoStageLeastSquares
-from rankreg.formula.tree import Marker
+from rankreg.formula.tree import Marker, Name, Node, is_computed
+from rankreg.model.imputation import Imputer
 from rankreg.model.lone_levels import LoneLevels, lone_levels
 from rankreg.model.strength import Strength, strengths
 from rankreg.plan.plan import Plan
+from rankreg.plan.specification import data_needed
 from rankreg.sampling.rows import UsedRows, choose_rows
-from rankreg.stages.building import StageBuilder, StageSource
-from rankreg.stages.stage import Ranked, RankStage
+from rankreg.stages.building import StageSource
+from rankreg.stages.ranking import rank_markers, widely_ranked
+from rankreg.stages.reference import Reference
+from rankreg.stages.stage import Ranked
 
 _MANY_COEFFICIENTS, _CROWDED = 10, 0.1
 """Coefficients count as many from this number, and from this share of the rows."""
@@ -42,6 +52,12 @@ class RankedModel:
     """The estimator's result at the sample's own weights."""
     unfit: tuple[UnfitGroups, ...]
     lone: LoneLevels
+    reference: Reference | None
+    imputer: Imputer | None
+    candidates: UsedRows
+    """The rows as they were before any subset= that depends on ranks."""
+    pool: "RankedModel | None" = None
+    """For such a subset, the same model on every row that a draw could select."""
 
     @property
     def distributions(self) -> Ranked:
@@ -73,26 +89,42 @@ class RankedModel:
         return strengths(self.plan, self.layout, self.fit, self.rows.sampling, self.inflation)
 
     @classmethod
-    def of(cls, plan: Plan, table: Table) -> "RankedModel":
-        rows = choose_rows(table, plan.variables(), plan.condition, plan.options)
-        if rows.nobs < 3:
-            raise DataError(f"too few rows: {rows.nobs} left, and a fit needs at least 3")
-        variables, sources, ranked = _rank(plan, table, rows)
+    def of(cls, plan: Plan, table: Table, imputer: Imputer | None) -> "RankedModel":
+        condition = None if plan.selects_by_rank else plan.condition
+        markers = [stage.variables() for stage in widely_ranked(plan)]
+        rows = choose_rows(table, plan.variables(), condition, plan.options, markers)
+        reference = Reference.of(plan)
+        rows = candidates = rows.with_others(
+            [own.rows.sampling for own in (reference, imputer) if own]
+        )
+        _check_rows(rows)
+        variables, sources, ranked = rank_markers(plan, table, rows, reference)
+        if imputer:
+            ranked = replace(ranked, imputation=imputer.imputation(table, rows.positions))
+        if plan.selects_by_rank:
+            rows = _selected(plan, table, rows, ranked)
+            ranked, variables = (
+                ranked.restricted(rows.regressed),
+                _regression_variables(plan, table, rows, variables),
+            )
 
-        unfit = []
-        while groups := unfit_groups(plan, variables, ranked.ranks, rows.of_regression.clusters):
+        unfit, clusters = [], rows.of_regression.clusters
+        while groups := unfit_groups(
+            plan, with_computed(plan, variables, ranked.inputs), ranked.ranks, clusters
+        ):
             unfit.append(groups)
             rows = rows.without(groups.rows, "in groups that cannot be fitted")
-            ranked = ranked.restricted(rows.regressed)
+            ranked, clusters = ranked.restricted(rows.regressed), rows.of_regression.clusters
             variables = _regression_variables(plan, table, rows, variables)
 
-        layout = Layout.of(plan, variables, ranked.ranks, ranked.weights)
-        estimator = _estimator(plan, variables, layout)
-        fit = estimator(ranked)
-        lone = lone_levels(layout, variables, ranked, rows.of_regression.clusters)
-        model = cls(
-            plan, table, rows, variables, sources, layout, estimator, fit, tuple(unfit), lone
-        )
+        variables = with_computed(plan, variables, ranked.inputs)
+        if any(map(is_computed, plan.factors())):
+            ranked = replace(ranked, idle=tuple(float(own[0]) for own in ranked.inputs))
+        layout = Layout.of(plan, variables, ranked.inputs, ranked.weights)
+        estimator = estimator_of(plan, variables, layout)
+        fit, lone = estimator(ranked), lone_levels(layout, variables, ranked, clusters)
+        parts = rows, variables, sources, layout, estimator, fit, tuple(unfit), lone
+        model = cls(plan, table, *parts, reference, imputer, candidates)
         model._check_estimable()
         return model
 
@@ -116,22 +148,36 @@ class RankedModel:
             )
 
 
-def _rank(
-    plan: Plan, table: Table, rows: UsedRows
-) -> tuple[Variables, tuple[StageSource, ...], Ranked]:
-    """Return the variables of the regression, and the source and the ranks of each marker."""
-    is_wider = not isinstance(rows.regressed, slice)
-    staged = [node for stage in plan.stages for node in stage.variables()]
-    variables = Variables.of(
-        table, staged if is_wider else plan.variables(), rows.positions, rows.states
-    )
-    builder = StageBuilder(variables, rows.sampling.weights, plan.options)
-    built = [builder.fit(stage) for stage in plan.stages]
-    stages = tuple(RankStage(ranks, rows.regressed) for _, ranks in built)
-    if is_wider:
-        variables = _regression_variables(plan, table, rows, variables)
-    ranked = Ranked(stages, rows.sampling.weights, rows.regressed)
-    return variables, tuple(source for source, _ in built), ranked
+def _check_rows(rows: UsedRows) -> None:
+    if rows.nobs < 3:
+        raise DataError(f"too few rows: {rows.nobs} left, and a fit needs at least 3")
+
+
+def condition_in(plan: Plan, table: Table, rows: UsedRows) -> RankFunction:
+    """Return a subset= that depends on ranks, as a function in the regression's rows."""
+    assert plan.condition is not None
+    own = Evaluator.of(table, data_needed([plan.condition]), rows.positions[rows.regressed], {})
+    values: dict[Node, Any] = {Name(name): column for name, column in own.columns.items()}
+    return RankFunction.of(plan, plan.condition, Variables(values, own.rows, own.counts, {}, ()))
+
+
+def _selected(plan: Plan, table: Table, rows: UsedRows, ranked: Ranked) -> UsedRows:
+    condition = condition_in(plan, table, rows)
+    verdict = truth(condition.value(ranked.inputs))
+    unknown, inside = is_missing(verdict), verdict.to_numpy(dtype=bool, na_value=False)
+    if unknown.any():
+        lost = np.zeros(len(table.index), dtype=bool)
+        lost[rows.positions[rows.regressed][unknown]] = True
+        described = describe_missing(
+            table, {"the subset's condition": lost}, lost, plan.options.missing
+        )
+        rows = rows.without(unknown, "incomplete")
+        rows = replace(rows, incomplete=", and ".join(filter(None, [rows.incomplete, described])))
+    if not inside.any():
+        raise DataError(f"no rows are left: {plan.condition} holds for none")
+    rows = rows.without(~inside[~unknown], "outside the subset")
+    _check_rows(rows)
+    return replace(rows, unmatched=tuple(condition.evaluator.unmatched))
 
 
 def _regression_variables(plan: Plan, table: Table, rows: UsedRows, wider: Variables) -> Variables:
@@ -140,7 +186,7 @@ def _regression_variables(plan: Plan, table: Table, rows: UsedRows, wider: Varia
     return replace(own, unmatched=wider.unmatched + own.unmatched)
 
 
-def _estimator(plan: Plan, variables: Variables, layout: Layout) -> Estimator:
+def estimator_of(plan: Plan, variables: Variables, layout: Layout) -> Estimator:
     if plan.instruments:
         return TwoStageLeastSquares(layout.design)
     if plan.estimator == "regression":
@@ -160,5 +206,8 @@ def _estimator(plan: Plan, variables: Variables, layout: Layout) -> Estimator:
     # formulaic lets the first factor vary fastest.
     order = np.lexsort(groups.members.T) if categories else np.zeros(1, dtype=np.intp)
     return PairSlope(
-        layout.design, plan.estimator, Grouping(np.argsort(order)[groups.codes], len(groups))
+        layout.design,
+        plan.estimator,
+        Grouping(np.argsort(order)[groups.codes], len(groups)),
+        plan.options.scale,
     )

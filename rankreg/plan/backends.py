@@ -6,7 +6,7 @@ from dataclasses import dataclass
 from rankreg.errors import FormulaError
 from rankreg.formula.parser import parse_formula
 from rankreg.formula.terms import Term
-from rankreg.formula.tree import Formula, Marker, Node
+from rankreg.formula.tree import Formula, Marker, Node, is_computed
 from rankreg.plan.options import Options
 
 
@@ -76,9 +76,21 @@ def backend_of(formula: str) -> str:
     return choose_backend(markers, Options())
 
 
-def choose_inference(backend: Backend, options: Options) -> tuple[str, list[str]]:
-    """Return the name of the inference method, and warnings about its options."""
-    name = options.inference or backend.inference[0]
+def choose_inference(
+    backend: Backend, options: Options, unsmooth: str | None
+) -> tuple[str, list[str]]:
+    """Return the inference method, and warnings. `unsmooth` names what has no derivative."""
+    name = options.inference or ("bootstrap" if unsmooth else backend.inference[0])
+    if unsmooth and (name == "analytic" or (name == "jackknife" and not options.cluster)):
+        raise FormulaError(
+            f"inference={name!r} cannot allow for {unsmooth}. Use the bootstrap, which is the "
+            "default here."
+        )
+    if options.scheme in ("m_out_of_n", "subsample") and (options.against or options.impute):
+        raise FormulaError(
+            f"scheme={options.scheme!r} has one size of draw, and there are two samples. Use "
+            "'empirical', 'exponential' or 'wild'."
+        )
     if name not in backend.inference:
         raise FormulaError(
             f"inference={name!r} does not exist for this method. "
@@ -108,7 +120,9 @@ def choose_estimator(
     """
     if backend == "measurement_error":
         return "copula"
-    markers = [factor for term in terms for factor in term if isinstance(factor, Marker)]
+    factors = [factor for term in terms for factor in term]
+    markers = [factor for factor in factors if isinstance(factor, Marker)]
+    plain = plain and not any(map(is_computed, factors))
     is_pair = plain and isinstance(response, Marker) and len(terms) == len(markers) == 1
     if options.estimator is None:
         return "correlation" if is_pair and markers[0].kind == "cr" else "regression"
@@ -137,7 +151,11 @@ def check_measurement_error(
             "bar and no increasing=: negate the variable instead. For a group, use subset=. It "
             "takes no fe() and no instruments.",
         )
-    if options.ranks_from == "all":
-        raise FormulaError("ranks_from='all' does not apply to me(). Remove it.")
+    for name in ("ranks_from", "against", "impute"):
+        if name in options.given:
+            raise FormulaError(
+                f"{name}= does not apply to me(), which models the true values of the rows that "
+                "it fits. Remove it."
+            )
     if options.errors == "laplace" and options.components > 1:
         raise FormulaError("components= counts normal components. Remove errors='laplace'.")

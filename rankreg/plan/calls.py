@@ -136,9 +136,9 @@ def _usage(name: str) -> str:
 
 def refuse_marker(marker: Marker) -> Exception:
     return marker.span.error(
-        f"{marker.kind}() cannot stand inside a function, a calculation or another marker",
-        "Write it as a term of its own or in an interaction, such as r(x):g. To rank a "
-        "calculation, put it inside the marker: r(a + b).",
+        f"{marker.kind}() cannot stand here",
+        "A rank can be a term, or a part of one, as in r(x):g and I(r(x)^2). It cannot be inside "
+        "another marker, fe() or offset(). To rank a calculation, write r(a + b).",
     )
 
 

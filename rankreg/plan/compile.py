@@ -1,14 +1,15 @@
 """Formula text and options in, Plan out."""
 
-from collections.abc import Mapping, Sequence
-from typing import Any
+from collections.abc import Iterator, Mapping, Sequence
+from dataclasses import replace
+from typing import Any, cast
 
-from rankreg.errors import FormulaError
+from rankreg.errors import FormulaError, prefixed
 from rankreg.formula import tree
 from rankreg.formula.parser import parse_expression, parse_formula
 from rankreg.formula.terms import expand, factors_of
-from rankreg.formula.tree import Call, Chain, Formula, Marker, Name, Node
-from rankreg.plan import backends
+from rankreg.formula.tree import Call, Chain, Formula, Marker, Name, Node, is_computed, markers_in
+from rankreg.plan import backends, imputation
 from rankreg.plan.expressions import (
     column_cure,
     names_in,
@@ -18,7 +19,9 @@ from rankreg.plan.expressions import (
 )
 from rankreg.plan.options import ATTACHED_NAMES, Options, checked_options
 from rankreg.plan.plan import Plan
+from rankreg.plan.rank_functions import scale_slips, with_rank_columns
 from rankreg.plan.roles import Roles, sort_terms
+from rankreg.plan.samples import Sample, design_of
 from rankreg.plan.stages import rank_stages
 from rankreg.plan.trailing_bar import check_trailing_bar
 
@@ -27,44 +30,133 @@ def compile_plan(
     text: str, raw_options: Mapping[str, Any], columns: Sequence[str] | None = None
 ) -> Plan:
     """Check a formula and its options. With `columns`, also check names and expand the dot."""
-    formula, options = with_missing(parse_formula(text), columns), checked_options(raw_options)
-    response = response_of(formula)
-    dot = None if columns is None else dot_columns(formula, response, columns, options)
+    options = checked_options(raw_options)
+    first = _first_regression(options)
+    formula, condition = _parsed(text, options, first, columns)
+    written = response_of(formula)
+    dot = None if columns is None else dot_columns(formula, written, columns, options)
     expansion = expand(formula.terms, dot)
-    roles = sort_terms(expansion.terms, response)
-    terms = roles.terms
+    roles, response = (
+        sort_terms(expansion.terms, written, options.scale),
+        with_rank_columns(written, options.scale),
+    )
     _check_terms(formula, response, roles, expansion.intercept)
 
-    factors = response, *factors_of(terms + roles.instruments)
-    markers = [node for node in factors if isinstance(node, Marker)]
+    factors = [
+        response,
+        *factors_of(roles.terms + roles.instruments),
+        *([condition] if condition else []),
+    ]
+    markers = markers_in(*factors)
     check_trailing_bar(formula, markers)
-    stages, stage_warnings = rank_stages(markers, formula.given, options.omega, dot)
+    stages, stage_warnings = rank_stages(
+        markers, formula.given, options.omega, dot, bool(options.against)
+    )
     backend = backends.choose_backend(markers, options)
     plain = expansion.intercept and not (roles.offsets or roles.absorbed or roles.instruments)
     if backend == "measurement_error":
-        backends.check_measurement_error(formula, response, terms, plain, options)
-    inference, inference_warnings = backends.choose_inference(backends.BACKENDS[backend], options)
-
-    warnings = [*expansion.warnings, *stage_warnings, *inference_warnings]
-    if options.ranks_from == "all" and options.subset is None:
-        warnings.append("ranks_from='all' has no effect without subset=.")
-
+        backends.check_measurement_error(formula, response, roles.terms, plain, options)
     plan = Plan(
         **vars(roles),
         formula=text,
         stages=stages,
         backend=backend,
-        inference=inference,
-        estimator=backends.choose_estimator(backend, response, terms, plain, options),
+        inference="none",
+        estimator=backends.choose_estimator(backend, response, roles.terms, plain, options),
         response=response,
         intercept=expansion.intercept,
-        condition=None if options.subset is None else parse_expression(options.subset),
+        condition=condition,
+        imputation=first,
         reps=options.reps or backends.BACKENDS[backend].reps,
         options=options,
-        warnings=tuple(dict.fromkeys(warnings)),
+        warnings=(),
     )
-    check_names(formula, plan.variables(), plan.condition, options, columns)
-    return plan
+    if first:
+        imputation.check_places(plan)
+    check_names(
+        formula, [*plan.variables(), *filter(is_computed, factors)], condition, options, columns
+    )
+    _check_reference(plan)
+    unsmooth = plan.without_derivative()
+    inference, of_inference = backends.choose_inference(
+        backends.BACKENDS[backend], options, unsmooth
+    )
+    warnings = [
+        *expansion.warnings,
+        *stage_warnings,
+        *of_inference,
+        *_check_ranking(plan),
+        *scale_slips(factors),
+    ]
+    return replace(plan, inference=inference, warnings=tuple(dict.fromkeys(warnings)))
+
+
+def _parsed(
+    text: str, options: Options, first: Plan | None, columns: Sequence[str] | None
+) -> tuple[Formula, Node | None]:
+    """Return the trees of the formula and of the subset's condition."""
+    formula = with_missing(parse_formula(text), columns)
+    condition = None if options.subset is None else parse_expression(options.subset)
+    if first:
+        formula = cast(Formula, imputation.with_imputed(formula, first.response))
+        condition = condition and imputation.with_imputed(condition, first.response)
+    if isinstance(condition, Marker):
+        raise condition.span.error(
+            "a rank is no condition", f"Compare it, as in {condition} <= 0.5."
+        )
+    return formula, condition and with_rank_columns(condition, options.scale)
+
+
+def _columns(sample: Sample) -> Sequence[str] | None:
+    """A config is checked before its files are read, when its samples have no data yet."""
+    return None if sample.data is None else list(sample.data.columns)
+
+
+def _first_regression(options: Options) -> Plan | None:
+    imputation.check_options(options)
+    if options.impute is None or options.impute_from is None:
+        return None
+    own = design_of(options.impute_from) | {"missing": options.missing, "inference": "none"}
+    with prefixed("in impute="):
+        first = compile_plan(options.impute, own, _columns(options.impute_from))
+        imputation.check_first_regression(first)
+    return first
+
+
+def _check_reference(plan: Plan) -> None:
+    if (reference := plan.options.against) is None:
+        return
+    nodes = [node for stage in plan.stages if stage.against for node in stage.variables()]
+    if not nodes:
+        raise FormulaError("against= would be ignored: no r() ranks against it. Remove it.")
+    if (columns := _columns(reference)) is not None:
+        for name in (name for node in nodes for name in variable_names(node)):
+            if name.name not in columns:
+                raise name.span.error(
+                    f"the table of against= has no column named {name.name!r}",
+                    f"{column_cure(name.name, columns)} To rank in the fitted sample instead, add "
+                    "against=False inside the marker.",
+                )
+        with prefixed("in against="):
+            _check_option_columns(checked_options(design_of(reference)), columns)
+
+
+def _check_ranking(plan: Plan) -> Iterator[str]:
+    """Refuse options on ranking that contradict the formula, and warn of those with no effect."""
+    options, own = plan.options, [stage for stage in plan.stages if stage.in_own_sample]
+    if plan.selects_by_rank and options.ranks_from == "subset" and own:
+        raise FormulaError(
+            "subset= selects by a rank, so the ranks cannot be among the subset. Pass "
+            "ranks_from='all' or ranks_from='available'."
+        )
+    if options.ranks_from == "all" and options.subset is None:
+        yield "ranks_from='all' has no effect without subset=."
+    if options.ranks_from == "available" and not own:
+        yield "ranks_from='available' has no effect: nothing is ranked in this sample."
+    if options.percentiles and not plan.stages:
+        yield "percentiles=True has no effect: nothing is ranked."
+    if options.omega is not None and all(stage.out_of for stage in plan.stages):
+        yield "omega= has no effect: the data already hold the ranks."
 
 
 def response_of(formula: Formula) -> Node:
@@ -89,6 +181,8 @@ def dot_columns(
         ):
             taken |= set(node.columns())
     taken |= {name for _, name in options.columns()}
+    if options.impute:
+        taken |= set(parse_formula(options.impute).columns())
     free = [Name(column, span=dots[0].span) for column in columns if column not in taken]
     if not free:
         raise dots[0].span.error("'.' stands for the other columns, and there are none")
@@ -119,7 +213,11 @@ def check_names(
     # A misspelt name after a minus would otherwise leave the intended term in the model.
     bars = [node.given for node in formula.walk() if isinstance(node, Marker | Formula)]
     names += [name for terms in (formula.terms, *bars) if terms for name in _bare_names(terms)]
-    require_columns(names, columns)
+    require_columns([name for name in names if not isinstance(name, tree.Derived)], columns)
+    _check_option_columns(options, columns)
+
+
+def _check_option_columns(options: Options, columns: Sequence[str]) -> None:
     for option, name in options.columns():
         if name not in (*ATTACHED_NAMES[option], *columns):
             raise FormulaError(f"{option}={name!r} is not a column. {column_cure(name, columns)}")

@@ -10,6 +10,7 @@ import numpy as np
 
 from rankreg.checks import Check, flag, integer_between, is_several, number, one_of, refuse, text
 from rankreg.errors import FormulaError, hint
+from rankreg.plan.samples import Sample, design_of
 
 MAX_REPS = 100_000
 MAX_GRID = 2_000
@@ -29,6 +30,15 @@ def _cluster(name: str, value: Any) -> str | tuple[str, ...]:
     if not 1 <= len(names) == len(set(names)) <= 2:
         raise refuse(name, names, wanted)
     return names[0] if len(names) == 1 else names
+
+
+def _sample(name: str, value: Any) -> Sample:
+    """fit() has turned any table into a Sample by now, and its columns of values into names."""
+    if not isinstance(value, Sample):
+        raise refuse(name, value, "a table or a Sample")
+    if len(checked_options(design_of(value)).clusters) > 1:
+        raise FormulaError(f"the Sample of {name}= takes one cluster column. Choose the coarser.")
+    return value
 
 
 def _tails(name: str, value: Any) -> int:
@@ -64,7 +74,11 @@ class Options:
     frequency: str | None = _option(None, text("a column's name, or a count for each row"))
     cluster: str | tuple[str, ...] | None = _option(None, _cluster)
     subset: str | None = _option(None, text("a condition as text, such as \"sex == 'f'\""))
-    ranks_from: str = _option("subset", one_of("subset", "all"))
+    ranks_from: str = _option("subset", one_of("subset", "all", "available"))
+    against: Sample | None = field(default=None, metadata={"check": _sample})
+    impute: str | None = _option(None, text('a formula, such as "log(father) ~ educ"'))
+    impute_from: Sample | None = field(default=None, metadata={"check": _sample})
+    percentiles: bool = _option(False, flag)
     missing: str = _option("drop", one_of("drop", "raise"))
     omega: float | None = _option(None, number(0, 1))
 
@@ -99,6 +113,11 @@ class Options:
         return tuple(np.linspace(0.01, 0.99, self.grid).tolist())
 
     @property
+    def scale(self) -> float:
+        """The highest rank."""
+        return 100.0 if self.percentiles else 1.0
+
+    @property
     def clusters(self) -> tuple[str, ...]:
         return (self.cluster,) if isinstance(self.cluster, str) else self.cluster or ()
 
@@ -120,10 +139,11 @@ ATTACHED_NAMES = {
 }
 """The names that stand for a column that was given as a Series or an array."""
 COLUMN_OPTIONS = tuple(ATTACHED_NAMES)
+SAMPLE_OPTIONS = ("against", "impute_from")
 RUNNING = ("jobs", "progress")
 """The options that change how a fit runs, and none of its numbers."""
 # fit() spells these out, so a default among them does not count as the user's choice.
-_IN_SIGNATURE = ("ranks_from", "missing", "scheme", "seed")
+_IN_SIGNATURE = ("ranks_from", "percentiles", "missing", "scheme", "seed")
 _FROM_OTHER_PACKAGES = {"na_action": "missing", "n_jobs": "jobs", "random_state": "seed"}
 
 

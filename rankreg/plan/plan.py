@@ -3,7 +3,7 @@
 from collections.abc import Sequence
 
 from rankreg.formula.terms import Term, factors_of, term_set
-from rankreg.formula.tree import Marker
+from rankreg.formula.tree import Marker, is_computed, markers_in
 from rankreg.plan.backends import BACKENDS
 from rankreg.plan.display import labelled_html, labelled_lines
 from rankreg.plan.specification import Specification
@@ -54,7 +54,12 @@ class Plan(Specification):
 def describe(plan: Specification) -> tuple[str, list[tuple[str, str]]]:
     """Return a title, and labelled facts."""
     backend = BACKENDS[plan.backend]
-    steps = [_rows(plan), *(_stage(stage, plan) for stage in plan.stages), _estimation(plan)]
+    steps = [
+        *_imputation(plan),
+        _rows(plan),
+        *(_stage(stage, plan) for stage in plan.stages),
+        _estimation(plan),
+    ]
     facts = [
         ("Formula", plan.formula),
         ("Estimand", _estimand(plan)),
@@ -66,10 +71,21 @@ def describe(plan: Specification) -> tuple[str, list[tuple[str, str]]]:
     return backend.title, facts
 
 
+def _imputation(plan: Specification) -> list[str]:
+    if (first := plan.imputation) is None:
+        return []
+    return [
+        f"Fit {first.formula} by least squares in the second sample. In this one, its prediction "
+        f"stands for {first.response}."
+    ]
+
+
 def _rows(plan: Specification) -> str:
     options = plan.options
     text = "Drop incomplete rows." if options.missing == "drop" else "Stop at any incomplete row."
-    if plan.condition and options.ranks_from == "all":
+    if options.ranks_from == "available":
+        text += " They still count in the ranks of each variable that they have."
+    if plan.condition and (options.ranks_from != "subset" or plan.selects_by_rank):
         text += f" Rank among all rows, and then keep those where {plan.condition}."
     elif plan.condition:
         text += f" Keep the rows where {plan.condition}, before any ranking."
@@ -82,6 +98,12 @@ def _stage(stage: PlannedStage, plan: Specification) -> str:
     value, options = stage.marker.value, plan.options
     if plan.backend == "measurement_error":
         return _latent_stage(stage, plan)
+    if stage.out_of:
+        return (
+            f"{stage.label}: {value} already holds ranks, out of {stage.out_of:g}. Take them as "
+            "known, on a scale from 0 to "
+            f"{options.scale:g}{'' if stage.increasing else ', reversed'}."
+        )
     if stage.kind == "cr" and stage.given:
         how = (
             f"among rows with the same {stage.covariates}. Estimate F({value} | covariates) by a "
@@ -92,9 +114,11 @@ def _stage(stage: PlannedStage, plan: Specification) -> str:
         )
     else:
         how = f"within each cell of {stage.covariates}" if stage.given else "in the whole sample"
+    if stage.against:
+        how = f"against the second sample{f', {how}' if stage.given else ''}"
     tied = {0: "smallest", 0.5: "middle", 1: "largest"}.get(stage.omega, "weighted")
     return (
-        f"{stage.label}: rank {value} {how}. Ranks run from 0 to 1, the "
+        f"{stage.label}: rank {value} {how}. Ranks run from 0 to {options.scale:g}, the "
         f"{'smallest' if stage.increasing else 'largest'} value lowest. Tied rows share their "
         f"{tied} rank (omega = {stage.omega:g})."
     )
@@ -147,13 +171,15 @@ def _listed(plan: Specification, terms: Sequence[Term]) -> str:
 
 
 def _is_interacted(plan: Specification) -> bool:
-    return any(len({isinstance(factor, Marker) for factor in term}) == 2 for term in plan.terms)
+    return any(len({bool(markers_in(factor)) for factor in term}) == 2 for term in plan.terms)
 
 
 def _estimand(plan: Specification) -> str:
     ranked_outcome = isinstance(plan.response, Marker)
     y = plan.response.value if isinstance(plan.response, Marker) else plan.response
-    regressors = [stage for stage in plan.stages if stage.marker in factors_of(plan.terms)]
+    regressors = [
+        stage for stage in plan.stages if stage.marker in markers_in(*factors_of(plan.terms))
+    ]
     x = " or ".join(str(stage.marker.value) for stage in regressors)
     outcome = f"the rank of {y}" if ranked_outcome else str(y)
     outcome += "".join(f", less {offset}," for offset in plan.offsets)
@@ -167,10 +193,17 @@ def _estimand(plan: Specification) -> str:
         )
     if not plan.terms:
         return f"The mean of {outcome.removesuffix(',')}."
+    if plan.imputation:
+        return (
+            f"The regression with {plan.imputation.response} as predicted. Ranks of a prediction "
+            "have another slope than ranks of the true value."
+        )
     if not plan.stages:
         return f"The best linear prediction of {outcome} from the terms. Nothing here is ranked."
     if not regressors:
         return f"How {outcome} changes with each regressor, holding the others fixed."
+    if any(map(is_computed, factors_of(plan.terms))):
+        return f"The curve of {outcome.removesuffix(',')} along the rank of {x}."
     rise = f"{outcome} rises, along the fitted line, for each unit of the rank of {x}."
     if not ranked_outcome:
         return f"How far {rise}"
@@ -203,13 +236,19 @@ def _relation_to_spearman(plan: Specification) -> str:
         reason = "With an offset"
     elif not _is_pair(plan) or len(plan.terms[0]) > 1:
         reason = "With controls, groups or interactions"
-    elif plan.condition and plan.options.ranks_from != "subset":
+    elif _ranks_are_wider(plan):
         reason = "With ranks from a wider sample"
     elif plan.stages[0].increasing != plan.stages[1].increasing:
         return "Without ties, this is minus Spearman's rank correlation."
     else:
         return "Without ties, this is Spearman's rank correlation."
     return f"{reason} it is not a correlation, and it can exceed 1."
+
+
+def _ranks_are_wider(plan: Specification) -> bool:
+    if plan.options.ranks_from == "available" or not all(own.in_own_sample for own in plan.stages):
+        return True
+    return plan.condition is not None and plan.options.ranks_from == "all"
 
 
 def _inference(plan: Specification) -> str:
@@ -221,7 +260,7 @@ def _inference(plan: Specification) -> str:
     elif plan.inference == "jackknife":
         unit = "cluster" if options.cluster else "row"
         text = f"Jackknife: leave out one {unit} at a time, and repeat every step. t tests."
-    elif plan.stages:
+    elif not all(stage.out_of for stage in plan.stages):
         text = (
             "Analytic. The ranks are themselves estimates, so the usual robust standard error "
             "(H1) is wrong. Each row also moves the ranks of the others: H2 adds the effect on "
@@ -229,4 +268,6 @@ def _inference(plan: Specification) -> str:
         )
     else:
         text = "Analytic: Eicker-White standard errors."
+    if options.against or options.impute:
+        text += " The noise of the second sample counts too."
     return text + (f" Rows may be dependent within {clusters}." if clusters else "")

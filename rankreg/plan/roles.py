@@ -4,8 +4,17 @@ from collections.abc import Sequence
 from dataclasses import dataclass
 
 from rankreg.formula.terms import Term, expand, term_set, term_text
-from rankreg.formula.tree import Call, Chain, Instrumented, Keyword, Marker, Node, ungrouped
-from rankreg.plan.calls import bind
+from rankreg.formula.tree import (
+    Call,
+    Chain,
+    Instrumented,
+    Keyword,
+    Node,
+    markers_in,
+    ungrouped,
+)
+from rankreg.plan.calls import bind, refuse_marker
+from rankreg.plan.rank_functions import with_rank_columns
 
 
 @dataclass(frozen=True, repr=False)
@@ -21,12 +30,14 @@ class Roles:
     offsets: tuple[Node, ...]
 
 
-def sort_terms(expanded: Sequence[Term], response: Node) -> Roles:
+def sort_terms(expanded: Sequence[Term], response: Node, scale: float) -> Roles:
     terms, endogenous, instruments, bracketed, absorbed = (list[Term]() for _ in range(5))
     offsets = []
     for term in expanded:
         if len(term) == 1 and isinstance(term[0], Call) and term[0].function == "offset":
             offsets.append(bind(term[0]).inputs[0])
+            if markers := markers_in(term[0]):
+                raise refuse_marker(markers[0])
         elif any(_is_fe(factor) for factor in term):
             absorbed.append(_absorbed_factors(term))
         elif brackets := [factor for factor in term if isinstance(factor, Instrumented)]:
@@ -39,11 +50,17 @@ def sort_terms(expanded: Sequence[Term], response: Node) -> Roles:
             terms.append(term)
     exogenous = [term for term in expanded if term in terms]
     _check_instruments(exogenous, bracketed, instruments, response)
+
+    def settled(own: Sequence[Term]) -> tuple[Term, ...]:
+        return _distinct(
+            [tuple(with_rank_columns(factor, scale) for factor in term) for term in own]
+        )
+
     return Roles(
-        terms=_distinct(sorted(terms, key=len)),
-        endogenous=_distinct(endogenous),
-        instruments=_distinct(sorted(instruments, key=len)),
-        bracketed=_distinct(bracketed),
+        terms=settled(sorted(terms, key=len)),
+        endogenous=settled(endogenous),
+        instruments=settled(sorted(instruments, key=len)),
+        bracketed=settled(bracketed),
         absorbed=_distinct(absorbed),
         offsets=tuple(offsets),
     )
@@ -80,8 +97,11 @@ def _absorbed_factors(term: Term) -> Term:
             )
         nodes += inner[0].children() if operator == ":" else inner
     for node in nodes:
-        if isinstance(node, Marker):
-            raise node.span.error("fe() takes categories, not ranks", f"Write fe({node.value}).")
+        if markers_in(node):
+            raise node.span.error(
+                "fe() takes categories, not ranks",
+                "For bins of a rank, write the term cut(r(x), 10).",
+            )
     return tuple(dict.fromkeys(nodes))
 
 
@@ -107,8 +127,9 @@ def _spliced(term: Term, bracket: Node, inner: Term) -> Term:
 
 
 def _variables(term: Term) -> set[Node]:
-    """A variable is as endogenous as its rank."""
-    return {factor.value if isinstance(factor, Marker) else factor for factor in term}
+    """A variable is as endogenous as its rank, or any function of that."""
+    ranked = {marker.value for marker in markers_in(*term)}
+    return ranked | {factor for factor in term if not markers_in(factor)}
 
 
 def _check_instruments(

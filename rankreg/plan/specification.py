@@ -1,10 +1,13 @@
 """All that a fit will do, settled before any row is read."""
 
+from collections.abc import Iterable
 from dataclasses import dataclass
 
 from rankreg.formula.terms import factors_of
-from rankreg.formula.tree import Marker, Node, plain_label
+from rankreg.formula.tree import Derived, Marker, Node, RankOf, is_computed, plain_label
+from rankreg.plan.expressions import names_in
 from rankreg.plan.options import Options
+from rankreg.plan.rank_functions import has_steps
 from rankreg.plan.roles import Roles
 from rankreg.plan.stages import PlannedStage
 
@@ -21,6 +24,8 @@ class Specification(Roles):
     response: Node
     intercept: bool
     condition: Node | None
+    imputation: "Specification | None"
+    """The regression in the second sample that impute= names."""
     reps: int
     options: Options
     warnings: tuple[str, ...]
@@ -30,15 +35,34 @@ class Specification(Roles):
         """Whether there is an intercept, and no offset, fixed effect or instrument."""
         return self.intercept and not (self.offsets or self.absorbed or self.instruments)
 
+    @property
+    def selects_by_rank(self) -> bool:
+        return self.condition is not None and is_computed(self.condition)
+
+    def factors(self) -> list[Node]:
+        """Return the outcome, and the factors of the regressors and instruments."""
+        return list(dict.fromkeys([self.response, *factors_of(self.terms + self.instruments)]))
+
     def variables(self) -> list[Node]:
-        """Return the expressions that need a value in every row."""
-        plain = [
-            self.response,
-            *factors_of(self.terms + self.instruments + self.absorbed),
-            *self.offsets,
-        ]
+        """Return the expressions that need a value in every row before anything is ranked."""
         staged = [variable for stage in self.stages for variable in stage.variables()]
-        return list(dict.fromkeys(n for n in staged + plain if not isinstance(n, Marker)))
+        plain = data_needed([*self.factors(), *factors_of(self.absorbed), *self.offsets])
+        return list(dict.fromkeys(staged + plain))
+
+    def is_estimated(self, column: Derived) -> bool:
+        """Say whether a derived column has sampling noise, as all but known ranks do."""
+        return (
+            not isinstance(column, RankOf)
+            or self.stages[self.stage_of(column.marker)].out_of is None
+        )
+
+    def without_derivative(self) -> str | None:
+        """Say what keeps the estimates from being smooth in the weights, if anything does."""
+        if self.imputation:
+            return "impute="
+        nodes = [*self.factors(), *([self.condition] if self.condition else [])]
+        steps = [node for node in nodes if has_steps(node, self.is_estimated)]
+        return f"the step in {steps[0]}" if steps else None
 
     def stage_of(self, marker: Node) -> int:
         return next(number for number, own in enumerate(self.stages) if own.marker == marker)
@@ -48,3 +72,14 @@ class Specification(Roles):
         if isinstance(factor, Marker):
             return self.stages[self.stage_of(factor)].label
         return plain_label(factor)
+
+
+def data_needed(factors: Iterable[Node]) -> list[Node]:
+    """Return what these factors need of the data, apart from the variables of their markers."""
+    needed: list[Node] = []
+    for factor in factors:
+        if is_computed(factor):
+            needed += [name for name in names_in(factor) if not isinstance(name, RankOf)]
+        elif not isinstance(factor, Marker):
+            needed.append(factor)
+    return needed

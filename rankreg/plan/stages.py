@@ -8,18 +8,20 @@ from typing import Any
 from rankreg.checks import Check, flag, number
 from rankreg.errors import FormulaError
 from rankreg.formula.terms import Term, expand, factors_of, term_text
-from rankreg.formula.tree import Dot, Marker, Name, Node
+from rankreg.formula.tree import Dot, Imputed, Marker, Name, Node
 from rankreg.plan.constants import constant, named_arguments
 from rankreg.plan.expressions import variable_names
 
 _DEFAULT_OMEGA = {"r": 1.0, "cr": 0.5, "me": 0.5}
 _MARKER_OPTIONS = {
-    "r": ("increasing",),
+    "r": ("increasing", "out_of", "against"),
     "cr": ("increasing",),
     "me": ("sd", "reliability", "age", "reference_age"),
 }
 _CHECKS: dict[str, Check] = {
     "increasing": flag,
+    "out_of": number(0, ends=False),
+    "against": flag,
     "sd": number(0, ends=False),
     "reliability": number(0, 1, ends=False),
     "reference_age": number(),
@@ -35,6 +37,10 @@ class PlannedStage:
     given: tuple[Term, ...]
     omega: float
     increasing: bool = True
+    out_of: float | None = None
+    """The highest value, if the column already holds ranks."""
+    against: bool = False
+    """Whether it ranks against the second sample."""
     sd: float | None = None
     reliability: float | None = None
     age: Node | None = None
@@ -43,6 +49,14 @@ class PlannedStage:
     @property
     def kind(self) -> str:
         return self.marker.kind
+
+    @property
+    def is_imputed(self) -> bool:
+        return any(isinstance(node, Imputed) for node in self.marker.value.walk())
+
+    @property
+    def in_own_sample(self) -> bool:
+        return self.out_of is None and not self.against
 
     @property
     def covariates(self) -> str:
@@ -54,7 +68,11 @@ class PlannedStage:
 
 
 def rank_stages(
-    markers: Sequence[Marker], trailing: Node | None, omega: float | None, dot: list[Name] | None
+    markers: Sequence[Marker],
+    trailing: Node | None,
+    omega: float | None,
+    dot: list[Name] | None,
+    has_reference: bool = False,
 ) -> tuple[tuple[PlannedStage, ...], list[str]]:
     """Return a stage for each marker, and the warnings that their covariates raise."""
     short = {marker: f"{marker.kind}({marker.value})" for marker in markers}
@@ -71,7 +89,7 @@ def rank_stages(
             label=short[marker] if uses[short[marker]] == 1 else str(marker),
             given=given,
             omega=_DEFAULT_OMEGA[marker.kind] if omega is None else omega,
-            **_marker_options(marker),
+            **_with_reference(marker, _marker_options(marker), has_reference),
         )
         _check_variables(stage)
         stages.append(stage)
@@ -116,6 +134,17 @@ def _marker_options(marker: Marker) -> dict[str, Any]:
             "Write it as in me(y, age=age_y, reference_age=35).",
         )
     return options
+
+
+def _with_reference(marker: Marker, options: dict[str, Any], has_reference: bool) -> dict[str, Any]:
+    """Every r() ranks against the second sample, unless it opts out or needs no ranking."""
+    can = has_reference and marker.kind == "r" and "out_of" not in options
+    if options.get("against") and not can:
+        raise marker.span.error(
+            "against=True needs a second sample, and a variable that has yet to be ranked",
+            "Pass against=table to fit(), or remove it here.",
+        )
+    return {"against": can} | options
 
 
 def _check_variables(stage: PlannedStage) -> None:

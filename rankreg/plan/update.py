@@ -17,6 +17,8 @@ def updated_call(
     stale = set(BACKENDS[plan.backend].options) - set(backend.options)
     if plan.inference not in backend.inference:
         stale.add("inference")
+    if changes.get("impute", True) is None:
+        stale.add("impute_from")
     if changes.get("inference") == "none":
         stale |= {"reps", "scheme", "m"}
     if "scheme" in changes:

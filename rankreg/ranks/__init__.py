@@ -18,6 +18,10 @@ class Ranks(Protocol):
         """The rule for ties: 0 gives a tie group its smallest rank, 1 its largest."""
 
     @property
+    def weights(self) -> Floats:
+        """The weight of each row."""
+
+    @property
     def ties(self) -> TieGroups:
         """The sort behind the ranks."""
 

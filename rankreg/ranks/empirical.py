@@ -43,7 +43,7 @@ class EmpiricalRanks:
     def _offsets(self) -> Floats:
         if self.omega == 1 or not self.counts_self:
             return np.zeros(len(self._cell_weights))
-        return (1 - self.omega) / self.ties.cell_totals(self.ties.copies)
+        return (1 - self.omega) / np.maximum(self.ties.cell_totals(self.ties.copies), 1)
 
     def _by_group(self, omega: float) -> Floats:
         running, ties = self._running(), self.ties

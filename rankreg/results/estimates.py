@@ -1,6 +1,6 @@
 """Estimates: the one type for numbers with uncertainty."""
 
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
 from typing import Any
 
@@ -13,18 +13,28 @@ from rankreg.checks import coverage, flag, is_several, number
 from rankreg.data.levels import bracketed
 from rankreg.diagnostics.measures import errors as check_errors
 from rankreg.diagnostics.wording import Finding, notes_in, warnings_in
-from rankreg.errors import FormulaError, RankregError, hint, warn
+from rankreg.errors import DataError, FormulaError, RankregError, hint, warn
+from rankreg.formula.parser import parse_expression
+from rankreg.inference.combining import combined
 from rankreg.inference.normal import ratios
 from rankreg.inference.vanishing import Widened
 from rankreg.measures.definition import Measure
 from rankreg.plan.plan import Plan
 from rankreg.results import plots
-from rankreg.results.hypotheses import Terms, WaldTest, equations, independent
+from rankreg.results.expressions import Expressions, Names, is_linear
+from rankreg.results.hypotheses import (
+    Terms,
+    WaldTest,
+    equal_groups,
+    equations,
+    independent,
+    linear_rows,
+)
 from rankreg.results.plots import Axes
 from rankreg.results.rank_sets import RankSets, gaussian_sets
 from rankreg.results.report import INTERVALS, Displayed, Report
 
-_ALL_EQUAL = "all are equal"
+_ALL_EQUAL, _EQUAL_GROUPS = "all are equal", "all groups are equal"
 _RANK_SET_OPTIONS = ("level", "side", "simultaneous", "stepdown", "which", "reps", "seed")
 
 
@@ -162,14 +172,14 @@ class Estimates(Displayed):
         )
 
     def test(self, hypothesis: str | Sequence[str]) -> WaldTest:
-        """Test linear hypotheses jointly, by a Wald test.
+        """Test hypotheses jointly, by a Wald test.
 
         Parameters
         ----------
         hypothesis : str or list of str
-            Equations in the estimates' names, such as ``"a = b = c"`` or ``"a = 0, 2 * b = 1"``.
-            A label that is a number or a tuple goes in brackets: ``"[1, 5] = 0.2"``. Two phrases
-            also work: ``"all are equal"``, and for a fit ``"all slopes are equal"``. On a fit,
+            Equations in the estimates' names, such as ``"a = b = c"`` or ``"a = 0, b / c = 1"``,
+            in the language of `combine`. Three phrases also work: ``"all are equal"``, ``"all
+            groups are equal"``, and for a fit ``"all slopes are equal"``. On a fit,
             ``"region = 0"`` tests all the coefficients of that term.
 
         Returns
@@ -188,9 +198,78 @@ class Estimates(Displayed):
         texts: list[Any] = list(hypothesis) if is_several(hypothesis) else [hypothesis]
         if not texts or not all(isinstance(text, str) for text in texts):
             raise FormulaError('a hypothesis is text, such as "r(x) = 0", or a list of texts')
-        contrast, target = independent(np.vstack([self._equations(text) for text in texts]))
-        result = self._errors.wald(contrast, contrast @ np.nan_to_num(self._values) - target)
+        names, rows, nodes = Names.of(self._measure), [], []
+        for text in texts:
+            if (contrasts := self._phrase(text)) is None:
+                nodes += equations(text, names, self._terms())
+            else:
+                rows.append(np.pad(contrasts, ((0, 0), (0, 1))))
+        if all(map(is_linear, nodes)):
+            contrast, target = independent(
+                np.vstack([*rows, *([linear_rows(nodes, names)] if nodes else [])])
+            )
+            result = self._errors.wald(contrast, contrast @ np.nan_to_num(self._values) - target)
+        elif rows:
+            raise FormulaError(
+                "a phrase cannot be tested jointly with an equation that is not linear"
+            )
+        else:
+            gaps = self._combined(Expressions(tuple(nodes), names), list(map(str, nodes)))
+            result = gaps._errors.wald(np.eye(len(nodes)), gaps._values)
         return WaldTest(", ".join(texts), *result)
+
+    def combine(self, expressions: str | Sequence[str] | Mapping[str, str]) -> "Estimates":
+        """Return gaps, ratios or other functions of these estimates, with their errors.
+
+        The errors come from the delta method or, for a bootstrap, from its draws. Those of a
+        ratio mean little if its denominator may be zero.
+
+        Parameters
+        ----------
+        expressions : str, list of str, or dict of names to str
+            Each is written in the estimates' names, with ``+ - * / ^``, ``log``, ``exp`` and
+            ``sqrt``. A label that is a number or a tuple goes in brackets: ``"[1, 5] / 0.2"``.
+
+        Examples
+        --------
+        >>> from rankreg import datasets, fit
+        >>> m = fit("r(childHeight) ~ r(father):gender", datasets.galton())
+        >>> m.expected_rank(0.25).combine({"gap": "male - female"}).coef().round(3).to_dict()
+        {'gap': 0.429}
+        """
+        texts: list[Any] = list(expressions) if is_several(expressions) else [expressions]
+        labels = texts
+        if isinstance(expressions, Mapping):
+            texts = list(expressions.values())
+        if (
+            not texts
+            or not all(isinstance(own, str) for own in texts + labels)
+            or len(set(labels)) < len(labels)
+        ):
+            raise FormulaError(
+                'combine() takes text such as "f - m", a list of different texts, or a dict '
+                "of names to texts"
+            )
+        names = Names.of(self._measure)
+        nodes = tuple(names.parse(parse_expression, text) for text in texts)
+        return self._combined(Expressions(nodes, names), labels)
+
+    def _combined(self, expressions: Expressions, labels: list[str]) -> "Estimates":
+        values, gradients = expressions(self._values), expressions.gradients(self._values)
+        for node, value, gradient in zip(expressions.nodes, values, gradients, strict=True):
+            if not expressions.names.used(node):
+                raise FormulaError(
+                    f"{node} names no estimate. A label that is a number goes in brackets, as in "
+                    "[1]."
+                )
+            if not np.isfinite([value, *gradient]).all():
+                raise DataError(f"{node} is undefined at these estimates")
+        errors = self._uncertainty and combined(self._uncertainty, expressions, values, gradients)
+        source = self._measure
+        measure = Measure(
+            f"Combined from: {source.title}", pd.Index(labels), source.statistic, source.findings
+        )
+        return Estimates(measure, values, errors, self._plan, self._nobs)
 
     def rank_sets(self, **options: Any) -> RankSets:
         """Return confidence sets for the ranks of these estimates, from their full covariance.
@@ -250,12 +329,23 @@ class Estimates(Displayed):
         labels = measure.title, index.names[1], curves.y
         return plots.curves(table.swaplevel(), observed.swaplevel(), labels, ax)
 
-    def _equations(self, text: str) -> Floats:
+    def _phrase(self, text: str) -> Floats | None:
+        """Return the contrasts that a hypothesis in words stands for."""
         if text == _ALL_EQUAL:
-            return np.diff(
-                np.eye(len(self._values), len(self._values) + 1)[~np.isnan(self._values)], axis=0
+            contrasts = np.diff(np.eye(len(self._values))[~np.isnan(self._values)], axis=0)
+        elif text == _EQUAL_GROUPS:
+            contrasts = self._equal_groups()
+        else:
+            return None
+        if not len(contrasts):
+            raise FormulaError(
+                f"{text!r} has nothing to compare. Groups come from a formula such as r(y) ~ "
+                "r(x):g."
             )
-        return equations(text, self._measure, self._terms())
+        return contrasts
+
+    def _equal_groups(self) -> Floats:
+        return equal_groups(self._measure, self._values)
 
     def _terms(self) -> Terms:
         return {}
@@ -269,6 +359,8 @@ class Estimates(Displayed):
         findings = [*self._measure.findings]
         if errors:
             findings += check_errors(self._measure.index, errors)
+            if self._measure.remarks:
+                findings += self._measure.remarks(self._values, errors.se())
         how = errors.describe() + INTERVALS if errors else "none"
         return Report(
             self._measure.title,

@@ -11,7 +11,7 @@ from rankreg.errors import DataError, warn
 from rankreg.inference.methods import Inference, Target
 from rankreg.inference.parallel import Workers
 from rankreg.measures.definition import Measure
-from rankreg.model import Model
+from rankreg.model import Model, drawn
 from rankreg.results.estimates import Estimates
 from rankreg.sampling.resampling import Resampling
 from rankreg.statistic import Value
@@ -21,7 +21,17 @@ def inference_of(model: Model) -> Inference:
     plan, options = model.plan, model.plan.options
     resampling = Resampling(model.rows.sampling, options.scheme, plan.reps, options.m, options.seed)
     workers = Workers(options.jobs, options.progress)
-    return Inference(plan.inference, model.distributions, resampling, workers)
+    is_smooth = plan.without_derivative() is None
+    if (
+        plan.inference == "jackknife"
+        and not is_smooth
+        and not model.rows.sampling.has_large_clusters
+    ):
+        raise DataError(
+            f"the jackknife can allow for {plan.without_derivative()} only with a few large "
+            "clusters. Use the bootstrap, which is the default here."
+        )
+    return Inference(plan.inference, drawn(model).distributions, resampling, workers, is_smooth)
 
 
 def estimate(

@@ -9,8 +9,8 @@ from rankreg.diagnostics.uniformity import uniformity
 from rankreg.errors import count, listing
 from rankreg.estimators.measurement_error.integrals import observed_slope, slope
 from rankreg.estimators.measurement_error.side import Side, SideFit
-from rankreg.formula.terms import factors_of, term_text
-from rankreg.formula.tree import Node
+from rankreg.formula.terms import term_text
+from rankreg.formula.tree import Node, markers_in
 from rankreg.model import LatentModel, Model, RankedModel
 from rankreg.plan.options import Options
 from rankreg.plan.plan import ESTIMATOR_WORDS
@@ -28,8 +28,8 @@ def sample_facts(rows: UsedRows, condition: Node | None, options: Options) -> Fa
     yield "Rows", f"{rows.nobs:,} used, {dropped}"
     if condition:
         among = f"all {rows.sampling.size:,} complete rows"
-        among = among if options.ranks_from == "all" else "the subset"
-        yield "Subset", f"{condition}; ranks are among {among}"
+        others = {"subset": "the subset", "available": "all rows that have the variable"}
+        yield "Subset", f"{condition}; ranks are among {others.get(options.ranks_from, among)}"
     if options.weights:
         yield "Weights", options.weights
     if options.frequency:
@@ -44,6 +44,8 @@ def sample_facts(rows: UsedRows, condition: Node | None, options: Options) -> Fa
 
 def fit_facts(model: Model) -> Facts:
     yield "Formula", model.plan.formula
+    if model.plan.options.percentiles:
+        yield "Ranks", "percentiles, from 0 to 100"
     yield from sample_facts(model.rows, model.plan.condition, model.plan.options)
     yield from _latent_facts(model) if isinstance(model, LatentModel) else _ranked_facts(model)
 
@@ -51,8 +53,16 @@ def fit_facts(model: Model) -> Facts:
 def _ranked_facts(model: RankedModel) -> Facts:
     plan = model.plan
     for source, stage in zip(model.sources, model.distributions.stages, strict=True):
-        if source.planned.marker in (plan.response, *factors_of(plan.terms + plan.instruments)):
+        if source.planned.marker in markers_in(*plan.factors(), plan.condition or plan.response):
             yield source.planned.label, _ranks(source, stage.ranks, plan.options)
+    if model.reference:
+        yield "Against", _second_sample(model.reference.rows, model.reference.options)
+    if imputer := model.imputer:
+        sample = _second_sample(imputer.rows, imputer.plan.options)
+        yield (
+            "Imputed",
+            f"{imputer.plan.formula}, with R-squared {imputer.fit.r_squared():.4f}, in {sample}",
+        )
     for term, levels in zip(plan.absorbed, model.layout.absorbed, strict=True):
         singletons = count(int(np.sum(levels.sizes() == 1)), "singleton")
         yield f"fe({term_text(term)})", f"{count(len(levels), 'level')}, {singletons}"
@@ -73,9 +83,18 @@ def _ranked_facts(model: RankedModel) -> Facts:
     yield "R-squared", f"{model.fit.r_squared():.4f}{within}"
 
 
+def _second_sample(rows: UsedRows, options: Options) -> str:
+    design = [f"{option} {name}" for option, name in options.columns()]
+    return ", ".join([f"a second sample of {count(rows.nobs, 'row')}", *design])
+
+
 def _ranks(source: StageSource, ranks: Ranks, options: Options) -> str:
     planned, tied = source.planned, ranks.ties.tied_rows()
     ties = f"{count(tied, 'row')} tied, omega = {ranks.omega:g}" if tied else "no ties"
+    if planned.out_of:
+        return f"ranks out of {planned.out_of:g}, taken as known" + (
+            "" if planned.increasing else ", reversed"
+        )
     if isinstance(ranks, ConditionalRanks):
         model = ranks.model
         text = (
@@ -90,6 +109,11 @@ def _ranks(source: StageSource, ranks: Ranks, options: Options) -> str:
         assert isinstance(cells, Cells)
         within = f"exact ranks within {count(len(cells), 'cell')} of {planned.covariates}"
         text = within if cells.nodes else "ranks in the sample"
+        rows = count(int(ranks.ties.copies.sum()), "row")
+        if planned.against:
+            text = f"{within if cells.nodes else 'ranks'}, against {rows} of the second sample"
+        elif options.ranks_from == "available":
+            text = f"{within if cells.nodes else 'ranks'}, among the {rows} available"
         text += "" if planned.increasing else ", largest value lowest"
         text += f", so no model is fitted; {ties}" if planned.kind == "cr" else f"; {ties}"
     if len(levels := source.levels(ranks)) > 8:

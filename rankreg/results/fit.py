@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Callable, Iterator, Sequence
+from collections.abc import Callable, Iterator, Mapping, Sequence
 from contextlib import suppress
 from dataclasses import dataclass, replace
 from typing import Any
@@ -21,12 +21,15 @@ from rankreg.inference.influence import Influence
 from rankreg.inference.methods import Inference
 from rankreg.linalg import dense
 from rankreg.measures import coefficients, instruments, robustness
+from rankreg.measures.binned_means import binned_means
+from rankreg.measures.bounds import expected_rank_bounds
 from rankreg.measures.conditional_distribution import conditional_cdf, conditional_quantile
 from rankreg.measures.decomposition import decompose
 from rankreg.measures.definition import Measure
 from rankreg.measures.expected_rank import expected_rank
 from rankreg.measures.fixed_effects import fixed_effects
 from rankreg.measures.latent_parameters import parameters, quantile_coefficients
+from rankreg.measures.shorrocks import shorrocks
 from rankreg.measures.spearman import spearman
 from rankreg.measures.transition_matrix import transition_matrix
 from rankreg.measures.upward_mobility import upward_mobility
@@ -44,6 +47,7 @@ from rankreg.results.plots import Axes
 from rankreg.results.report import Report, format_p
 from rankreg.statistic import Part
 
+Bins = int | Sequence[float]
 _PLOTS = ("ranks", "coefficients", "errors", "ties", "diagnostics")
 _EQUAL_SLOPES = "all slopes are equal"
 
@@ -72,7 +76,7 @@ class Fit(Estimates):
         measure = replace(coefficients.coefficients(model), findings=tuple(review(model)))
         inference, value = (
             inference_of(model),
-            model.fit if isinstance(model, RankedModel) else None,
+            (model.pool or model).fit if isinstance(model, RankedModel) else None,
         )
         return cls(
             **vars(estimate(model, measure, inference, value)),
@@ -195,12 +199,18 @@ class Fit(Estimates):
         >>> m.overidentification().df
         1
         """
-        measure, contrasts = instruments.overidentification(self._model)
-        forms = self._estimates(measure)
+        forms = self._estimates(instruments.overidentification(self._model))
+        contrasts = instruments.overidentifying_contrasts(self._ranked("overidentification()"))
         result = forms._errors.wald(contrasts, contrasts @ forms._values)
         return WaldTest("the overidentifying restrictions", *result)
 
-    def expected_rank(self, p: float | Sequence[float], regressor: str | None = None) -> Estimates:
+    def expected_rank(
+        self,
+        p: float | Sequence[float],
+        regressor: str | None = None,
+        *,
+        covariates: Mapping[str, Any] | None = None,
+    ) -> Estimates:
         """Return the expected rank of the outcome at rank `p` of the regressor, in each group.
 
         The other regressors are averaged over the group's rows, and the standard error allows
@@ -209,9 +219,13 @@ class Fit(Estimates):
         Parameters
         ----------
         p : float or list of float
-            From 0 to 1. Chetty and others' absolute upward mobility is ``p=0.25``.
+            From 0 to 1, or to 100 with ``percentiles=True``. Chetty and others' absolute upward
+            mobility is ``p=0.25``.
         regressor : str, optional
             Which ranked regressor, such as ``"r(mother)"``. The default is the first.
+        covariates : dict, optional
+            Controls to hold at one value in every group, such as ``{"age": 40}``, so that the
+            groups compare like for like. Another rank goes by its label: ``{"r(mother)": 0.5}``.
 
         Examples
         --------
@@ -220,7 +234,67 @@ class Fit(Estimates):
         >>> m.expected_rank([0.25, 0.75]).coef().round(3).to_dict()
         {0.25: 0.444, 0.75: 0.575}
         """
-        return self._estimates(expected_rank(self._model, p=p, regressor=regressor))
+        return self._estimates(
+            expected_rank(self._model, p=p, regressor=regressor, covariates=covariates)
+        )
+
+    def expected_rank_bounds(
+        self, low: float, high: float | None = None, regressor: str | None = None
+    ) -> Estimates:
+        """Return bounds on the outcome's mean rank, for a regressor that is seen only in bins.
+
+        They assume only that the mean rises with the regressor's true rank. The outcome takes
+        mid-ranks, and controls play no part. The summary gives an interval for the true value.
+
+        Parameters
+        ----------
+        low, high : float
+            The mean is taken at the rank `low`, or over the ranks from `low` to `high`.
+        regressor : str, optional
+            Which ranked regressor. The default is the first.
+
+        Returns
+        -------
+        Estimates
+            ``minimum`` and ``maximum``, in each group. Their errors come from a bootstrap.
+
+        Examples
+        --------
+        >>> from rankreg import datasets, fit
+        >>> m = fit("r(child) ~ r(educ)", datasets.mobility())
+        >>> m.expected_rank_bounds(0, 0.5).coef().round(3).tolist()
+        [0.418, 0.421]
+        """
+        return self._estimates(
+            expected_rank_bounds(self._model, low=low, high=high, regressor=regressor)
+        )
+
+    def binned_means(self, bins: Bins = 20, regressor: str | None = None) -> Estimates:
+        """Return the outcome's mean in each bin of a regressor's rank: the points of `plot`.
+
+        They are net of the other regressors. Bins and errors are as in `transition_matrix`.
+
+        Examples
+        --------
+        >>> from rankreg import datasets, fit
+        >>> m = fit("r(child) ~ r(father)", datasets.mobility())
+        >>> m.binned_means([0, 0.5, 0.9, 1]).coef().round(2).tolist()
+        [0.37, 0.6, 0.74]
+        """
+        return self._estimates(binned_means(self._model, bins=bins, regressor=regressor))
+
+    def shorrocks(self, bins: Bins = 5, regressor: str | None = None) -> Estimates:
+        """Return Shorrocks' index, (bins - trace) / (bins - 1) of `transition_matrix`, by group.
+
+        It is 0 if nobody leaves their bin, and 1 if the origin does not matter.
+
+        Examples
+        --------
+        >>> from rankreg import datasets, fit
+        >>> fit("r(child) ~ r(father)", datasets.mobility()).shorrocks().coef().round(2).tolist()
+        [0.85]
+        """
+        return self._estimates(shorrocks(self._model, bins=bins, regressor=regressor))
 
     def spearman(self, regressor: str | None = None) -> Estimates:
         """Return Spearman's rank correlation between the outcome and a regressor, in each group.
@@ -242,7 +316,7 @@ class Fit(Estimates):
         """
         return self._estimates(spearman(self._model, regressor=regressor))
 
-    def transition_matrix(self, bins: int = 5, regressor: str | None = None) -> Estimates:
+    def transition_matrix(self, bins: Bins = 5, regressor: str | None = None) -> Estimates:
         """Return the chance of each bin of the outcome, given each bin of the regressor.
 
         Ties that straddle an edge are split in proportion. A ``cr`` fit uses its conditional
@@ -250,8 +324,8 @@ class Fit(Estimates):
 
         Parameters
         ----------
-        bins : int
-            5 for quintiles, 10 for deciles.
+        bins : int or list of float
+            5 for quintiles, 10 for deciles, or the edges, as in ``[0, 0.2, 0.8, 1]``.
         regressor : str, optional
             Which ranked regressor. The default is the first.
 
@@ -270,7 +344,7 @@ class Fit(Estimates):
         return self._estimates(transition_matrix(self._model, bins=bins, regressor=regressor))
 
     def upward_mobility(
-        self, bins: int = 4, delta: float = 0, regressor: str | None = None
+        self, bins: Bins = 4, delta: float = 0, regressor: str | None = None
     ) -> Estimates:
         """Return the share whose outcome ranks above their regressor, for each bin of origin.
 
@@ -279,10 +353,10 @@ class Fit(Estimates):
 
         Parameters
         ----------
-        bins : int
-            The number of bins of the regressor's rank. With 1, all rows are taken together.
+        bins : int or list of float
+            The number of bins of the regressor's rank, or their edges. 1 takes all rows together.
         delta : float
-            Count only a rise of more than this, on the scale from 0 to 1.
+            Count only a rise of more than this, on the scale of the ranks.
         regressor : str, optional
             Which ranked regressor. The default is the first.
 
@@ -499,7 +573,8 @@ class Fit(Estimates):
     def influence(self, parts: bool = False) -> Any:
         """Return the influence function: each ranked row's effect on each coefficient, times n.
 
-        Without clusters, the analytic covariance is ``psi.T @ psi / len(psi) ** 2``.
+        Without clusters, the analytic covariance is ``psi.T @ psi / len(psi) ** 2``. With
+        ``against=``, the rows of both tables are there, under ``"data"`` and ``"against"``.
 
         Parameters
         ----------
@@ -520,10 +595,16 @@ class Fit(Estimates):
         ['H1', 'H2', 'H3']
         """
         model = self._ranked("influence()")
+        if obstacle := self.plan.without_derivative():
+            raise FormulaError(f"influence() does not apply: {obstacle} leaves no derivative")
+        index = model.rows.index
+        if model.reference:
+            samples = {"data": index.to_series(), "against": model.reference.rows.index.to_series()}
+            index = pd.concat(samples).index
 
         def table(part: Part | None) -> pd.DataFrame:
             values = Influence(model.distributions, model.fit, model.rows.sampling).table(part)
-            return pd.DataFrame(values, model.rows.index, self._measure.index.copy())
+            return pd.DataFrame(values, index, self._measure.index.copy())
 
         names: tuple[Part, ...] = ("H1", "H2", "H3")
         return {part: table(part) for part in names} if flag("parts", parts) else table(None)
@@ -590,7 +671,9 @@ class Fit(Estimates):
             tables[omega] = estimate(self._model, measure, inference).tidy()
         return pd.concat(tables, names=["omega", "term"])
 
-    def plot(self, ax: Axes | None = None, *, kind: str | None = None) -> Axes:
+    def plot(
+        self, ax: Axes | None = None, *, kind: str | None = None, bins: Bins | None = None
+    ) -> Axes:
         """Draw the fit, and return the matplotlib axes.
 
         Parameters
@@ -600,6 +683,8 @@ class Fit(Estimates):
             ``"ranks"``, the default where there is a ranked regressor, is the binned scatter net
             of the controls, with each group's line and band. ``"errors"`` and ``"ties"`` draw
             `compare_errors` and `tie_sensitivity`. ``"diagnostics"`` checks conditional ranks.
+        bins : int or list of float, optional
+            The bins of the scatter, as in `binned_means`.
 
         Examples
         --------
@@ -611,12 +696,15 @@ class Fit(Estimates):
             raise FormulaError(f"name the kind of plot, as in plot(kind={ax!r})")
         slopes = self._measure.index[coefficients.slopes(self._model)]
         default, shown = ("ranks", slopes) if len(slopes) else ("coefficients", self._measure.index)
-        match one_of(*_PLOTS)("kind", default if kind is None else kind):
+        kind = one_of(*_PLOTS)("kind", default if kind is None else kind)
+        if bins is not None and kind != "ranks":
+            raise FormulaError(f"bins= would be ignored by the plot of kind {kind!r}. Remove it.")
+        match kind:
             case "ranks":
                 # The picture clips each line to its data, so it extrapolates nothing.
-                line = expected_rank(self._model, p=fit_plots.POINTS, regressor=None)
+                line = expected_rank(self._model, p=fit_plots.points(self._model), regressor=None)
                 return fit_plots.scatter(
-                    self._model, self._estimates(replace(line, findings=())), ax
+                    self._model, self._estimates(replace(line, findings=())), bins, ax
                 )
             case "errors":
                 return fit_plots.errors(self.tidy().loc[shown], self.compare_errors(), ax)
@@ -639,15 +727,18 @@ class Fit(Estimates):
             "slope for each group, as in r(y) ~ r(x):g, or rank expected_rank(p) instead."
         )
 
-    def _equations(self, text: str) -> Floats:
+    def _phrase(self, text: str) -> Floats | None:
         if text != _EQUAL_SLOPES:
-            return super()._equations(text)
+            return super()._phrase(text)
         if not len(contrasts := coefficients.equal_slopes(self._model)):
             raise FormulaError(
                 "there are no slopes to compare. That takes groups, as in r(y) ~ r(x):g, or "
                 "several ranked regressors."
             )
-        return np.pad(contrasts, ((0, 0), (0, 1)))
+        return contrasts
+
+    def _equal_groups(self) -> Floats:
+        return coefficients.equal_groups(self._model)
 
     def _terms(self) -> Terms:
         return coefficients.term_columns(self._model)

@@ -1,70 +1,86 @@
 """What each picture of a fit shows. plots.py draws it."""
 
+from typing import Any
+
 import numpy as np
 import pandas as pd
 
 from rankreg.arrays import Floats
-from rankreg.data.bases import Known
 from rankreg.data.cells import Cells
 from rankreg.data.levels import label_of
 from rankreg.errors import FormulaError
-from rankreg.estimators.measurement_error.integrals import observed_ranks
+from rankreg.estimators.moments import Grouping
+from rankreg.formula.terms import factors_of
+from rankreg.formula.tree import is_computed
 from rankreg.inference.normal import two_sided
+from rankreg.measures import origins, pairs
+from rankreg.measures.binned_means import binned_means
 from rankreg.measures.pairs import regressor_stage
 from rankreg.model import LatentModel, Model, RankedModel
 from rankreg.ranks.conditional import ConditionalRanks
+from rankreg.ranks.empirical import EmpiricalRanks
+from rankreg.ranks.ties import TieGroups
 from rankreg.results import plots
 from rankreg.results.estimates import Estimates
 from rankreg.results.plots import Axes
+from rankreg.stages.stage import RankStage
 
-POINTS = np.linspace(0, 1, 11).tolist()
-_BINS, _FEWEST_IN_BIN = 20, 15
+_BINS, _ON_A_LINE, _ON_A_CURVE = 20, 11, 61
 _QUANTILES = [0.1, 0.25, 0.5, 0.75, 0.9]
 
 
-def scatter(model: Model, line: Estimates, ax: Axes | None) -> Axes:
-    """Draw each group's `line`, which is its expected rank at POINTS, and its binned means."""
-    stage, weights = regressor_stage(model, None), model.rows.sampling.weights[model.rows.regressed]
+def points(model: Model) -> list[float]:
+    """Return the ranks at which to draw the fit. A curve is defined at those that rows have."""
+    plan, stage = model.plan, regressor_stage(model, None)
+    if isinstance(model, LatentModel) or not any(map(is_computed, factors_of(plan.terms))):
+        return list(np.linspace(0, plan.options.scale, _ON_A_LINE).tolist())
+    ranks = np.unique(model.distributions.ranks[stage])
+    places = np.searchsorted(ranks, np.linspace(ranks[0], ranks[-1], _ON_A_CURVE))
+    return list(np.unique(ranks[places]).tolist())
+
+
+def scatter(model: Model, line: Estimates, bins: Any, ax: Axes | None) -> Axes:
+    """Draw each group's `line`, which is its expected rank at `points`, and its binned means."""
+    stage, scale, at = regressor_stage(model, None), model.plan.options.scale, points(model)
+    edges = origins.bins_check(1).check(scale)("bins", _BINS if bins is None else bins)
     if isinstance(model, LatentModel):
         groups, single = Cells.of([], model.variables), "observed ranks (the line is corrected)"
-        y, x = (observed_ranks(side.values, weights) for side in model.distributions.sides)
+        weights, grouping = model.rows.sampling.weights, Grouping.single(model.variables.rows)
+        y, x = (observed_stage(side.values, weights, scale) for side in model.distributions.sides)
+        shares = origins.origin_weights(x, edges, grouping, weights)
+        heights = origins.origin_means(shares, y.values[:, None])
     else:
-        groups, single, x = model.layout.groups[stage], "", model.distributions.ranks[stage]
-        # The line plus the residual is the outcome, net of the other regressors.
-        ends = line.coef().to_numpy().reshape(len(groups), -1)[:, [0, -1]][groups.codes]
-        y = ends[:, 0] + x * (ends[:, 1] - ends[:, 0]) + model.fit.residuals
-    count, lines, points, copies = len(groups), {}, {}, model.rows.of_regression.counts
+        groups, single, ranked = model.layout.groups[stage], "", model.distributions
+        x, statistic = ranked.stages[stage], binned_means.build(model, edges, None).statistic
+        shares = origins.origin_weights(x, edges, pairs.grouping(model, stage), ranked.weights)
+        heights = statistic(ranked).values
+    count, lines, means = len(groups), {}, {}
+    places = origins.origin_means(shares, x.values[:, None]).reshape(count, -1)
     table = line.tidy() if count <= plots.MOST_SERIES else line.coef().to_frame()
-    for group, (low, high) in enumerate(groups.extremes(x)):
-        own = table.iloc[group * len(POINTS) : (group + 1) * len(POINTS)]
+    for group, (low, high) in enumerate(groups.extremes(x.values)):
+        own = table.iloc[group * len(at) : (group + 1) * len(at)]
         name = label_of(own.index[0][:-1]) if count > 1 else single
-        lines[name] = _clipped(own.set_axis(POINTS), low, high)
-        if count <= plots.MOST_SERIES:
-            inside = groups.codes == group
-            bins = min(_BINS, 2 * _BINS // count)  # so that many groups do not crowd each other
-            known = Known.of(pd.Series(x[inside]), None if copies is None else copies[inside])
-            points[name] = _binned(known, y[inside], weights[inside], bins)
+        lines[name] = _clipped(own.set_axis(at), low, high)
+        means[name] = pd.Series(heights.reshape(count, -1)[group], places[group]).dropna()
     title = model.plan.formula + (f": {count:,} groups" if count > plots.MOST_SERIES else "")
     outcome = model.plan.label(model.plan.response)
     legend = ", ".join(map(str, table.index.names[:-1]))
     labels = title, model.plan.stages[stage].label, f"Mean of {outcome}"
-    return plots.lines_and_points(lines, points, labels, legend, ax)
+    ax = plots.lines_and_points(lines, means, labels, legend, ax)
+    ax.set_xlim(0, scale)
+    return ax
+
+
+def observed_stage(values: Floats, weights: Floats, scale: float) -> RankStage:
+    return RankStage(
+        EmpiricalRanks(TieGroups.of(values), weights, 0.5), slice(None), slice(None), scale
+    )
 
 
 def _clipped(line: pd.DataFrame, low: float, high: float) -> pd.DataFrame:
     """Draw a line only over the ranks that its group has."""
     at = np.unique(np.clip(line.index, low, high))
     return pd.DataFrame({name: np.interp(at, line.index, own) for name, own in line.items()}, at)
-
-
-def _binned(known: Known, y: Floats, weights: Floats, most: int) -> pd.Series:
-    bins, x = int(np.clip(known.counts.sum() // _FEWEST_IN_BIN, 2, most)), known.values
-    edges = known.quantiles(np.linspace(0, 1, bins + 1))
-    codes = np.unique(np.searchsorted(edges[1:-1], x), return_inverse=True)[1]
-    totals = np.bincount(codes, weights)
-    return pd.Series(
-        np.bincount(codes, weights * y) / totals, np.bincount(codes, weights * x) / totals
-    )
 
 
 def errors(fitted: pd.DataFrame, standard_errors: pd.DataFrame, ax: Axes | None) -> Axes:

@@ -143,7 +143,6 @@ def lines_and_points(
         _band(ax, line, colour)
         means = points[name]
         ax.plot(means.index, means, marker, color=colour, markersize=4, label=_text(name, 40))
-    ax.set_xlim(0, 1)
     return _legend(ax, legend)
 
 

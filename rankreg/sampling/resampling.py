@@ -1,6 +1,6 @@
 """Other weights for the same rows: bootstrap draws, and the jackknife's leaving out."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import ClassVar
 
 import numpy as np
@@ -52,7 +52,17 @@ class Resampling:
 
     def weights(self, draw: int) -> Floats:
         """Return the weights of one draw. They depend on the seed and the draw's number alone."""
-        rng, sampling = generator(self.seed, "bootstrap", draw), self.sampling
+        own = self._of_one_sample(generator(self.seed, "bootstrap", draw))
+        others = [
+            replace(self, sampling=other)._of_one_sample(generator(self.seed, f"sample {k}", draw))
+            for k, other in enumerate(self.sampling.others)
+        ]
+        return np.concatenate([own, *others]) if others else own
+
+    def _of_one_sample(self, rng: np.random.Generator) -> Floats:
+        sampling = self.sampling
+        if sampling.is_fixed:
+            return sampling.weights
         size = sampling.units if self.scheme == "empirical" else self.m
         is_counted = len(sampling.copies) < sampling.units
         return sampling.reweighted((self._counted if is_counted else self._single)(rng, size))
@@ -90,6 +100,7 @@ class Resampling:
 
     def describe(self) -> str:
         size = f", m = {self.m:,}" if self.scheme in ("m_out_of_n", "subsample") else ""
+        size += " and of the second sample" if self.sampling.others else ""
         return (
             f"{self.scheme} bootstrap of {self.unit}{size}, {self.reps:,} draws, seed {self.seed}"
         )
@@ -118,4 +129,4 @@ class LeaveOneOut:
     def weights(self, number: int) -> Floats:
         drawn = self.sampling.copies.astype(float)
         drawn[number] -= 1
-        return self.sampling.reweighted(drawn)
+        return self.sampling.followed_by_others(self.sampling.reweighted(drawn))

@@ -9,8 +9,9 @@ import pandas as pd
 
 from rankreg.checks import is_flat
 from rankreg.data.table import Table
-from rankreg.errors import DataError, FormulaError
-from rankreg.plan.options import ATTACHED_NAMES, COLUMN_OPTIONS
+from rankreg.errors import DataError, FormulaError, prefixed
+from rankreg.plan.options import ATTACHED_NAMES, COLUMN_OPTIONS, SAMPLE_OPTIONS
+from rankreg.plan.samples import Sample, design_of
 
 
 def with_row_values(table: Table | None, options: Mapping[str, Any]) -> tuple[Any, dict[str, Any]]:
@@ -27,7 +28,17 @@ def with_row_values(table: Table | None, options: Mapping[str, Any]) -> tuple[An
                 options[option].append(name)
         elif given is not None:
             table, options[option] = _attach(table, given, option, ATTACHED_NAMES[option][0])
+    for option in SAMPLE_OPTIONS:
+        if options.get(option) is not None:
+            with prefixed(f"in {option}="):
+                options[option] = _snapshot(options[option])
     return table, options
+
+
+def _snapshot(given: Any) -> Sample:
+    sample = given if isinstance(given, Sample) else Sample(given)
+    table, design = with_row_values(Table.of(sample.data), design_of(sample))
+    return Sample(table, **design)
 
 
 def _lists_dimensions(given: Any, table: Table | None) -> bool:

@@ -39,6 +39,10 @@ class UsedRows:
     """Constants of the subset's condition that the data never have."""
     states: dict[Node, State]
     """What the terms learned from the data while the incomplete rows were found."""
+    dropped: Ints
+    """The positions of the incomplete rows."""
+    available: tuple[Ints, ...]
+    """With ranks_from="available", which of the ranked rows have each marker's variables."""
 
     @cached_property
     def of_regression(self) -> Sampling:
@@ -48,6 +52,15 @@ class UsedRows:
     @property
     def nobs(self) -> int:
         return self.of_regression.size
+
+    def with_others(self, others: Sequence[Sampling]) -> "UsedRows":
+        """Add second samples. A slice would then stand for their rows too, so none is used."""
+        if not others:
+            return self
+        sampling = replace(self.sampling, others=tuple(others))
+        return replace(
+            self, sampling=sampling, regressed=np.arange(len(self.positions))[self.regressed]
+        )
 
     def without(self, rows: Mask, reason: str) -> "UsedRows":
         """Take some rows out of the regression. They stay among the ranked rows."""
@@ -75,62 +88,77 @@ def with_counts(table: Table, name: str | None) -> Table:
 
 
 def choose_rows(
-    table: Table, variables: Sequence[Node], condition: Node | None, options: Options
+    table: Table,
+    variables: Sequence[Node],
+    condition: Node | None,
+    options: Options,
+    markers: Sequence[Sequence[Node]] = (),
 ) -> UsedRows:
+    """`markers` lists the variables of each marker that is ranked wherever it is available."""
     total = len(table.index)
     if not total:
         raise DataError("the data have no rows")
     inside, undecided, unmatched = _subset(table, condition)
-    weights, counts = (
-        _numbers(table, options.weights, "weights"),
-        _numbers(table, options.frequency, "frequency"),
-    )
+    weights = _numbers(table, options.weights, "weights")
+    counts = _numbers(table, options.frequency, "frequency")
     exists = counts != 0
     wanted = exists & (True if options.ranks_from == "all" else inside | undecided)
     weightless = wanted & (weights == 0)
     wanted &= ~weightless
 
     states: dict[Node, State] = {}
+    available = []
+    for own in markers:
+        counted = exists & (weights != 0) & ~np.isnan(weights + counts)
+        available.append(counted & ~any_of(missing_values(table, own, counted, states), total))
     holes = missing_values(table, variables, wanted, states)
     for name, values in ((options.weights, weights), (options.frequency, counts)):
         if name is not None:
             holes[name] = np.isnan(values)
-    used = wanted & ~any_of(holes, total)
+    complete = wanted & ~any_of(holes, total)
     # Where the condition is unknown, a complete row can still be ranked among "all".
-    incomplete = (wanted & ~used) | (used & undecided)
-    if options.ranks_from == "subset":
-        used &= inside
+    incomplete = (wanted & ~complete) | (complete & undecided)
+    regressed = complete & inside
+    used = np.any([complete if options.ranks_from == "all" else regressed, *available], axis=0)
     holes["the subset's condition"] = undecided
     described = (
         describe_missing(table, holes, incomplete, options.missing) if incomplete.any() else None
     )
 
-    positions = np.flatnonzero(used)
     left_out = {
         "incomplete": table.size(incomplete),
         "with zero weight": table.size(weightless),
         "outside the subset": table.size(exists & ~inside & ~incomplete & ~weightless),
     }
     left_out = {reason: number for reason, number in left_out.items() if number}
-    if not (used & inside).any():
-        reasons = listing(f"{number:,} {reason}" for reason, number in left_out.items())
-        causes = [f"Dropped {described}."] if described else []
-        causes += [f"{own.name} is never {own.value!r}. {own.cure}" for own in unmatched]
-        raise DataError(
-            " ".join([f"no rows are left ({reasons or 'every frequency is 0'}).", *causes])
-        )
+    if not regressed.any():
+        raise _nothing_left(left_out, described, unmatched)
+    positions, regressed = np.flatnonzero(used), regressed[used]
     _check_weights(weights[used], options.weights, table.index[positions])
-    clusters = tuple(_clusters(table, name, positions, inside[used]) for name in options.clusters)
+    clusters = tuple(_clusters(table, name, positions, regressed) for name in options.clusters)
     scaled = weights[used] / weights[used].max() * counts[used]
     return UsedRows(
         positions=positions,
         index=table.index if len(positions) == total else table.index[positions],
-        regressed=slice(None) if inside[used].all() else np.flatnonzero(inside[used]),
+        regressed=slice(None) if regressed.all() else np.flatnonzero(regressed),
         sampling=Sampling(scaled / scaled.mean(), clusters, table.counts_at(positions)),
         left_out=left_out,
         incomplete=described,
         unmatched=tuple(unmatched),
         states=states,
+        dropped=np.flatnonzero(incomplete),
+        available=tuple(np.flatnonzero(own[used]) for own in available),
+    )
+
+
+def _nothing_left(
+    left_out: dict[str, int], described: str | None, unmatched: list[Unmatched]
+) -> DataError:
+    reasons = listing(f"{number:,} {reason}" for reason, number in left_out.items())
+    causes = [f"Dropped {described}."] if described else []
+    causes += [f"{own.name} is never {own.value!r}. {own.cure}" for own in unmatched]
+    return DataError(
+        " ".join([f"no rows are left ({reasons or 'every frequency is 0'}).", *causes])
     )
 
 

@@ -18,6 +18,27 @@ class Sampling:
     """Each row's cluster, numbered from 0, in each of up to two dimensions."""
     counts: Floats | None = None
     """How many identical rows each row stands for, if not one."""
+    others: tuple["Sampling", ...] = ()
+    """Second samples, independent of this one. Their weights follow its own in `all_weights`."""
+    is_fixed: bool = False
+    """Whether this sample's own noise is left out, because another method accounts for it."""
+
+    @cached_property
+    def all_weights(self) -> Floats:
+        return self.followed_by_others(self.weights)
+
+    def followed_by_others(self, weights: Floats) -> Floats:
+        return (
+            np.concatenate([weights, *(own.weights for own in self.others)])
+            if self.others
+            else weights
+        )
+
+    def split(self, values: Floats) -> list[tuple["Sampling", Floats]]:
+        """Return each sample, with its part of the last axis."""
+        samples = [replace(self, others=()), *self.others]
+        ends = np.cumsum([len(own.weights) for own in samples])
+        return list(zip(samples, np.split(values, ends[:-1], axis=-1), strict=True))
 
     @cached_property
     def size(self) -> int:
@@ -33,12 +54,17 @@ class Sampling:
         """The number of independent draws: rows, or the clusters of the coarser dimension."""
         return min((int(codes.max()) + 1 for codes in self.clusters), default=self.size)
 
+    @property
+    def has_large_clusters(self) -> bool:
+        """Whether leaving one out moves the ranks enough to show the noise of a step in them."""
+        return self.units**2 <= self.size
+
     def per_copy(self, values: Floats) -> Floats:
         return values if self.counts is None else values / self.counts
 
     def restricted(self, rows: Rows) -> "Sampling":
         if isinstance(rows, slice):
-            return self
+            return replace(self, others=()) if self.others else self
         clusters = tuple(renumbered(codes[rows]) for codes in self.clusters)
         return Sampling(
             self.weights[rows], clusters, None if self.counts is None else self.counts[rows]
@@ -61,6 +87,10 @@ class Sampling:
 
         A row's influence is shared by its n copies, so its square counts 1/n times.
         """
+        if self.others:
+            return np.hstack([own.scores(part) for own, part in self.split(influence)])
+        if self.is_fixed:
+            return influence[:, :0]
         if not self.clusters:
             return influence if self.counts is None else influence / np.sqrt(self.counts)
         (codes,) = self.clusters

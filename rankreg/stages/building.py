@@ -5,22 +5,25 @@ from dataclasses import dataclass, field
 import numpy as np
 import pandas as pd
 
-from rankreg.arrays import Floats, Keys
+from rankreg.arrays import Floats, Ints, Keys
 from rankreg.data import values
+from rankreg.data.bases import State
 from rankreg.data.cells import Cells
 from rankreg.data.levels import level_label
+from rankreg.data.table import Table
 from rankreg.data.variables import Variables
 from rankreg.design.columns import IndependentColumns
 from rankreg.design.matrix import MatrixSpec, is_category
 from rankreg.errors import DataError
 from rankreg.formula.terms import Term, factors_of
-from rankreg.formula.tree import plain_label
+from rankreg.formula.tree import Node, plain_label
 from rankreg.linalg import Basis, dense, select_columns
 from rankreg.plan.options import Options
 from rankreg.plan.stages import PlannedStage
 from rankreg.ranks import Ranks
 from rankreg.ranks.conditional import ConditionalRanks, DistributionModel
 from rankreg.ranks.empirical import EmpiricalRanks
+from rankreg.ranks.known import KnownRanks
 from rankreg.ranks.ties import TieGroups
 
 MAX_COVARIATES = 500
@@ -39,9 +42,13 @@ class StageSource:
     given: Cells | IndependentColumns
     columns: IndependentColumns | None
     """The covariates' columns, if they were built. They may have turned out to form cells."""
+    states: dict[Node, State]
+    """What the expressions learned from the rows that are ranked against."""
 
     def keys(self, variables: Variables) -> Keys:
         series, name = variables.series(self.planned.marker.value), str(self.planned.marker.value)
+        if self.planned.out_of:
+            return _known_ranks(series, self.planned)
         kind = values.kind_of(series)
         if self.order is None and kind != self.kind and {kind, self.kind} & {"dates", "categories"}:
             raise DataError(f"{name} held {self.kind} in the fit, but holds {kind} here")
@@ -54,8 +61,23 @@ class StageSource:
             return []
         return [level_label(self.order[abs(code)]) for code in ranks.ties.distinct]
 
-    def rank_new(self, ranks: Ranks, variables: Variables) -> Floats:
+    def variables(self, table: Table, positions: Ints) -> Variables:
+        return Variables.of(table, self.planned.variables(), positions, self.states)
+
+    def rank_new(self, ranks: Ranks, table: Table, positions: Ints) -> Floats:
+        variables = self.variables(table, positions)
         return ranks.of(self.keys(variables), self.given.locate(variables))
+
+
+def _known_ranks(series: pd.Series, planned: PlannedStage) -> Floats:
+    name, highest = str(planned.marker.value), planned.out_of or 1
+    numbers = values.numbers(series, name)
+    if len(outside := numbers[(numbers < 0) | (numbers > highest)]):
+        raise DataError(
+            f"{name} should hold ranks from 0 to {highest:g}, but has the value {outside[0]:g}. "
+            "Correct out_of=, or blank codes that stand for missing values."
+        )
+    return (numbers if planned.increasing else highest - numbers) / highest
 
 
 @dataclass
@@ -72,7 +94,7 @@ class StageBuilder:
         series = self.variables.series(planned.marker.value)
         kind = values.kind_of(series)
         order = series.cat.categories if kind == "categories" and series.cat.ordered else None
-        stage = StageSource(planned, kind, order, given, columns)
+        stage = StageSource(planned, kind, order, given, columns, self.variables.states)
         ties = TieGroups.of(stage.keys(self.variables), self.variables.counts)
         if ties.count == 1:
             raise DataError(
@@ -82,6 +104,8 @@ class StageBuilder:
             return stage, self._regress(planned, ties, basis)
         assert isinstance(given, Cells)
         ties = ties.within(given.codes) if len(given) > 1 else ties
+        if planned.out_of:
+            return stage, KnownRanks(ties, self.weights, planned.omega)
         if ties.count == len(given):
             raise DataError(
                 f"{planned.marker.value} never varies within the cells of {planned.covariates}, "

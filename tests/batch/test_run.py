@@ -254,3 +254,25 @@ def test_designs_and_their_measures(families):
     assert_allclose(tables["anderson_rubin"], m.anderson_rubin())
     assert tables["overidentification"].p_value[0] == m.overidentification().p_value
     assert_allclose(tables["fixed_effects"].effect, m.fixed_effects()["region"])
+
+
+def test_second_files_count_toward_the_fingerprint(families):
+    census = families[100:].assign(father=families.father * 1.1)
+    census.to_csv("census.csv", index=False, sep=";")
+    against = {"data": "census.csv", "weights": "weight", "read": {"sep": ";"}}
+    measures = [{"name": "expected_rank", "p": 25}, {"name": "shorrocks", "bins": [0, 40, 100]}]
+    models = (
+        {"against": against, "percentiles": True, "measures": measures},
+        {"impute": "father ~ grandfather + age", "impute_from": "census.csv", "reps": 20},
+    )
+    assert run(config(*models), check=True) == {}
+    first = run(config(*models))
+    m = fit(FORMULA, families, against=rankreg.Sample(census, weights="weight"), percentiles=True)
+    assert_allclose(pd.DataFrame(first["m0"]["coefficients"]).T, m.tidy())
+    assert first["m0"]["measures"]["expected_rank"][0]["estimate"] == pytest.approx(
+        m.expected_rank(25).coef()[25]
+    )
+    assert run(config(*models)) == first
+    census[5:].to_csv("census.csv", index=False, sep=";")
+    second = run(config(*models))
+    assert all(second[name]["coefficients"] != first[name]["coefficients"] for name in first)

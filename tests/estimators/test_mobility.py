@@ -152,8 +152,8 @@ def test_the_bootstrap_of_a_measure_follows_the_fit_s_clusters_and_seed(families
 
 def test_an_expected_rank_beyond_the_data_is_pointed_out(families):
     mostly_zero = fit("r(child) ~ r(x)", families.assign(x=families.father * (families.index < 45)))
-    with pytest.warns(RankregWarning, match="runs only from 0.85 to 1.00 in the sample"):
-        assert "extrapolates" in mostly_zero.expected_rank(0.25).summary()
+    with pytest.warns(RankregWarning, match="85% of the rows tie at rank 0.25"):
+        assert "expected_rank_bounds" in mostly_zero.expected_rank(0.25).summary()
     assert mostly_zero.plot().lines[0].get_xdata().min() == pytest.approx(0.85)
     apart = fit("r(child) ~ r(father):I(father > 40)", families)
     with pytest.warns(RankregWarning, match=r"in I\(father > 40\) = True"):

@@ -17,6 +17,7 @@ FORMULAS = {
     "measurement_error": "r(log(child)) ~ me(log(father), sd=0.2) | educ",
 }
 ARGUMENTS = {
+    "binned_means": (4,),
     "conditional_cdf": (4, 4),
     "conditional_quantile": (0.5, 4),
     "expected_rank": (0.25,),
@@ -24,7 +25,12 @@ ARGUMENTS = {
     "test": ("all are equal",),
 }
 OF_ROWS = {"fitted", "influence", "model_matrix", "predict", "ranks", "resid"}
-METHODS = [name for name, _ in inspect.getmembers(Fit, inspect.isfunction) if name[0] != "_"]
+# These two take an estimate's name and a binned regressor, and have tests of their own.
+METHODS = [
+    name
+    for name, _ in inspect.getmembers(Fit, inspect.isfunction)
+    if name[0] != "_" and name not in ("combine", "expected_rank_bounds")
+]
 
 
 @cache

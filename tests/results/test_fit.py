@@ -154,7 +154,7 @@ def test_hypotheses_name_any_estimate(families):
     [
         ("r(fathr) = 0", r"Did you mean 'r\(father\)'"),
         ("sex[m] = 0", r"named Intercept, r\(father\), age, sex\[T.m\]"),
-        ("age * age = 0", "linear"),
+        ("age / 0 = 0", "division by zero"),
         ("age = 0, age = 1", "contradict"),
         ("age = age", "says nothing"),
         ("all slopes are equal", "no slopes to compare"),

@@ -10,6 +10,7 @@ STUDIES = [
     "designs",
     "measurement_error",
     "monotonicity",
+    "practice",
     "rank_sets",
     "size",
 ]

@@ -17,7 +17,7 @@ from scipy import linalg, optimize, special
 from rankreg.arrays import Floats, blocks
 from rankreg.estimators.measurement_error.margin import Margin, reach
 from rankreg.estimators.measurement_error.noise import Noise, Shape, unit_mixture
-from rankreg.estimators.moments import jacobian
+from rankreg.statistic import jacobian
 
 _OUTER = np.array([3.5, 4.25, 5.5])
 _SCORES = np.concatenate([-_OUTER[::-1], np.linspace(-3, 3, 25), _OUTER])

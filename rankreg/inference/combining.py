@@ -1,0 +1,66 @@
+"""The uncertainty of smooth functions of estimates: by the delta method, or from the draws."""
+
+from collections.abc import Callable
+from dataclasses import dataclass, replace
+from functools import cached_property
+
+import numpy as np
+
+from rankreg.arrays import Floats
+from rankreg.errors import DataError
+from rankreg.inference import Uncertainty
+from rankreg.inference.bootstrap import Bootstrap
+from rankreg.inference.covariance import FromCovariance
+from rankreg.inference.vanishing import Widened
+from rankreg.statistic import Composed
+
+Function = Callable[[Floats], Floats]
+"""From estimates to other ones. Both run along the first axis."""
+
+
+@dataclass(frozen=True)
+class Delta(FromCovariance):
+    parent: Uncertainty
+    gradients: Floats
+
+    def se(self) -> Floats:
+        return np.asarray(np.sqrt(np.diag(self.vcov()).clip(min=0)))
+
+    def covariance(self, contrast: Floats) -> Floats:
+        return self.parent.covariance(contrast @ self.gradients)
+
+    def _method(self) -> str:
+        return f"{self.parent.describe().split(';')[0]}, by the delta method"
+
+
+@dataclass(frozen=True)
+class TransformedDraws(Bootstrap):
+    parent: Bootstrap
+    function: Function
+
+    @cached_property
+    def deviations(self) -> Floats:
+        draws = self.function((self.parent.estimate + self.parent.deviations).T).T
+        failures = self.resampling.reps - np.isfinite(draws).sum(axis=0)
+        if np.any(failures[self.wanted] > self.resampling.most_failures * self.resampling.reps):
+            raise DataError(
+                "an expression is undefined in more than a tenth of the draws, as a logarithm or "
+                "a root is near zero. So it has no standard error."
+            )
+        return np.where(self.wanted, draws - self.estimate, np.nan)
+
+
+def combined(errors: Widened, function: Function, values: Floats, gradients: Floats) -> Widened:
+    """Return the uncertainty of `values`, which `function` makes of the estimates of `errors`."""
+    withheld = np.isnan(values) | (np.abs(gradients) @ np.isnan(errors.se()) > 0)
+    parent, influence = errors.inner, errors.influence
+    if isinstance(parent, Bootstrap):
+        draws = parent.resampling, parent.resampler, parent.statistic
+        inner: Uncertainty = TransformedDraws(*draws, values, (), ~withheld, parent, function)
+    else:
+        inner = Delta(len(values), parent.df, errors.seed, parent, gradients)
+    if influence is not None:
+        influence = replace(influence, value=Composed((influence.value,), values, gradients))
+    lacking = gradients**2 @ errors.below_smallest()
+    smallest = np.where(lacking > 0, np.sqrt(np.nan_to_num(inner.se()) ** 2 + lacking), 0)
+    return Widened(inner, influence, smallest, withheld, errors.seed, errors.method)

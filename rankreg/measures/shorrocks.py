@@ -1,0 +1,40 @@
+"""Shorrocks' (1978) index of mobility: (bins - trace) / (bins - 1) of the transition matrix."""
+
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from rankreg.measures import origins, pairs
+from rankreg.measures.definition import ON_RANKS, Measure, measure, product_index
+from rankreg.measures.transition_matrix import transition_matrix
+from rankreg.model import Model
+from rankreg.statistic import Numbers, Statistic
+
+
+@measure(ON_RANKS, needs_draws=True, bins=origins.bins_check(2), regressor=pairs.regressor_name)
+def shorrocks(model: Model, bins: origins.Edges, regressor: str | None) -> Measure:
+    stage, matrix = (
+        pairs.regressor_stage(model, regressor),
+        transition_matrix.build(model, bins, regressor),
+    )
+    groups, count = pairs.group_labels(model, stage), len(bins) - 1
+    return Measure(
+        f"Shorrocks' index over {count} bins, {pairs.pair_name(model, stage)}",
+        product_index(groups) if groups else pd.Index(["shorrocks"]),
+        Shorrocks(matrix.statistic, count),
+        matrix.findings,
+        groups=matrix.groups,
+        if_undefined="One of its origins has no rows. Use fewer bins.",
+    )
+
+
+@dataclass(frozen=True)
+class Shorrocks:
+    transitions: Statistic
+    bins: int
+
+    def __call__(self, distributions: Any) -> Numbers:
+        matrices = self.transitions(distributions).values.reshape(-1, self.bins, self.bins)
+        return Numbers((self.bins - np.trace(matrices, axis1=1, axis2=2)) / (self.bins - 1))

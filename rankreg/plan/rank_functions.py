@@ -1,0 +1,73 @@
+"""Functions of ranks, such as I(r(x)^2) and cut(r(x), 10), and which of them have steps."""
+
+from collections.abc import Callable, Iterator, Sequence
+
+from rankreg.formula.tree import (
+    Call,
+    Chain,
+    Derived,
+    Marker,
+    Node,
+    Number,
+    RankOf,
+    is_condition,
+    rewritten,
+    ungrouped,
+)
+from rankreg.plan.calls import SPELLINGS
+
+_STEP_FUNCTIONS = (
+    "C",
+    "as.integer",
+    "ceiling",
+    "cut",
+    "floor",
+    "interaction",
+    "relevel",
+    "round",
+    "sign",
+)
+_STEP_OPERATORS = ("%%", "%", "%/%", "//", "%in%", "in")
+
+
+def with_rank_columns(factor: Node, scale: float) -> Node:
+    """Turn the markers inside a factor into columns, which the fit fills with their ranks."""
+
+    def as_column(node: Node) -> Node:
+        return RankOf(str(node), node, scale, span=node.span) if isinstance(node, Marker) else node
+
+    result: Node = factor if isinstance(factor, Marker) else rewritten(factor, as_column)
+    return result
+
+
+def has_steps(factor: Node, varies: Callable[[Derived], bool]) -> bool:
+    """Say whether the factor may jump as the derived columns that `varies` picks out move."""
+    return any(
+        isinstance(inner, Derived) and varies(inner)
+        for node in factor.walk()
+        if _is_step(node)
+        for inner in node.walk()
+    )
+
+
+def _is_step(node: Node) -> bool:
+    if isinstance(node, Call):
+        return SPELLINGS.get(node.function, node.function) in _STEP_FUNCTIONS
+    if isinstance(node, Chain) and any(symbol in _STEP_OPERATORS for symbol, _ in node.rest):
+        return True
+    return is_condition(node)
+
+
+def scale_slips(factors: Sequence[Node]) -> Iterator[str]:
+    """Warn where a rank is compared with, or shifted by, a number on the other scale."""
+    for node in (own for factor in factors for own in factor.walk()):
+        sides = [ungrouped(side) for side in node.children()]
+        ranks = [side for side in sides if isinstance(side, RankOf)]
+        is_sum = isinstance(node, Chain) and node.rest[0][0] in ("+", "-")
+        if not ranks or not (is_condition(node) or is_sum):
+            continue
+        for value in (side.value for side in sides if isinstance(side, Number)):
+            if ranks[0].scale > 1 and 0 < value < 1:
+                yield f"Percentiles run to 100. In {node}, did you mean {100 * value:g}?"
+            elif ranks[0].scale == 1 and value > 1 and not is_sum:
+                yield f"Ranks run to 1. For {node}, pass percentiles=True, or divide by 100."

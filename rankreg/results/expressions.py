@@ -1,0 +1,152 @@
+"""Expressions in the names of estimates, such as "f - m" or "log(a / b)", and their gradients."""
+
+import re
+from collections.abc import Callable, Iterable, Mapping
+from dataclasses import dataclass
+from functools import partial
+from itertools import permutations
+from typing import Any, TypeVar
+
+import numpy as np
+import pandas as pd
+
+from rankreg.arrays import Floats
+from rankreg.data.levels import label_of
+from rankreg.errors import FormulaError, listing, suggestion
+from rankreg.formula.tree import Call, Chain, Group, Name, Node, Number, Unary, plain_label
+from rankreg.measures.definition import Measure
+from rankreg.statistic import jacobian
+
+Parsed = TypeVar("Parsed")
+_MOST_REORDERED = 3
+_FUNCTIONS = {"exp": np.exp, "log": np.log, "sqrt": np.sqrt}
+_OPERATORS = {
+    "+": np.add,
+    "-": np.subtract,
+    "*": np.multiply,
+    "/": np.divide,
+    "^": np.power,
+    "**": np.power,
+}
+
+
+@dataclass(frozen=True)
+class Names:
+    """Every name under which an estimate can be written, with its place."""
+
+    places: Mapping[str, int]
+    count: int
+
+    @classmethod
+    def of(cls, measure: Measure) -> "Names":
+        places = _names(measure.index)
+        # a:b and b:a are one interaction.
+        for place, parts in enumerate(measure.parts):
+            places |= {name: place for name in orders(parts) if name not in places}
+        return cls(places, len(measure.index))
+
+    def listed(self) -> str:
+        return f"The estimates are named {listing(list(self.places)[: self.count])}."
+
+    def parse(
+        self, parser: Callable[[str], Parsed], text: str, others: Iterable[str] = ()
+    ) -> Parsed:
+        try:
+            return parser(_quote_names(text, {*self.places, *others}))
+        except FormulaError as error:
+            raise FormulaError(f"{error}\n{self.listed()}") from None
+
+    def value(self, node: Node, estimates: Mapping[int, Any]) -> Any:
+        """Compute an expression. The estimates may be numbers or arrays, real or complex."""
+        match node:
+            case Number(value):
+                return np.float64(value)
+            case Name(name) if name in self.places:
+                return estimates[self.places[name]]
+            case Group(inner):
+                return self.value(inner, estimates)
+            case Unary("+" | "-" as sign, operand):
+                return self.value(operand, estimates) * (-1 if sign == "-" else 1)
+            case Call(function, (argument,)) if function in _FUNCTIONS:
+                return _FUNCTIONS[function](self.value(argument, estimates))
+            case Chain(first, rest) if all(symbol in _OPERATORS for symbol, _ in rest):
+                result = self.value(first, estimates)
+                for symbol, operand in rest:
+                    result = _OPERATORS[symbol](result, self.value(operand, estimates))
+                return result
+        shown = plain_label(node)
+        cure = suggestion(shown, self.places) or self.listed()
+        if not isinstance(node, Name):
+            cure += " They take + - * / ^, log(), exp() and sqrt()."
+        raise node.span.error(f"no estimate named {shown!r}", cure)
+
+    def used(self, node: Node) -> list[int]:
+        return sorted({self.places[name] for name in node.columns() if name in self.places})
+
+
+def is_linear(node: Node) -> bool:
+    if isinstance(node, Call):
+        return not node.columns()
+    if isinstance(node, Chain) and node.rest[0][0] not in ("+", "-"):
+        varying = [symbol for symbol, side in (("*", node.first), *node.rest) if side.columns()]
+        if varying and (varying != ["*"] or node.rest[0][0] in ("^", "**")):
+            return False
+    return all(map(is_linear, node.children()))
+
+
+@dataclass(frozen=True)
+class Expressions:
+    """Several expressions, as a function from the estimates to their values."""
+
+    nodes: tuple[Node, ...]
+    names: Names
+
+    def __call__(self, estimates: Floats) -> Floats:
+        """The estimates run along the first axis, and so do the results."""
+        by_place, shape = dict(enumerate(estimates)), estimates.shape[1:]
+        with np.errstate(all="ignore"):
+            values = np.array(
+                [np.broadcast_to(self.names.value(n, by_place), shape) for n in self.nodes]
+            )
+        return np.where(np.isfinite(values), values, np.nan)
+
+    def gradients(self, estimates: Floats) -> Floats:
+        result = np.zeros((len(self.nodes), len(estimates)))
+        for row, node in zip(result, self.nodes, strict=True):
+            if used := self.names.used(node):
+                with np.errstate(all="ignore"):
+                    row[used] = jacobian(partial(self._at, node, used), estimates[used])
+        return result
+
+    def _at(self, node: Node, used: list[int], values: Any) -> Any:
+        return self.names.value(node, dict(zip(used, values, strict=True)))
+
+
+def orders(parts: tuple[str, ...]) -> list[str]:
+    possible = permutations(parts) if len(parts) <= _MOST_REORDERED else [parts]
+    return [":".join(order) for order in possible if order]
+
+
+def _names(index: pd.Index) -> dict[str, int]:
+    """Any label may stand in brackets. One that is a number or a tuple has to."""
+    bare = {
+        key: place
+        for place, key in enumerate(index)
+        if isinstance(key, str) and not re.fullmatch(r"[\d\W]*", key)
+    }
+    return bare | {f"[{label_of(key)}]": place for place, key in enumerate(index)}
+
+
+def _quote_names(text: str, names: set[str]) -> str:
+    """Put backticks round the estimates' names, which may hold any character."""
+    ordered = sorted((name for name in names if name[0] in text), key=lambda n: (-len(n), n))
+    patterns = [r"\s*".join(map(re.escape, "".join(name.split()))) for name in ordered]
+    choices = "|".join(f"({pattern})" for pattern in patterns) or "(?!)"
+
+    def quoted(match: re.Match[str]) -> str:
+        if match.lastindex is None:
+            return match[0]
+        name = match[0] if match[0] in names else ordered[match.lastindex - 1]
+        return str(Name(name))
+
+    return re.sub(rf"`(?:[^`\\]|\\.)*`|(?<![\w.])(?:{choices})(?![\w.(\[:])", quoted, text)

@@ -1,0 +1,196 @@
+"""Gaps between groups, binned means, uneven bins and bounds."""
+
+import numpy as np
+import pandas as pd
+import pytest
+from hypothesis import given
+from hypothesis import strategies as st
+from numpy.testing import assert_allclose
+from scipy import optimize, stats
+
+from rankreg import DataError, FormulaError, RankregWarning, datasets, fit
+from rankreg.measures.bounds import Bins
+from tests.support import assert_is_derivative
+
+BY_SEX = "r(child) ~ r(father):sex"
+quiet = pytest.mark.filterwarnings("ignore::rankreg.RankregWarning")
+
+
+@pytest.mark.parametrize("options", [{}, {"cluster": "age", "inference": "jackknife"}])
+def test_combine_is_the_delta_method(options, families):
+    at = fit(BY_SEX, families, **options).expected_rank(0.25)
+    (f, m), both = (
+        at.coef(),
+        at.combine({"gap": "f - m", "odd": "log(f / m) + sqrt(f) * exp(-m)^2"}),
+    )
+    root = np.sqrt(f) * np.exp(-2 * m)
+    gradients = np.array([[1, -1], [1 / f + root / (2 * f), -1 / m - 2 * root]])
+    assert_allclose(both.coef(), [f - m, np.log(f / m) + root])
+    assert_allclose(both.vcov(), gradients @ at.vcov().to_numpy() @ gradients.T)
+    assert both.tidy().p_value["gap"] == pytest.approx(at.test("f = m").p_value)
+    assert at.test("f / m = 1").p_value == pytest.approx(
+        at.combine("f / m - 1").tidy().p_value.iloc[0]
+    )
+    assert_allclose(both.combine("2 * gap").se(), 2 * both.se()["gap"])
+
+
+def test_combine_transforms_the_draws(families):
+    shares = fit("r(child) ~ r(father)", families).transition_matrix(2)
+    ratio, draws = (
+        shares.combine(["[1, 1] / [2, 1]"]),
+        shares._uncertainty.inner.deviations + shares.coef().to_numpy(),
+    )
+    assert ratio.se().iloc[0] == pytest.approx(stats.iqr(draws[:, 0] / draws[:, 2], scale="normal"))
+
+
+def test_combine_keeps_a_vanishing_variance_honest(families):
+    m = fit("r(child) ~ r(father)", families)
+    assert_allclose(m.combine("Intercept + r(father) / 2").tidy(), m.expected_rank(0.5).tidy())
+
+
+@pytest.mark.parametrize(
+    ("text", "message"),
+    [
+        ("f - x", "no estimate named 'x'"),
+        ("abs(f)", r"log\(\), exp"),
+        ("1 + 2", "names no estimate"),
+        ("log(-f)", "undefined"),
+        (3, "takes text"),
+    ],
+)
+def test_combine_refuses(text, message, families):
+    with pytest.raises((DataError, FormulaError), match=message):
+        fit(BY_SEX, families).expected_rank(0.25).combine(text)
+
+
+def test_all_groups_are_equal(families):
+    m, phrase = fit(BY_SEX + " + age", families), "all groups are equal"
+    by_hand = {
+        m: "sex[f] = sex[m], r(father):sex[f] = r(father):sex[m]",
+        m.expected_rank([0.2, 0.8]): "[f, 0.2] = [m, 0.2], [f, 0.8] = [m, 0.8]",
+        m.transition_matrix(2): "[f, 1, 1] = [m, 1, 1], [f, 2, 1] = [m, 2, 1]",
+        m.binned_means(2): "[f, 1] = [m, 1], [f, 2] = [m, 2]",
+        m.shorrocks(2): "f = m",
+        m.spearman(): "f = m",
+    }
+    for result, text in by_hand.items():
+        assert result.test(phrase).p_value == pytest.approx(result.test(text).p_value)
+    assert m.update("r(child) ~ r(father) * sex + age").test(phrase).p_value == pytest.approx(
+        m.test(phrase).p_value
+    )
+    with pytest.raises(FormulaError, match="nothing to compare"):
+        m.update("r(child) ~ r(father)").spearman().test(phrase)
+
+
+def test_covariates_are_held_fixed(families):
+    formula = "r(child) ~ (r(father) + poly(age, 2)):sex + region + r(grandfather)"
+    held = {"age": 40, "region": "east", "r(grandfather)": 0.7}
+    m = fit(formula, families, weights="weight")
+    ranks = m.ranks()
+    new = families.loc[[ranks["r(father)"].idxmin()] * 2].assign(
+        sex=["f", "m"], age=40, region="east"
+    )
+    new["grandfather"] = families.grandfather.max()
+    at = m.expected_rank(
+        ranks["r(father)"].min(), "r(father)", covariates=held | {"r(grandfather)": 1}
+    )
+    assert_allclose(at.coef(), m.predict(new))
+    for own, values in (
+        (formula, held),
+        (BY_SEX + " + age + grandfather + fe(region)", {"age": 40}),
+    ):
+        assert_is_derivative(
+            lambda d, f=own, v=values: fit(f, d, weights="weight").expected_rank(
+                0.3, "r(father)", covariates=v
+            ),
+            families,
+        )
+
+
+@pytest.mark.parametrize(
+    ("covariates", "message"),
+    [
+        ({"agee": 4}, "Did you mean 'age'"),
+        ({"sex": "f"}, "defines the groups"),
+        ({"region": "east"}, r"C\(region\)"),
+        ({"age": [1, 2]}, "one value"),
+    ],
+)
+def test_covariates_refuse(covariates, message, families):
+    with pytest.raises(FormulaError, match=message):
+        fit(BY_SEX + " + age + fe(region)", families).expected_rank(0.3, covariates=covariates)
+
+
+def test_binned_means_and_uneven_bins(cantons):
+    data = cantons.assign(
+        father=cantons.father + 1e-9 * cantons.index, child=cantons.child + 1e-9 * cantons.index
+    )
+    m, edges = fit("r(child) ~ r(father) + educ", data, inference="none"), [0, 0.2, 0.8, 0.98, 1]
+    u, v = (pd.cut(own, edges, labels=False) for _, own in m.ranks().round(12).items())
+    net = m.ranks()["r(child)"] - m.coef()["educ"] * (data.educ - data.educ.mean())
+    assert_allclose(m.binned_means(edges).coef(), net.groupby(v).mean())
+    shares = pd.crosstab(v, u, normalize="index")
+    assert_allclose(m.transition_matrix(edges).coef().unstack(), shares, atol=1e-9)
+    assert m.shorrocks(edges).coef().iloc[0] == pytest.approx((4 - np.trace(shares)) / 3)
+    rises = m.ranks()["r(child)"] > m.ranks()["r(father)"] + 1e-9
+    assert_allclose(m.upward_mobility(edges).coef(), rises.groupby(v).mean())
+    for wrong in ([0, 0.5], [0.1, 0.5, 1], [0, 0.7, 0.3, 1]):
+        with pytest.raises(FormulaError, match="rise from 0 to 1"):
+            m.transition_matrix(wrong)
+
+
+def test_uneven_bins_of_true_values_merge_even_ones():
+    m = fit("r(log(child)) ~ me(log(father), sd=0.2) | educ", datasets.mobility(), inference="none")
+    fine, edges = m.transition_matrix(4).coef().unstack().to_numpy(), [0, 0.25, 1]
+    assert_allclose(m.transition_matrix(edges).coef()[2, 2], fine[1:, 1:].sum() / 3, atol=1e-6)
+    assert_allclose(
+        m.upward_mobility(edges).coef()[2], m.upward_mobility(4).coef()[1:].mean(), atol=1e-6
+    )
+
+
+@given(st.integers(0, 10_000))
+def test_bounds_solve_the_linear_programme(seed):
+    rng, size = np.random.default_rng(seed), 40
+    edges = np.unique(np.concatenate([[0, size], rng.integers(size, size=rng.integers(1, 5))]))
+    low, high = np.sort(rng.choice(size + 1, 2, replace=False))
+    kept = np.union1d(
+        np.flatnonzero(rng.random(len(edges) - 1) < 0.8), [0]
+    )  # a group may lack a bin
+    means, cell = np.sort(rng.random(len(kept))), np.arange(size)
+    inside = np.array([(cell >= edges[k]) & (cell < edges[k + 1]) for k in kept])
+    target = ((cell >= low) & (cell < high)) / (high - low)
+    rules = {"A_ub": -np.diff(np.eye(size), axis=0), "b_ub": np.zeros(size - 1), "bounds": (0, 1)}
+    rules |= {"A_eq": inside / inside.sum(axis=1)[:, None], "b_eq": means}
+    expected = [sign * optimize.linprog(sign * target, **rules).fun for sign in (1, -1)]
+    bins = Bins(0, edges[kept] / size, edges[kept + 1] / size, means, np.ones(len(kept)))
+    assert_allclose(bins.bounds(low / size, high / size), expected, atol=1e-7)
+
+
+def test_bounds_of_a_table_of_counts():
+    """The parents are 60% and 40%, and their children's mean mid-ranks 0.4 and 0.65."""
+    table = {"x": [0, 0, 1, 1], "y": [0, 1, 0, 1], "n": [420, 180, 80, 320]}
+    m = fit("r(y) ~ r(x)", table, frequency="n", percentiles=True)
+    bounds = m.expected_rank_bounds(25)
+    assert_allclose(bounds.coef(), [5, 65])
+    low, high = bounds.coef() + stats.norm.ppf(0.95) * bounds.se() * [-1, 1]
+    assert f"{low:.4g} to {high:.4g}" in " ".join(bounds.summary().split())
+    with pytest.warns(RankregWarning, match="expected_rank_bounds"):
+        m.expected_rank(55)
+    reverse = m.update("r(y) ~ r(x, increasing=False)").expected_rank_bounds(0, 100)
+    assert_allclose(reverse.coef(), 50)
+    assert "were pooled" in " ".join(reverse.summary().split())
+
+
+@quiet
+def test_bounds_within_cells_and_groups(families):
+    def bounds(formula, data):
+        return fit(formula, data, inference="none").expected_rank_bounds(0.1, 0.4).coef()
+
+    each = np.array(
+        [bounds("r(child) ~ r(father_school)", own) for _, own in families.groupby("sex")]
+    )
+    assert_allclose(bounds("r(child | sex) ~ r(father_school | sex):sex", families), each.ravel())
+    shares = families.sex.value_counts(normalize=True).sort_index()
+    assert_allclose(bounds("r(child | sex) ~ r(father_school | sex)", families), shares @ each)
+    with pytest.raises(FormulaError, match="at most 100 values"):
+        bounds("r(child) ~ r(father)", families)
