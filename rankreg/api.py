@@ -85,7 +85,7 @@ def fit(
         By default, a bar appears on long work in a terminal or a notebook.
     **options
         For ``cr``: ``estimator``, ``link``, ``grid``, ``tails`` and ``debias``. For ``me``:
-        ``copula``, ``errors``, ``components``, ``knots`` and ``method``.
+        ``copula``, ``errors``, ``components``, ``knots``, ``method`` and ``anchor``.
 
     Returns
     -------

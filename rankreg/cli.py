@@ -53,12 +53,13 @@ _FIT = [
     ("--link", str, "cr: logit (default) or probit"),
     ("--grid", _numbers, "cr: a count of thresholds, or levels such as 0.1,0.5,0.9"),
     ("--tails", int, "cr: rows behind each restricted tail"),
-    ("--debias", _SWITCH, "cr: smooth across thresholds, for many covariates"),
+    ("--debias", _SWITCH, "cr: correct for many covariates (default: where that matters)"),
     ("--copula", str, "me: gaussian (default), clayton, frank, gumbel or auto"),
     ("--errors", str, "me: normal (default) or laplace"),
     ("--components", int, "me: normal components of the error"),
     ("--knots", int, "me: knots of the quantile functions"),
     ("--method", str, "me: ml (default) or em"),
+    ("--anchor", _SWITCH, "me: correct the observed measure (default), or report the model's own"),
 ]
 _SECOND = [
     (f"--{table}-{option}", str, f"as --{option}, in the file of --{table}")
@@ -71,7 +72,7 @@ _MONOTONICITY = [
     ("--grid", _numbers, "a count of points, or the points with commas"),
     ("--direction", str, "the null: increasing (default) or decreasing"),
     ("--scale", str, "u_statistic (default) or density"),
-    ("--method", str, "bootstrap, refined or gumbel"),
+    ("--method", str, "bootstrap, multiplier, refined or gumbel"),
     ("--reps", int, "bootstrap draws"),
     _SEED,
     *_ROWS,

@@ -3,7 +3,7 @@
 The bootstrap computes a statistic under other weights. Analytic inference asks for its derivative.
 """
 
-from collections.abc import Callable, Iterator
+from collections.abc import Callable, Iterator, Sequence
 from dataclasses import dataclass
 from typing import Any, Literal, Protocol, Self, runtime_checkable
 
@@ -33,6 +33,15 @@ class Restorable(Distributions, Protocol):
     def saved(self) -> Any: ...
 
     def restored(self, saved: Any, weights: Floats) -> Self: ...
+
+
+@runtime_checkable
+class Spanning(Distributions, Protocol):
+    """Distributions that may rest on something which the data only bound."""
+
+    @property
+    def extremes(self) -> Sequence[Distributions]:
+        """The same at each end of those bounds, or nothing if there is no such thing."""
 
 
 Part = Literal["H1", "H2", "H3"]

@@ -160,7 +160,7 @@ def _job(name: str, own: dict[str, Any], defaults: Mapping[str, Any], folder: Pa
         for key, value in merged.items()
         if key in OPTION_NAMES
         and key not in unusable
-        and (value is not False or key in ("debias", "progress"))
+        and (value is not False or key in ("anchor", "debias", "progress"))
     }
     samples = {
         key: _second_source(key, options[key], folder) for key in SAMPLE_OPTIONS if key in options

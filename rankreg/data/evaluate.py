@@ -15,7 +15,7 @@ from rankreg.data.categories import MAX_INTERVALS
 from rankreg.data.functions import FUNCTIONS, STATEFUL
 from rankreg.data.levels import identity
 from rankreg.data.table import Table
-from rankreg.data.values import conformed, kind_of, plain
+from rankreg.data.values import conformed, kind_of, numbers, plain
 from rankreg.errors import DataError, FormulaError, suggestion
 from rankreg.formula.tree import (
     Call,
@@ -26,6 +26,7 @@ from rankreg.formula.tree import (
     Node,
     Number,
     RankOf,
+    Repeated,
     Text,
     Unary,
 )
@@ -90,6 +91,9 @@ class Evaluator:
         match node:
             case Name(name):
                 return self.columns[name]
+            case Repeated(items):
+                columns = [pd.Series(numbers(self.series(item), str(item))) for item in items]
+                return pd.concat(columns, axis=1).mean(axis=1)
             case Group(inner):
                 return self.value(inner)
             case Unary(symbol, operand):

@@ -4,22 +4,20 @@ from collections.abc import Iterator
 
 import numpy as np
 
-from rankreg.arrays import generator
 from rankreg.diagnostics import design
 from rankreg.diagnostics.sample import ENOUGH_UNITS
 from rankreg.diagnostics.wording import Finding
-from rankreg.estimators.measurement_error.integrals import observed_slope
+from rankreg.estimators.measurement_error.anchoring import correlation, three_ways
+from rankreg.estimators.measurement_error.integrals import observed_slope, slope
 from rankreg.estimators.measurement_error.joint import Latent, residual_correlation
 from rankreg.estimators.measurement_error.side import Side, SideFit
 from rankreg.model import LatentModel
 from rankreg.model.latent import LatentVariable
 
-_FLAT = 0.3
-"""The likelihood counts as flat if the plausible shares of error span more than this."""
-_SLIGHT_SHARE, _NOTABLE_SHARE, _LARGEST_SHARE = 0.04, 0.1, 0.85
 _LARGEST_TAU, _LARGEST_CORRELATION = 0.8, 0.95
 _MASS_POINT = 0.05
-_SIMULATED_ROWS = 50_000
+_WIDE = 0.1
+"""The data cannot tell the slope if the errors that they allow move it by more than this."""
 
 
 def check(model: LatentModel) -> Iterator[Finding]:
@@ -29,7 +27,9 @@ def check(model: LatentModel) -> Iterator[Finding]:
         yield from design.columns(
             variable.covariates, f"the covariates {variable.planned.covariates}"
         )
-        yield from _error_size(variable.side, fit)
+        if not fit.converged:
+            yield Finding("not_converged", name=variable.side.name)
+        yield from _serial_correlation(latent, variable.side, fit)
     yield from list(_copula_bounds(latent)) or _misfit(latent)
 
 
@@ -48,20 +48,22 @@ def _values(variable: LatentVariable) -> Iterator[Finding]:
         yield Finding("small_ages", age=variable.planned.age, ages=ages, enough=ENOUGH_UNITS)
 
 
-def _error_size(side: Side, fit: SideFit) -> Iterator[Finding]:
-    if not fit.converged:
-        yield Finding("not_converged", name=side.name)
-    if not (fit.converged and side.is_estimated):
+def _serial_correlation(latent: Latent, side: Side, fit: SideFit) -> Iterator[Finding]:
+    """Errors that last make neighbouring measurements agree, and so look smaller than they are."""
+    if side.repeats is None or side.repeats.values.shape[1] < 3:
         return
-    (low, high), share = side.profile.plausible(), (fit.sd / side.units[1]) ** 2
-    if high - low > _FLAT:
-        yield Finding("flat_likelihood", name=side.name, low=low, high=high)
-    elif share > _NOTABLE_SHARE and side.spread_p_value() > 0.01:
-        yield Finding("constant_spread", name=side.name)
-    elif share > _SLIGHT_SHARE and side.profile.allows_no_error():
-        yield Finding("maybe_no_error", name=side.name, share=share)
-    elif share > _LARGEST_SHARE:
-        yield Finding("error_at_bound", name=side.name)
+    near, far = side.repeats.disagreement(side.weights)
+    if (rows := np.flatnonzero(np.isfinite(near + far))).size < ENOUGH_UNITS:
+        return
+    weights, gaps = side.weights[rows], (far - near)[rows]
+    gap, size = np.average(gaps, weights=weights), side.size * weights.sum() / side.weights.sum()
+    is_beyond_chance = gap > 3 * np.sqrt(np.cov(gaps, aweights=weights) / size)
+    # At least gap / 2 of the variance passes for the true value's, and weakens the slope by half
+    # that.
+    observed = abs(observed_slope(latent))
+    shift = observed * gap / 4 / side.variance(side.weights)
+    if is_beyond_chance and shift > 0.5 * (1 - observed**2) / np.sqrt(side.size):
+        yield Finding("serial_errors", name=side.name)
 
 
 def _copula_bounds(latent: Latent) -> Iterator[Finding]:
@@ -77,26 +79,27 @@ def _copula_bounds(latent: Latent) -> Iterator[Finding]:
 
 def _misfit(latent: Latent) -> Iterator[Finding]:
     """With the errors put back, the model should give the slope that the data have."""
-    weights, rng = latent.all_weights, generator(0, "misfit")
-    rows = rng.choice(len(weights), _SIMULATED_ROWS, p=weights / weights.sum())
-    chances, v = rng.random((2, len(rows)))
-    simulated = [
-        fit.margin.quantile(levels, side.columns[:, rows])
-        + fit.margin.noise.draw(rng, len(rows)) * fit.sd / fit.margin.noise.sd
-        for side, fit, levels in zip(
-            latent.sides,
-            latent.parameters.sides,
-            (latent.parameters.copula.h_inverse(chances, v), v),
-            strict=True,
-        )
-    ]
-    implied = observed_slope(simulated, np.ones(len(rows)))
-    observed = observed_slope([side.adjusted(weights)[0] for side in latent.sides], weights)
+    observed, _, implied = three_ways(latent, correlation)
     if abs(implied - observed) >= max(0.025, 1.1 / np.sqrt(latent.sides[0].size)):
-        yield Finding("latent_misfit", implied=implied, observed=observed)
+        yield Finding(
+            "anchored_misfit" if latent.anchor else "latent_misfit",
+            implied=implied,
+            observed=observed,
+        )
 
 
-def shrunken(latent: Latent, slope: float) -> Iterator[Finding]:
-    observed = observed_slope([side.values for side in latent.sides], latent.all_weights)
-    if abs(slope) < abs(observed) and not any(side.life_cycle for side in latent.sides):
+def shrunken(latent: Latent, corrected: float) -> Iterator[Finding]:
+    if (
+        abs(corrected) < abs(observed_slope(latent))
+        and not latent.anchor
+        and not any(side.life_cycle for side in latent.sides)
+    ):
         yield Finding("shrunken")
+
+
+def undecided(latent: Latent) -> Finding | None:
+    """Find a slope that depends on the prior, because the data allow such different errors."""
+    slopes = [slope(own) for own in latent.extremes]
+    if slopes and np.ptp(slopes) > _WIDE:
+        return Finding("cannot_tell", low=min(slopes), high=max(slopes))
+    return None

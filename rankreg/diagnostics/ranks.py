@@ -9,19 +9,19 @@ import numpy as np
 from rankreg.arrays import Floats
 from rankreg.data.cells import Cells
 from rankreg.diagnostics import design
-from rankreg.diagnostics.uniformity import tolerable, uniformity
+from rankreg.diagnostics.uniformity import explained_part, tolerable, uniformity
 from rankreg.diagnostics.wording import Finding
 from rankreg.errors import Degenerate
 from rankreg.formula.tree import Marker, Text
 from rankreg.linalg import effective_rows
 from rankreg.model import RankedModel
-from rankreg.plan.options import Options
+from rankreg.model.debiasing import HARMFUL, attenuation
 from rankreg.ranks import Ranks
 from rankreg.ranks.conditional import ConditionalRanks
-from rankreg.ranks.empirical import EmpiricalRanks
 from rankreg.ranks.thresholds import DISCRETE
 from rankreg.stages.building import MAX_COVARIATES, StageSource
 
+_FAR_FROM_UNIFORM = 0.1
 _SMALL_CELL = 10
 _FEW_SMALL = 0.05
 """The share of the rows that may lie in small cells without harm."""
@@ -35,24 +35,25 @@ _NON_ANSWER = re.compile(
 
 def check(model: RankedModel) -> Iterator[Finding]:
     all_ranks = [own.ranks for own in model.distributions.stages]
-    yield from _unused_options(model.plan.options, all_ranks)
+    yield from _unused_options(model, all_ranks)
     for source, ranks in zip(model.sources, all_ranks, strict=True):
         if source.columns:
             yield from design.columns(source.columns, f"the covariates {source.planned.covariates}")
         if isinstance(ranks, ConditionalRanks):
-            yield from _distribution_regression(source.planned.label, ranks)
+            yield from _distribution_regression(model, source.planned.label, ranks)
         elif source.planned.kind == "r" and source.planned.given and not source.planned.out_of:
             yield from _cells(source, ranks)
         yield from _non_answers(source, ranks)
         if source.planned.kind == "cr":
             yield from _tie_rule(model.plan.estimator, source.planned.label, ranks)
-    yield from _attenuation(model, all_ranks)
+    yield from _attenuation(model)
 
 
-def _unused_options(options: Options, all_ranks: list[Ranks]) -> Iterator[Finding]:
+def _unused_options(model: RankedModel, all_ranks: list[Ranks]) -> Iterator[Finding]:
+    options = model.plan.options
     fitted = [ranks for ranks in all_ranks if isinstance(ranks, ConditionalRanks)]
     if not fitted:
-        for name in ("link", "grid", "tails", "debias"):
+        for name in ("link", "grid", "tails", *([] if model.debiasing else ["debias"])):
             if name in options.given and getattr(options, name):
                 yield Finding("option_on_cells", name=name)
     elif "grid" in options.given and all(ranks.ties.count <= DISCRETE for ranks in fitted):
@@ -61,12 +62,49 @@ def _unused_options(options: Options, all_ranks: list[Ranks]) -> Iterator[Findin
         yield Finding("tails_unused")
 
 
-def _distribution_regression(label: str, ranks: ConditionalRanks) -> Iterator[Finding]:
+def _distribution_regression(
+    model: RankedModel, label: str, ranks: ConditionalRanks
+) -> Iterator[Finding]:
     verdict = uniformity(ranks)
-    if not (verdict.facts["uniform"] and verdict.facts["unrelated"]):
+    is_far_from_uniform = not verdict.facts["uniform"] and verdict.facts["gap"] > _FAR_FROM_UNIFORM
+    if is_far_from_uniform or (not verdict.facts["unrelated"] and _misfit_matters(model)):
         yield Finding("ranks_misfit", label=label, verdict=verdict)
     elif sum(ranks.unresolved) > tolerable(effective_rows(ranks.weights, ranks.ties.counts)):
         yield Finding("sparse_grid", label=label, share=sum(ranks.unresolved))
+
+
+def _misfit_matters(model: RankedModel) -> bool:
+    """Say whether taking what the covariates still explain out of the ranks would move a slope."""
+    plan, fit, ranked = model.plan, model.fit, model.distributions
+    explained = [
+        own.scale * explained_part(own.ranks)[own.rows]
+        if isinstance(own.ranks, ConditionalRanks)
+        else 0.0
+        for own in ranked.stages
+    ]
+    of_outcome = (
+        explained[plan.stage_of(plan.response)] if isinstance(plan.response, Marker) else 0.0
+    )
+
+    def correlation(first: Floats, second: Floats) -> float:
+        moments = np.cov(first, second, aweights=ranked.weights)
+        return float(moments[0, 1] / np.sqrt(moments[0, 0] * moments[1, 1]))
+
+    for stage, slope in fit.slopes.items():
+        regressor = ranked.ranks[stage]
+        outcome = fit.residuals + slope * (
+            regressor - np.average(regressor, weights=ranked.weights)
+        )
+        before, after = (
+            correlation(outcome, regressor),
+            correlation(outcome - of_outcome, regressor - explained[stage]),
+        )
+        if abs(after - before) > HARMFUL * (1 - before**2) / np.sqrt(
+            model.rows.of_regression.effective_size
+        ):
+            return True
+    # Beside unranked regressors alone, nothing tells how much the misfit matters.
+    return not fit.slopes
 
 
 def _share_in_small_cells(source: StageSource) -> float:
@@ -112,15 +150,6 @@ def _tie_rule(estimator: str, label: str, ranks: Ranks) -> Iterator[Finding]:
         yield Finding(kind, label=label, omega=ranks.omega)
 
 
-def _noise(ranks: Ranks, debias: bool) -> float:
-    """Return k such that the noise in these ranks lowers a correlation by about k / n of itself."""
-    if isinstance(ranks, ConditionalRanks):
-        return 0.0 if debias else len(ranks.model.basis.columns) - 1.0
-    # Known ranks have no noise, and those against a second sample have none that this one causes.
-    is_own = isinstance(ranks, EmpiricalRanks) and ranks.weights.all()
-    return (len(ranks.ties.edges) - 2) / 2 if is_own else 0.0
-
-
 def _can_debias(source: StageSource) -> bool:
     """debias=True turns cells into columns, one for each combination, whether it occurs or not."""
     if not isinstance(source.given, Cells):
@@ -128,25 +157,21 @@ def _can_debias(source: StageSource) -> bool:
     return prod(len(levels.values) + 1 for levels in source.given.levels) <= MAX_COVARIATES
 
 
-def _attenuation(model: RankedModel, all_ranks: list[Ranks]) -> Iterator[Finding]:
+def _attenuation(model: RankedModel) -> Iterator[Finding]:
     """Find where the bias from noisy ranks may pass half a standard error (docs/conditional.md)."""
-    plan, ranked = model.plan, model.distributions
-    if not any(noise := [_noise(ranks, plan.options.debias) for ranks in all_ranks]):
-        return
     # In small cells r() has a bias of the other sign too.
     is_mixed = any(_share_in_small_cells(source) > _FEW_SMALL for source in model.sources)
-    of_outcome = noise[plan.stage_of(plan.response)] if isinstance(plan.response, Marker) else 0
-    for number in model.layout.groups:
-        moments = np.cov(model.fit.data.outcome, ranked.ranks[number], aweights=ranked.weights)
-        rho = moments[0, 1] / max(np.sqrt(moments[0, 0] * moments[1, 1]), 1e-300)
-        share = (of_outcome + noise[number]) / model.rows.sampling.effective_size
-        if share * abs(rho) > 0.5 * (1 - rho**2) / np.sqrt(model.rows.of_regression.effective_size):
+    can_debias = model.plan.is_conditional_pair or all(map(_can_debias, model.sources))
+    for own in attenuation(model):
+        if own.errors > HARMFUL:
             yield Finding(
                 "attenuation",
                 rows=model.rows.sampling.size,
-                label=plan.stages[number].label,
-                size=None if is_mixed else Finding("toward_zero", share=min(share, 1)),
-                cure=Finding("try_debias") if all(map(_can_debias, model.sources)) else None,
+                label=model.plan.stages[own.stage].label,
+                size=None if is_mixed else Finding("toward_zero", share=min(own.share, 1)),
+                cure=Finding("try_debias")
+                if can_debias and not model.plan.options.debias
+                else None,
             )
 
 

@@ -3,7 +3,7 @@
 import numpy as np
 from scipy import special
 
-from rankreg.arrays import Floats, generator
+from rankreg.arrays import Floats, Ints, Rows, blocks, generator
 from rankreg.diagnostics.wording import Finding
 from rankreg.linalg import effective_rows
 from rankreg.ranks.conditional import ConditionalRanks
@@ -19,8 +19,7 @@ def tolerable(rows: float) -> float:
 
 def uniformity(ranks: ConditionalRanks) -> Finding:
     """Find the ranks' largest gap from the uniform cdf, and the share that covariates explain."""
-    total = len(ranks.weights)
-    rows = generator(0, "diagnostics").permutation(total)[:_MOST_ROWS]
+    rows = _some_rows(ranks)
     shares = ranks.weights[rows] / ranks.weights[rows].sum()
     size = effective_rows(shares, ranks.ties.copies[rows])
 
@@ -30,10 +29,11 @@ def uniformity(ranks: ConditionalRanks) -> Finding:
     below = np.clip((points - low) / np.maximum(high - low, 1e-12), 0, 1) @ shares
     gap = float(np.abs(below - points[:, 0]).max())
 
-    columns = ranks.model.basis.columns[:, rows]
-    middle = ranks.coefficients[len(ranks.coefficients) // 2]
-    explained, width = _explained(
-        ranks.with_omega(0.5).values[rows], _expanded(columns, middle @ columns), shares
+    columns, values = ranks.model.basis.columns[:, rows], ranks.with_omega(0.5).values[rows]
+    expanded = _expanded(ranks, rows)
+    solution, width = _regress(values, expanded, shares)
+    explained = float(
+        shares @ (solution @ expanded) ** 2 / max(np.cov(values, aweights=shares, ddof=0), 1e-12)
     )
     # The fit itself leaves the ranks nearly uncorrelated with the model's own columns.
     extra = max(1, width - len(columns))
@@ -48,19 +48,34 @@ def uniformity(ranks: ConditionalRanks) -> Finding:
     )
 
 
-def _expanded(columns: Floats, index: Floats) -> Floats:
-    slopes, centred = columns[1:], index - index.mean()
+def explained_part(ranks: ConditionalRanks) -> Floats:
+    """Return what the covariates' squares and products explain of each row's rank."""
+    rows, result = _some_rows(ranks), np.empty(len(ranks.weights))
+    shares = ranks.weights[rows] / ranks.weights[rows].sum()
+    solution, _ = _regress(ranks.with_omega(0.5).values[rows], _expanded(ranks, rows), shares)
+    for block in blocks(len(result), len(solution)):
+        result[block] = solution @ _expanded(ranks, block)
+    return result
+
+
+def _some_rows(ranks: ConditionalRanks) -> Ints:
+    return generator(0, "diagnostics").permutation(len(ranks.weights))[:_MOST_ROWS]
+
+
+def _expanded(ranks: ConditionalRanks, rows: Rows) -> Floats:
+    columns = ranks.model.basis.columns[:, rows]
+    slopes = columns[1:]
+    index = ranks.coefficients[len(ranks.coefficients) // 2, 1:] @ slopes
     first, second = np.triu_indices(len(slopes))
     kept = (first == second) | (len(slopes) <= _ALL_PRODUCTS)
-    return np.vstack([columns, slopes[first[kept]] * slopes[second[kept]], centred**2, centred**3])
+    return np.vstack([columns, slopes[first[kept]] * slopes[second[kept]], index**2, index**3])
 
 
-def _explained(values: Floats, columns: Floats, shares: Floats) -> tuple[float, int]:
-    """Return the R-squared of a weighted regression, and its number of independent columns."""
-    centred = values - shares @ values
+def _regress(values: Floats, columns: Floats, shares: Floats) -> tuple[Floats, int]:
+    """Return the coefficients for the centred values, and the number of independent columns."""
     scale = np.sqrt(columns**2 @ shares)
-    columns = columns[scale > 0] / scale[scale > 0, None]
-    weighted = columns * shares
-    moments = weighted @ centred
-    solution, _, rank, _ = np.linalg.lstsq(weighted @ columns.T, moments, rcond=1e-10)
-    return float(moments @ solution / max(shares @ centred**2, 1e-12)), int(rank)
+    scale[scale == 0] = 1
+    weighted = columns / scale[:, None] * shares
+    products, moments = weighted @ columns.T / scale, weighted @ (values - shares @ values)
+    solution, _, rank, _ = np.linalg.lstsq(products, moments, rcond=1e-10)
+    return solution / scale, int(rank)

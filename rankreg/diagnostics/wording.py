@@ -77,25 +77,16 @@ WARNINGS = {
     "age=5 * round({age} / 5).",
     "not_converged": "The fit for {name} did not converge, so the results are unreliable. Look for "
     f"outliers, take logarithms, or use fewer knots or components. Or: {_STATE_SIZE}.",
-    "flat_likelihood": "The data hardly tell the size of the error in {name}: the likelihood is "
-    "flat from {low:.0%} to {high:.0%} of the variance that the covariates leave, so the estimate "
-    f"leans on a prior, and its interval may be too narrow. {_STATE_SIZE}, or add covariates that "
-    "shift its spread.",
-    "constant_spread": "The data hardly tell the size of the error in {name}: the covariates do "
-    f"not shift its spread, so the estimate rests on the shape of its distribution. {_STATE_SIZE}.",
-    "maybe_no_error": "The data hardly tell the error in {name} from none at all. Its estimate, "
-    "{share:.0%} of the variance that the covariates leave, comes largely from a prior. If there "
-    f"is none, the slope is overcorrected and its interval can miss. {_STATE_SIZE}, or write "
-    "r({name}).",
-    "error_at_bound": "The error in {name} is at its bound, with nearly all the variance. "
-    f"{_STATE_SIZE}.",
+    "serial_errors": "In {name}, neighbours in the list agree more than distant measurements do. "
+    "So "
+    "their errors last, and the correction is too small. Use measurements that are further apart.",
     "copula_not_negative": "The {family} copula cannot hold negative dependence, and it stopped at "
     "its bound of independence. Use copula='gaussian', 'frank' or 'auto'.",
     "copula_at_bound": "The copula is near its bound of perfect dependence. Errors that are too "
     "large, or correlated with each other, produce that. Try stating smaller ones with sd=.",
     "latent_misfit": "The model does not fit: with the errors put back, it implies an observed "
     "slope of {implied:.3f}, and the data have {observed:.3f}. That gap is in the corrected slope "
-    "too. Try logarithms, copula='auto', or other covariates.",
+    "too. Use anchor=True, or try logarithms, copula='auto', or other covariates.",
     # Measures
     "undefined": "There is no estimate for {names:list5}. {reason}",
     "extrapolation": "This extrapolates: {label} runs only from {ranges:list3}. Choose p within "
@@ -120,6 +111,12 @@ NOTES = {
     "omega = 0, 0.5 and 1, a range of more than its standard error. See tie_sensitivity().",
     "shrunken": "The corrected slope is nearer to zero than the observed one, though errors weaken "
     "a slope. So the model's misfit, or chance, outweighs the correction. Try copula='auto'.",
+    "anchored_misfit": "With the errors put back, the model implies an observed slope of "
+    "{implied:.3f}, and the data have {observed:.3f}. Anchoring keeps that gap out of the measures "
+    "of ranks, but not out of the others.",
+    "cannot_tell": "The data cannot tell how large the error is: the slope may be anything from "
+    "{low:.2f} to {high:.2f}, and the estimate within that range comes mostly from a prior.",
+    "sensitivity": "sensitivity() gives the slope at each reliability: {slopes:list8}.",
     "tie_rule": "Ties are ranked as in the fit, with omega = {omega:g}. Most software uses "
     "mid-ranks, which is omega = 0.5.",
     "ties_spread": "Ties are heavy. Tied rows are spread evenly over the bins that they span, on "
@@ -152,6 +149,7 @@ PARTS = {
     "ranks. ranks_from='available' keeps them in the ranking.",
     "try_ranks_from": " To rank in a wider part of one table, use ranks_from= and subset=.",
     "interval": "{name}{ends[0]:.4g} to {ends[1]:.4g}",
+    "at_reliability": "{slope:.2f} at {reliability:g}",
     "try_debias": ", or cr() with debias=True",
     "uniformity": "The ranks {uniform:look|do NOT look} uniform (largest gap {gap:.3f}) and "
     "{unrelated:look unrelated|are RELATED} to the covariates (R-squared {explained:.3f}, by "

@@ -11,6 +11,7 @@ from rankreg.design.absorption import Absorption
 from rankreg.design.design import Design, DesignValues
 from rankreg.estimators.linear import LinearFit
 from rankreg.estimators.moments import Grouping, PairMoments, PairValue
+from rankreg.estimators.small_cells import SmallCells
 from rankreg.stages.stage import Ranked
 from rankreg.statistic import Partial
 
@@ -36,10 +37,13 @@ class PairSlope:
     grouping: Grouping
     scale: float
     """The highest rank."""
+    small_cells: SmallCells | None = None
 
     def __call__(self, ranked: Ranked) -> "PairFit":
         moments = PairMoments.of(ranked.stages[0], ranked.stages[1], ranked.weights, self.grouping)
-        line = PairValue.of(moments, self._line)
+        line = PairValue.of(
+            self.small_cells.corrected(moments) if self.small_cells else moments, self._line
+        )
         data, absorption = (
             DesignValues.of(self.design, ranked.inputs),
             Absorption((), ranked.weights),

@@ -140,6 +140,11 @@ class Vector(Node):
 
 
 @dataclass(frozen=True)
+class Repeated(Vector):
+    """The measurements in me([x1, x2]). Its value is the mean of those that a row has."""
+
+
+@dataclass(frozen=True)
 class Keyword(Node):
     key: str
     value: Node

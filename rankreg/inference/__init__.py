@@ -31,7 +31,10 @@ class Uncertainty(Protocol):
         """Return the two-sided p-value of each estimate's t statistic."""
 
     def critical_values(self, level: float, simultaneous: bool) -> Floats:
-        """Return the |t| at which each p-value, or the joint one, is 1 - level."""
+        """Return the |t| at which each p-value, or the joint one, is 1 - level.
+
+        Intervals that are not symmetric have two rows: for below the estimate, and for above it.
+        """
 
     def wald(self, contrast: Floats, gap: Floats) -> Wald:
         """Test that gap = contrast @ estimates - target is zero."""

@@ -1,8 +1,8 @@
 """The uncertainty of smooth functions of estimates: by the delta method, or from the draws."""
 
-from collections.abc import Callable
 from dataclasses import dataclass, replace
 from functools import cached_property
+from typing import Protocol
 
 import numpy as np
 
@@ -11,11 +11,9 @@ from rankreg.errors import DataError
 from rankreg.inference import Uncertainty
 from rankreg.inference.bootstrap import Bootstrap
 from rankreg.inference.covariance import FromCovariance
+from rankreg.inference.spanning import Spanned
 from rankreg.inference.vanishing import Widened
 from rankreg.statistic import Composed
-
-Function = Callable[[Floats], Floats]
-"""From estimates to other ones. Both run along the first axis."""
 
 
 @dataclass(frozen=True)
@@ -36,7 +34,7 @@ class Delta(FromCovariance):
 @dataclass(frozen=True)
 class TransformedDraws(Bootstrap):
     parent: Bootstrap
-    function: Function
+    function: "Smooth"
 
     @cached_property
     def deviations(self) -> Floats:
@@ -50,13 +48,27 @@ class TransformedDraws(Bootstrap):
         return np.where(self.wanted, draws - self.estimate, np.nan)
 
 
-def combined(errors: Widened, function: Function, values: Floats, gradients: Floats) -> Widened:
-    """Return the uncertainty of `values`, which `function` makes of the estimates of `errors`."""
+class Smooth(Protocol):
+    """A function from estimates to other ones. Both run along the first axis."""
+
+    def __call__(self, estimates: Floats, /) -> Floats: ...
+
+    def gradients(self, estimates: Floats, /) -> Floats: ...
+
+
+def combined(errors: Widened, function: Smooth, estimates: Floats) -> Widened:
+    """Return the uncertainty of function(estimates), given that of the estimates."""
+    values, gradients = function(estimates), np.nan_to_num(function.gradients(estimates))
     withheld = np.isnan(values) | (np.abs(gradients) @ np.isnan(errors.se()) > 0)
     parent, influence = errors.inner, errors.influence
     if isinstance(parent, Bootstrap):
         draws = parent.resampling, parent.resampler, parent.statistic
         inner: Uncertainty = TransformedDraws(*draws, values, (), ~withheld, parent, function)
+    elif isinstance(parent, Spanned):
+        inner = Spanned(
+            values,
+            tuple((function(at), combined(own, function, at)) for at, own in parent.extremes),
+        )
     else:
         inner = Delta(len(values), parent.df, errors.seed, parent, gradients)
     if influence is not None:

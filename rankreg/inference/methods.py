@@ -13,11 +13,12 @@ from rankreg.inference.covariance import Analytic, Jackknife, Summed
 from rankreg.inference.influence import Influence
 from rankreg.inference.parallel import Workers
 from rankreg.inference.resampler import Resampler
+from rankreg.inference.spanning import Spanned
 from rankreg.inference.vanishing import Widened
 from rankreg.sampling.resampling import LeaveOneOut, Resampling
 from rankreg.sampling.sampling import Sampling
 from rankreg.stages.stage import Ranked
-from rankreg.statistic import Differentiable, Distributions, Restorable, Statistic, Value
+from rankreg.statistic import Differentiable, Distributions, Restorable, Spanning, Statistic, Value
 
 
 @dataclass(frozen=True)
@@ -72,7 +73,22 @@ class Inference:
             parts.append((1, usual, replace(sampling, clusters=(), is_fixed=True)))
         return parts
 
+    @cached_property
+    def _extremes(self) -> list["Inference"]:
+        fits = self.distributions.extremes if isinstance(self.distributions, Spanning) else ()
+        return [replace(self, distributions=own) for own in fits]
+
     def uncertainty(self, target: Target) -> Widened:
+        if not self._extremes:
+            return self._of_sampling(target)
+        cases = []
+        for own in self._extremes:
+            value = target.statistic(own.distributions)
+            cases.append((value.values, own.uncertainty(replace(target, value=value))))
+        inner = Spanned(target.value.values, tuple(cases))
+        return Widened(inner, None, 0.0, target.withheld, self.resampling.seed, self.method)
+
+    def _of_sampling(self, target: Target) -> Widened:
         method, sampling, seed = (
             self.method_for(target.value),
             self.resampling.sampling,
@@ -104,7 +120,8 @@ class Inference:
     def _one_way(self, target: Target, method: str, number: int, sampling: Sampling) -> Uncertainty:
         count, seed = len(target.withheld), self.resampling.seed
         if method == "analytic" and (influence := self._influence(target, sampling)):
-            return Analytic(count, np.inf, seed, influence, target.inflation)
+            df = np.inf if sampling.cluster_copies is None else sampling.units - 1
+            return Analytic(count, df, seed, influence, target.inflation)
         drawn = target.statistic, target.value.values, target.labels, ~target.withheld
         if method == "jackknife":
             samples = Resampler(self.distributions, LeaveOneOut(sampling), self.workers)

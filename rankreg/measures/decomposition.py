@@ -15,6 +15,7 @@ from rankreg.estimators.least_squares import LeastSquares
 from rankreg.estimators.linear import LinearFit
 from rankreg.estimators.moments import Grouping, PairMoments, PairValue
 from rankreg.estimators.pair_slope import SLOPES
+from rankreg.estimators.small_cells import SmallCells
 from rankreg.formula.terms import Term, term_set
 from rankreg.formula.tree import is_computed
 from rankreg.measures.definition import Measure, measure
@@ -57,7 +58,7 @@ def _within_and_between(model: RankedModel) -> Measure:
     if not same:
         findings.append(Finding("between_not_split"))
     u, v = (_marginal(own) for own in model.distributions.stages)
-    statistic = Persistence(model.plan.estimator, (u, v), split=same)
+    statistic = Persistence(model.plan.estimator, (u, v), same, model.small_cells)
     overall, within = np.abs(statistic(model.distributions).values[:2])
     # Where the covariates have no effect, fitting them leaves a bias of about this size in
     # "between" and its parts, and hardly any variance.
@@ -139,12 +140,15 @@ class Persistence:
     estimator: str
     marginal: tuple[RankStage, RankStage]
     split: bool
+    small_cells: SmallCells | None
 
     def __call__(self, ranked: Ranked) -> Composed:
         pooled = Grouping.single(len(ranked.weights))
         u, v = (side.reweighted(ranked.all_weights) for side in self.marginal)
         overall = PairValue.of(PairMoments.of(u, v, ranked.weights, pooled), _correlation_and_scale)
         conditional = PairMoments.of(ranked.stages[0], ranked.stages[1], ranked.weights, pooled)
+        if self.small_cells:
+            conditional = self.small_cells.corrected(conditional)
         within = PairValue.of(conditional, lambda means: SLOPES[self.estimator](*means))
         means = [CovarianceOfMeans.of(ranked, (u, v))] if self.split else []
         return Composed.of(_persistence, overall, within, *means)

@@ -45,6 +45,10 @@ class Measure:
     statistic: Statistic
     findings: tuple[Finding, ...] = ()
     curves: Curves | None = None
+    distributions: Distributions | None = None
+    """What the statistic is computed from, if not the fit's own."""
+    is_curve: bool = False
+    """Whether the labels are numbers, along which a plot joins the estimates."""
     is_matrix: bool = False
     """Whether the last two labels are an origin and a destination."""
     smallest_se: Floats | float = 0.0

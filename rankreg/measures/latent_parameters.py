@@ -34,10 +34,15 @@ def _parameter_values(latent: Latent) -> Numbers:
     copula = latent.parameters.copula
     values = [copula.parameter, copula.kendall_tau()]
     for side, fit in zip(latent.sides, latent.parameters.sides, strict=True):
-        if side.sd == 0:
+        if side.is_exact:
             continue
         noise = fit.margin.noise
-        values += [fit.sd, fit.reliability]
+        if side.repeats:  # of one measurement, and not of a row's mean
+            error = side.repeats.variance(latent.all_weights)
+            true = side.variance(latent.all_weights) - fit.sd**2
+            values += [np.sqrt(error), true / (true + error)]
+        else:
+            values += [fit.sd, fit.reliability]
         if noise.components.shape[1] > 1:
             values += noise.components[:, noise.components[2].argsort()].T.ravel().tolist()
         values += fit.factors.tolist()

@@ -13,6 +13,7 @@ from rankreg.arrays import Floats, Matrix
 from rankreg.checks import integer_between, is_several, number_list, rank
 from rankreg.diagnostics import measures as checks
 from rankreg.errors import FormulaError
+from rankreg.estimators.measurement_error.anchoring import OfRanks
 from rankreg.estimators.moments import Grouping
 from rankreg.linalg import dense
 from rankreg.measures.definition import Measure, OnScale
@@ -114,6 +115,16 @@ class ByOrigin(ABC):
     def __call__(self, ranked: Ranked) -> Numbers:
         outcomes = self.outcomes(*self.pair.stages(ranked))
         return Numbers(origin_means(self.origins(ranked), outcomes).ravel())
+
+    @classmethod
+    def pooled(cls, *settings: Any) -> OfRanks:
+        """Return this measure without groups, as a function of any two ranks."""
+
+        def of_ranks(outcome: RankStage, regressor: RankStage, weights: Floats) -> Floats:
+            statistic = cls(Pair((0, 1), Grouping.single(len(weights))), *settings)
+            return statistic(Ranked((outcome, regressor), weights, slice(None))).values
+
+        return of_ranks
 
 
 def of_shares(model: RankedModel, stage: int, measure: Measure, if_tied: str) -> Measure:

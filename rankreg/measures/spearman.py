@@ -9,6 +9,7 @@ from rankreg.diagnostics import measures as checks
 from rankreg.estimators.measurement_error.integrals import Line
 from rankreg.estimators.moments import PairMoments, PairValue
 from rankreg.estimators.pair_slope import SLOPES
+from rankreg.estimators.small_cells import SmallCells
 from rankreg.measures import pairs
 from rankreg.measures.definition import ON_RANKS, Measure, measure, product_index
 from rankreg.model import LatentModel, Model
@@ -33,7 +34,9 @@ def spearman(model: Model, regressor: str | None) -> Measure:
     is_conditional = [
         isinstance(side, int) and plan.stages[side].kind == "cr" for side in pair.sides
     ]
-    statistic = Correlation(pair, tuple(is_conditional), model.rows.of_regression.counts)
+    statistic = Correlation(
+        pair, tuple(is_conditional), model.rows.of_regression.counts, model.small_cells
+    )
     return Measure(title, index, statistic, tuple(checks.tie_rule(stages)), groups=len(index))
 
 
@@ -42,6 +45,7 @@ class Correlation:
     pair: pairs.Pair
     is_conditional: tuple[bool, ...]
     counts: Floats | None
+    small_cells: SmallCells | None
 
     def __call__(self, ranked: Ranked) -> PairValue:
         outcome, regressor = (
@@ -51,6 +55,8 @@ class Correlation:
             )
         )
         moments = PairMoments.of(outcome, regressor, ranked.weights, self.pair.grouping)
+        if self.small_cells:
+            moments = self.small_cells.corrected(moments)
         return PairValue.of(moments, lambda means: SLOPES["correlation"](*means))
 
     def _among_own_rows(self, stage: RankStage, ranked: Ranked) -> RankStage:

@@ -5,6 +5,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from rankreg.arrays import Matrix
+from rankreg.estimators.measurement_error.anchoring import anchored_matrix
 from rankreg.estimators.measurement_error.integrals import by_block, pooled_quantiles
 from rankreg.estimators.measurement_error.joint import Latent
 from rankreg.measures import origins, pairs
@@ -44,6 +45,8 @@ class LatentTransitions:
 
     def __call__(self, latent: Latent) -> Numbers:
         ranks = np.array(self.edges)
+        if latent.anchor:
+            return Numbers(anchored_matrix(latent, Transitions.pooled(self.edges), np.diff(ranks)))
         edges = [pooled_quantiles(latent, side, ranks[1:-1]) for side in (0, 1)]
         joint = np.minimum.outer(ranks, ranks)  # right on the border, and overwritten inside
         joint[1:-1, 1:-1] = 0

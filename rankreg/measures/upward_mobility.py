@@ -7,6 +7,7 @@ import numpy as np
 from rankreg.arrays import Matrix
 from rankreg.checks import number
 from rankreg.diagnostics import measures as checks
+from rankreg.estimators.measurement_error.anchoring import anchored_shares
 from rankreg.estimators.measurement_error.integrals import by_block, pooled_quantiles
 from rankreg.estimators.measurement_error.joint import Latent
 from rankreg.measures import origins, pairs
@@ -69,6 +70,8 @@ class LatentRises:
     delta: float
 
     def __call__(self, latent: Latent) -> Numbers:
+        if latent.anchor:
+            return Numbers(anchored_shares(latent, Rises.pooled(self.edges, self.delta)))
         widths = np.diff(self.edges)
         counts = np.ceil(_STEPS * widths - 1e-9).astype(int)
         ranks = np.append(0, np.cumsum(np.repeat(widths / counts, counts)))

@@ -1,6 +1,7 @@
 """Joins the rows, the rank stages, the design and the estimator that a plan names."""
 
 from rankreg.data.table import Table
+from rankreg.model.debiasing import debiased
 from rankreg.model.imputation import Imputer
 from rankreg.model.latent import LatentModel
 from rankreg.model.ranked import RankedModel
@@ -17,7 +18,7 @@ def fit_model(plan: Plan, table: Table) -> Model:
     if plan.backend == "measurement_error":
         return LatentModel.of(plan, table)
     imputer = Imputer.of(plan)
-    model = RankedModel.of(plan, imputer.fill(table) if imputer else table, imputer)
+    model = debiased(RankedModel.of(plan, imputer.fill(table) if imputer else table, imputer))
     return with_pool(model) if plan.selects_by_rank else model
 
 

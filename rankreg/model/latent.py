@@ -1,11 +1,12 @@
 """The model behind me() formulas: the joint distribution of two values that are never observed."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 
 from rankreg.arrays import Floats
 from rankreg.data.levels import Levels
+from rankreg.data.missing import any_of, missing_values
 from rankreg.data.table import Table
 from rankreg.data.values import numbers
 from rankreg.data.variables import Variables
@@ -15,6 +16,7 @@ from rankreg.estimators.measurement_error.copulas import FAMILIES
 from rankreg.estimators.measurement_error.joint import Latent
 from rankreg.estimators.measurement_error.likelihood import KNOTS, Specification
 from rankreg.estimators.measurement_error.noise import SHAPES
+from rankreg.estimators.measurement_error.repeats import Repeats
 from rankreg.estimators.measurement_error.side import LifeCycle, Side
 from rankreg.linalg import Basis
 from rankreg.plan.options import Options
@@ -39,16 +41,21 @@ class LatentVariable:
     @classmethod
     def of(
         cls,
-        number: int,
+        table: Table,
+        rows: UsedRows,
         planned: PlannedStage,
         variables: Variables,
-        weights: Floats,
         options: Options,
     ) -> "LatentVariable":
         name, exact = str(planned.marker.value), planned.kind == "r"
         if variables.nobs < MIN_ROWS:
             raise DataError(f"too few rows: {variables.nobs} left, and me() needs {MIN_ROWS}")
-        values = numbers(variables.series(planned.marker.value), name)
+        weights, repeats = rows.sampling.weights, _repeats(planned, table, rows)
+        values = (
+            repeats.means(weights)
+            if repeats
+            else numbers(variables.series(planned.marker.value), name)
+        )
         if (distinct := len(np.unique(values))) < _FEWEST_VALUES:
             raise DataError(
                 f"{name} is discrete, with {distinct} values, and this method needs a continuous "
@@ -64,7 +71,6 @@ class LatentVariable:
         errors, components = ("normal", 1) if exact else (options.errors, options.components)
         life_cycle, ages = _life_cycle(planned, variables)
         side = Side(
-            number,
             name,
             values,
             basis.columns,
@@ -76,9 +82,38 @@ class LatentVariable:
             reliability=planned.reliability,
             life_cycle=life_cycle,
             frequencies=variables.counts,
+            repeats=repeats,
+            is_exact=exact,
         )
         _check_identified(planned, side)
         return cls(planned, side, covariates, basis.rotation, ages)
+
+
+def _repeats(planned: PlannedStage, table: Table, rows: UsedRows) -> Repeats | None:
+    if planned.repeated is None:
+        return None
+    values = np.full((len(rows.positions), len(planned.repeated.items)), np.nan)
+    for column, item in zip(values.T, planned.repeated.items, strict=True):
+        wanted = np.isin(np.arange(len(table.index)), rows.positions)
+        present = ~any_of(missing_values(table, [item], wanted, {}), len(wanted))[rows.positions]
+        if not present.any():
+            raise DataError(f"{item} is missing in every row. Remove it from {planned.label}.")
+        column[present] = numbers(
+            Variables.of(table, [item], rows.positions[present]).series(item), str(item)
+        )
+    return Repeats(values)
+
+
+def _design_effect(side: Side, rows: UsedRows) -> float:
+    """Siblings share a father, so they say less about his error than as many strangers would."""
+    if not (side.is_estimated and rows.sampling.clusters):
+        return 1.0
+    scores, weights = side.profile.scores(), rows.sampling.weights
+    scores = (weights * (scores - np.average(scores, weights=weights)))[None]
+    clustered = sum(
+        sign * np.sum(own.scores(scores) ** 2) for sign, own in rows.sampling.dimensions()
+    )
+    return max(1.0, float(clustered / np.sum(rows.sampling.per_copy(scores**2))))
 
 
 def _check_identified(planned: PlannedStage, side: Side) -> None:
@@ -88,7 +123,8 @@ def _check_identified(planned: PlannedStage, side: Side) -> None:
         raise FormulaError(
             f"without covariates, nothing tells the error of {side.name} from its true value. Add "
             f"covariates that shift its spread, after a bar, or state the error's size: "
-            f"me({side.name}, sd=...) or me({side.name}, reliability=...)."
+            f"me({side.name}, sd=...) or me({side.name}, reliability=...). Several measurements "
+            "give it too: me([x1, x2, x3])."
         )
 
 
@@ -127,10 +163,12 @@ class LatentModel:
         families = tuple(FAMILIES) if plan.options.copula == "auto" else (plan.options.copula,)
         try:
             outcome, regressor = (
-                LatentVariable.of(number, stage, variables, rows.sampling.weights, plan.options)
-                for number, stage in enumerate(plan.stages)
+                LatentVariable.of(table, rows, stage, variables, plan.options)
+                for stage in plan.stages
             )
             latent = Latent.of((outcome.side, regressor.side), families)
         except Degenerate as error:
             raise DataError(f"{error}.") from None
+        effects = _design_effect(outcome.side, rows), _design_effect(regressor.side, rows)
+        latent = replace(latent, anchor=plan.options.anchor, design_effects=effects)
         return cls(plan, table, rows, variables, (outcome, regressor), latent)

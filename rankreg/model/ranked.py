@@ -6,6 +6,7 @@ from typing import Any
 
 import numpy as np
 
+from rankreg.data.cells import Cells
 from rankreg.data.evaluate import Evaluator
 from rankreg.data.missing import describe_missing
 from rankreg.data.operators import truth
@@ -21,6 +22,7 @@ from rankreg.estimators.least_squares import LeastSquares
 from rankreg.estimators.linear import Estimator, LinearFit
 from rankreg.estimators.moments import Grouping
 from rankreg.estimators.pair_slope import PairSlope
+from rankreg.estimators.small_cells import SmallCells
 from rankreg.estimators.two_stage import TwoStageFit, TwoStageLeastSquares
 from rankreg.formula.tree import Marker, Name, Node, is_computed
 from rankreg.model.imputation import Imputer
@@ -58,10 +60,17 @@ class RankedModel:
     """The rows as they were before any subset= that depends on ranks."""
     pool: "RankedModel | None" = None
     """For such a subset, the same model on every row that a draw could select."""
+    debiasing: float = 0.0
+    """How much of the correction for noisy ranks is applied, from 0 to 1."""
 
     @property
     def distributions(self) -> Ranked:
         return self.fit.ranked
+
+    @property
+    def small_cells(self) -> SmallCells | None:
+        """The correction for small cells, if the estimator has one."""
+        return self.estimator.small_cells if isinstance(self.estimator, PairSlope) else None
 
     @cached_property
     def parameters(self) -> int:
@@ -202,12 +211,12 @@ def estimator_of(plan: Plan, variables: Variables, layout: Layout) -> Estimator:
             )
     if 1 not in layout.groups or len(layout.columns.kept) != 2 * len(layout.groups[1]):
         raise DataError(f"{plan.stages[1].label} hardly varies, so it has no slope")
-    groups = layout.groups[1]
-    # formulaic lets the first factor vary fastest.
-    order = np.lexsort(groups.members.T) if categories else np.zeros(1, dtype=np.intp)
     return PairSlope(
-        layout.design,
-        plan.estimator,
-        Grouping(np.argsort(order)[groups.codes], len(groups)),
-        plan.options.scale,
+        layout.design, plan.estimator, pair_grouping(layout.groups[1]), plan.options.scale
     )
+
+
+def pair_grouping(groups: Cells) -> Grouping:
+    """Number the groups in their columns' order, where the first factor varies fastest."""
+    order = np.lexsort(groups.members.T) if groups.nodes else np.zeros(1, dtype=np.intp)
+    return Grouping(np.argsort(order)[groups.codes], len(groups))

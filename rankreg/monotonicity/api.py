@@ -138,8 +138,8 @@ def monotonicity_test(
         The null hypothesis.
     scale : {"u_statistic", "density"}
         How the process is standardised. The second is the paper's remark 2.3.
-    method : {"bootstrap", "refined", "gumbel"}, optional
-        The default is the bootstrap, and "refined" where that would be slow.
+    method : {"bootstrap", "multiplier", "refined", "gumbel"}, optional
+        The default shuffles the outcome or, where that would be slow, draws normal multipliers.
     reps, seed : int
         The bootstrap's draws, 999 by default, and their seed.
     subset, missing
@@ -218,8 +218,9 @@ def _null(
 ) -> tuple[ExtremeValue | Shuffled, str]:
     size = sum(len(process.x) * len(process.points) for process in setup.processes)
     if method is None:
-        method = "bootstrap" if size <= _QUICK or reps is not None else "refined"
-    if one_of("bootstrap", "refined", "gumbel")("method", method) != "bootstrap":
+        method = "bootstrap" if size <= _QUICK else "multiplier"
+    method = one_of("bootstrap", "multiplier", "refined", "gumbel")("method", method)
+    if method in ("refined", "gumbel"):
         if reps is not None:
             raise FormulaError(f"reps= would be ignored with method={method!r}. Remove one.")
         constants = [
@@ -230,12 +231,21 @@ def _null(
         ]
         null = ExtremeValue(np.array(constants), setup.processes[0].x.shape[1], method == "refined")
         return null, f"{method} extreme-value distribution, which is conservative"
-    if size > _MOST_SHUFFLED:
+    if method == "bootstrap" and size > _MOST_SHUFFLED:
         raise DataError(
             f"the bootstrap would hold {size:,} scores, and the limit is {_MOST_SHUFFLED:,}. "
-            "Use method='refined', or fewer grid points."
+            "Use method='multiplier', or fewer grid points."
         )
     reps = integer_between(19, MAX_REPS)("reps", _REPS if reps is None else reps)
     rng = generator(seed, "shuffle")
-    draws = np.max([process.shuffled_peaks(reps, rng) for process in setup.processes], axis=0)
-    return Shuffled(draws), f"bootstrap, shuffling the outcome; {reps:,} draws, seed {seed}"
+    if method == "bootstrap":
+        draws, how = (
+            [own.shuffled_peaks(reps, rng) for own in setup.processes],
+            "bootstrap, shuffling the outcome",
+        )
+    else:
+        draws, how = (
+            [own.simulated_peaks(reps, rng) for own in setup.processes],
+            "multiplier bootstrap on binned data",
+        )
+    return Shuffled(np.max(draws, axis=0)), f"{how}; {reps:,} draws, seed {seed}"

@@ -12,7 +12,12 @@ import numpy as np
 from numpy.polynomial import Polynomial
 
 from rankreg.arrays import Floats, Ints, blocks
+from rankreg.inference import normal
 from rankreg.ranks.ties import TieGroups
+
+_BINS, _ROW_BINS, _FEWEST_FOR_LIMIT = 128, 20_000, 500
+_OVERSHOOT = 0.5826
+"""How far a Brownian path rises above its values on a grid, in standard deviations of a step."""
 
 
 @dataclass(frozen=True)
@@ -134,3 +139,41 @@ class Process:
             np.cumsum(paths, axis=0, out=paths)
             peaks[draw] = (paths if len(ends) == len(paths) else paths[ends]).max()
         return peaks
+
+    def simulated_peaks(self, reps: int, rng: np.random.Generator) -> Floats:
+        """Return the same from the process's normal limit, at a cost that does not grow with rows.
+
+        Under independence, the path at each grid point is a Brownian bridge in F(y), and the
+        paths are correlated as their scores are. Each bin of y gets normal multipliers.
+        """
+        if len(self.x) < _FEWEST_FOR_LIMIT:
+            return self.shuffled_peaks(reps, rng)
+        root, totals = self._score_root(), self.y.totals()
+        shares = np.cumsum(totals) / totals.sum()
+        # Bins end where tie groups do, and a large tie group has one to itself.
+        ends = np.searchsorted(shares, np.arange(1, _BINS + 1) / _BINS - 1e-9)
+        ends = np.union1d(ends, (ends - 1)[(totals[ends] > totals.sum() / _BINS) & (ends > 0)])
+        widths, values = np.diff(shares[ends], prepend=0), np.diff(ends, prepend=-1)
+        # A path peaks between the ends of bins too (Broadie, Glasserman and Kou 1997).
+        missed = _OVERSHOOT * np.sqrt(widths) * (1 - values**-0.5)
+        missed = np.outer((missed + np.append(missed[1:], 0)) / 2, np.linalg.norm(root, axis=0))
+        peaks = np.empty(reps)
+        for draws in blocks(reps, missed.size):
+            steps = rng.standard_normal((draws.stop - draws.start, len(ends), len(root)))
+            paths = np.cumsum(steps * np.sqrt(widths)[:, None], axis=1)
+            paths -= shares[ends, None] * paths[:, -1:]
+            peaks[draws] = (paths @ root + missed).max(axis=(1, 2))
+        return peaks
+
+    def _score_root(self) -> Floats:
+        """Return R such that R'R holds the products of the scores, for each pair of grid points."""
+        # With one regressor, neighbouring rows have nearly the same scores, and can be binned.
+        size = max(1, len(self.x) // _ROW_BINS) if self.x.shape[1] == 1 else 1
+        bins, columns, norms = np.arange(len(self.x)) // size, [], []
+        for _, rows, scores in self._kept_scores or self.scores():
+            columns.append(np.bincount(bins[rows], scores, bins[-1] + 1))
+            norms.append(np.linalg.norm(scores))
+        binned = np.array(columns, dtype=float)
+        variances, axes = np.linalg.eigh(normal.correlation(binned @ binned.T))
+        kept = variances > 1e-4
+        return np.asarray((axes[:, kept] * np.sqrt(variances[kept])).T * norms)

@@ -6,7 +6,7 @@ from dataclasses import dataclass
 from rankreg.errors import FormulaError
 from rankreg.formula.parser import parse_formula
 from rankreg.formula.terms import Term
-from rankreg.formula.tree import Formula, Marker, Node, is_computed
+from rankreg.formula.tree import Formula, Marker, Node, Vector, is_computed
 from rankreg.plan.options import Options
 
 
@@ -42,7 +42,7 @@ BACKENDS = {
         "Rank-rank regression corrected for measurement error",
         'Callaway, Li and Murtazashvili (2024), "Distributional effects with two-sided '
         'measurement error: an application to intergenerational income mobility"',
-        options=("copula", "errors", "components", "knots", "method"),
+        options=("copula", "errors", "components", "knots", "method", "anchor"),
         inference=("bootstrap", "none"),
         reps=100,
     ),
@@ -157,5 +157,7 @@ def check_measurement_error(
                 f"{name}= does not apply to me(), which models the true values of the rows that "
                 "it fits. Remove it."
             )
+    if options.method == "em" and any(isinstance(side.value, Vector) for side in ranked):
+        raise FormulaError("method='em' has one size of error for all rows. Remove it.")
     if options.errors == "laplace" and options.components > 1:
         raise FormulaError("components= counts normal components. Remove errors='laplace'.")

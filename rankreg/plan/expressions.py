@@ -14,6 +14,7 @@ from rankreg.formula.tree import (
     Missing,
     Name,
     Node,
+    Repeated,
     Vector,
     rewritten,
 )
@@ -43,7 +44,7 @@ def needed_names(node: Node) -> Iterator[Name]:
             yield node
         case Call() if bind(node).function == "ifelse":
             yield from needed_names(bind(node).inputs[0])
-        case Call("is.na") | Chain(_, (("&" | "and" | "|" | "or", _), *_)):
+        case Repeated() | Call("is.na") | Chain(_, (("&" | "and" | "|" | "or", _), *_)):
             pass  # one false side settles an "and", and one true side an "or"
         case _ if not _is_summary(node):
             for operand in _operands(node):
@@ -60,6 +61,8 @@ def _operands(node: Node) -> Sequence[Node]:
             raise refuse_marker(node)
         case Instrumented():
             raise node.span.error("instruments can only stand among the regressors of fit()")
+        case Repeated(items):
+            return items
         case Vector() | Chain(_, ((":", _), *_)):
             raise node.span.error("a list can only follow %in%, or be a function's setting")
         case Call("offset"):

@@ -94,13 +94,14 @@ class Options:
     link: str = _option("logit", one_of("logit", "probit"))
     grid: int | tuple[float, ...] = _option(200, _grid)
     tails: int = _option(0, _tails)
-    debias: bool = _option(False, flag)
+    debias: bool | None = _option(None, flag)
 
     copula: str = _option("gaussian", one_of(*COPULAS))
     errors: str = _option("normal", one_of("normal", "laplace"))
     components: int = _option(1, integer_between(1, 5))
     knots: int | None = _option(None, integer_between(3, 100))
     method: str = _option("ml", one_of("ml", "em"))
+    anchor: bool = _option(True, flag)
 
     given: tuple[str, ...] = ()
     """The options that the user set."""

@@ -111,6 +111,7 @@ def _stage(stage: PlannedStage, plan: Specification) -> str:
             + (", with restricted tails" if options.tails else "")
             + (", smoothed across them" if options.debias else "")
             + " (or exactly, if the covariates only form cells)"
+            + (". Correct for their noise, if there are many" if options.debias is None else "")
         )
     else:
         how = f"within each cell of {stage.covariates}" if stage.given else "in the whole sample"
@@ -129,6 +130,8 @@ def _latent_stage(stage: PlannedStage, plan: Specification) -> str:
     if stage.kind == "r":
         return f"{stage.label}: take {value} as exact, with quantiles linear in the covariates."
     size = "of a size to be estimated"
+    if stage.repeated:
+        value, size = stage.repeated, "of the size that their disagreement shows"
     if stage.sd or stage.reliability:
         size = f"with sd {stage.sd:g}" if stage.sd else f"at reliability {stage.reliability:g}"
     scale = f", scaled by a factor for each {stage.age} (1 at {stage.reference_age or 0:g})"
@@ -143,7 +146,10 @@ def _estimation(plan: Specification) -> str:
     if plan.backend == "measurement_error":
         copula = plan.options.copula
         family = "the likeliest copula" if copula == "auto" else f"a {copula.title()} copula"
-        return f"Join the two true values by {family}, and find the rank correlation that follows."
+        text = f"Join the two true values by {family}"
+        if plan.options.anchor:
+            return f"{text}. Correct the observed slope by what errors do to it in that model."
+        return f"{text}, and find the rank correlation that follows."
     terms = [":".join(map(plan.label, term)) for term in plan.terms]
     right = ", ".join(["an intercept", *terms] if plan.intercept and not plan.absorbed else terms)
     outcome = plan.label(plan.response) + "".join(f" - {offset}" for offset in plan.offsets)
@@ -268,6 +274,8 @@ def _inference(plan: Specification) -> str:
         )
     else:
         text = "Analytic: Eicker-White standard errors."
+    if any(s.kind == "me" and not (s.sd or s.reliability or s.repeated) for s in plan.stages):
+        text += " Intervals span every size of error that the data allow."
     if options.against or options.impute:
         text += " The noise of the second sample counts too."
     return text + (f" Rows may be dependent within {clusters}." if clusters else "")

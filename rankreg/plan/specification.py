@@ -3,7 +3,7 @@
 from collections.abc import Iterable
 from dataclasses import dataclass
 
-from rankreg.formula.terms import factors_of
+from rankreg.formula.terms import factors_of, term_set
 from rankreg.formula.tree import Derived, Marker, Node, RankOf, is_computed, plain_label
 from rankreg.plan.expressions import names_in
 from rankreg.plan.options import Options
@@ -34,6 +34,16 @@ class Specification(Roles):
     def is_plain(self) -> bool:
         """Whether there is an intercept, and no offset, fixed effect or instrument."""
         return self.intercept and not (self.offsets or self.absorbed or self.instruments)
+
+    @property
+    def is_conditional_pair(self) -> bool:
+        """Whether two mid-ranks with the same covariates are related, by groups or not."""
+        if len(self.stages) != 2 or len(self.terms) != 1 or not self.is_plain:
+            return False
+        outcome, regressor = self.stages
+        is_pair = self.response == outcome.marker and not any(map(is_computed, self.terms[0]))
+        is_alike = all(own.kind == "cr" and own.omega == 0.5 for own in self.stages)
+        return is_pair and is_alike and term_set(outcome.given) == term_set(regressor.given)
 
     @property
     def selects_by_rank(self) -> bool:

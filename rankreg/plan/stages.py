@@ -8,7 +8,7 @@ from typing import Any
 from rankreg.checks import Check, flag, number
 from rankreg.errors import FormulaError
 from rankreg.formula.terms import Term, expand, factors_of, term_text
-from rankreg.formula.tree import Dot, Imputed, Marker, Name, Node
+from rankreg.formula.tree import Dot, Imputed, Marker, Name, Node, Repeated, Vector
 from rankreg.plan.constants import constant, named_arguments
 from rankreg.plan.expressions import variable_names
 
@@ -55,6 +55,15 @@ class PlannedStage:
         return any(isinstance(node, Imputed) for node in self.marker.value.walk())
 
     @property
+    def repeated(self) -> Repeated | None:
+        value = self.marker.value
+        return (
+            Repeated(value.items, span=value.span)
+            if self.kind == "me" and isinstance(value, Vector)
+            else None
+        )
+
+    @property
     def in_own_sample(self) -> bool:
         return self.out_of is None and not self.against
 
@@ -64,7 +73,11 @@ class PlannedStage:
 
     def variables(self) -> list[Node]:
         """Return the expressions that the stage needs, the ranked one first."""
-        return [self.marker.value, *factors_of(self.given), *([self.age] if self.age else [])]
+        return [
+            self.repeated or self.marker.value,
+            *factors_of(self.given),
+            *([self.age] if self.age else []),
+        ]
 
 
 def rank_stages(
@@ -148,6 +161,14 @@ def _with_reference(marker: Marker, options: dict[str, Any], has_reference: bool
 
 
 def _check_variables(stage: PlannedStage) -> None:
+    if repeated := stage.repeated:
+        if not 2 <= len(repeated.items) == len(set(repeated.items)):
+            raise repeated.span.error("list two or more measurements, each once")
+        if stage.marker.options:
+            raise stage.marker.span.error(
+                "repeated measurements give the size of their own error, and take no options",
+                "Remove them. For age effects, adjust each measurement first.",
+            )
     value, *others = stage.variables()
     ranked = set(variable_names(value))
     for other in others:

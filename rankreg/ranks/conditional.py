@@ -62,10 +62,10 @@ class DistributionModel:
     def widened(self) -> "DistributionModel":
         return replace(self, thresholds=widened(self.thresholds, self.ties.count))
 
-    def smoothed(self, weights: Floats) -> "DistributionModel":
+    def smoothed(self, weights: Floats, strength: float = 1.0) -> "DistributionModel":
         levels = np.cumsum(self.ties.totals(weights))[self.thresholds[self.fitted]] / weights.sum()
         roughness = Roughness.of(
-            levels, len(self.basis.columns), effective_rows(weights, self.ties.counts)
+            levels, len(self.basis.columns), effective_rows(weights, self.ties.counts) / strength
         )
         return replace(self, roughness=roughness)
 

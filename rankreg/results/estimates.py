@@ -130,8 +130,8 @@ class Estimates(Displayed):
         [0.229, 0.297]
         """
         critical = self._errors.critical_values(coverage(level), flag("simultaneous", simultaneous))
-        reach = critical * self._errors.se()
-        bounds = {"lower": self._values - reach, "upper": self._values + reach}
+        reach, above = np.broadcast_to(critical * self._errors.se(), (2, len(self._values)))
+        bounds = {"lower": self._values - reach, "upper": self._values + above}
         table = pd.DataFrame(bounds, index=self._measure.index.copy())
         # A share's interval can end exactly at zero, which rounding would hide.
         return table.mask(table.abs().lt(1e-14 * reach, axis=0), 0.0)
@@ -264,7 +264,7 @@ class Estimates(Displayed):
                 )
             if not np.isfinite([value, *gradient]).all():
                 raise DataError(f"{node} is undefined at these estimates")
-        errors = self._uncertainty and combined(self._uncertainty, expressions, values, gradients)
+        errors = self._uncertainty and combined(self._uncertainty, expressions, self._values)
         source = self._measure
         measure = Measure(
             f"Combined from: {source.title}", pd.Index(labels), source.statistic, source.findings
@@ -320,6 +320,8 @@ class Estimates(Displayed):
         measure, index = self._measure, self._measure.index
         if measure.is_matrix:
             return plots.heatmap(self.coef(), measure.title, ax)
+        if measure.is_curve and len(index) > 1:
+            return plots.curve(self.tidy(), measure.title, ax)
         if measure.curves is None or len(index) == 1:
             return plots.intervals({"": self.tidy()}, measure.title, ax)
         table, curves = self.tidy(), measure.curves

@@ -11,7 +11,8 @@ from rankreg.errors import DataError, warn
 from rankreg.inference.methods import Inference, Target
 from rankreg.inference.parallel import Workers
 from rankreg.measures.definition import Measure
-from rankreg.model import Model, drawn
+from rankreg.model import Model, RankedModel, drawn
+from rankreg.model.debiasing import sampling_of_errors
 from rankreg.results.estimates import Estimates
 from rankreg.sampling.resampling import Resampling
 from rankreg.statistic import Value
@@ -19,7 +20,8 @@ from rankreg.statistic import Value
 
 def inference_of(model: Model) -> Inference:
     plan, options = model.plan, model.plan.options
-    resampling = Resampling(model.rows.sampling, options.scheme, plan.reps, options.m, options.seed)
+    sampling = sampling_of_errors(model) if isinstance(model, RankedModel) else model.rows.sampling
+    resampling = Resampling(sampling, options.scheme, plan.reps, options.m, options.seed)
     workers = Workers(options.jobs, options.progress)
     is_smooth = plan.without_derivative() is None
     if (
@@ -38,6 +40,8 @@ def estimate(
     model: Model, measure: Measure, inference: Inference, value: Value | None = None
 ) -> Estimates:
     """Pass the statistic's `value` if it has been computed already."""
+    if measure.distributions:
+        inference = replace(inference, distributions=measure.distributions)
     plan, value = model.plan, value or measure.statistic(inference.distributions)
     for finding in undefined(measure.index, value.values, measure.if_undefined):
         if np.isnan(value.values).all() or plan.options.missing == "raise":

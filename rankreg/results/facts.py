@@ -12,6 +12,7 @@ from rankreg.estimators.measurement_error.side import Side, SideFit
 from rankreg.formula.terms import term_text
 from rankreg.formula.tree import Node, markers_in
 from rankreg.model import LatentModel, Model, RankedModel
+from rankreg.model.debiasing import SMALL_CELL, sampling_of_errors
 from rankreg.plan.options import Options
 from rankreg.plan.plan import ESTIMATOR_WORDS
 from rankreg.ranks import Ranks
@@ -70,6 +71,8 @@ def _ranked_facts(model: RankedModel) -> Facts:
         yield "Collinear", f"dropped {listing(dropped, 40)}"
     if plan.backend == "crrr":
         yield "Estimator", f"{plan.estimator}: {ESTIMATOR_WORDS[plan.estimator]}"
+    if model.debiasing:
+        yield "Debiased", _debiasing(model)
     if model.strengths:
         kind = (
             "robust F, given the other endogenous terms" if len(plan.endogenous) > 1 else "robust F"
@@ -81,6 +84,15 @@ def _ranked_facts(model: RankedModel) -> Facts:
         )
     within = f", and {model.fit.r_squared(within=True):.4f} within" if plan.absorbed else ""
     yield "R-squared", f"{model.fit.r_squared():.4f}{within}"
+
+
+def _debiasing(model: RankedModel) -> str:
+    text = "for small cells" if model.small_cells else "for many columns"
+    if model.debiasing < 1:
+        text += f", in part ({model.debiasing:.0%})"
+    if sampling_of_errors(model) is not model.rows.sampling:
+        text += f". For the errors, a cell of under {SMALL_CELL} rows is one cluster"
+    return f"{text}; debias=False gives the paper's estimator"
 
 
 def _second_sample(rows: UsedRows, options: Options) -> str:
@@ -102,7 +114,7 @@ def _ranks(source: StageSource, ranks: Ranks, options: Options) -> str:
         )
         text += f" at {count(int(model.fitted.sum()), 'threshold')}"
         text += f", with {count(len(model.tails), 'restricted tail')}" if options.tails else ""
-        text += ", smoothed across them" if options.debias else ""
+        text += ", smoothed across them" if model.roughness else ""
         text += f"; {ties}. {uniformity(ranks)}"
     else:
         cells = source.given
@@ -123,8 +135,10 @@ def _ranks(source: StageSource, ranks: Ranks, options: Options) -> str:
 
 def _latent_facts(model: LatentModel) -> Facts:
     latent, options = model.distributions, model.plan.options
-    for variable, fit in zip(model.pair, latent.parameters.sides, strict=True):
-        yield variable.planned.label, _error(variable.side, fit, options)
+    for variable, fit, shares in zip(
+        model.pair, latent.parameters.sides, latent.allowed, strict=True
+    ):
+        yield variable.planned.label, _error(variable.side, fit, shares, options)
     copula, scores = latent.parameters.copula, latent.parameters.log_likelihoods
     text = f"{latent.family.title()}, parameter {copula.parameter:.3f}, "
     text += f"Kendall's tau {copula.kendall_tau():.3f}"
@@ -135,16 +149,24 @@ def _latent_facts(model: LatentModel) -> Facts:
     yield "Copula", text
     method = "penalised likelihood" if options.method == "ml" else "stochastic EM"
     yield "Margins", f"{method}, {latent.sides[0].spec.knots} knots"
-    observed = observed_slope([side.values for side in latent.sides], latent.all_weights)
-    yield "Slope", f"{slope(latent):.4f} corrected, {observed:.4f} observed"
+    observed = observed_slope(latent)
+    how = "anchored to the" if latent.anchor else "in the model, and"
+    yield "Slope", f"{slope(latent):.4f} corrected, {how} {observed:.4f} observed"
     yield "R-squared", f"{slope(latent) ** 2:.4f}, between the true ranks"
 
 
-def _error(side: Side, fit: SideFit, options: Options) -> str:
-    if side.sd == 0:
+def _error(side: Side, fit: SideFit, shares: tuple[float, float], options: Options) -> str:
+    if side.is_exact:
         return "taken as exact"
     parts = side.spec.components
     kind = f"a mixture of {parts} normal errors" if parts > 1 else f"{options.errors} error"
-    how = "estimated" if side.is_estimated else "as stated"
+    how = "as stated"
+    if side.is_estimated:
+        how = "estimated; the data allow an sd from {:.2g} to {:.2g}".format(
+            *np.sqrt(shares) * side.units[1]
+        )
+    elif side.repeats:
+        measurements = np.average(side.repeats.counts, weights=side.weights)
+        how = f"of the mean of {measurements:.2g} measurements a row"
     ages = f", after scaling each of {len(fit.factors)} ages" if side.life_cycle else ""
     return f"{kind}, sd {fit.sd:.3g}, reliability {fit.reliability:.2f} ({how}){ages}"

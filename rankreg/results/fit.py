@@ -5,6 +5,7 @@ from __future__ import annotations
 from collections.abc import Callable, Iterator, Mapping, Sequence
 from contextlib import suppress
 from dataclasses import dataclass, replace
+from functools import cached_property
 from typing import Any
 
 import numpy as np
@@ -14,6 +15,7 @@ from rankreg.arguments import methods_explain_misuse
 from rankreg.arrays import Floats, Mask
 from rankreg.checks import coverage, flag, one_of
 from rankreg.data.table import Table
+from rankreg.diagnostics.latent import undecided
 from rankreg.diagnostics.review import remarks, review
 from rankreg.diagnostics.wording import Finding, notes_in
 from rankreg.errors import FormulaError, RankregError, collected, warn
@@ -29,6 +31,7 @@ from rankreg.measures.definition import Measure
 from rankreg.measures.expected_rank import expected_rank
 from rankreg.measures.fixed_effects import fixed_effects
 from rankreg.measures.latent_parameters import parameters, quantile_coefficients
+from rankreg.measures.sensitivity import RELIABILITIES, sensitivity
 from rankreg.measures.shorrocks import shorrocks
 from rankreg.measures.spearman import spearman
 from rankreg.measures.transition_matrix import transition_matrix
@@ -391,6 +394,27 @@ class Fit(Estimates):
         """
         return self._estimates(decompose(self._model))
 
+    def sensitivity(self, reliability: float | Sequence[float] = RELIABILITIES) -> Estimates:
+        """Return the slope of an ``me`` fit at each of several stated reliabilities.
+
+        They apply to the sides whose error is unknown or, if none is, to every ``me`` side. The
+        result plots as a curve.
+
+        Parameters
+        ----------
+        reliability : float or list of float
+            The true value's share of the observed variance. 1 means no error.
+
+        Examples
+        --------
+        >>> from rankreg import datasets, fit
+        >>> formula = "r(log(child)) ~ me(log(father), sd=0.2) | educ"
+        >>> m = fit(formula, datasets.mobility(), inference="none")
+        >>> m.sensitivity([1, 0.8]).coef().round(2).tolist()
+        [0.53, 0.6]
+        """
+        return self._estimates(sensitivity(self._model, reliability=reliability))
+
     def parameters(self) -> Estimates:
         """Return the parameters of an ``me`` fit's copula and errors.
 
@@ -750,10 +774,22 @@ class Fit(Estimates):
             BACKENDS[self.plan.backend].title,
             (*fit_facts(model), *self._instrument_facts(), *report.facts),
             report.table,
-            (*notes_in(remarks(model, self._values, se)), *report.notes),
+            (*self._undecided, *notes_in(remarks(model, self._values, se)), *report.notes),
             (*self.plan.warnings, *report.warnings),
             report.statistic,
         )
+
+    @cached_property
+    def _undecided(self) -> tuple[str, ...]:
+        """Where the data cannot tell the size of an error, say so, and show what depends on it."""
+        if isinstance(self._model, RankedModel) or not (
+            finding := undecided(self._model.distributions)
+        ):
+            return ()
+        with collected():  # a reliability may be too low to fit
+            slopes = self.sensitivity().coef().dropna()
+        shown = [Finding("at_reliability", slope=own, reliability=at) for at, own in slopes.items()]
+        return notes_in([finding, Finding("sensitivity", slopes=shown)])
 
     def _instrument_facts(self) -> Iterator[tuple[str, str]]:
         """Add the test of the instruments, and the robust set, where they need no draws."""

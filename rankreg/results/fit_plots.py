@@ -5,10 +5,10 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from rankreg.arrays import Floats
 from rankreg.data.cells import Cells
 from rankreg.data.levels import label_of
 from rankreg.errors import FormulaError
+from rankreg.estimators.measurement_error.anchoring import mid_ranks
 from rankreg.estimators.moments import Grouping
 from rankreg.formula.terms import factors_of
 from rankreg.formula.tree import is_computed
@@ -18,12 +18,9 @@ from rankreg.measures.binned_means import binned_means
 from rankreg.measures.pairs import regressor_stage
 from rankreg.model import LatentModel, Model, RankedModel
 from rankreg.ranks.conditional import ConditionalRanks
-from rankreg.ranks.empirical import EmpiricalRanks
-from rankreg.ranks.ties import TieGroups
 from rankreg.results import plots
 from rankreg.results.estimates import Estimates
 from rankreg.results.plots import Axes
-from rankreg.stages.stage import RankStage
 
 _BINS, _ON_A_LINE, _ON_A_CURVE = 20, 11, 61
 _QUANTILES = [0.1, 0.25, 0.5, 0.75, 0.9]
@@ -46,7 +43,7 @@ def scatter(model: Model, line: Estimates, bins: Any, ax: Axes | None) -> Axes:
     if isinstance(model, LatentModel):
         groups, single = Cells.of([], model.variables), "observed ranks (the line is corrected)"
         weights, grouping = model.rows.sampling.weights, Grouping.single(model.variables.rows)
-        y, x = (observed_stage(side.values, weights, scale) for side in model.distributions.sides)
+        y, x = (mid_ranks(side.values, weights, scale) for side in model.distributions.sides)
         shares = origins.origin_weights(x, edges, grouping, weights)
         heights = origins.origin_means(shares, y.values[:, None])
     else:
@@ -69,12 +66,6 @@ def scatter(model: Model, line: Estimates, bins: Any, ax: Axes | None) -> Axes:
     ax = plots.lines_and_points(lines, means, labels, legend, ax)
     ax.set_xlim(0, scale)
     return ax
-
-
-def observed_stage(values: Floats, weights: Floats, scale: float) -> RankStage:
-    return RankStage(
-        EmpiricalRanks(TieGroups.of(values), weights, 0.5), slice(None), slice(None), scale
-    )
 
 
 def _clipped(line: pd.DataFrame, low: float, high: float) -> pd.DataFrame:

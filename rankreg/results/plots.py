@@ -146,6 +146,14 @@ def lines_and_points(
     return _legend(ax, legend)
 
 
+def curve(table: pd.DataFrame, title: str, ax: Axes | None) -> Axes:
+    ax = _axes(
+        ax, title, table.index.name, "Estimate and 95% interval" if "lower" in table else "Estimate"
+    )
+    _band(ax, table.sort_index(), COLOURS[0], marker="o", markersize=4)
+    return ax
+
+
 def curves(
     table: pd.DataFrame, observed: pd.Series, labels: tuple[str, str, str], ax: Axes | None
 ) -> Axes:

@@ -6,7 +6,7 @@ from typing import Self
 
 import numpy as np
 
-from rankreg.arrays import Floats, Ints, Rows, renumbered
+from rankreg.arrays import Floats, Ints, Mask, Rows, renumbered
 from rankreg.linalg import effective_rows
 
 
@@ -22,6 +22,8 @@ class Sampling:
     """Second samples, independent of this one. Their weights follow its own in `all_weights`."""
     is_fixed: bool = False
     """Whether this sample's own noise is left out, because another method accounts for it."""
+    cluster_copies: Ints | None = None
+    """For clusters that `merged` made: how many independent copies each one stands for."""
 
     @cached_property
     def all_weights(self) -> Floats:
@@ -52,6 +54,8 @@ class Sampling:
     @cached_property
     def units(self) -> int:
         """The number of independent draws: rows, or the clusters of the coarser dimension."""
+        if self.clusters and self.cluster_copies is not None:
+            return int(self.cluster_copies.sum())
         return min((int(codes.max()) + 1 for codes in self.clusters), default=self.size)
 
     @property
@@ -69,6 +73,16 @@ class Sampling:
         return Sampling(
             self.weights[rows], clusters, None if self.counts is None else self.counts[rows]
         )
+
+    def merged(self, groups: Ints, rows: Mask) -> "Sampling":
+        """Make the marked rows of each group one unit, and leave the other rows as they are."""
+        own = self.clusters[0] if self.clusters else np.arange(len(groups))
+        codes = renumbered(np.where(rows, groups, groups.max() + 1 + own))
+        if self.clusters:
+            return replace(self, clusters=(own, codes))
+        copies = np.ones(codes.max() + 1, dtype=np.intp)
+        copies[codes[~rows]] = self.copies[~rows] if self.counts is not None else 1
+        return replace(self, clusters=(codes,), cluster_copies=copies)
 
     def dimensions(self) -> list[tuple[int, Self]]:
         """Return one-way samplings, and the sign with which the covariance of each counts.
@@ -95,11 +109,13 @@ class Sampling:
             return influence if self.counts is None else influence / np.sqrt(self.counts)
         (codes,) = self.clusters
         sums = np.array([np.bincount(codes, row) for row in influence])
-        return np.asarray(sums * np.sqrt(self.units / (self.units - 1)))
+        return np.asarray(sums * np.sqrt(self.units / (self.units - 1) / self.copies))
 
     @cached_property
     def copies(self) -> Ints:
         """How many units each cluster or row stands for: one, unless rows have frequencies."""
+        if self.clusters and self.cluster_copies is not None:
+            return self.cluster_copies
         if self.clusters or self.counts is None:
             return np.ones(self.units, dtype=np.intp)
         return self.counts.astype(np.intp)

@@ -87,6 +87,8 @@ class StageBuilder:
     variables: Variables
     weights: Floats
     options: Options
+    cells_as_columns: bool = False
+    """Whether to fit a model even to covariates that form cells, so that it can be smoothed."""
     _shared: dict[tuple[Term, ...], _Given] = field(default_factory=dict)
 
     def fit(self, planned: PlannedStage) -> tuple[StageSource, Ranks]:
@@ -139,7 +141,7 @@ class StageBuilder:
         factors = factors_of(planned.given)
         all_categories = all(is_category(node, self.variables) for node in factors)
         crossed = all_categories and len(factors) == max(map(len, planned.given), default=0)
-        if planned.kind == "r" or not factors or (crossed and not self.options.debias):
+        if planned.kind == "r" or not factors or (crossed and not self.cells_as_columns):
             return Cells.of(factors, self.variables), None, None
         if planned.given not in self._shared:
             self._shared[planned.given] = self._covariates(planned)
@@ -149,7 +151,7 @@ class StageBuilder:
         columns, matrix = covariate_matrix(planned, self.variables, self.weights)
         factors = columns.spec.factors
         # With as many columns as cells, the regressions would reproduce the cells' own shares.
-        if not self.options.debias and all(
+        if not self.cells_as_columns and all(
             not factor.basis and _few_values(self.variables.series(node), matrix.shape[1])
             for node, factor in factors.items()
         ):

@@ -33,6 +33,8 @@ def rank_markers(
     """Return the variables of the regression, and the source and the ranks of each marker."""
     members = {stage: _members(plan, stage, rows) for stage in plan.stages if not stage.against}
     built, states, wider, variables = {}, rows.states, [], None
+    # Only a pair of ranks within the same cells has a correction of its own for small cells.
+    as_columns = bool(plan.options.debias) and not plan.is_conditional_pair
     # Stages that rank the same rows share their variables, and the work on their covariates.
     for key, own in {_key(own): own for own in members.values()}.items():
         stages = [stage for stage in members if _key(members[stage]) == key]
@@ -44,7 +46,7 @@ def rank_markers(
         )
         wider.append(shared := Variables.of(table, nodes, rows.positions[own], states))
         builder, states = (
-            StageBuilder(shared, rows.sampling.weights[own], plan.options),
+            StageBuilder(shared, rows.sampling.weights[own], plan.options, as_columns),
             shared.states,
         )
         variables = shared if is_regression else None

@@ -185,12 +185,25 @@ def test_a_misspecified_first_stage_is_reported():
     assert "look uniform" in " ".join(flexible.summary().split())
 
 
-def test_many_columns_get_a_warning_and_debias_removes_the_bias():
+def test_the_default_removes_the_bias_of_many_columns():
     data, oracle = normal_design(1000, columns=37)
     with pytest.warns(RankregWarning, match="debias=True"):
-        plain = fit("cr(y) ~ cr(w) | .", data, grid=50)
+        plain = fit("cr(y) ~ cr(w) | .", data, grid=50, debias=False)
     assert plain.coef()["cr(w)"] < oracle - 0.04
-    assert plain.update(debias=True).coef()["cr(w)"] == pytest.approx(oracle, abs=0.025)
+    default = fit("cr(y) ~ cr(w) | .", data, grid=50)
+    assert default.coef()["cr(w)"] == pytest.approx(oracle, abs=0.025)
+    assert_allclose(default.coef(), plain.update(debias=True).coef())
+    assert "for many columns" in default.summary()
+
+
+def test_the_slope_does_not_jump_where_debiasing_sets_in():
+    data, _ = normal_design(1000, columns=16)
+    data[["y", "w"]] -= data.filter(like="x").sum(axis=1).to_numpy()[:, None] / 4
+    formulas = ["cr(y) ~ cr(w) | " + " + ".join(data.columns[:k]) for k in range(4, 17)]
+    fits = [fit(formula, data, grid=20, inference="none") for formula in formulas]
+    assert [m._model.debiasing for m in (fits[0], fits[-1])] == [0, 1]
+    standard_error = (1 - 0.5**2) / np.sqrt(1000)
+    assert np.abs(np.diff([m.coef().iloc[1] for m in fits])).max() < standard_error / 3
 
 
 def test_the_simulated_population_has_its_documented_slopes():
@@ -226,8 +239,9 @@ def test_many_rare_categories_converge(seed):
 
 
 def test_advice_on_many_cells_can_be_followed(families):
-    with pytest.warns(RankregWarning, match=r"toward zero.*Use fewer\.$"):
-        fit("cr(child) ~ cr(father) | C(age):C(father_school):region", families)
+    with pytest.warns(RankregWarning, match=r"toward zero.*debias=True"):
+        m = fit("cr(child) ~ cr(father) | C(age):C(father_school):region", families, debias=False)
+    assert "for small cells" in m.update(debias=True).summary()
     with pytest.warns(RankregWarning, match="cells") as caught:
         fit("r(child | age + father_school) ~ r(father | age + father_school)", families)
     assert not any("toward zero" in str(warning.message) for warning in caught)

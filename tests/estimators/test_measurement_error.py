@@ -7,10 +7,17 @@ import pytest
 from numpy.testing import assert_allclose
 from scipy import stats
 
-from rankreg import DataError, FormulaError, RankregWarning, datasets, fit
+from rankreg import DataError, FormulaError, RankregWarning, fit
 from rankreg.estimators.measurement_error import joint, likelihood
 from rankreg.estimators.measurement_error.copulas import Clayton, Gaussian
-from tests.studies.measurement_error import log_incomes
+from tests.studies.measurement_error import (
+    REPEATED,
+    asymmetric,
+    heavy_tails,
+    log_incomes,
+    mixture,
+    panel,
+)
 
 KNOWN = "me(y, sd=0.5) ~ me(t, sd=0.5) | x"
 
@@ -34,7 +41,6 @@ def model():
     return fit(KNOWN, noisy(1000, copula=Clayton(1.5)), copula="clayton", reps=30)
 
 
-@pytest.mark.filterwarnings("ignore:The data hardly tell")
 @pytest.mark.parametrize(
     ("formula", "options"),
     [
@@ -63,7 +69,6 @@ def test_clean_data_are_left_alone():
     )
 
 
-@pytest.mark.filterwarnings("ignore:The data hardly tell")
 def test_units_do_not_matter():
     data = noisy(600, sd=0.3)
     expected = slope("me(y) ~ me(t) | x", data)
@@ -72,6 +77,7 @@ def test_units_do_not_matter():
 
 def test_every_measure_agrees_with_simulating_the_fitted_model(model):
     """The paper's own way to compute them, in section 4.3."""
+    model = model.update(anchor=False)
     latent, rng, n = model._model.distributions, np.random.default_rng(1), 400_000
     columns, copula = np.tile(latent.sides[0].columns, n // 1000), latent.parameters.copula
     v, p = rng.random((2, n))
@@ -132,7 +138,8 @@ def test_all_measures_share_one_set_of_draws_even_after_pickling(model, monkeypa
 def test_the_summary_puts_the_corrected_slope_beside_the_observed(model):
     data = noisy(1000, copula=Clayton(1.5))
     observed = stats.spearmanr(data.y, data.t)[0]
-    assert f"{model.coef().iloc[1]:.4f} corrected, {observed:.4f} observed" in model.summary()
+    expected = f"{model.coef().iloc[1]:.4f} corrected, anchored to the {observed:.4f} observed"
+    assert expected in model.summary()
 
 
 def test_auto_picks_the_family_and_shows_the_comparison(model):
@@ -162,41 +169,95 @@ def test_life_cycle_error_is_divided_out():
     assert m.coef().iloc[1] == pytest.approx(slope(KNOWN, data), abs=0.005)
 
 
-def test_a_flat_likelihood_is_reported_and_widens_the_errors():
+def words(model):
+    return " ".join(model.summary().split())
+
+
+def test_where_the_data_cannot_tell_the_interval_spans_every_error():
+    """There is no error here, but with normal values an error of any size fits as well."""
     rng = np.random.default_rng(2)
     x, a, b = rng.normal(size=(3, 800))
-    data = {"y": x + a, "t": x + 0.3 * a + b, "x": x}
-    with pytest.warns(RankregWarning, match=r"likelihood is flat.*sd=.*reliability="):
-        m = fit("me(y) ~ me(t) | x", data, reps=40)
-    assert m.parameters().se()["reliability[y]"] > 0.04
+    data = pd.DataFrame({"y": x + a, "t": x + 0.3 * a + b, "x": x})
+    m = fit("me(y) ~ me(t) | x", data, reps=19)
+    observed, (lower, upper) = stats.spearmanr(data.y, data.t)[0], m.confint().iloc[1]
+    assert lower < observed < m.coef().iloc[1] < upper
+    assert upper > observed + 0.15
+    assert "The data cannot tell" in words(m)
+    assert "sensitivity() gives the slope" in words(m)
+    # The test and the interval agree, although the interval is not symmetric.
+    for value, is_rejected in (
+        (lower - 0.01, 1),
+        (lower + 0.01, 0),
+        (upper - 0.01, 0),
+        (upper + 0.01, 1),
+    ):
+        assert (m.test(f"me(t) = {value}").p_value <= 0.05) == is_rejected
+    assert m.parameters().confint().loc["reliability[y]", "upper"] >= 1
+    top = m.transition_matrix(2).confint().iloc[-1]
+    assert top.lower < np.mean(data.y[data.t > data.t.median()] > data.y.median()) < top.upper
 
 
-def test_normal_values_with_a_mild_change_of_spread_are_reported():
-    """There is no error here, but an error of a third of the variance fits as well."""
-    rng = np.random.default_rng(1)
-    x, (a, b) = rng.uniform(0, 2, 3000), rng.normal(size=(2, 3000))
-    y, t = x + (0.6 + 0.3 * x) * np.array([a, 0.6 * a + 0.8 * b])
-    with pytest.warns(RankregWarning, match="flat from 1%"):
-        slope("me(y) ~ me(t) | x", {"y": y, "t": t, "x": x})
-
-
-def test_an_error_that_comes_from_the_prior_is_reported():
+def test_an_error_that_comes_from_the_prior_stays_inside_the_interval():
     data = log_incomes(np.random.default_rng(0), 1000, sd=0, spread=1)
-    with pytest.warns(RankregWarning, match="from none at all"):
-        slope("me(y) ~ me(t) | school + age + urban", data)
+    m = fit("me(y) ~ me(t) | school + age + urban", data, reps=19)
+    lower, upper = m.confint().iloc[1]
+    assert lower < stats.spearmanr(data.y, data.t)[0] < upper < lower + 0.35
+    assert "allow an sd from 0 to" in words(m)
 
 
-def test_a_model_that_misses_the_observed_slope_is_reported():
+def test_a_model_that_misses_the_observed_slope_is_anchored_or_warned_of():
     t, noise = np.random.default_rng(3).normal(size=(2, 1500))
     data = {"y": np.where(abs(t) < 1.3, t, -t) + 0.3 * noise, "t": t}
-    observed = stats.spearmanr(data["y"], t)[0]
+    observed, formula = stats.spearmanr(data["y"], t)[0], "me(y, sd=0.1) ~ r(t)"
     with pytest.warns(RankregWarning, match=f"does not fit.*the data have {observed:.3f}"):
-        slope("me(y, sd=0.1) ~ r(t)", data)
+        assert abs(slope(formula, data, anchor=False) - observed) > 0.1
+    anchored = fit(formula, data, inference="none")
+    assert anchored.coef().iloc[1] == pytest.approx(observed, abs=0.005)
+    assert "Anchoring keeps that gap out" in words(anchored)
 
 
-def test_covariates_that_leave_the_spread_alone_are_reported():
-    with pytest.warns(RankregWarning, match="hardly tell"):
-        slope("r(log(child)) ~ me(log(father)) | educ + canton", datasets.mobility())
+@pytest.mark.parametrize("draw", [mixture, asymmetric, heavy_tails])
+def test_anchored_measures_find_the_truth_under_a_copula_that_does_not_fit(draw):
+    rng = np.random.default_rng(0)
+    true = stats.norm.ppf(stats.rankdata(draw(rng, 6000), axis=1) / 6001)
+    data = dict(zip("yt", true + 0.2 * rng.normal(size=true.shape), strict=True))
+    m = fit("me(y, sd=0.2) ~ me(t, sd=0.2)", data, inference="none")
+    exact = fit("r(y) ~ r(t)", dict(zip("yt", true, strict=True)), inference="none")
+    assert m.coef().iloc[1] == pytest.approx(exact.coef().iloc[1], abs=0.012)
+    matrix = m.transition_matrix([0, 0.2, 0.7, 1]).coef().unstack()
+    assert_allclose(matrix, exact.transition_matrix([0, 0.2, 0.7, 1]).coef().unstack(), atol=0.035)
+    assert_allclose(matrix.sum(axis=1), 1)
+    assert_allclose([0.2, 0.5, 0.3] @ matrix.to_numpy(), [0.2, 0.5, 0.3], atol=1e-6)
+    assert_allclose(m.upward_mobility().coef(), exact.upward_mobility().coef(), atol=0.03)
+
+
+def test_sensitivity_is_the_fit_at_each_stated_reliability():
+    data = noisy(600)
+    curve = fit("me(y) ~ r(t) | x", data, inference="none").sensitivity([1, 0.9, 0.7])
+    stated = [slope(f"me(y, reliability={own}) ~ r(t) | x", data) for own in (0.9, 0.7)]
+    assert_allclose(curve.coef(), [stats.spearmanr(data.y, data.t)[0], *stated], atol=0.003)
+    assert_allclose(curve.plot().lines[0].get_ydata().max(), curve.coef().max())
+
+
+@pytest.mark.parametrize("missing", [0, 0.5])
+@pytest.mark.filterwarnings("ignore:Dropped")
+def test_repeated_measurements_give_the_error_s_size(missing):
+    data = panel(np.random.default_rng(0), 4000, missing)
+    m = fit(REPEATED, data, inference="none")
+    counts = data.filter(regex=r"t\d").count(axis=1)
+    assert m.nobs == np.sum(counts > 0)
+    assert m.parameters().coef().filter(like="sd").item() == pytest.approx(0.5, rel=0.03)
+    assert m.coef().iloc[1] == pytest.approx(stats.spearmanr(data.y, data.t)[0], abs=0.02)
+    # A year's own level, such as its prices, is no error.
+    assert slope(REPEATED, data.assign(t2=data.t2 + 3)) == pytest.approx(m.coef().iloc[1], abs=1e-4)
+
+
+def test_errors_that_last_from_year_to_year_are_reported():
+    rng = np.random.default_rng(0)
+    data, shocks = log_incomes(rng, 2000, 0, spread=1), 0.4 * rng.normal(size=(5, 2000))
+    years = {f"t{k}": data.t + shocks[k] + shocks[k + 1] for k in range(4)}
+    with pytest.warns(RankregWarning, match="neighbours in the list agree"):
+        slope(REPEATED, data.assign(**years))
 
 
 def test_wild_values_do_not_take_over():
@@ -260,7 +321,7 @@ def test_methods_that_do_not_apply_say_why(model, families):
 def test_a_correction_that_lowers_the_slope_is_pointed_out():
     data = noisy(1000, sd=0, copula=Clayton(2))
     formula = "me(y, sd=0.05) ~ r(t) | x"
-    wrong = fit(formula, data, inference="none", copula="gumbel")
+    wrong = fit(formula, data, inference="none", copula="gumbel", anchor=False)
     assert wrong.coef().iloc[1] < stats.spearmanr(data.y, data.t)[0]
     assert "nearer to zero" in wrong.summary()
     assert "nearer to zero" not in fit(KNOWN, noisy(1000), inference="none").summary()

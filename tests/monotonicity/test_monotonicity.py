@@ -109,6 +109,20 @@ def test_the_bootstrap_has_its_size():
     assert np.mean(np.less_equal(p_values, 0.25)) == pytest.approx(0.25, abs=0.075)
 
 
+@pytest.mark.parametrize("observe", [lambda y: y, np.round, lambda y: y.clip(min=0)])
+def test_multipliers_give_the_critical_values_of_shuffling(observe):
+    rng = np.random.default_rng(0)
+    data = {"y": observe(rng.normal(size=2000)), "x": rng.lognormal(size=2000)}
+    shuffled, simulated = (
+        monotonicity_test("y ~ x", data, method=method, reps=1999, grid=15)
+        for method in ("bootstrap", "multiplier")
+    )
+    for size in (0.05, 0.25):
+        assert simulated.critical_value(size) == pytest.approx(
+            shuffled.critical_value(size), rel=0.03
+        )
+
+
 def test_groups_take_the_largest_of_their_statistics(hump):
     data = hump.assign(
         g=np.where(hump.z < 0.5, "hump", "rising"), y=hump.y + (hump.z >= 0.5) * 3 * hump.x
@@ -140,9 +154,9 @@ def test_rows_are_handled_as_in_fit(hump):
         monotonicity_test("y ~ x", hump, grid=[0.3, 0.7, 50])
 
 
-def test_long_data_get_analytic_critical_values():
+def test_long_data_get_the_multiplier_bootstrap():
     y, x, z = np.random.default_rng(0).random((3, 30_000))
-    assert "refined" in monotonicity_test("y ~ x", {"y": y, "x": x}).summary()
+    assert "multiplier" in monotonicity_test("y ~ x", {"y": y, "x": x}).summary()
     with pytest.raises(RankregError, match="limit is 20,000"):
         monotonicity_test("y ~ x + z", {"y": y, "x": x, "z": z})
 

@@ -103,10 +103,10 @@ def decomposition(runner):
         ]
 
 
-def many_columns(rng, n, kind):
-    """37 covariate columns and an intercept, with normal shocks, so that no link is exact."""
-    x = rng.standard_normal((n, 37))
-    level, scale = x.sum(axis=1) / np.sqrt(37), 1
+def many_columns(rng, n, kind, columns):
+    """The shocks are normal, so that the logit is not exact. Dummies need 37 columns."""
+    x = rng.standard_normal((n, columns))
+    level, scale = x.sum(axis=1) / np.sqrt(columns), 1
     if kind != "continuous":
         x[:, 7:17] = np.eye(11)[rng.integers(0, 11, n), 1:]
         x[:, 17:] = np.eye(21)[rng.integers(0, 21, n), 1:]
@@ -117,22 +117,75 @@ def many_columns(rng, n, kind):
     return pd.DataFrame(x).add_prefix("x").assign(y=y, w=w)
 
 
-def debiasing(runner, kind, n, samples):
-    def experiment(rng):
-        data = many_columns(rng, n, kind)
-        fits = [fit("cr(y) ~ cr(w) | .", data, grid=GRID, debias=flag) for flag in (False, True)]
-        return [m.tidy().iloc[1, :2] for m in fits]
+def cells(rng, n, size, c=0.5, weights=False, ties=False, spread=0.0):
+    """Cells shift both variables. `size` may list several, and `spread` varies the dependence."""
+    g = np.searchsorted(np.cumsum(np.resize(size, n)), np.arange(n), side="right")
+    y, w = correlated_normals(rng, n, c + spread * (2 * (g % 2) - 1))
+    if ties:
+        y, w = np.digitize([y, w], [-0.5, 0.3, 1])
+    weight = rng.uniform(1, 4, n) if weights else 1.0
+    return pd.DataFrame({"y": y + g % 5, "w": w + g % 7, "g": g, "weight": weight})
 
-    row = [kind.capitalize(), f"{n:,}", f"{samples:,}"]
-    for estimates, errors in runner.repeat(f"{kind} {n}", samples, experiment).transpose(1, 2, 0):
-        row += [f"{estimates.mean() - TRUTH:.4f}", covered(estimates, errors, TRUTH)]
+
+def both_ways(runner, name, truth, fitted):
+    """Return the bias and the coverage of the paper's estimator, and then of the default."""
+
+    def experiment(rng):
+        m = fitted(rng)
+        fits = m.update(debias=False), m
+        return [[own.coef().iloc[1], *own.confint().iloc[1]] for own in fits]
+
+    row = [name]
+    for estimates, lower, upper in runner.repeat(name, SAMPLES, experiment).transpose(1, 2, 0):
+        row += [
+            f"{estimates.mean() - truth:.4f}",
+            f"{np.mean((lower <= truth) & (truth <= upper)):.1%}",
+        ]
     return row
+
+
+def columns_row(runner, kind, n, columns=37):
+    def fitted(rng):
+        return fit("cr(y) ~ cr(w) | .", many_columns(rng, n, kind, columns), grid=GRID)
+
+    return both_ways(runner, f"{columns} columns, {kind}, {n:,} rows", TRUTH, fitted)
+
+
+def cells_row(runner, name, n, size, design):
+    formula = "cr(y) ~ cr(w) | C(g)"
+    large = cells(generator("population"), 10**6, 10**5, **design)
+    truth = fit(formula, large, inference="none").coef().iloc[1]
+    return both_ways(
+        runner,
+        name,
+        truth,
+        lambda rng: fit(formula, cells(rng, n, size, **design), weights="weight"),
+    )
+
+
+COLUMNS = [
+    ("continuous", 1000),
+    ("dummies", 1000),
+    ("dummies, unequal spread", 1000),
+    ("dummies", 3000),
+    ("continuous", 1000, 10),
+]
+CELLS = [
+    ("60 cells of 10", 600, 10, {}),
+    ("120 cells of 5", 600, 5, {}),
+    ("The same, with weights and ties", 600, 5, {"weights": True, "ties": True}),
+    ("The same, strong dependence", 600, 5, {"c": 0.85}),
+    ("The same, dependence that varies by cell", 600, 5, {"spread": 0.2}),
+    ("The same, no dependence", 600, 5, {"c": 0}),
+    ("Cells of 3 to 100", 600, [3, 5, 5, 8, 8, 12, 20, 39, 100], {}),
+    ("24 cells of 25", 600, 25, {}),
+    ("10 cells of 10", 100, 10, {}),
+]
 
 
 def main(runner):
     warnings.simplefilter("ignore")
     rows = [*(extension(runner, *cell) for cell in EXTENSIONS), *decomposition(runner)]
     show("Extensions", ["Design", "Truth", "Bias", "Coverage"], rows)
-    cells = [(kind, 1000, 1000) for kind in ("continuous", "dummies", "dummies, unequal spread")]
-    headers = ["Covariates", "n", "Samples", "Bias", "Coverage", "Debiased: bias", "Coverage"]
-    show("38 columns", headers, [debiasing(runner, *c) for c in [*cells, ("dummies", 3000, 300)]])
+    rows = [columns_row(runner, *c) for c in COLUMNS] + [cells_row(runner, *c) for c in CELLS]
+    show("Debiasing", ["Design", "Paper: bias", "Coverage", "Default: bias", "Coverage"], rows)

@@ -1,7 +1,8 @@
-"""Table 2 of Callaway, Li and Murtazashvili, and designs that look like real log incomes."""
+"""Table 2 of Callaway, Li and Murtazashvili, and bias and coverage on data like log incomes."""
 
 import warnings
-from functools import cache
+from dataclasses import replace
+from functools import cache, partial
 
 import numpy as np
 import pandas as pd
@@ -68,17 +69,21 @@ def truths(family):
 
 
 def table_2_cell(runner, family, n, sd):
-    truth = truths(family)
+    truth = (*truths(family), truths(family)[2])
 
     def experiment(rng):
         m = fit(
             "me(y) ~ me(t) | x", appendix_d(rng, n, family, sd), copula=family, inference="none"
         )
+        # Anchoring changes no parameter, so the paper's own measure needs no second fit.
+        unanchored = replace(m._model.distributions, anchor=False)
+        matrix = m.transition_matrix(4)
         estimates = (
             m.quantile_coefficients(LEVELS).coef()["y"],
             m.parameters().coef()["copula"],
-            m.transition_matrix(4).coef(),
+            matrix.coef(),
             m.conditional_cdf(POVERTY_LINE, at=AT).coef(),
+            matrix._measure.statistic(unanchored).values,
         )
         return [np.mean((np.asarray(a) - b) ** 2) for a, b in zip(estimates, truth, strict=True)]
 
@@ -89,13 +94,20 @@ def table_2(runner):
     ours = np.array([table_2_cell(runner, *cell) for cell in PUBLISHED])
     theirs = np.array(list(PUBLISHED.values()))
     rows = [
-        [family.title(), f"{n:,}", sd, *(f"{a:.3f} ({b:.3f})" for a, b in zip(*pair, strict=True))]
-        for (family, n, sd), *pair in zip(PUBLISHED, ours, theirs, strict=True)
+        [
+            family.title(),
+            f"{n:,}",
+            sd,
+            *(f"{a:.3f} ({b:.3f})" for a, b in zip(own[:4], published, strict=True)),
+            f"{own[4]:.3f}",
+        ]
+        for (family, n, sd), own, published in zip(PUBLISHED, ours, theirs, strict=True)
     ]
-    measures = ["Coefficients", "Copula", "Transitions", "Poverty"]
+    measures = ["Coefficients", "Copula", "Transitions", "Poverty", "Transitions, `anchor=False`"]
     show("Table 2", ["Copula", "n", "Error sd", *measures], rows)
-    ratio = np.exp(np.mean(np.log(ours / theirs)))
-    print(f"\nGeometric mean of the ratios {ratio:.2f}; lower in {np.sum(ours < theirs)} of 48")
+    for name, own in (("default", ours[:, :4]), ("anchor=False", ours[:, [0, 1, 4, 3]])):
+        ratio = np.exp(np.mean(np.log(own / theirs)))
+        print(f"\n{name}: geometric mean ratio {ratio:.2f}; lower in {np.sum(own < theirs)} of 48")
 
 
 def log_incomes(rng, n, sd, spread, skew=0.25):
@@ -108,49 +120,89 @@ def log_incomes(rng, n, sd, spread, skew=0.25):
     return pd.DataFrame({"y": y, "t": t, "school": school, "age": age, "urban": urban})
 
 
-INCOMES = [
-    ("Spread varies", {"spread": 1}, 0.35, "", 100),
-    ("Spread varies, no error", {"spread": 1}, 0, "", 30),
-    ("Normal values, no error", {"spread": 1, "skew": 1e-6}, 0, "", 30),
-    ("Constant spread", {"spread": 0}, 0.35, "", 30),
-    ("Constant spread, `sd=` given", {"spread": 0}, 0.35, ", sd=0.35", 30),
+def panel(rng, n, missing):
+    """Four years of the father's income, each with its own level, and any of them missing."""
+    data = log_incomes(rng, n, 0, spread=1)
+    years = data.t.to_numpy()[:, None] + 0.05 * np.arange(4) + 0.5 * rng.standard_normal((n, 4))
+    years[rng.random((n, 4)) < missing] = np.nan
+    return data.assign(**{f"t{k}": own for k, own in enumerate(years.T)})
+
+
+GIVEN = " | school + age + urban"
+UNKNOWN, STATED = "me(y) ~ me(t)" + GIVEN, "me(y, sd=0.35) ~ me(t, sd=0.35)" + GIVEN
+REPEATED = "r(y) ~ me([t0, t1, t2, t3])"
+NOISY = partial(log_incomes, sd=0.35, spread=1)
+# Each has a name, a design, a formula, the errors' distribution, the rows, and the samples.
+COVERAGE = [
+    ("Error, and the spread varies", NOISY, UNKNOWN, "laplace", 1000, 200),
+    ("Error, and a constant spread", partial(NOISY, spread=0), UNKNOWN, "laplace", 1000, 200),
+    ("No error, skewed values", partial(NOISY, sd=0), UNKNOWN, "normal", 1000, 200),
+    ("No error, normal values", partial(NOISY, sd=0, skew=1e-6), UNKNOWN, "normal", 1000, 200),
+    ("`sd=` stated", NOISY, STATED, "laplace", 1000, 200),
+    ("Four measurements", partial(panel, missing=0), REPEATED, "normal", 1000, 200),
+    ("The same, half of them missing", partial(panel, missing=0.5), REPEATED, "normal", 1000, 200),
+    ("Error, and the spread varies", NOISY, UNKNOWN, "laplace", 10_000, 10),
 ]
 
 
-def income_cell(runner, name, shape, sd, option, samples):
-    population = log_incomes(generator("population"), 2_000_000, 0, **shape)
+def coverage_cell(runner, name, draw, formula, errors, n, samples):
+    clean = {"sd": 0} if "sd" in draw.keywords else {}
+    population = draw(generator("population"), 2_000_000, **clean)
     truth = stats.spearmanr(population.y, population.t)[0]
-    formula = f"me(y{option}) ~ me(t{option}) | school + age + urban"
 
     def experiment(rng):
-        data = log_incomes(rng, 1000, sd, **shape)
-        m = fit(formula, data, errors="laplace" if sd else "normal", reps=39)
-        lower, upper = m.confint().iloc[1]
-        observed = stats.spearmanr(data.y, data.t)[0]
-        return observed, m.coef().iloc[1], lower <= truth <= upper, "Warning" in m.summary()
+        m = fit(formula, draw(rng, n), errors=errors, reps=19)
+        return m.coef().iloc[1], *m.confint().iloc[1]
 
-    observed, slopes, covers, warned = runner.repeat(name, samples, experiment).T
-    figures = (truth, observed.mean() - truth, slopes.mean() - truth, slopes.std())
-    return [
-        name,
-        samples,
-        *(f"{x:.3f}" for x in figures),
-        f"{covers.mean():.0%}",
-        f"{warned.mean():.0%}",
-    ]
+    slopes, lower, upper = runner.repeat(f"{name} {n}", samples, experiment).T
+    covers = f"{np.mean((lower <= truth) & (truth <= upper)):.1%}"
+    figures = truth, slopes.mean() - truth, np.mean(upper - lower)
+    return [name, f"{n:,}", samples, *(f"{x:.3f}" for x in figures), covers]
+
+
+def mixture(rng, n):
+    """Two in five follow their father closely, and the rest hardly at all."""
+    return np.array(correlated_normals(rng, n, np.where(rng.random(n) < 0.4, 0.95, 0.1)))
+
+
+def asymmetric(rng, n):
+    """The father's rank matters only in the upper half."""
+    t, noise = rng.standard_normal((2, n))
+    return np.array([1.3 * np.maximum(t, 0) + noise, t])
+
+
+def heavy_tails(rng, n):
+    """The t copula with two degrees of freedom."""
+    return np.array(correlated_normals(rng, n, 0.5)) / np.sqrt(rng.chisquare(2, n))
+
+
+def misfit_cell(runner, draw, sd):
+    """Each miss is from the slope of the sample's own true values, which takes out most noise."""
+
+    def experiment(rng):
+        n = 2000
+        scores = special.ndtri(stats.rankdata(draw(rng, n), axis=1) / (n + 1))
+        true = 0.7 * -np.expm1(-0.25 * scores) / 0.25
+        data = dict(zip("yt", true + sd * rng.standard_normal((2, n)), strict=True))
+        formula = f"me(y, sd={sd}) ~ me(t, sd={sd})"
+        choices = {"anchor": False}, {}, {"copula": "auto"}
+        slopes = [fit(formula, data, inference="none", **own).coef().iloc[1] for own in choices]
+        return (
+            np.array([stats.spearmanr(data["y"], data["t"])[0], *slopes])
+            - stats.spearmanr(*true)[0]
+        )
+
+    biases = runner.repeat(f"{draw.__name__} {sd}", 50, experiment).mean(axis=0)
+    return [draw.__name__.replace("_", " ").capitalize(), sd, *(f"{x:.3f}" for x in biases)]
+
+
+MISFITS = [(draw, sd) for draw in (mixture, asymmetric, heavy_tails) for sd in (0.15, 0.5)]
 
 
 def main(runner):
     warnings.simplefilter("ignore")
     table_2(runner)
-    headers = [
-        "Design",
-        "Samples",
-        "Truth",
-        "Observed: bias",
-        "Corrected: bias",
-        "SD",
-        "Coverage",
-        "Warned",
-    ]
-    show("Log incomes", headers, [income_cell(runner, *cell) for cell in INCOMES])
+    headers = ["Design", "n", "Samples", "Truth", "Bias", "Mean width", "Coverage"]
+    show("Log incomes", headers, [coverage_cell(runner, *cell) for cell in COVERAGE])
+    headers = ["True copula", "Error sd", "Uncorrected", "`anchor=False`", "Default", "`'auto'`"]
+    show("Copulas that do not fit", headers, [misfit_cell(runner, *cell) for cell in MISFITS])

@@ -33,6 +33,8 @@ DEFAULTS = [
     ("Uniform", "y ~ x | g", "random", 100),
     ("Uniform", "y ~ x + z", "random", 100),
     ("Uniform", "y ~ x", "random", 25_000),
+    ("Lognormal", "round(y) ~ x | g", "lognormal", 25_000),
+    ("Uniform", "y ~ x", "random", 100_000),
 ]
 
 

@@ -1,14 +1,13 @@
 """The slope of the true values (section 2), by integration over the fitted model."""
 
-from collections.abc import Iterator, Sequence
+from collections.abc import Iterator
 from dataclasses import dataclass
 
 import numpy as np
 
 from rankreg.arrays import Floats, blocks
+from rankreg.estimators.measurement_error.anchoring import anchored_slope, correlation, mid_ranks
 from rankreg.estimators.measurement_error.joint import Latent
-from rankreg.ranks.empirical import EmpiricalRanks
-from rankreg.ranks.ties import TieGroups
 from rankreg.statistic import Numbers
 
 _CELLS = 100
@@ -32,6 +31,10 @@ def _thinned(values: Floats, cdf: Floats) -> tuple[Floats, Floats]:
 
 
 def slope(latent: Latent) -> float:
+    return anchored_slope(latent) if latent.anchor else model_slope(latent)
+
+
+def model_slope(latent: Latent) -> float:
     """Return Spearman's rho of the true values, over a fine grid of conditional ranks."""
     edges = np.linspace(0, 1, _CELLS + 1)
     masses = latent.parameters.copula.masses(edges, edges)
@@ -61,11 +64,7 @@ class Line:
         return Numbers(np.array(self.constants) + np.array(self.multiples) * slope(latent))
 
 
-def observed_ranks(values: Floats, weights: Floats) -> Floats:
-    return EmpiricalRanks(TieGroups.of(values), weights, 0.5).values
-
-
-def observed_slope(pair: Sequence[Floats], weights: Floats) -> float:
-    """Return the rank-rank slope of the first of the pair on the second, with no correction."""
-    moments = np.cov([observed_ranks(values, weights) for values in pair], aweights=weights)
-    return float(moments[0, 1] / moments[1, 1])
+def observed_slope(latent: Latent) -> float:
+    """Return the rank correlation of the values as they are in the data."""
+    outcome, regressor = (mid_ranks(side.values, latent.all_weights) for side in latent.sides)
+    return float(correlation(outcome, regressor, latent.all_weights))

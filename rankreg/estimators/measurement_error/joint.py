@@ -12,7 +12,7 @@ from rankreg.errors import Degenerate
 from rankreg.estimators.measurement_error.copulas import FAMILIES, Copula, log_prior
 from rankreg.estimators.measurement_error.margin import Margin
 from rankreg.estimators.measurement_error.side import Side, SideFit
-from rankreg.estimators.measurement_error.size import EXACT, ROUGH, posterior_shares
+from rankreg.estimators.measurement_error.size import EXACT, IN_A_DRAW, ROUGH, posterior_shares
 from rankreg.memory import require_memory
 
 _STRAY = 1e-6
@@ -35,7 +35,10 @@ def _posterior(side: Side, fit: SideFit, weights: Floats) -> Floats:
     observed, margin = side.adjusted(weights)[0], fit.margin
     masses = np.diff(margin.levels)
     parts = blocks(len(observed), len(masses))
-    joint = np.vstack([margin.joint(observed[rows], side.columns[:, rows]) for rows in parts])
+    scales = np.ones(len(observed)) if side.scales is None else side.scales
+    joint = np.vstack(
+        [margin.joint(observed[rows], side.columns[:, rows], scales[rows]) for rows in parts]
+    )
     joint += 1e-12 / side.units[1] * masses  # so an outlier gets a flat posterior
     return np.asarray(joint / joint.sum(axis=1, keepdims=True) / masses)
 
@@ -68,7 +71,8 @@ def estimate(
         def loss(parameter: float) -> float:
             return -log_likelihood(family(parameter)) - log_prior(family(parameter))
 
-        found = optimize.minimize_scalar(loss, bounds=family.bounds, options={"xatol": 1e-6})
+        options = {"xatol": 1e-3 * tolerance}
+        found = optimize.minimize_scalar(loss, bounds=family.bounds, options=options)
         return family(float(found.x))
 
     copulas = {name: best(FAMILIES[name]) for name in families}
@@ -81,13 +85,17 @@ class Covariates:
     """The distinct rows of the covariates, over which every measure averages."""
 
     columns: tuple[Floats, Floats]
+    scales: Floats
+    """Sides by rows: the relative size of the error."""
     codes: Ints
 
     @classmethod
     def of(cls, sides: tuple[Side, Side]) -> "Covariates":
-        both = np.vstack([side.columns for side in sides]).round(10)
+        scales = np.array([np.ones(len(s.values)) if s.scales is None else s.scales for s in sides])
+        both = np.vstack([*(side.columns for side in sides), scales]).round(10)
         _, first, codes = np.unique(both, axis=1, return_index=True, return_inverse=True)
-        return cls((sides[0].columns[:, first], sides[1].columns[:, first]), codes.ravel())
+        columns = sides[0].columns[:, first], sides[1].columns[:, first]
+        return cls(columns, scales[:, first], codes.ravel())
 
 
 @dataclass(frozen=True)
@@ -98,6 +106,10 @@ class Latent:
     covariates: Covariates
     all_weights: Floats
     parameters: Parameters
+    anchor: bool = False
+    """Whether measures of ranks correct the observed ones, or are the model's own."""
+    design_effects: tuple[float, float] = (1.0, 1.0)
+    """How far clusters weaken what each side's likelihood says of its error."""
 
     @classmethod
     def of(cls, sides: tuple[Side, Side], families: tuple[str, ...]) -> "Latent":
@@ -113,8 +125,50 @@ class Latent:
     def family(self) -> str:
         return type(self.parameters.copula).__name__.lower()
 
+    def with_sides(self, outcome: Side, regressor: Side) -> Self:
+        """Fit the same model with other assumptions on the errors."""
+        parameters = estimate((outcome, regressor), (self.family,), self.all_weights, ROUGH)
+        return replace(self, sides=(outcome, regressor), parameters=parameters)
+
+    @cached_property
+    def allowed(self) -> list[tuple[float, float]]:
+        """For each side, the least and the most of the residual variance that error may be."""
+        ranges = [
+            side.profile.allowed(effect)
+            if side.is_estimated
+            else ((fit.sd / side.units[1]) ** 2,) * 2
+            for side, fit, effect in zip(
+                self.sides, self.parameters.sides, self.design_effects, strict=True
+            )
+        ]
+        # Errors weaken the residuals' correlation, so one that is observed limits their size.
+        observed = abs(residual_correlation(self.sides, self.all_weights))
+        least = max(observed - 2 * (1 - observed**2) / np.sqrt(self.sides[0].size), 0) ** 2
+        return [
+            (low, max(low, min(high, 1 - least / (1 - other[0]))))
+            for (low, high), other in zip(ranges, ranges[::-1], strict=True)
+        ]
+
+    @cached_property
+    def extremes(self) -> tuple[Self, ...]:
+        """The fits at the smallest and largest errors that the data allow, if any is estimated."""
+        if not any(side.is_estimated for side in self.sides):
+            return ()
+        return tuple(
+            self.with_sides(
+                *(
+                    side.stating(sd=np.sqrt(shares[end]) * side.units[1])
+                    if side.is_estimated
+                    else side
+                    for side, shares in zip(self.sides, self.allowed, strict=True)
+                )
+            )
+            for end in (0, 1)
+        )
+
     def reweighted(self, weights: Floats) -> Self:
-        parameters = estimate(self.sides, (self.family,), weights, ROUGH)
+        """Fit again in a draw. Only fits whose errors have a known size are ever drawn."""
+        parameters = estimate(self.sides, (self.family,), weights, IN_A_DRAW)
         if not all(fit.converged for fit in parameters.sides):
             raise Degenerate("the fit of a margin did not converge")
         return self.restored(parameters, weights)
@@ -128,6 +182,8 @@ class Latent:
                 sd=0.0,
                 reliability=None,
                 life_cycle=None,
+                repeats=None,
+                start=None,
             )
             for side in self.sides
         )

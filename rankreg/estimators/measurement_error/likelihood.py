@@ -22,7 +22,11 @@ from rankreg.statistic import jacobian
 _OUTER = np.array([3.5, 4.25, 5.5])
 _SCORES = np.concatenate([-_OUTER[::-1], np.linspace(-3, 3, 25), _OUTER])
 _LEVELS = np.concatenate([[0], special.ndtr(_SCORES[1:-1]), [1]])
+_MASSES, _WIDTHS = np.diff(_LEVELS), np.diff(_SCORES)
 _MEDIAN = len(_SCORES) // 2
+_RAISES = np.triu(np.ones((len(_MASSES), len(_LEVELS))), 1)
+"""Cells by nodes. A cell's growth raises the nodes above it, and then the median is put back."""
+_RAISES[:_MEDIAN] -= 1
 KNOTS = 13
 _RESTARTS = 15
 _STRAY = 1e-7
@@ -79,6 +83,8 @@ class Specification:
 
 def _mixture(parameters: Any, sd: float) -> Any:
     """Return the error's components. Real or complex, for the sake of the derivative."""
+    if not len(parameters):
+        return np.array([[1.0], [0.0], [sd]])
     logits, means, logs = np.pad(parameters.reshape(3, -1), ((0, 0), (1, 0)))
     return unit_mixture(np.exp(logits), means, np.exp(logs)) * np.array([[1], [sd], [sd]])
 
@@ -103,24 +109,33 @@ class _Curves:
     def _growth(self) -> Floats:
         raw, factor, _ = self._squashed
         logs = np.clip(self.spec.spline @ self.parameters[self.spec.parts[1]], -15, 8)
-        gamma = np.pad(self.spec.spline @ (raw * factor), ((0, 0), (1, 0)), constant_values=1)
-        return np.asarray((np.exp(logs) * np.diff(_SCORES))[:, None] * gamma)
+        gamma = np.column_stack([np.ones(len(logs)), self.spec.spline @ (raw * factor)])
+        return np.asarray((np.exp(logs) * _WIDTHS)[:, None] * gamma)
 
     @cached_property
     def coefficients(self) -> Floats:
-        path = np.pad(np.cumsum(self._growth, axis=0), ((1, 0), (0, 0)))
+        path = np.vstack([np.zeros(self.spec.width), np.cumsum(self._growth, axis=0)])
         return np.asarray(path - path[_MEDIAN] + self.parameters[self.spec.parts[0]])
 
     def backward(self, gradient: Floats) -> Floats:
-        """Take a stack of gradients in the coefficients to gradients in the parameters."""
-        total = gradient.sum(axis=1)
-        in_growth = total[:, None] - np.cumsum(gradient, axis=1)[:, :-1]
-        in_growth[:, :_MEDIAN] -= total[:, None]
-        in_logs = np.sum(in_growth * self._growth, axis=2) @ self.spec.spline
-        in_gamma = self.spec.spline.T @ (in_growth[..., 1:] * self._growth[:, :1])
+        """Take a gradient in the coefficients to one in the parameters."""
+        in_growth = _RAISES @ gradient
+        in_logs = np.sum(in_growth * self._growth, axis=1) @ self.spec.spline
+        in_gamma = self.spec.spline.T @ (in_growth[:, 1:] * self._growth[:, :1])
         raw, factor, factor_gradient = self._squashed
-        in_raw = in_gamma * factor + np.sum(in_gamma * raw, axis=2, keepdims=True) * factor_gradient
-        return np.hstack([total, in_logs, in_raw.reshape(len(total), -1)])
+        in_raw = in_gamma * factor + np.sum(in_gamma * raw, axis=1, keepdims=True) * factor_gradient
+        return np.concatenate([gradient.sum(axis=0), in_logs, in_raw.ravel()])
+
+    def by_row(self, by_node: Floats, columns: Floats) -> Floats:
+        """Do the same for each row, whose gradient in the coefficients is by_node times columns."""
+        in_growth, spline = _RAISES @ by_node, self.spec.spline.T
+        in_logs = spline @ (in_growth * (self._growth @ columns))
+        in_gamma = (spline * self._growth[:, 0]) @ in_growth
+        raw, factor, factor_gradient = self._squashed
+        through_factor = factor_gradient[:, :, None] * (raw @ columns[1:])[:, None]
+        in_raw = in_gamma[:, None] * (factor[:, :, None] * columns[1:] + through_factor)
+        in_median = by_node.sum(axis=0) * columns
+        return np.vstack([in_median, in_logs, in_raw.reshape(-1, columns.shape[1])]).T
 
 
 @dataclass(frozen=True)
@@ -149,11 +164,22 @@ class Likelihood:
     weights: Floats
     """They add up to the effective sample size, which sets the data's weight against the priors."""
     sd: float
+    scales: Floats | None = None
+    """Each row's error relative to `sd`, if rows have different numbers of measurements."""
 
     @cached_property
-    def _counted(self) -> tuple[Floats, Floats, Floats]:
-        rows = np.flatnonzero(self.weights)
-        return self.observed[rows], self.columns[:, rows], self.weights[rows]
+    def _blocks(self) -> list[tuple[Floats, Floats, Floats, Floats | None]]:
+        """The weights, values, columns and scales of the rows that count, in cache-sized blocks."""
+        counted = np.flatnonzero(self.weights)
+        return [
+            (
+                self.weights[rows],
+                self.observed[rows],
+                self.columns[:, rows],
+                None if self.scales is None else self.scales[rows],
+            )
+            for rows in (counted[own] for own in blocks(len(counted), len(_LEVELS), cells=2**15))
+        ]
 
     def margin(self, parameters: Floats, curves: _Curves | None = None) -> Margin:
         curves = curves or _Curves(self.spec, self.columns, parameters)
@@ -171,10 +197,8 @@ class Likelihood:
 
     def _terms(self, margin: Margin) -> Iterator[tuple[Floats, Floats, Floats, Floats, Floats]]:
         """Yield blocks: weights, columns, log density, and its gradient in nodes and components."""
-        observed, columns, weights = self._counted
-        for rows in blocks(len(observed), len(_LEVELS), cells=2**14):
-            terms = _log_density(margin, observed[rows], columns[:, rows])
-            yield weights[rows], columns[:, rows], *terms
+        for weights, observed, columns, scales in self._blocks:
+            yield weights, columns, *_log_density(margin, observed, columns, scales)
 
     def objective(self, parameters: Floats) -> tuple[float, Floats]:
         """Return minus the penalised log likelihood, and its gradient."""
@@ -184,10 +208,10 @@ class Likelihood:
         in_components = np.zeros(margin.noise.components.size)
         for weights, columns, log_density, by_node, by_component in self._terms(margin):
             value += float(weights @ log_density)
-            in_coefficients += by_node.T @ (columns * weights).T
-            in_components += weights @ by_component
+            in_coefficients += by_node @ (columns * weights).T
+            in_components += by_component @ weights
         in_mixture = in_components @ self._mixture_jacobian(parameters)
-        gradient = np.append(curves.backward(in_coefficients[None]), in_mixture)
+        gradient = np.append(curves.backward(in_coefficients), in_mixture)
         centre, precision = self.spec.prior
         gap = parameters - centre
         return float(gap @ precision @ gap) / 2 - value, precision @ gap - gradient
@@ -198,8 +222,7 @@ class Likelihood:
         to_mixture = self._mixture_jacobian(parameters)
         curvature = self.spec.prior[1] + 1e-3 * np.eye(len(parameters))
         for weights, columns, _, by_node, by_component in self._terms(self.margin(parameters)):
-            in_coefficients = by_node[:, :, None] * columns.T[:, None, :]
-            scores = np.hstack([curves.backward(in_coefficients), by_component @ to_mixture])
+            scores = np.hstack([curves.by_row(by_node, columns), by_component.T @ to_mixture])
             curvature += (scores.T * weights) @ scores
         upper = linalg.cholesky(curvature)
         return np.asarray(linalg.solve_triangular(upper, np.eye(len(upper))))
@@ -237,33 +260,45 @@ class Likelihood:
 
 
 def _log_density(
-    margin: Margin, observed: Floats, columns: Floats
+    margin: Margin, observed: Floats, columns: Floats, scales: Floats | None
 ) -> tuple[Floats, Floats, Floats]:
-    """Return each row's log density, and its gradient in the nodes and in the components."""
-    nodes = margin.nodes(columns)
-    widths = np.diff(nodes, axis=1)
-    heights = np.diff(margin.levels) / widths
+    """Return each row's log density, and its gradient in the nodes and in the components.
+
+    This is where a fit spends its time. Rows are the last axis, so that each step runs along them.
+    """
+    nodes, components = margin.coefficients @ columns, margin.noise.components
+    per_width = 1 / (nodes[1:] - nodes[:-1])
+    heights = _MASSES[:, None] * per_width
     jumps = _differences(heights)
-    cdf, by_node = np.zeros_like(nodes), np.zeros_like(nodes)
-    by_component = np.empty((len(nodes), *margin.noise.components.shape))
-    for k, (share, mean, scale) in enumerate(margin.noise.components.T):
-        z = (observed[:, None] - mean - nodes) / scale
-        own, density = margin.noise.shape.cdf_and_density(z)
-        pull = density * jumps * (-share / scale)
-        cdf += share * own
-        by_node += pull
-        by_component[:, 0, k] = np.einsum("nl,nl->n", own, jumps)
-        by_component[:, 1, k] = pull.sum(axis=1)
-        by_component[:, 2, k] = np.einsum("nl,nl->n", pull, z)
-    joint = (cdf[:, :-1] - cdf[:, 1:]) * heights
-    by_node += _differences(joint / widths)
-    total = np.maximum(joint.sum(axis=1, keepdims=True), 0) + _STRAY
-    return np.log(total[:, 0]), by_node / total, by_component.reshape(len(nodes), -1) / total
+    errors = observed - nodes if scales is None else (observed - nodes) / scales
+    by_component = np.zeros((*components.shape, len(observed)))
+    if components.shape[1] == 1:
+        cdf, by_node = margin.noise.shape.cdf_and_density(errors * (1 / components[2, 0]))
+        by_node *= jumps
+        by_node *= -1 / components[2, 0]
+    else:
+        cdf, by_node = np.zeros_like(nodes), np.zeros_like(nodes)
+        for k, (share, mean, scale) in enumerate(components.T):
+            z = (errors - mean) / scale
+            own, density = margin.noise.shape.cdf_and_density(z)
+            pull = density * jumps * (-share / scale)
+            cdf += share * own
+            by_node += pull
+            by_component[:, k] = [(own * jumps).sum(0), pull.sum(0), (pull * z).sum(0)]
+    if scales is not None:
+        by_node /= scales
+    joint = (cdf[:-1] - cdf[1:]) * heights
+    total = np.maximum(joint.sum(axis=0), 0) + _STRAY
+    joint *= per_width
+    by_node[:-1] += joint
+    by_node[1:] -= joint
+    by_node *= 1 / total
+    return np.log(total), by_node, by_component.reshape(-1, len(total)) / total
 
 
 def _differences(by_cell: Floats) -> Floats:
     """Return, at each node, the cell above less the cell below."""
-    result = np.zeros((len(by_cell), by_cell.shape[1] + 1))
-    result[:, :-1] = by_cell
-    result[:, 1:] -= by_cell
+    result = np.empty((len(by_cell) + 1, by_cell.shape[1]))
+    result[0], result[-1] = by_cell[0], -by_cell[-1]
+    np.subtract(by_cell[1:], by_cell[:-1], out=result[1:-1])
     return result

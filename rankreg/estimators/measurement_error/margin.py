@@ -53,14 +53,16 @@ class Margin:
         cdf = np.append(0, np.cumsum(np.maximum(slopes[:-1], 0) * np.diff(values)))
         return values, cdf / cdf[-1]
 
-    def joint(self, observed: Floats, columns: Floats) -> Floats:
+    def joint(self, observed: Floats, columns: Floats, scales: Floats | None = None) -> Floats:
         """Return the density of the observed value and a true value in each cell between levels.
 
         That is [G(y - q_l) - G(y - q_l+1)] (tau_l+1 - tau_l) / (q_l+1 - q_l), for error cdf G.
+        `scales` multiplies each row's error.
         """
         nodes = self.nodes(columns)
+        errors = (observed[:, None] - nodes) / (1 if scales is None else scales[:, None])
         cdf = sum(
-            share * self.noise.shape.cdf_and_density((observed[:, None] - mean - nodes) / scale)[0]
+            share * self.noise.shape.cdf_and_density((errors - mean) / scale)[0]
             for share, mean, scale in self.noise.components.T
         )
         return np.maximum(-np.diff(cdf, axis=1), 0) * np.diff(self.levels) / np.diff(nodes, axis=1)

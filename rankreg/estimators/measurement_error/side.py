@@ -1,16 +1,16 @@
 """One variable of an me() formula: undo the life cycle, standardise, and fit its margin."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import cached_property
 
 import numpy as np
-from scipy import special
 
-from rankreg.arrays import Floats, Ints, generator
+from rankreg.arrays import Floats, Ints
 from rankreg.errors import Degenerate
 from rankreg.estimators.measurement_error.em import StochasticEM
-from rankreg.estimators.measurement_error.likelihood import Likelihood, Specification
+from rankreg.estimators.measurement_error.likelihood import Likelihood, Maximum, Specification
 from rankreg.estimators.measurement_error.margin import SMALLEST_SD, Margin
+from rankreg.estimators.measurement_error.repeats import Repeats
 from rankreg.estimators.measurement_error.size import Posterior, Profile
 from rankreg.linalg import effective_rows
 
@@ -47,7 +47,6 @@ class SideFit:
 
 @dataclass(frozen=True)
 class Side:
-    number: int
     name: str
     values: Floats
     columns: Floats
@@ -57,14 +56,39 @@ class Side:
     method: str
     seed: int
     sd: float | None = None
-    """Zero for a variable that is measured exactly."""
+    """The error's standard deviation, if it is stated. It may be zero."""
     reliability: float | None = None
     life_cycle: LifeCycle | None = None
     frequencies: Floats | None = None
+    repeats: Repeats | None = None
+    is_exact: bool = False
+    """Whether the formula has r() on this side."""
+    start: Maximum | None = None
+    """A fit at a similar size of error, to start from."""
 
     @property
     def is_estimated(self) -> bool:
-        return self.sd is None and self.reliability is None
+        """Whether only the shape of the distribution tells the size of the error."""
+        return self.sd is None and self.reliability is None and self.repeats is None
+
+    def stating(self, sd: float | None = None, reliability: float | None = None) -> "Side":
+        """Return this side with the size of its error taken as known."""
+        known = replace(
+            self, sd=sd, reliability=reliability, repeats=None, values=self._means(self.weights)
+        )
+        return replace(
+            known, start=self.profile.nearest(known.stated_sd(self.weights) / self.units[1])
+        )
+
+    def _means(self, weights: Floats) -> Floats:
+        return self.repeats.means(weights) if self.repeats else self.values
+
+    @cached_property
+    def scales(self) -> Floats | None:
+        """Each row's error relative to the typical row's. More measurements make it smaller."""
+        if self.repeats is None:
+            return None
+        return np.asarray((self.repeats.counts * self.repeats.mean_share(self.weights)) ** -0.5)
 
     @cached_property
     def size(self) -> float:
@@ -74,7 +98,7 @@ class Side:
     def adjusted(self, weights: Floats) -> tuple[Floats, Floats]:
         """Return the values as at the reference age, and each age's factor."""
         if self.life_cycle is None:
-            return self.values, np.empty(0)
+            return self._means(weights), np.empty(0)
         factors = self.life_cycle.factors(self.values, weights)
         return self.values / factors[self.life_cycle.ages], factors
 
@@ -94,6 +118,10 @@ class Side:
 
     def stated_sd(self, weights: Floats) -> float:
         """Return the error's size as the formula gives it, in the variable's own units."""
+        if self.repeats:
+            return float(
+                np.sqrt(self.repeats.variance(weights) * self.repeats.mean_share(self.weights))
+            )
         if self.reliability is None:
             return self.sd or 0.0
         return float(np.sqrt((1 - self.reliability) * self.variance(weights)))
@@ -101,18 +129,15 @@ class Side:
     def variance(self, weights: Floats) -> float:
         return float(np.cov(self.adjusted(weights)[0], aweights=weights, ddof=0))
 
-    def spread_p_value(self) -> float:
-        """Test that the covariates leave the spread of the residuals alone, as Glejser does."""
-        sizes, shares = np.abs(self.standardised(self.weights)), self.weights / self.weights.sum()
-        explained = np.sum((self.columns[1:] @ (shares * sizes)) ** 2) / np.cov(
-            sizes, aweights=shares, ddof=0
-        )
-        return float(special.chdtrc(len(self.columns) - 1, self.size * explained))
-
     def _likelihood(self, weights: Floats, share: float) -> Likelihood:
         sd = max(np.sqrt(share), SMALLEST_SD)
         return Likelihood(
-            self.spec, self.standardised(weights), self.columns, self.counts(weights), sd
+            self.spec,
+            self.standardised(weights),
+            self.columns,
+            self.counts(weights),
+            sd,
+            self.scales,
         )
 
     def _known_share(self, weights: Floats) -> float:
@@ -128,26 +153,13 @@ class Side:
     def profile(self) -> Profile:
         """The sample's fits at each size of the error that is in question."""
         known = None if self.is_estimated else self._known_share(self.weights)
-        return Profile.of(lambda share: self._likelihood(self.weights, share), known)
-
-    @cached_property
-    def _signs(self) -> Floats:
-        # Random signs turn a draw's weights into a normal number. Each side has signs of its own.
-        rng = generator(self.seed, "prior", self.number)
-        return np.asarray(
-            rng.choice([-1.0, 1.0], len(self.values)) * np.sqrt(self.size) / self.weights.sum()
-        )
+        return Profile.of(lambda share: self._likelihood(self.weights, share), known, self.start)
 
     def posterior(self, weights: Floats) -> Posterior:
-        """Return the posterior of the error's share of the variance, from this side alone.
-
-        A draw also moves the prior, by a standard normal amount that it takes from the weights.
-        Where only the prior holds the share in place, the standard errors then show it.
-        """
-        if not self.is_estimated:
-            return Posterior(np.array([self._known_share(weights)]), np.ones(1))
-        change = self.counts(weights) - self.counts(self.weights)
-        return self.profile.posterior(change, shift=float((weights - self.weights) @ self._signs))
+        """Return the posterior of the error's share of the variance, from this side alone."""
+        if self.is_estimated:
+            return self.profile.posterior()
+        return Posterior(np.array([self._known_share(weights)]), np.ones(1))
 
     def fit(self, weights: Floats, share: float, tolerance: float) -> SideFit:
         """Fit the margin, given the error's share of the residual variance."""

@@ -20,7 +20,9 @@ _PRIOR_CENTRE, _PRIOR_SD = -0.85, 1.25
 _FITTED = (2.5, 1.5, 0.75, 0.0, -0.75, -1.75, -3.0, -5.0)
 _FINE = np.linspace(min(_FITTED), max(_FITTED), 301)
 
-ROUGH, EXACT = 0.03, 0.001
+_REJECTED = 1.92
+"""The fall in the log likelihood that a test at 5% rejects."""
+IN_A_DRAW, ROUGH, EXACT = 0.1, 0.03, 0.001
 """The optimiser stops once its gradient, in standard errors, is below one of these."""
 _CORRELATIONS = np.linspace(-0.999, 0.999, 1999)
 _CORRELATION_PRIOR = np.exp([log_prior(Gaussian(rho)) for rho in _CORRELATIONS])
@@ -37,18 +39,22 @@ class Profile:
     logits: Floats
     maxima: tuple[Maximum, ...]
     log_densities: Floats
-    """Each row's log density at each share. They approximate the profile under other weights."""
+    """Each row's log density at each share."""
 
     @classmethod
-    def of(cls, likelihood: Callable[[float], Likelihood], known: float | None) -> "Profile":
+    def of(
+        cls, likelihood: Callable[[float], Likelihood], known: float | None, start: Maximum | None
+    ) -> "Profile":
         if known is not None:
             only = likelihood(known)
-            return cls(np.zeros(1), (only.with_curvature(only.maximise(None, ROUGH)),), np.empty(0))
+            return cls(
+                np.zeros(1), (only.with_curvature(only.maximise(start, ROUGH)),), np.empty(0)
+            )
         profile = cls(np.empty(0), (), np.empty((0, len(likelihood(0).observed))))
         for logit in _FITTED:
             profile = profile._with(logit, likelihood)
         # With many rows the peak is narrower than the grid, so a few more shares are fitted there.
-        chances = profile.posterior(np.zeros(profile.log_densities.shape[1]), 0.0).chances
+        chances = profile.posterior().chances
         peak = float(chances @ _FINE)
         if chances @ (_FINE - peak) ** 2 < 0.3**2:
             for logit in (peak - 0.3, peak, peak + 0.3):
@@ -73,26 +79,30 @@ class Profile:
     def nearest(self, sd: float) -> Maximum:
         return min(self.maxima, key=lambda found: abs(found.sd - sd))
 
-    def posterior(self, change: Floats, shift: float) -> Posterior:
-        """`change` is added to the rows' counts, and `shift` moves the prior by so many sds."""
-        evidence = np.array([found.evidence for found in self.maxima]) + self.log_densities @ change
-        prior = -0.5 * ((_FINE - _PRIOR_CENTRE) / _PRIOR_SD - shift) ** 2
-        chances = special.softmax(CubicSpline(self.logits, evidence)(_FINE) + prior)
-        return Posterior(special.expit(_FINE), chances)
+    def posterior(self) -> Posterior:
+        evidence = CubicSpline(self.logits, [found.evidence for found in self.maxima])(_FINE)
+        prior = -0.5 * ((_FINE - _PRIOR_CENTRE) / _PRIOR_SD) ** 2
+        return Posterior(special.expit(_FINE), special.softmax(evidence + prior))
 
-    def allows_no_error(self) -> bool:
-        evidence = [found.evidence for found in self.maxima]
-        return evidence[0] > max(evidence) - 2
+    def scores(self) -> Floats:
+        """Return how much each row favours a larger share, near the likeliest one."""
+        best = int(np.argmax([found.evidence for found in self.maxima]))
+        return np.asarray(
+            self.log_densities[min(best + 1, len(self.maxima) - 1)]
+            - self.log_densities[max(best - 1, 0)]
+        )
 
-    def plausible(self) -> tuple[float, float]:
-        """Return the range of shares that fit about as well as the best, with no prior on them.
+    def allowed(self, design_effect: float) -> tuple[float, float]:
+        """Return the range of shares that the likelihood does not reject, with no prior on them.
 
         Where the data are silent, the maximum leans to small shares and the evidence to large
-        ones. Either alone would look sure of itself, so the range spans both.
+        ones. Either alone would look sure of itself, so the range spans both. The smallest share
+        that is fitted stands for zero. `design_effect` allows for clusters.
         """
         scores = CubicSpline(self.logits, [(m.value, m.evidence) for m in self.maxima])(_FINE)
-        shares = special.expit(_FINE[np.any(scores > scores.max(axis=0) - 2, axis=1)])
-        return float(shares[0]), float(shares[-1])
+        is_allowed = np.any(scores > scores.max(axis=0) - _REJECTED * design_effect, axis=1)
+        shares = special.expit(_FINE[is_allowed])
+        return 0.0 if is_allowed[0] else float(shares[0]), float(shares[-1])
 
 
 def posterior_shares(
@@ -102,6 +112,8 @@ def posterior_shares(
 
     That is the true one times sqrt((1 - s1) (1 - s2)), so it rules out errors that are too large.
     """
+    if len(first.shares) == len(second.shares) == 1:
+        return float(first.shares[0]), float(second.shares[0])
     factors = np.linspace(0, 1, 101)
     spread = max((1 - correlation**2) / np.sqrt(rows), 0.005)
     gaps = (correlation - factors[:, None] * _CORRELATIONS) / spread
