@@ -10,7 +10,7 @@ from typing import Any
 import rankreg
 
 _EXIT = "Exit status: 0 success, 1 a batch in which some model failed, 2 unusable input."
-_DATA = "a CSV, TSV, Stata, Parquet, Excel, SPSS or .rds file, example:mobility or example:galton"
+_DATA = "a text, Stata, SPSS, SAS, R, Excel or Arrow file, example:mobility or example:galton"
 
 
 def _numbers(text: str) -> Any:
@@ -104,6 +104,8 @@ _READ = [
     ("--header", int, "the line of the column names, from 1"),
     ("--na-values", {"action": "append"}, "a further word that means missing; may be repeated"),
     ("--sheet", str, "the name of an Excel sheet"),
+    ("--labels", _SWITCH, "turn value labels into categories (default), or keep the numbers"),
+    ("--dayfirst", _SWITCH, "whether 01/02/1961 is in February"),
 ]
 # Each command's purpose, an example, its positional arguments, and its options.
 _COMMANDS: dict[str, tuple[str, str, list[str], list[Any]]] = {
@@ -187,9 +189,16 @@ def _show_warning(message: Any, *details: Any) -> None:
 
 
 def main(arguments: Sequence[str] | None = None) -> int:
-    args = _parser().parse_args(arguments)
+    words = sys.argv[1:] if arguments is None else arguments
+    if sys.getfilesystemencoding() == "ascii":  # Python then leaves other letters as raw bytes
+        words = [
+            word.encode(errors="surrogateescape").decode(errors="surrogateescape") for word in words
+        ]
     if hasattr(sys.stdout, "reconfigure"):
-        sys.stdout.reconfigure(errors="backslashreplace")
+        # A console shows what it can. A file or a pipe gets UTF-8, and so loses no letter.
+        encoding = None if sys.stdout.isatty() or "PYTHONIOENCODING" in os.environ else "utf-8"
+        sys.stdout.reconfigure(encoding=encoding, errors="backslashreplace")
+    args = _parser().parse_args(words)
     try:
         from rankreg.commands import COMMANDS
 

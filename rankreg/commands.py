@@ -4,7 +4,7 @@ import io
 import sys
 from argparse import Namespace
 from collections.abc import Callable, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from pathlib import Path
 from typing import Any
 
@@ -14,10 +14,12 @@ from rankreg.api import explain, fit
 from rankreg.batch.running import run
 from rankreg.data.levels import label_of
 from rankreg.errors import RankregError, collected, count, listing, warn
-from rankreg.files.reading import read_data
-from rankreg.files.writing import protect, write_atomically
+from rankreg.files.options import ReadOptions
+from rankreg.files.reading import read_file
+from rankreg.files.writing import protect, system_path, write_atomically
 from rankreg.monotonicity.api import monotonicity_test
 from rankreg.plan.expressions import column_cure
+from rankreg.plan.needed import needed_columns
 from rankreg.plan.options import SAMPLE_OPTIONS
 from rankreg.plan.samples import DESIGN_OPTIONS, Sample
 from rankreg.results import records, tables
@@ -31,6 +33,14 @@ _PICTURES = (".png", ".pdf", ".svg", ".eps")
 
 def _given(args: Namespace, names: Sequence[str]) -> dict[str, Any]:
     return {name: getattr(args, name) for name in names if getattr(args, name) is not None}
+
+
+def _read(args: Namespace) -> pd.DataFrame:
+    """Read the columns of DATA that the formula uses."""
+    needed = needed_columns(args.formula, vars(args)) if "formula" in args else None
+    return read_file(
+        args.data, replace(ReadOptions.of(_given(args, args.read_names)), needed=needed)
+    )
 
 
 @dataclass(frozen=True)
@@ -55,15 +65,13 @@ def _with_output(compute: Callable[[Namespace, pd.DataFrame, dict[str, Any]], _O
     """Make a command that reads DATA, computes, and honours --format, --output and --plot."""
 
     def command(args: Namespace) -> int:
-        output, picture = (
-            None if p is None else Path(p).expanduser() for p in (args.output, args.plot)
-        )
+        output, picture = (None if p is None else system_path(p) for p in (args.output, args.plot))
         _check_targets(
             output, picture, [args.data, *filter(None, map(vars(args).get, SAMPLE_OPTIONS))]
         )
         try:
             with collected() as warnings:
-                data = read_data(args.data, **_given(args, args.read_names))
+                data = _read(args)
                 outcome = compute(args, data, _given(args, args.option_names))
         finally:
             for message in warnings:
@@ -89,7 +97,7 @@ def _with_output(compute: Callable[[Namespace, pd.DataFrame, dict[str, Any]], _O
 def _check_targets(output: Path | None, picture: Path | None, inputs: Sequence[str]) -> None:
     """Fail before the fit, which may be long."""
     targets = [path for path in (output, picture) if path]
-    protect(targets, [Path(name).expanduser() for name in inputs])
+    protect(targets, map(system_path, inputs))
     for path in targets:
         if path.is_dir() or not path.parent.is_dir():
             raise RankregError(f"cannot write {path}: name a file, in a folder that exists")
@@ -118,10 +126,14 @@ def _with_samples(args: Namespace, options: dict[str, Any]) -> dict[str, Any]:
         given = _given(args, [f"{option}_{name}" for name in DESIGN_OPTIONS])
         if option in options:
             design = {name.removeprefix(f"{option}_"): value for name, value in given.items()}
-            options = options | {option: Sample(read_data(options[option]), **design)}
+            needed = needed_columns(
+                args.formula, vars(args) | dict.fromkeys(DESIGN_OPTIONS) | design, option
+            )
+            table = read_file(options[option], ReadOptions(needed=needed))
+            options = options | {option: Sample(table, **design)}
         elif given:
-            flag, table = (name.replace("_", "-") for name in (next(iter(given)), option))
-            raise RankregError(f"--{flag} would be ignored without --{table}")
+            flag, lacking = (name.replace("_", "-") for name in (next(iter(given)), option))
+            raise RankregError(f"--{flag} would be ignored without --{lacking}")
     return options
 
 
@@ -171,7 +183,7 @@ def _explain(args: Namespace) -> int:
     reading = _given(args, args.read_names)
     if reading and args.data is None:
         raise RankregError(f"--{next(iter(reading))} would be ignored without DATA")
-    data = None if args.data is None else read_data(args.data, **reading)
+    data = None if args.data is None else _read(args)
     print(explain(args.formula, data, **_with_samples(args, _given(args, args.option_names))))
     return 0
 

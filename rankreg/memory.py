@@ -1,25 +1,50 @@
 """Refuse a job that cannot fit in memory, before it allocates."""
 
 import sys
-from pathlib import Path
+from collections.abc import Iterator
+from contextlib import suppress
+from pathlib import Path, PurePosixPath
 
 import psutil
 
 from rankreg.errors import DataError
 
 _ALWAYS_FITS = 2**27
-_CONTAINER_LIMITS = ("/sys/fs/cgroup/memory.max", "/sys/fs/cgroup/memory/memory.limit_in_bytes")
+_CGROUPS, _OWN_CGROUPS = Path("/sys/fs/cgroup"), Path("/proc/self/cgroup")
+
+
+def _cgroup_limits() -> Iterator[int]:
+    """Yield the limit of this process's control group and of each above it, in both versions.
+
+    A scheduler such as Slurm sets the limit on a job, and runs its steps in groups below that.
+    """
+    groups = {PurePosixPath()}
+    with suppress(OSError):
+        for line in _OWN_CGROUPS.read_text(errors="replace").splitlines():
+            _, controllers, path = line.split(":", 2)
+            if not controllers or "memory" in controllers.split(","):
+                own = PurePosixPath(path.lstrip("/"))
+                groups |= {own, *own.parents}
+    for group in groups:
+        for file in (
+            _CGROUPS / group / "memory.max",
+            _CGROUPS / "memory" / group / "memory.limit_in_bytes",
+        ):
+            with suppress(OSError, ValueError):  # "max" means no limit
+                yield int(file.read_text())
 
 
 def free_bytes() -> int:
     """Return the room left by the machine, by a container, and by ulimit -v."""
-    room = [psutil.virtual_memory().available + psutil.swap_memory().free]
+    room = [psutil.virtual_memory().available]
+    with suppress(OSError, RuntimeError, psutil.Error):  # some systems do not report their swap
+        room[0] += psutil.swap_memory().free
     if sys.platform == "linux":
         process = psutil.Process()
         used, (limit, _) = process.memory_info(), process.rlimit(psutil.RLIMIT_AS)
-        room += [limit - used.vms] if limit != psutil.RLIM_INFINITY else []
-        limits = [path.read_text() for path in map(Path, _CONTAINER_LIMITS) if path.exists()]
-        room += [int(text) - used.rss for text in limits if text.strip().isdecimal()]
+        if limit != psutil.RLIM_INFINITY:
+            room.append(limit - used.vms)
+        room += [limit - used.rss for limit in _cgroup_limits()]
     return max(0, int(min(room)))
 
 

@@ -40,3 +40,25 @@ def test_a_limit_on_the_process_counts():
         "resource.setrlimit(resource.RLIMIT_AS, (limit, limit)); print(free_bytes())"
     )
     assert 5e7 < int(subprocess.check_output([sys.executable, "-c", code])) <= 1e8
+
+
+@pytest.mark.skipif(sys.platform != "linux", reason="only Linux has control groups")
+@pytest.mark.parametrize(
+    ("line", "file"),
+    [
+        ("0::/job/step", "job/memory.max"),
+        ("4:memory:/job/step", "memory/job/memory.limit_in_bytes"),
+    ],
+)
+def test_a_parent_s_limit_counts_and_swap_may_be_unknown(line, file, tmp_path, monkeypatch):
+    def unreadable():
+        raise RuntimeError("performance counters are disabled")
+
+    (tmp_path / file).parent.joinpath("step").mkdir(parents=True)
+    (tmp_path / file).parent.joinpath("step", "memory.max").write_text("max\n")
+    (tmp_path / file).write_text(f"{memory.psutil.Process().memory_info().rss + 10**8}\n")
+    (tmp_path / "own").write_text(line + "\n")
+    monkeypatch.setattr(memory, "_CGROUPS", tmp_path)
+    monkeypatch.setattr(memory, "_OWN_CGROUPS", tmp_path / "own")
+    monkeypatch.setattr(memory.psutil, "swap_memory", unreadable)
+    assert memory.free_bytes() == pytest.approx(10**8, rel=0.2)

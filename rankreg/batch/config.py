@@ -11,13 +11,16 @@ from itertools import product
 from pathlib import Path
 from typing import Any
 
+from rankreg.batch.yaml_config import UnquotedNo
 from rankreg.errors import RankregError, hint, listing, suggestion
 from rankreg.files.options import ReadOptions
-from rankreg.files.reading import read_bytes, unreadable
+from rankreg.files.reading import opened, unreadable
+from rankreg.files.writing import system_path
 from rankreg.measures.definition import MEASURES
 from rankreg.plan.backends import BACKENDS, METHOD_OPTIONS, backend_of
 from rankreg.plan.compile import compile_plan
-from rankreg.plan.options import OPTION_NAMES, SAMPLE_OPTIONS
+from rankreg.plan.needed import needed_columns
+from rankreg.plan.options import COLUMN_OPTIONS, OPTION_NAMES, SAMPLE_OPTIONS
 from rankreg.plan.plan import Plan
 from rankreg.plan.samples import DESIGN_OPTIONS, Sample
 
@@ -54,11 +57,21 @@ class Job:
     measures: dict[str, dict[str, Any]]
     samples: dict[str, SecondSource]
     """The options that name a second file. They are not among `options`."""
+    if_columns: dict[str, str]
+    """Options that YAML gave as an unquoted No. They count only if a column has that name."""
+
+    def needed(self) -> frozenset[str] | None:
+        return None if self.if_columns else needed_columns(self.formula, self.options)
+
+    def needed_from(self, key: str) -> frozenset[str] | None:
+        own = {name: value for name, value in self.options.items() if name not in COLUMN_OPTIONS}
+        return needed_columns(self.formula, own | self.samples[key].design, key)
 
     @property
     def file_name(self) -> str:
         """The name, with whatever a file system would read as more than a name written as %XX."""
-        return _UNSAFE.sub(lambda match: f"%{ord(match[0]):02X}", self.name) + ".json"
+        name = _UNSAFE.sub(lambda match: f"%{ord(match[0]):02X}", self.name)
+        return system_path(f"./{name}.json").name
 
 
 @dataclass(frozen=True)
@@ -116,7 +129,7 @@ def _over(defaults: Mapping[str, Any], own: Mapping[str, Any]) -> dict[str, Any]
 def _path(value: Any, key: str) -> Path:
     if not isinstance(value, str | os.PathLike) or not str(value).strip() or "\0" in str(value):
         raise RankregError(f'{key} must be a path, as in {key} = "name"')
-    return Path(os.path.expanduser(value))
+    return system_path(value)
 
 
 def _jobs(model: Any, defaults: Mapping[str, Any], folder: Path, room: int) -> Iterator[Job]:
@@ -160,6 +173,7 @@ def _job(name: str, own: dict[str, Any], defaults: Mapping[str, Any], folder: Pa
         for key, value in merged.items()
         if key in OPTION_NAMES
         and key not in unusable
+        and not isinstance(value, UnquotedNo)
         and (value is not False or key in ("anchor", "debias", "progress"))
     }
     samples = {
@@ -173,7 +187,8 @@ def _job(name: str, own: dict[str, Any], defaults: Mapping[str, Any], folder: Pa
         plan = compile_plan(merged["formula"], {**options, "inference": plan.inference})
     source = Source(_data(merged["data"], folder), ReadOptions.of(_read_options(merged)))
     chosen = {key: value for key, value in plan.options.chosen().items() if key not in samples}
-    return Job(name, plan.formula, source, chosen, measures, samples)
+    unquoted = {k: str(merged[k]) for k in COLUMN_OPTIONS if isinstance(merged.get(k), UnquotedNo)}
+    return Job(name, plan.formula, source, chosen, measures, samples, unquoted)
 
 
 def _second_source(key: str, value: Any, folder: Path) -> SecondSource:
@@ -195,7 +210,7 @@ def _read_options(merged: Mapping[str, Any]) -> Mapping[str, Any]:
 
 def _data(value: Any, folder: Path, key: str = "data") -> str:
     if isinstance(value, str) and value.startswith("example:"):
-        return read_bytes(value).decode()
+        return opened(value).read().decode()
     path = folder / _path(value, key)
     try:
         path.stat()

@@ -6,7 +6,7 @@ import os
 import sys
 from collections.abc import Iterator, Mapping, Sequence
 from contextlib import ExitStack, closing, contextmanager, suppress
-from dataclasses import asdict, dataclass, field, replace
+from dataclasses import asdict, dataclass, replace
 from pathlib import Path
 from typing import Any
 
@@ -16,14 +16,13 @@ import pandas as pd
 from rankreg.api import explain
 from rankreg.arguments import explains_misuse
 from rankreg.batch.config import Config, Job, Source, checked_config, report
+from rankreg.batch.data_files import DataFiles, read_table
 from rankreg.batch.fitting import Fitter
 from rankreg.batch.loading import load
-from rankreg.batch.second_files import SecondFiles
 from rankreg.checks import flag
-from rankreg.errors import RankregError, collected, listing, warn
-from rankreg.files import reading
+from rankreg.errors import RankregError, listing, warn
 from rankreg.files.packages import require
-from rankreg.files.writing import protect, write_atomically
+from rankreg.files.writing import protect, system_path, write_atomically
 from rankreg.inference.parallel import Workers
 from rankreg.plan.options import RUNNING, checked_options
 from rankreg.results import records, tables
@@ -80,11 +79,16 @@ def run(
         raise RankregError("jobs would be ignored with a scheduler. Remove one.")
     settings = _checked(config)
     if flag("check", check):
-        report(
-            [problem for group in _by_source(settings.jobs) for problem in _column_problems(group)]
-        )
+        report(list(_column_problems(settings.jobs)))
         return {}
-    batch = _Batch(settings, workers, flag("force", force), flag("progress", progress), {})
+    batch = _Batch(
+        settings,
+        workers,
+        flag("force", force),
+        flag("progress", progress),
+        {},
+        DataFiles(settings.jobs),
+    )
     try:
         settings.output.mkdir(parents=True, exist_ok=True)
     except OSError as error:
@@ -98,7 +102,7 @@ def _checked(config: Any) -> Config:
     if isinstance(config, Mapping):
         settings, inputs = checked_config(config, Path()), []
     elif isinstance(config, str | os.PathLike):
-        path = Path(config).expanduser()
+        path = system_path(config)
         settings, inputs = checked_config(load(path), path.parent), [path]
     else:
         raise RankregError(f"run() takes a path or a dict, not a {type(config).__name__}")
@@ -123,42 +127,23 @@ def _cluster(address: str | None) -> Iterator[None]:
         yield
 
 
-@dataclass(frozen=True)
-class _Group:
-    """Jobs that read one file in one way."""
-
-    source: Source
-    content: bytes | RankregError
-    jobs: list[Job]
-
-    def digest(self) -> str | None:
-        return hashlib.sha256(self.content).hexdigest() if isinstance(self.content, bytes) else None
-
-    def table(self) -> pd.DataFrame:
-        if isinstance(self.content, RankregError):
-            raise self.content
-        return reading.parse(self.content, self.source.path, self.source.options)
+def _by_source(jobs: Sequence[Job]) -> list[list[Job]]:
+    groups: dict[Source, list[Job]] = {}
+    for job in jobs:
+        groups.setdefault(job.source, []).append(job)
+    return list(groups.values())
 
 
-def _by_source(jobs: Sequence[Job]) -> Iterator[_Group]:
-    """Read each file once, and hold one at a time."""
-    for path in dict.fromkeys(job.source.path for job in jobs):
-        try:
-            content: bytes | RankregError = reading.read_bytes(path)
-        except RankregError as error:
-            content = error
-        for source in dict.fromkeys(job.source for job in jobs if job.source.path == path):
-            yield _Group(source, content, [job for job in jobs if job.source == source])
-
-
-def _column_problems(group: _Group) -> Iterator[str]:
-    table, second = group.table(), SecondFiles()
-    for job in group.jobs:
-        try:
-            for message in explain(job.formula, table, **second.options(job)).warnings:
-                warn(f"model {job.name!r}: {message}")
-        except RankregError as error:
-            yield f"model {job.name!r}: {error}"
+def _column_problems(jobs: Sequence[Job]) -> Iterator[str]:
+    files = DataFiles(jobs)
+    for group in _by_source(jobs):
+        table = read_table(group[0].source, map(Job.needed, group))[0]
+        for job in group:
+            try:
+                for message in explain(job.formula, table, **files.options(job, table)).warnings:
+                    warn(f"model {job.name!r}: {message}")
+            except RankregError as error:
+                yield f"model {job.name!r}: {error}"
 
 
 @dataclass(frozen=True)
@@ -168,7 +153,7 @@ class _Batch:
     force: bool
     progress: bool
     done: dict[str, Record]
-    second: SecondFiles = field(default_factory=SecondFiles)
+    files: DataFiles
 
     def run(self) -> None:
         for partial in self.config.output.glob(".*.rankreg-partial"):  # left by a kill
@@ -186,39 +171,29 @@ class _Batch:
             names = tables.printable(listing(others))
             print(f"Left in the folder, and not from this config: {names}", file=sys.stderr)
 
-    def _run_group(self, group: _Group) -> None:
-        digest = group.digest()
-        pending = [job for job in group.jobs if self.force or not self._reuse(job, digest)]
+    def _run_group(self, group: list[Job]) -> None:
+        """Run the jobs that read one file in one way."""
+        pending = [job for job in group if self.force or not self._reuse(job)]
         if not pending:
             return
         try:
-            with collected() as warnings:
-                table = group.table()
+            table, warnings = read_table(group[0].source, map(Job.needed, pending))
         except RankregError as error:
             for job in pending:
-                self._store(
-                    job, digest, {"warnings": [], "error": f"{type(error).__name__}: {error}"}
-                )
+                self._fail(job, error)
             return
-        for message in warnings:
-            warn(f"{Path(group.source.path).name}: {message}")
-        pending = [job for job in pending if self._has_samples(job, digest)]
-        with closing(
-            self._results(
-                table, [replace(job, options=self.second.options(job)) for job in pending]
-            )
-        ) as results:
+        ready = []
+        for job in pending:
+            try:
+                ready.append((job, replace(job, options=self.files.options(job, table))))
+            except RankregError as error:  # a second file cannot be read
+                self._fail(job, error)
+        with closing(self._results(table, [whole for _, whole in ready])) as results:
             for number, record in results:
-                self._store(pending[number], digest, record, of_data=warnings)
+                self._store(ready[number][0], record, of_data=warnings)
 
-    def _has_samples(self, job: Job, digest: str | None) -> bool:
-        """Read a job's second files, and record it as failed if one cannot be read."""
-        try:
-            self.second.options(job)
-        except RankregError as error:
-            self._store(job, digest, {"warnings": [], "error": f"{type(error).__name__}: {error}"})
-            return False
-        return True
+    def _fail(self, job: Job, error: RankregError) -> None:
+        self._store(job, {"warnings": [], "error": f"{type(error).__name__}: {error}"})
 
     def _results(self, table: pd.DataFrame, pending: list[Job]) -> Any:
         """Spread the models over the workers or, if they are too few for that, their draws."""
@@ -228,31 +203,29 @@ class _Batch:
         inner = [replace(job, options=job.options | jobs) for job in pending]
         return Workers.here(Fitter(table, inner, nested=False), len(pending))
 
-    def _reuse(self, job: Job, digest: str | None) -> bool:
+    def _reuse(self, job: Job) -> bool:
         try:
             record = json.loads((self.config.output / job.file_name).read_bytes())
         except (OSError, ValueError):
             return False
-        expected = {"status": "ok", "fingerprint": _fingerprint(job, digest, self.second)}
+        expected = {"status": "ok", "fingerprint": _fingerprint(job, self.files)}
         if not isinstance(record, dict) or any(record.get(k) != v for k, v in expected.items()):
             return False
         self._finish(job, record, "unchanged")
         return True
 
-    def _store(
-        self, job: Job, digest: str | None, result: Record, of_data: Sequence[str] = ()
-    ) -> None:
+    def _store(self, job: Job, result: Record, of_data: Sequence[str] = ()) -> None:
         """`of_data` holds the data file's warnings. They are stored, but not issued again."""
         status = "failed" if result["error"] else "ok"
         record = records.header([]) | {"name": job.name, "status": status, "formula": job.formula}
-        record |= result | {"data": {"file": Path(job.source.path).name, "sha256": digest}}
-        for key, own in job.samples.items():
-            record[key] = {
-                "file": Path(own.source.path).name,
-                "sha256": self.second.digest(own.source),
-            }
+        record |= result
+        for key, source in {
+            "data": job.source,
+            **{k: own.source for k, own in job.samples.items()},
+        }.items():
+            record[key] = {"file": Path(source.path).name, "sha256": self.files.digest(source)}
         record["warnings"] = [*of_data, *result["warnings"]]
-        text = records.to_json(record | {"fingerprint": _fingerprint(job, digest, self.second)})
+        text = records.to_json(record | {"fingerprint": _fingerprint(job, self.files)})
         write_atomically(self.config.output / job.file_name, text.encode())
         self._finish(job, json.loads(text), status)
         failure = [f"it failed. {result['error']}"] if result["error"] else []
@@ -273,20 +246,20 @@ class _Batch:
                 yield [job.name, term, *map(row.get, _COLUMNS), record["nobs"], job.formula]
 
 
-def _fingerprint(job: Job, digest: str | None, second: SecondFiles) -> str:
+def _fingerprint(job: Job, files: DataFiles) -> str:
     """Hash all that the numbers depend on."""
     options = {name: value for name, value in job.options.items() if name not in RUNNING}
     parts: list[Any] = [
         records.header([]),
         job.name,
         job.formula,
-        options,
+        options | job.if_columns,
         job.measures,
         asdict(job.source.options),
-        digest,
+        files.digest(job.source),
     ]
     parts += [
-        [key, asdict(own.source.options), own.design, second.digest(own.source)]
+        [key, asdict(own.source.options), own.design, files.digest(own.source)]
         for key, own in job.samples.items()
     ]
     return hashlib.sha256(json.dumps(parts, sort_keys=True, default=str).encode()).hexdigest()

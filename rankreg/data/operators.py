@@ -82,7 +82,7 @@ def _comparable(left: pd.Series, right: pd.Series, ordered: bool) -> tuple[pd.Se
     if kinds <= {"numbers", "truth values"}:
         if kinds != {"numbers"}:
             return left.astype(float), right.astype(float)
-        first, second = common_precision(left.to_numpy(), right.to_numpy())
+        first, second = common_precision(left.fillna(0).to_numpy(), right.fillna(0).to_numpy())
         return pd.Series(first), pd.Series(second)
     if kinds != {"text"}:
         labels = listing(map(repr, left.dropna().unique()), 5) if kind_of(left) == "text" else ""

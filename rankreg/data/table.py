@@ -7,11 +7,13 @@ from typing import Any
 import narwhals.stable.v2 as nw
 import numpy as np
 import pandas as pd
+import pyarrow as pa
 
 from rankreg.arrays import Floats, Mask, Rows
 from rankreg.errors import DataError
 
 _COPIES_ON_WRITE = int(pd.__version__.split(".")[0]) >= 3
+_NULLABLE = {pa.int64(): pd.Int64Dtype(), pa.uint64(): pd.UInt64Dtype()}
 
 
 @dataclass(frozen=True)
@@ -92,15 +94,26 @@ def _from_dict(data: Mapping[Any, Any]) -> pd.DataFrame:
         ) from error
 
 
+def from_arrow(column: Any) -> pd.Series:
+    """Beside a null, Arrow's own conversion would make floats of integers, and merge long ones."""
+    if pa.types.is_integer(column.type) and column.null_count:
+        exact = column.to_pandas(types_mapper=_NULLABLE.get)
+        if ((exact > 2**53) | (exact < -(2**53))).any():
+            return exact
+    series = column.to_pandas()
+    return series.copy() if len(getattr(column, "chunks", [0])) < 2 else series  # so it is writable
+
+
 def _to_pandas(series: "nw.Series[Any]") -> pd.Series:
-    if series.implementation.is_pyarrow():
-        return series.to_pandas()
-    # polars' own conversion needs pyarrow, which its users may not have.
-    if isinstance(series.dtype, nw.Enum):
+    if isinstance(series.dtype, nw.Enum) and not series.implementation.is_pyarrow():
         levels = list(series.dtype.categories)
         return pd.Series(pd.Categorical(series.to_list(), categories=levels, ordered=True))
+    if series.implementation.is_pyarrow():
+        return from_arrow(series.to_native())
     if series.dtype.is_float() or (series.dtype.is_integer() and not series.null_count()):
         return pd.Series(series.to_numpy())
+    if series.dtype.is_integer() and series.dtype not in (nw.Int128, nw.UInt128):
+        return from_arrow(series.to_arrow())
     return pd.Series(series.to_list(), dtype=object)
 
 
@@ -109,7 +122,5 @@ def _decoded(series: pd.Series) -> pd.Series:
     if isinstance(series.dtype, pd.SparseDtype):
         return series.sparse.to_dense()
     if isinstance(series.dtype, pd.ArrowDtype) and series.dtype.kind not in "iufb":
-        import pyarrow
-
-        return pyarrow.table({"values": series.array}).column(0).to_pandas()
+        return pa.table({"values": series.array}).column(0).to_pandas()
     return series

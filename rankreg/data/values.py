@@ -39,6 +39,8 @@ def plain(series: pd.Series) -> pd.Series:
         return series.astype("boolean")
     if types.is_integer_dtype(dtype) and not series.hasnans:
         return series.astype("uint64" if len(series) and series.max() >= 2**63 else "int64")
+    if dtype.kind == "i" and ((series > 2**53) | (series < -(2**53))).any():
+        return series.astype("Int64")  # floats would merge such identifiers
     if dtype.kind in "iuf":
         # Single precision stays, because comparisons must allow for it (see rankreg.precision).
         precision = np.float32 if dtype.kind == "f" and dtype.itemsize == 4 else float
@@ -59,12 +61,12 @@ def _from_dates(series: pd.Series) -> pd.Series:
 
 def _from_objects(series: pd.Series) -> pd.Series:
     found = types.infer_dtype(series, skipna=True)
-    if found == "integer" and not series.hasnans and series.abs().max() < 2**63:
-        return series.astype("int64")
+    if found == "integer" and series.dropna().abs().max() < 2**63:
+        return plain(series.astype("Int64"))
     if found in _NUMBER_TYPES:
         is_single = all(isinstance(value, np.float32) for value in series.dropna())
         floats = series.mask(series.isna(), np.nan).astype(np.float32 if is_single else float)
-        return _unmerged(series, floats) if found == "integer" else floats
+        return _unmerged(series, floats) if found in ("integer", "decimal") else floats
     if found == "boolean":
         return series.astype("boolean")
     if found in _DATE_TYPES:
@@ -97,6 +99,8 @@ def cure(series: pd.Series) -> str:
     """Say how a column that is not numeric could be made so."""
     if kind_of(series) == "dates":
         return "Make a number of it in the data, such as the year."
+    if kind_of(series) == "categories" and series.cat.ordered:
+        return "If they are a file's value labels, read_data(labels=False) keeps the numbers."
     if (stray := stray_text(series)) is not None:
         return stray
     example = next(iter(series.dropna()), "")

@@ -91,9 +91,10 @@ class Absorption:
             return [self._means @ columns for _ in self.factors]
         means = self._means @ columns
         within = columns - means[self.factors[self._largest]]
-        # The second term is the rounding error that taking out the means leaves behind.
-        sizes = self.weights @ within**2 + 1e-6 * (self.weights @ columns**2)
-        rest = self._solve(self._others.T @ (self.weights[:, None] * within), sizes)
+        right = self._others.T @ (self.weights[:, None] * within)
+        # Rounding leaves a trace of the means, which no solution could fit. This takes it out.
+        right -= self._system[1].T @ (self._means @ within)
+        rest = self._solve(right, self.weights @ within**2 + 1e-6 * (self.weights @ columns**2))
         widths = [
             codes.max() + 1 for place, codes in enumerate(self.factors) if place != self._largest
         ]

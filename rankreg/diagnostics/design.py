@@ -18,6 +18,7 @@ from rankreg.model import RankedModel
 from rankreg.model.lone_levels import is_two_valued
 
 _FEW_TREATED = 5
+_DOZENS = 20
 _STRONG = 10
 """The first-stage F from which instruments count as strong (Staiger and Stock 1997)."""
 
@@ -34,6 +35,7 @@ def check(model: RankedModel) -> Iterator[Finding]:
     if model.layout.instruments:
         yield from columns(model.layout.instruments, "the instruments")
     yield from _thin_levels(model)
+    yield from _labelled_numbers(model)
     yield from _weak_instruments(model)
 
 
@@ -48,6 +50,16 @@ def columns(built: IndependentColumns, where: str) -> Iterator[Finding]:
         yield Finding("absorbed", where=where, names=names)
     if names := [name for name in built.dropped if name not in absorbed]:
         yield Finding("collinear", where=where, names=names)
+
+
+def _labelled_numbers(model: RankedModel) -> Iterator[Finding]:
+    """A number such as age, with a label on every value, comes from a file as ordered labels."""
+    for node, factor in model.layout.columns.spec.factors.items():
+        if isinstance(node, Name) and factor.levels and factor.width >= _DOZENS:
+            series, labels = model.variables.series(node), factor.levels.labels()
+            is_ordered = kind_of(series) == "categories" and series.cat.ordered
+            if is_ordered and sum(label[:1].isdigit() for label in labels) > len(labels) / 2:
+                yield Finding("labelled_number", name=node, levels=len(labels))
 
 
 def _weak_instruments(model: RankedModel) -> Iterator[Finding]:

@@ -28,6 +28,9 @@ WARNINGS = {
     # The design
     "numeric_groups": "{codes} holds numbers, so {marker}:{codes} is a single product. For a slope "
     "in each group write C({codes}); to confirm, write I({codes}).",
+    "labelled_number": "{name} holds labels, so each of its {levels} values gets a dummy. If they "
+    "are a file's value labels, read_data(labels=False) keeps the numbers. To confirm, write "
+    "C({name}).",
     "group_not_given": "{group} is not among the covariates, so the ranks are not uniform within "
     "its groups, and their slopes are not conditional rank correlations. Add it.",
     "small_groups": "Standard errors tend to be too small in groups of fewer than {enough} "

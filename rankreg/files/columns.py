@@ -4,167 +4,217 @@ import re
 from collections.abc import Sequence
 from dataclasses import dataclass
 from functools import cached_property
+from itertools import product
+from string import ascii_lowercase
 from typing import Any
 
 import numpy as np
 import pandas as pd
+import pyarrow as pa
+import pyarrow.compute as pc
 
 from rankreg.arrays import Ints
+from rankreg.data.table import from_arrow
 from rankreg.data.values import LOOKS_NUMERIC
 from rankreg.errors import DataError, listing, warn
+from rankreg.files import dates
+from rankreg.files.numbers import all_match, matches, numbers, pattern, symbols
 from rankreg.files.options import ReadOptions
 
-# Among numbers these words mean "missing". Among labels they may not: NA is also Namibia.
-_MISSING = re.compile(r"(?i)na|n/a|#n/a|n\.a\.|nan|<na>|nat|null|none|\\n|\.[a-z]?")
-_TRUTH = {"true": True, "false": False}
-_ISO_DATE = re.compile(r"\d{4}-\d\d-\d\d([ T]\d\d:\d\d(:\d\d(\.\d+)?)?)?")
-_CODE = re.compile(r"0\d+|\d{19,}")
-_GAPS = " '\u2019\xa0\u202f\u2009"
-"""Spaces and apostrophes, which inside a number can only separate thousands."""
-
-
-def _pattern(decimal: str, thousands: str) -> re.Pattern[str]:
-    gap = f"[{thousands}{_GAPS}]"
-    fraction = f"(?:[{decimal}][0-9]*)?"
-    grouped = rf"[1-9][0-9]{{0,2}}(?:{gap}[0-9]{{2}})*(?:{gap}[0-9]{{3}})+{fraction}"
-    plain = rf"(?:[0-9]+{fraction}|[{decimal}][0-9]+)(?:[eE][-+]?[0-9]+)?"
-    return re.compile(rf"[-+\u2212]?(?:{plain}|{grouped}|(?i:inf|infinity))")
-
-
-_NUMBER = {".": _pattern(".", ","), ",": _pattern(",", ".")}
+# Among numbers these words mean "missing", in any case. Among labels they may not: NA is Namibia.
+_MISSING_WORDS = [
+    *[r"na", r"n/a", r"#n/a", r"n.a.", r"nan", r"<na>", r"nat", r"null", r"none", r"\n", r"."],
+    *("." + c for c in ascii_lowercase),
+]
+_MISSING = [
+    "".join(own) for word in _MISSING_WORDS for own in product(*({c, c.upper()} for c in word))
+]
+_SAMPLED = 20_000
 
 
 @dataclass(frozen=True)
-class _Column:
+class Column:
     name: str
-    words: list[str]
-    """The distinct cells, stripped. A missing one is empty."""
-    codes: Ints
-    lines: Sequence[int]
-
-    @classmethod
-    def of(
-        cls, name: str, cells: Sequence[str], lines: Sequence[int], missing: Sequence[str]
-    ) -> "_Column":
-        codes, distinct = pd.factorize(np.array(cells, dtype=object))
-        words = [word.strip() for word in distinct]
-        return cls(name, ["" if word in missing else word for word in words], codes, lines)
+    cells: Any
+    """An Arrow array of text."""
+    lines: Ints
+    options: ReadOptions
 
     @cached_property
-    def values(self) -> list[str]:
-        return [w for w in self.words if w and (w[-1].isdigit() or not _MISSING.fullmatch(w))]
+    def _symbols(self) -> set[str]:
+        return symbols(self.cells)
 
     @cached_property
-    def marks(self) -> list[str]:
-        """The decimal marks under which every value is a number."""
-        return [
-            mark for mark, pattern in _NUMBER.items() if all(map(pattern.fullmatch, self.values))
-        ]
+    def words(self) -> Any:
+        """The cells, stripped. An empty one, or one of na_values=, is null."""
+        words = pc.utf8_trim_whitespace(self.cells) if "other" in self._symbols else self.cells
+        words = _nulled(words, pc.equal(pc.binary_length(words), 0))
+        if self.options.na_values:
+            words = _nulled(words, pc.is_in(words, pa.array(self.options.na_values)))
+        return words
+
+    @cached_property
+    def values(self) -> Any:
+        """The same, where the usual words for "missing" are null too."""
+        if "other" in self._symbols:
+            return _nulled(self.words, pc.is_in(self.words, pa.array(_MISSING)))
+        if "." in self._symbols and pc.min(pc.binary_length(self.words)).as_py() in (1, 2):
+            return _nulled(self.words, pc.is_in(self.words, pa.array([".", ".e", ".E"])))
+        return self.words
+
+    @property
+    def present(self) -> Any:
+        return self.words.drop_null()
+
+    @cached_property
+    def symbols(self) -> set[str]:
+        """What the values have beside digits."""
+        return self._symbols if self.values is self.cells else symbols(self.values)
+
+    @cached_property
+    def readings(self) -> dict[str, Any]:
+        """The column's numbers, for each decimal mark under which every value is a number."""
+        if self.symbols <= {*"+-e"}:
+            found = dict.fromkeys(".,", numbers(self.values, ".", self.symbols))
+        else:
+            found = {mark: numbers(self.values, mark, self.symbols) for mark in ".,"}
+        return {mark: own for mark, own in found.items() if own is not None}
+
+    @property
+    def is_ambiguous(self) -> bool:
+        """Whether it holds other numbers under a decimal comma than under a point."""
+        readings = self.readings
+        differ = len(readings) == 2 and readings["."] is not readings[","]
+        return differ and not self.options.decimal and not readings["."].equals(readings[","])
+
+    @property
+    def evidence(self) -> set[str]:
+        """The decimal mark that it needs in order to be numbers, if it needs one."""
+        return set(self.readings) if len(self.readings) == 1 else set()
 
     def where(self, word: str) -> str:
-        line = self.lines[int(np.argmax(self.codes == self.words.index(word)))]
+        line = self.lines[pc.index(self.words, word).as_py()]
         return f"column {self.name!r} has {word[:40]!r} on line {line}"
 
-    def mapped(self, converted: Sequence[Any], dtype: Any) -> pd.Series:
-        """Return the column, given what each of its values stands for."""
-        if len(converted) < len(self.words):
-            found = dict(zip(self.values, converted, strict=True))
-            converted = [found.get(word) for word in self.words]
-        return pd.Series(pd.array(converted, dtype=dtype).take(self.codes), dtype=dtype)
+
+def _nulled(words: Any, rows: Any) -> Any:
+    return pc.if_else(rows, None, words) if pc.any(rows).as_py() else words
 
 
 def typed_columns(
-    cells: Sequence[tuple[str, Sequence[str]]],
-    lines: Sequence[int],
-    options: ReadOptions,
-    point_is_decimal: bool,
+    columns: list[Column], places: Sequence[int], point_is_decimal: bool
 ) -> pd.DataFrame:
-    columns = [_Column.of(name, own, lines, options.na_values or ()) for name, own in cells]
-    evident = {column.marks[0] for column in columns if len(column.marks) == 1}
-    remarks: list[str] = []
-    series = [
-        _typed(column, _mark(column, options.decimal, evident, point_is_decimal), remarks)
-        for column in columns
-    ]
-    series = [_without_codes(own, options.na_values or ()) for own in series]
+    """Convert the columns at these places. This empties the list, to free memory as it goes."""
+    waiting, evident = dict(enumerate(columns)), set[str]()
+    names, series, remarks = [columns[place].name for place in places], {}, list[str]()
+    columns.clear()
+    for place in places:
+        column = waiting.pop(place)
+        mark = column.options.decimal or next(iter(column.readings), ".")
+        if column.is_ambiguous:
+            evident.update(*(other.evidence for other in waiting.values()))
+            mark = _mark(column, evident, point_is_decimal)
+        evident |= column.evidence
+        series[place] = _typed(column, mark, remarks)
     if remarks:
         warn(
             " ".join(remarks[:5]) + (f" And so for {len(remarks) - 5} more." if remarks[5:] else "")
         )
-    return pd.concat(series, axis=1).set_axis([column.name for column in columns], axis=1)
+    frame = pd.DataFrame(series, copy=False)
+    frame.columns = pd.Index(names)
+    return frame
 
 
-def _without_codes(series: pd.Series, missing: Sequence[str]) -> pd.Series:
-    """A missing-value code such as -99 stands for that number, however the file spells it."""
-    codes = [float(word) for word in missing if re.fullmatch(r"[-+]?\d+(\.\d*)?", word)]
-    return series.mask(series.isin(codes)) if codes and series.dtype.kind in "if" else series
-
-
-def _mark(
-    column: _Column, stated: str | None, evident: set[str], point_is_decimal: bool
-) -> str | None:
-    """Return the column's decimal mark, or None if it does not hold numbers."""
-    if not column.marks or (stated and stated not in column.marks):
-        return None
-    unclear = (
-        [word for word in column.values if "." in word or "," in word] if column.marks[1:] else []
-    )
-    if stated or not unclear:
-        return stated or column.marks[0]
+def _mark(column: Column, evident: set[str], point_is_decimal: bool) -> str:
+    """Settle an ambiguous column's decimal mark by those that the other columns need."""
     # Between commas, a quoted "1,3" elsewhere may be a list of answers, and proves nothing.
     if evident == {"."} or (evident == {","} and not point_is_decimal):
         return next(iter(evident))
-    if point_is_decimal and not evident and all("." in word for word in unclear):
+    unclear = column.values.filter(pc.match_substring_regex(column.values, "[.,]"))
+    if point_is_decimal and not evident and all_match(unclear, r".*[.$£].*"):
         return "."
     raise DataError(
-        f"{column.where(unclear[0])}, where the mark may be a decimal one or may separate "
+        f"{column.where(unclear[0].as_py())}, where the mark may be a decimal one or may separate "
         "thousands. Pass decimal='.' or decimal=','."
     )
 
 
-def _typed(column: _Column, mark: str | None, remarks: list[str]) -> pd.Series:
+def _typed(column: Column, mark: str, remarks: list[str]) -> pd.Series:
     values = column.values
-    only_labels = not values and len({word for word in column.words if word}) > 1
-    is_code = all(map(str.isdecimal, values)) and any(map(_CODE.fullmatch, values))
-    if mark and not is_code and not only_labels:
-        return _numbers(column, mark)
-    if values and all(word.lower() in _TRUTH for word in values):
-        return column.mapped([_TRUTH[word.lower()] for word in values], "boolean")
-    if values and all(map(_ISO_DATE.fullmatch, values)):
-        dates = pd.to_datetime(values, format="ISO8601", errors="coerce")
-        if not dates.hasnans:
-            return column.mapped(list(dates), dates.dtype)
-    remarks += _remarks_on_text(column) if not is_code else []
-    labels = [word if word and (not is_code or word.isdecimal()) else None for word in column.words]
-    return pd.Series(np.array(labels, dtype=object)[column.codes])
+    is_empty = values.null_count == len(values)
+    if is_empty and len(pc.unique(column.present)) > 1:
+        return _text(column, remarks)
+    if not column.symbols and _is_code(values):
+        return _labels(values)
+    if mark in column.readings:
+        return _numbers(column.readings[mark], column.options.na_values or ())
+    if all_match(values, "(?i:true|false)"):
+        return pc.equal(pc.utf8_lower(values), "true").to_pandas().astype("boolean")
+    match dates.readings(values, column.options.dayfirst):
+        case [only]:
+            return only
+        case [_, _]:
+            remarks.append(
+                f"Kept as text, because {column.where(column.values.drop_null()[0].as_py())}, "
+                "where "
+                "the day or the month may come first. Pass dayfirst=True or dayfirst=False."
+            )
+            return _labels(column.words)
+    return _text(column, remarks)
 
 
-def _numbers(column: _Column, mark: str) -> pd.Series:
-    plain = str.maketrans(mark + "\u2212", ".-", _GAPS + ".,".replace(mark, ""))
-    digits = [word.translate(plain) for word in column.values]
-    if digits and all(word.lstrip("+-").isdecimal() and len(word) < 19 for word in digits):
-        whole = column.mapped([int(word) for word in digits], "Int64")
-        if not whole.hasnans or whole.abs().max() > 2**53:
-            return whole if whole.hasnans else whole.astype("int64")
-    return column.mapped([float(word) for word in digits], "float64")
+def _is_code(values: Any) -> bool:
+    """Digits with a leading zero, or too many for a number, are a label."""
+    lengths = pc.binary_length(values)
+    is_padded = pc.and_(pc.starts_with(values, "0"), pc.greater(lengths, 1))
+    return bool(pc.any(pc.or_(is_padded, pc.greater(lengths, 18))).as_py())
 
 
-def _remarks_on_text(column: _Column) -> list[str]:
-    values = column.values
-    numeric = [word for word in values if LOOKS_NUMERIC.fullmatch(word)]
-    if len(numeric) > len(values) / 2:
-        strays = min(([w for w in values if not p.fullmatch(w)] for p in _NUMBER.values()), key=len)
-        return [
-            f"Read as text, because {column.where((strays or values)[0])}, which is not a plain "
-            "number. If it means missing, pass it in na_values=."
-        ]
-    if doubtful := sorted({word for word in column.words if word} - set(values)):
-        return [
+def _numbers(values: Any, missing: Sequence[str]) -> pd.Series:
+    """A missing-value code such as -99 stands for that number, however the file spells it."""
+    series = from_arrow(values)
+    codes = [float(word) for word in missing if re.fullmatch(r"[-+]?\d+(\.\d*)?", word)]
+    return series.mask(series.isin(codes)) if codes else series
+
+
+def _labels(words: Any) -> pd.Series:
+    """Return text in the type that this version of pandas gives it."""
+    return pd.Series(
+        words.to_pandas() if len(words) > words.null_count else np.full(len(words), None)
+    )
+
+
+def _text(column: Column, remarks: list[str]) -> pd.Series:
+    values = pc.unique(column.values[:_SAMPLED]).drop_null().to_pylist()
+    if sum(map(bool, map(LOOKS_NUMERIC.fullmatch, values))) > len(values) / 2:
+        remarks.append(_why_not_numbers(column, values[0]))
+    elif column.values.null_count > column.words.null_count:
+        doubtful = sorted(
+            pc.unique(column.words.filter(column.values.is_null())).drop_null().to_pylist()
+        )
+        remarks.append(
             f"Kept as a category: {column.where(doubtful[0])}. If it means missing, pass "
             f"na_values=[{listing(map(repr, doubtful))}]."
-        ]
-    spellings = {word.casefold(): word for word in values}
-    if variant := next((word for word in values if spellings[word.casefold()] != word), None):
-        other = spellings[variant.casefold()]
-        return [f"Two categories differ only in case: {column.where(variant)}, and also {other!r}."]
-    return []
+        )
+    elif len(values) < _SAMPLED / 2:  # more would be names or identifiers, and not categories
+        values = pc.unique(column.present).to_pylist()
+        spellings = {word.casefold(): word for word in values}
+        if variant := next((word for word in values if spellings[word.casefold()] != word), None):
+            other = spellings[variant.casefold()]
+            remarks.append(
+                f"Two categories differ only in case: {column.where(variant)}, and also {other!r}."
+            )
+    return _labels(column.words)
+
+
+def _why_not_numbers(column: Column, first: str) -> str:
+    if dates.SHORT_YEAR.fullmatch(first):
+        return f"Kept as text, because {column.where(first)}. A date needs a year of four digits."
+    values = column.values
+    strays = min(
+        (values.filter(pc.invert(matches(values, pattern(mark)))) for mark in ".,"), key=len
+    )
+    return (
+        f"Read as text, because {column.where(strays[0].as_py() if len(strays) else first)}, which "
+        "is not a plain number or date. If it means missing, pass it in na_values=."
+    )

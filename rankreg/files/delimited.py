@@ -1,93 +1,121 @@
-"""Bytes to rows of cells: the encoding and the separator of a CSV file."""
+"""Delimited text to blocks of cells. Arrow parses the regular blocks, and Python the others."""
 
-import codecs
 import csv
 import io
 import re
-import unicodedata
 from collections import Counter
-from collections.abc import Iterator
-from itertools import islice
+from collections.abc import Iterable, Iterator
+from contextlib import suppress
+from itertools import chain, islice
+from typing import IO, Any
 
+import numpy as np
 import pandas as pd
+import pyarrow as pa
+import pyarrow.compute as pc
+import pyarrow.csv
 
-from rankreg.errors import DataError, warn
-from rankreg.files.grid import Row, to_frame
+from rankreg.errors import DataError
+from rankreg.files.encoding import encoding_of, plain_text
+from rankreg.files.grid import Grid, to_frame
+from rankreg.files.header import SCANNED, Header, Row, is_blank
 from rankreg.files.options import ReadOptions
 
-_MARKS = {
-    codecs.BOM_UTF32_LE: "utf-32",  # before UTF-16, whose mark it starts with
-    codecs.BOM_UTF32_BE: "utf-32",
-    codecs.BOM_UTF16_LE: "utf-16",
-    codecs.BOM_UTF16_BE: "utf-16",
-    codecs.BOM_UTF8: "utf-8",
-}
 _SEPARATORS = "\t;|,"  # in order of preference: a comma may be a decimal mark
-_SNIFFED = 200
+_BLOCK = 2**21
+"""Characters that are parsed at one time."""
 
 
-def decode(content: bytes, encoding: str | None = None, guess: bool = True) -> str:
-    """Return the text, with plain line ends and composed accents."""
-    marked = next((name for mark, name in _MARKS.items() if content.startswith(mark)), None)
-    start = content[:2000]
-    if not marked and start.count(0) > len(start) / 4:
-        marked = "utf-16-le" if start[1::2].count(0) > start[::2].count(0) else "utf-16-be"
+def read_delimited(file: IO[bytes], options: ReadOptions) -> pd.DataFrame:
+    options.only("a text file", "encoding", "sep", "decimal", "header", "na_values", "dayfirst")
+    encoding = encoding_of(file, options.encoding)
+    file.seek(0)
+    csv.field_size_limit(2**31 - 1)
+    with io.TextIOWrapper(file, encoding, newline="") as stream:
+        start = plain_text("".join(islice(stream, 2 * SCANNED)))
+        declared = re.match(r'"?sep=(.)"?[;,\t]*(?=\n)', start)  # Excel's own hint
+        start = start[declared.end() :] if declared else start
+        sep = options.sep or (declared[1] if declared else _sniff(start))
+        rest = map(plain_text, stream)
+        first, line = _parsed(start, rest, sep, 1)
+        while len(first) < SCANNED or line <= (options.header or 0):
+            if not (text := "".join(islice(rest, SCANNED))):
+                break
+            more, line = _parsed(text, rest, sep, line)
+            first += more
+        header = Header.of(first, options.header)
+        blocks = chain(
+            [Grid.of(header.body, header.width)], _blocks(stream, sep, line, header.width)
+        )
+        return to_frame(header, blocks, options, point_is_decimal=sep == ",")
+
+
+def _blocks(stream: IO[str], sep: str, line: int, width: int) -> Iterator[Grid]:
+    while text := plain_text(stream.read(_BLOCK) + stream.readline()):
+        if (grid := _regular(text, sep, line, width)) is not None:
+            line += len(grid.lines)
+        else:
+            rows, line = _parsed(text, map(plain_text, stream), sep, line)
+            grid = Grid.of(rows, width)
+        yield grid
+
+
+def _regular(text: str, sep: str, line: int, width: int) -> Grid | None:
+    """Parse a block with Arrow, if each line is one whole row with plain quoting."""
+    if not sep.isascii() or (sep == " " and "  " in text):
+        return None
+    content, names = pa.array([text], pa.large_string()), list(map(str, range(width)))
+    mark = rf"\x{ord(sep):02x}"
+    quoted = r'"(?:[^"\n]|"")*"'
+    field = rf'(?:{quoted}|[^" {mark}\n][^{mark}\n]*| +(?:[^" {mark}\n][^{mark}\n]*)?|)'
+    if (
+        '"' in text
+        and not pc.match_substring_regex(content, rf"^(?:{field}[{mark}\n])*{field}$")[0].as_py()
+    ):
+        return None
     try:
-        text = content.decode(encoding or marked or "utf-8")
-    except UnicodeError as error:
-        text = _legacy(content, error, guess=guess and not (encoding or marked))
-    if "\0" in text:
-        raise DataError("this is not a text file of a kind that is known. Export it as CSV.")
-    text = text.replace("\ufeff", "").rstrip("\x1a").replace("\r\r\n", "\n")
-    return unicodedata.normalize("NFC", text.replace("\r\n", "\n").replace("\r", "\n"))
+        table = pyarrow.csv.read_csv(
+            pa.BufferReader(content[0].as_buffer()),
+            pyarrow.csv.ReadOptions(column_names=names, block_size=_BLOCK // 4),
+            pyarrow.csv.ParseOptions(delimiter=sep, ignore_empty_lines=False),
+            pyarrow.csv.ConvertOptions(
+                column_types=dict.fromkeys(names, pa.string()), check_utf8=False
+            ),
+        )
+    except pa.ArrowInvalid:
+        return None
+    return Grid(table.columns, np.arange(line, line + len(table)), {})
 
 
-def _legacy(content: bytes, error: UnicodeError, guess: bool) -> str:
-    line = content.count(b"\n", 0, getattr(error, "start", 0)) + 1
-    cure = "Pass encoding=, such as 'cp1250' or 'cp932'."
-    if guess and _is_mixed(content):
-        raise DataError(f"line {line} is not UTF-8, though other lines are. Save the file again.")
+def _reader(lines: Iterable[str], sep: str, strict: bool) -> Any:
+    if sep != " ":  # the csv module takes a space after a closing quote for an error
+        padded = re.compile(rf'"[ \xa0]+(?=[{re.escape(sep)}\n]|\Z)')
+        lines = (padded.sub('"', line) if '"' in line else line for line in lines)
+    return csv.reader(lines, delimiter=sep, skipinitialspace=True, strict=strict)
+
+
+def _parsed(text: str, rest: Iterator[str], sep: str, first: int) -> tuple[list[Row], int]:
+    """Return a text's rows, and the next line's number. A quoted field may run on into `rest`."""
+    lines, rows, line = list(io.StringIO(text)), [], first
+    reader = _reader(chain(lines, rest), sep, strict=True)
     try:
-        text = content.decode("cp1252") if guess else None
-    except UnicodeError:
-        text = None
-    if text is None:
-        raise DataError(f"line {line} is not in the expected encoding. {cure}")
-    word = re.search(r"\w{0,20}[^\0-\x7f]\w{0,20}", text)
-    warn(
-        f"The file is not UTF-8, so it was read as Windows-1252, which gives "
-        f"{word and word[0]!r}. Is that wrong? {cure}"
-    )
-    return text
-
-
-def _is_mixed(content: bytes) -> bool:
-    """Whether some lines are UTF-8 beyond ASCII, as when two files were joined."""
-    lines = (line.decode("utf-8", "replace") for line in content.splitlines() if not line.isascii())
-    verdicts = Counter("\ufffd" not in line for line in lines)
-    return verdicts[True] > verdicts[False] / 10
-
-
-def _rows(text: str, sep: str, strict: bool = True) -> Iterator[Row]:
-    reader = csv.reader(io.StringIO(text), delimiter=sep, skipinitialspace=True, strict=strict)
-    line = 1
-    try:
-        for cells in reader:
-            if any(cells) and not all(map(str.isspace, filter(None, cells))):
-                yield line, cells
-            line = reader.line_num + 1
+        while reader.line_num < len(lines):
+            if not is_blank(cells := next(reader)):
+                rows.append((line, cells))
+            line = first + reader.line_num
     except csv.Error as error:
-        if strict:
-            raise DataError(
-                f"line {line} has a stray or unclosed quote ({error}). Mend it."
-            ) from None
+        raise DataError(f"line {line} has a stray or unclosed quote ({error}). Mend it.") from None
+    return rows, line
 
 
 def _sniff(text: str) -> str:
     """Choose the separator that splits most lines alike, starting from the earliest line."""
     scores: dict[str, tuple[bool, int]] = {}
     for sep in _SEPARATORS + " ":
-        widths = [len(cells) for _, cells in islice(_rows(text[:2_000_000], sep, False), _SNIFFED)]
+        widths: list[int] = []
+        with suppress(csv.Error):
+            rows = _reader(io.StringIO(text), sep, strict=False)
+            widths += islice((len(cells) for cells in rows if not is_blank(cells)), SCANNED)
         counts = Counter(width for width in widths if width > 1)
         if counts.total() > len(widths) / 2 and (sep != " " or not scores):
             usual, times = counts.most_common(1)[0]
@@ -96,14 +124,3 @@ def _sniff(text: str) -> str:
             )
             scores[sep] = times > len(widths) / 2, -start
     return max(scores, key=scores.__getitem__, default="\t")
-
-
-def read_delimited(content: bytes, options: ReadOptions) -> pd.DataFrame:
-    options.only("a text file", "encoding", "sep", "decimal", "header", "na_values")
-    text = decode(content, options.encoding)
-    declared = re.match(r'"?sep=(.)"?[;,\t]*(?=\n)', text)  # Excel's own hint
-    text = text[declared.end() :] if declared else text
-    sep = options.sep or (declared[1] if declared else _sniff(text))
-    if '"' in text:  # the csv module takes a space after a closing quote for an error
-        text = re.sub(rf'"[ \xa0]+(?=[{re.escape(sep)}\n]|\Z)' if sep != " " else "(?!)", '"', text)
-    return to_frame(list(_rows(text, sep)), options, point_is_decimal=sep == ",")

@@ -1,146 +1,168 @@
-"""Rows of cells to a table: where the header is, and which rows are not data."""
+"""Blocks of cells to a table: which rows are not data, and which are faulty."""
 
 import re
-from collections import Counter
-from typing import TypeAlias
+from collections.abc import Iterable, Sequence
+from dataclasses import dataclass, replace
+from typing import Any
 
+import numpy as np
 import pandas as pd
+import pyarrow as pa
+import pyarrow.compute as pc
 
+from rankreg.arrays import Ints, Mask
 from rankreg.errors import DataError, count, listing, warn
-from rankreg.files.columns import typed_columns
+from rankreg.files.columns import Column, typed_columns
+from rankreg.files.header import NUMBER, Header, Row, has_number, is_blank
 from rankreg.files.options import ReadOptions
 
-Row: TypeAlias = tuple[int, list[str]]
-"""A line's number, counted from 1, and its cells."""
-
-_NUMBER = re.compile(r"\s*[-+]?[\d.,]*\d([eE][-+]?\d+)?\s*")
 _TOTAL = re.compile(r"(?i)\s*(grand )?(totals?|sum|mean|average|summe|gesamt|totale|totaal):?\s*")
-_SCANNED = 200
+_MOST_FOOTERS = 200
 
 
-def _filled(cells: list[str]) -> int:
-    return sum(bool(cell.strip()) for cell in cells)
+@dataclass(frozen=True)
+class Grid:
+    columns: list[Any]
+    """Arrow arrays of text, all of one length."""
+    lines: Ints
+    """The line on which each row starts."""
+    uneven: dict[int, list[str]]
+    """By line, the rows that have more or fewer cells than there are columns."""
 
+    @classmethod
+    def of(cls, rows: list[Row], width: int) -> "Grid":
+        uneven = {line: cells for line, cells in rows if len(cells) != width}
+        even = [(cells + [""] * width)[:width] if line in uneven else cells for line, cells in rows]
+        columns = [pa.chunked_array([[row[k] for row in even]], pa.string()) for k in range(width)]
+        return cls(columns, np.array([line for line, _ in rows], dtype=np.intp), uneven)
 
-def _named(cells: list[str]) -> int:
-    """Count the cells of a header, in which row labels on the left may have no name."""
-    unnamed = next((place for place, cell in enumerate(cells) if cell.strip()), 0)
-    return _filled(cells) + (unnamed if all(map(str.strip, cells[unnamed:])) else 0)
+    @classmethod
+    def joined(cls, grids: Sequence["Grid"]) -> "Grid":
+        columns = [
+            pa.chunked_array([chunk for part in parts for chunk in part.chunks], pa.string())
+            for parts in zip(*(grid.columns for grid in grids), strict=True)
+        ]
+        uneven = {line: cells for grid in grids for line, cells in grid.uneven.items()}
+        return cls(columns, np.concatenate([grid.lines for grid in grids]), uneven)
 
+    def row(self, place: int) -> Row:
+        line = int(self.lines[place])
+        return line, self.uneven.get(line) or [own[place].as_py() or "" for own in self.columns]
 
-def _has_number(cells: list[str]) -> bool:
-    return any(map(_NUMBER.fullmatch, cells))
+    def matching(self, *rows: Sequence[str]) -> Mask:
+        """For each of these lists of cells, mark the rows that start with it, but for spaces."""
+        marks = np.ones((len(rows), len(self.lines)), dtype=bool)
+        for place, column in enumerate(self.columns):
+            if not marks.any():
+                break
+            words = pc.utf8_trim_whitespace(column)
+            for own, cells in zip(marks, rows, strict=True):
+                if place < len(cells):
+                    own &= pc.equal(words, cells[place].strip()).to_numpy()
+        return marks
 
+    def without(self, rows: Mask) -> "Grid":
+        if not rows.any():
+            return self
+        gone = set(self.lines[rows].tolist())
+        uneven = {line: cells for line, cells in self.uneven.items() if line not in gone}
+        return Grid([own.filter(~rows) for own in self.columns], self.lines[~rows], uneven)
 
-def _find_header(rows: list[Row], line: int | None) -> int:
-    """Return the place of the header: the first row that is about as full as the data."""
-    if line is not None:
-        places = [place for place, (number, _) in enumerate(rows) if number == line]
-        if not places:
-            raise DataError(f"header={line}, but that line is empty or beyond the end")
-        return places[0]
-    start = [cells for _, cells in rows[:_SCANNED]]
-    width = Counter(map(len, start[len(start) // 2 :])).most_common(1)[0][0]
-    fullest = max(_filled(cells) for cells in start if len(cells) <= width + 1)
-    fitting = [
-        place
-        for place, cells in enumerate(start)
-        if len(cells) >= width - 1
-        and _named(cells) >= max(fullest - 1 - fullest // 5, min(2, fullest))
-    ] or [0]
-    place = fitting[0]
-    # A title with separators in it can be nearly as wide as the header below it.
-    while (
-        place + 1 in fitting
-        and _filled(start[place]) < _filled(start[place + 1])
-        and _is_names(start, place + 1)
-    ):
-        place += 1
-    if all(_NUMBER.fullmatch(cell) for cell in start[place] if cell.strip()):
-        raise DataError(
-            f"line {rows[place][0]} holds only numbers, so the columns seem to have no names. "
-            "Add a line of names, or pass header= with the number of the line that has them."
+    def keeping(self, places: Sequence[int]) -> "Grid":
+        """Free the memory of the other columns."""
+        empty = pa.chunked_array([pa.nulls(len(self.lines), pa.string())])
+        return replace(
+            self, columns=[own if k in places else empty for k, own in enumerate(self.columns)]
         )
-    return place
 
 
-def _is_names(start: list[list[str]], place: int) -> bool:
-    """Whether a row has only words where the rows below it have numbers."""
-    below = start[place + 1 : place + 6]
-    words = [cell for cell in start[place] if cell.strip()]
-    is_distinct = len(set(words)) == len(words)
-    return is_distinct and not _has_number(words) and bool(below) and all(map(_has_number, below))
+def to_frame(
+    header: Header, blocks: Iterable[Grid], options: ReadOptions, point_is_decimal: bool
+) -> pd.DataFrame:
+    names = [""] * _has_row_names(header) + header.names
+    labels = [" ".join(name.split()) or f"column_{k}" for k, name in enumerate(names, 1)]
+    places = options.places(labels)
+    grid = _body(header, blocks, places)
+    _check_widths(names, header.line, grid)
+    columns = [Column(*own, grid.lines, options) for own in zip(labels, grid.columns, strict=False)]
+    grid.columns.clear()  # so that each column's text can be freed once it is converted
+    if options.columns is None:
+        places = [k for k in places if names[k].strip() or len(columns[k].present)]
+    return typed_columns(columns, places, point_is_decimal)
 
 
-def _without_remarks(names: list[str], body: list[Row]) -> list[Row]:
-    """Drop comments, repeats of the header, and the notes or totals below a table."""
-    end = len(body)
-    while end > 1 and len(names) > 1 and _is_footer(body[end - 1][1], body[: end - 1]):
+def _has_row_names(header: Header) -> bool:
+    """R's write.table() numbers the rows, and gives that column no name."""
+    rows = [cells for _, cells in header.body if len(cells) == len(header.names) + 1]
+    firsts = [cells[0] for cells in rows]
+    if header.width == len(header.names) or not all(map(str.isdecimal, firsts)):
+        return False
+    is_counting = sorted(set(firsts), key=lambda own: (len(own), own)) == firsts
+    return is_counting and any(cells[-1].strip() for cells in rows)
+
+
+def _body(header: Header, blocks: Iterable[Grid], places: Sequence[int]) -> Grid:
+    """Join the blocks, less empty rows, comments, repeats of the header, and notes or totals."""
+    kept, skipped, names = list[Grid](), list[Row](), header.names
+    for block in blocks:
+        overflowing = [line for line, cells in block.uneven.items() if len(cells) > header.width]
+        is_empty, is_header = block.matching([""] * header.width, names)
+        is_empty &= ~np.isin(block.lines, overflowing)
+        comments = [
+            n for n, own in block.uneven.items() if own[0].startswith("#") and len(own) < len(names)
+        ]
+        is_remark = is_header | np.isin(block.lines, comments)
+        skipped += map(block.row, np.flatnonzero(is_remark).tolist())
+        kept.append(block.without(is_empty | is_remark))
+        # The first and last blocks stay whole. Their other columns show totals and decimal marks.
+        if len(kept) > 4:
+            kept[-3] = kept[-3].keeping([*places, *range(len(names), header.width)])
+    grid = Grid.joined(kept)
+    end = len(grid.lines)
+    while (
+        len(names) > 1
+        and end > max(1, len(grid.lines) - _MOST_FOOTERS)
+        and _is_footer(grid, end - 1)
+    ):
         end -= 1
-    remarks = {
-        line
-        for line, cells in body[:end]
-        if cells == names or (cells[0].startswith("#") and len(cells) < len(names))
-    }
-    if skipped := [row for row in body[:end] if row[0] in remarks] + body[end:]:
+    if skipped := skipped + [grid.row(place) for place in range(end, len(grid.lines))]:
+        shown = (f"line {line} ({' '.join(cells).strip()[:30]!r})" for line, cells in skipped)
         warn(
             f"Skipped {count(len(skipped), 'line')} of headings, notes or totals: "
-            + listing(
-                (f"line {line} ({' '.join(cells).strip()[:30]!r})" for line, cells in skipped), 3
-            )
-            + "."
+            f"{listing(shown, 3)}."
         )
-    return [row for row in body[:end] if row[0] not in remarks] if skipped else body
+    if not end:
+        raise DataError(f"it has no rows below the header on line {header.line}")
+    uneven = {line: cells for line, cells in grid.uneven.items() if line <= grid.lines[end - 1]}
+    return Grid([own[:end] for own in grid.columns], grid.lines[:end], uneven)
 
 
-def _is_footer(cells: list[str], above: list[Row]) -> bool:
-    words = [(place, cell) for place, cell in enumerate(cells) if cell.strip()]
-    place, word = words[0]
-    is_note = len(words) == 1 or (len(cells) < len(above[0][1]) and not _has_number(cells))
-    is_note = (
-        is_note and (" " in word.strip() or word.startswith("#")) and not _NUMBER.fullmatch(word)
-    )
-    labels = [(place, word)] if is_note else [pair for pair in words if _TOTAL.fullmatch(pair[1])]
+def _is_footer(grid: Grid, place: int) -> bool:
+    cells = grid.row(place)[1]
+    words = [(k, cell.strip()) for k, cell in enumerate(cells) if cell.strip()]
+    is_alone = len(words) == 1 or (len(cells) < len(grid.row(0)[1]) and not has_number(cells))
+    first = words[0][1] if words else ""
+    is_note = is_alone and (" " in first or first.startswith("#")) and not NUMBER.fullmatch(first)
+    labels = words[:1] if is_note else [pair for pair in words if _TOTAL.fullmatch(pair[1])]
     # A word that earlier rows have in the same column is a category.
-    return any(all(other[p : p + 1] != [w] for _, other in above) for p, w in labels)
+    return any(
+        k >= len(grid.columns)
+        or pc.index(pc.utf8_trim_whitespace(grid.columns[k][:place]), word).as_py() < 0
+        for k, word in labels
+    )
 
 
-def _check_widths(names: list[str], header: int, body: list[Row]) -> None:
+def _check_widths(names: list[str], header: int, grid: Grid) -> None:
+    rows = list(grid.uneven.items())
+    if len(grid.columns) > len(names):
+        is_filled = pc.not_equal(pc.utf8_trim_whitespace(grid.columns[-1]), "")
+        if (place := pc.index(is_filled, True).as_py()) >= 0:
+            rows.append(grid.row(place))
     needed = max(place for place, name in enumerate(names) if name.strip()) + 1
-    for line, cells in body:
-        if len(cells) != len(names) and (len(cells) < needed or _filled(cells[len(names) :])):
+    for line, cells in sorted(rows):
+        if len(cells) < needed or not is_blank(cells[len(names) :]):
             raise DataError(
                 f"line {line} has {count(len(cells), 'field')}, but the header on line {header} "
                 f"has {len(names)}. Is the line cut short, or a separator in a value not quoted? "
                 "If the file was misjudged, pass sep= or header=."
             )
-
-
-def to_frame(rows: list[Row], options: ReadOptions, point_is_decimal: bool) -> pd.DataFrame:
-    if len(rows) < 2:
-        raise DataError("it has no rows of data")
-    place = _find_header(rows, options.header)
-    header, names = rows[place]
-    body = _without_remarks(names, rows[place + 1 :])
-    if not body:
-        raise DataError(f"it has no rows below the header on line {header}")
-    if all(len(cells) == len(names) + 1 for _, cells in body) and _are_row_names(body):
-        names = ["", *names]
-    _check_widths(names, header, body)
-    width = len(names)
-    cells = (own if len(own) == width else (own + [""] * width)[:width] for _, own in body)
-    columns = [
-        (" ".join(name.split()) or f"column_{number}", column)
-        for number, (name, column) in enumerate(
-            zip(names, zip(*cells, strict=True), strict=True), 1
-        )
-        if name.strip() or _filled(list(column))
-    ]
-    return typed_columns(columns, [line for line, _ in body], options, point_is_decimal)
-
-
-def _are_row_names(body: list[Row]) -> bool:
-    """R's write.table() numbers the rows, and gives that column no name."""
-    firsts = [cells[0] for _, cells in body]
-    is_counting = all(map(str.isdecimal, firsts)) and sorted(set(firsts), key=int) == firsts
-    return is_counting and any(cells[-1].strip() for _, cells in body)

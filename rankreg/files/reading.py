@@ -2,6 +2,7 @@
 
 import bz2
 import gzip
+import hashlib
 import io
 import lzma
 import os
@@ -10,16 +11,22 @@ import zipfile
 import zlib
 from collections.abc import Callable, Sequence
 from pathlib import Path
+from typing import IO, cast
 
 import pandas as pd
 
 from rankreg import datasets
 from rankreg.arguments import explains_misuse
-from rankreg.errors import DataError, RankregError, listing, suggestion
-from rankreg.files import packages
+from rankreg.errors import DataError, RankregError, listing, prefixed, suggestion
+from rankreg.files import arrow, readstat
 from rankreg.files.delimited import read_delimited
+from rankreg.files.excel import read_excel
 from rankreg.files.options import ReadOptions
+from rankreg.files.r_tables import read_r
+from rankreg.files.stata import read_stata
+from rankreg.files.writing import system_path
 
+Reader = Callable[[IO[bytes], ReadOptions], pd.DataFrame]
 EXAMPLES: dict[str, Callable[[], pd.DataFrame]] = {
     "example:galton": datasets.galton,
     "example:mobility": datasets.mobility,
@@ -38,17 +45,33 @@ _DAMAGED = (
     zipfile.BadZipFile,
     zlib.error,
 )
-_SIGNATURES = {
-    b"PAR1": "Parquet",
-    b"<stata_dta>": "Stata",
-    b"$FL2": "SPSS",
-    b"$FL3": "SPSS",
-    b"X\n\0\0": "R",
+_SIGNATURES: dict[bytes, Reader] = {
+    b"PAR1": arrow.read_parquet,
+    b"ARROW1": arrow.read_feather,
+    b"FEA1": arrow.read_feather,
+    b"<stata_dta>": read_stata,
+    b"$FL2": readstat.read_spss,
+    b"$FL3": readstat.read_spss,
+    bytes(12) + b"\xc2\xea\x81\x60": readstat.read_sas,
+    b"HEADER RECORD*******LIB": readstat.read_xport,
+    b"X\n\0\0": read_r,
+    b"RDX2\n": read_r,
+    b"RDX3\n": read_r,
 }
-_SUFFIXES = {".dta": "Stata", ".parquet": "Parquet", ".sav": "SPSS", ".rds": "R", ".xlsx": "Excel"}
+_SUFFIXES: dict[str, Reader] = {
+    ".dta": read_stata,
+    ".parquet": arrow.read_parquet,
+    ".feather": arrow.read_feather,
+    ".sav": readstat.read_spss,
+    ".sas7bdat": readstat.read_sas,
+    ".xpt": readstat.read_xport,
+    ".rds": read_r,
+    ".rda": read_r,
+    ".rdata": read_r,
+    ".xlsx": read_excel,
+}
 _UNREADABLE = {
     b"\xd0\xcf\x11\xe0": "an old or password-protected Excel file. Save it as a plain .xlsx",
-    b"RDX": "an R workspace. Save the one table with saveRDS()",
     b"%PDF": "a PDF. Export the table as CSV",
 }
 
@@ -63,8 +86,11 @@ def read_data(
     header: int | None = None,
     na_values: Sequence[str] | None = None,
     sheet: str | None = None,
+    columns: Sequence[str] | None = None,
+    labels: bool = True,
+    dayfirst: bool | None = None,
 ) -> pd.DataFrame:
-    """Read a CSV, TSV, Stata, Parquet, Excel, SPSS or R (.rds) file, compressed or not.
+    """Read a text, Stata, SPSS, SAS, R, Excel, Parquet or Feather file, compressed or not.
 
     The encoding, the separator, the header and the way numbers are written are detected. Where
     a file is ambiguous, the error or the warning names the option that settles it.
@@ -85,28 +111,54 @@ def read_data(
         Further words or codes that mean "missing", in every column.
     sheet : str, optional
         The name of an Excel sheet.
+    columns : list of str, optional
+        Read only these, in this order.
+    labels : bool
+        False keeps the numbers behind the value labels of Stata, SPSS and R's haven.
+    dayfirst : bool, optional
+        Whether 01/02/1961 is in February. It is needed only if no date in the column shows that.
 
     Examples
     --------
     >>> read_data("example:galton").shape
     (934, 8)
     """
-    given = {"encoding": encoding, "sep": sep, "decimal": decimal, "header": header}
-    options = ReadOptions.of(given | {"na_values": na_values, "sheet": sheet})
+    given: dict[str, object] = {
+        "encoding": encoding,
+        "sep": sep,
+        "decimal": decimal,
+        "header": header,
+    }
+    given |= {"na_values": na_values, "sheet": sheet, "columns": columns}
+    options = ReadOptions.of(given | {"labels": labels, "dayfirst": dayfirst})
     if not isinstance(path, str | os.PathLike):
         raise DataError(f"read_data() takes the path of a file, not a {type(path).__name__}")
-    return parse(read_bytes(os.fspath(path)), os.fspath(path), options)
+    return read_file(os.fspath(path), options)
 
 
-def read_bytes(path: str) -> bytes:
-    """Return a file's content. An example's content is its name."""
+def read_file(path: str, options: ReadOptions) -> pd.DataFrame:
+    with opened(path) as file:
+        return parse(file, path, options)
+
+
+def digest(path: str) -> str | None:
+    """Return a file's SHA-256, or None if it cannot be read. Reading its table will say why."""
+    try:
+        with opened(path) as file:
+            return hashlib.file_digest(cast(io.BytesIO, file), "sha256").hexdigest()
+    except RankregError:
+        return None
+
+
+def opened(path: str) -> IO[bytes]:
+    """Open a file so that it can be read more than once. An example's content is its name."""
     if path.startswith("example:"):
         if path not in EXAMPLES:
             raise DataError(f"no example named {path!r}. There are {listing(EXAMPLES)}.")
-        return path.encode()
-    file = Path(path).expanduser()
+        return io.BytesIO(path.encode())
+    file = system_path(path)
     try:
-        return file.read_bytes()
+        return file.open("rb") if file.is_file() else io.BytesIO(file.read_bytes())
     except (OSError, ValueError) as error:
         raise unreadable(file, error) from None
 
@@ -119,33 +171,37 @@ def unreadable(file: Path, error: Exception) -> DataError:
     return DataError(f"cannot read {file}: {getattr(error, 'strerror', error)}. {cure}".strip())
 
 
-def parse(content: bytes, path: str, options: ReadOptions) -> pd.DataFrame:
+def parse(file: IO[bytes], path: str, options: ReadOptions) -> pd.DataFrame:
     if path in EXAMPLES:
         options.only("an example")
-        return EXAMPLES[path]()
-    try:
-        content, name = _unpacked(content, Path(path).name)
-        kind = _kind(content, name)
-        if kind == "text":
-            return read_delimited(content, options)
-        return packages.READERS[kind](content, options)
-    except RankregError as error:
-        raise type(error)(f"{Path(path).name}: {error}") from None
+        frame = EXAMPLES[path]()
+        return frame.iloc[:, options.places(list(frame))]
+    with prefixed(Path(path).name):
+        file, name = _unpacked(file, Path(path).name)
+        return _reader(_start(file), name)(file, options)
 
 
-def _unpacked(content: bytes, name: str) -> tuple[bytes, str]:
+def _start(file: IO[bytes]) -> bytes:
+    file.seek(0)
+    start = file.read(32)
+    file.seek(0)
+    return start
+
+
+def _unpacked(file: IO[bytes], name: str) -> tuple[IO[bytes], str]:
+    start = _start(file)
     try:
         for signature, decompress in _DECOMPRESS.items():
-            if content.startswith(signature):
-                return decompress(content), re.sub(r"\.(gz|bz2|xz)$", "", name)
-        if not content.startswith(b"PK\x03\x04"):
-            return content, name
-        archive = zipfile.ZipFile(io.BytesIO(content))
+            if start.startswith(signature):
+                return io.BytesIO(decompress(file.read())), re.sub(r"\.(gz|bz2|xz)$", "", name)
+        if not start.startswith(b"PK\x03\x04"):
+            return file, name
+        archive = zipfile.ZipFile(file)
         members = [m for m in archive.namelist() if not m.endswith("/") and "__MACOSX" not in m]
         if "xl/workbook.xml" in members:
-            return content, "workbook.xlsx"
+            return file, "workbook.xlsx"
         if len(members) == 1:
-            return archive.read(members[0]), members[0]
+            return io.BytesIO(archive.read(members[0])), members[0]
     except _DAMAGED as error:
         raise DataError(
             f"it is compressed, but cannot be unpacked ({error}). Is it complete?"
@@ -153,9 +209,11 @@ def _unpacked(content: bytes, name: str) -> tuple[bytes, str]:
     raise DataError(f"the archive must hold one file, but has {listing(members)}. Unpack it.")
 
 
-def _kind(content: bytes, name: str) -> str:
+def _reader(start: bytes, name: str) -> Reader:
     for signature, what in _UNREADABLE.items():
-        if content.startswith(signature):
+        if start.startswith(signature):
             raise DataError(f"this is {what}.")
-    by_content = [kind for signature, kind in _SIGNATURES.items() if content.startswith(signature)]
-    return by_content[0] if by_content else _SUFFIXES.get(Path(name).suffix.lower(), "text")
+    for signature, reader in _SIGNATURES.items():
+        if start.startswith(signature):
+            return reader
+    return _SUFFIXES.get(Path(name).suffix.lower(), read_delimited)

@@ -1,10 +1,20 @@
-"""Writing that is all or nothing, and never over an input."""
+"""Paths, and writing that is all or nothing, and never over an input."""
 
 import os
 from collections.abc import Iterable
 from pathlib import Path
 
 from rankreg.errors import RankregError
+
+
+def system_path(path: str | os.PathLike[str]) -> Path:
+    """Return a path that this system can open. Under an ASCII locale, names are taken as UTF-8."""
+    text = os.path.expanduser(path)
+    try:
+        os.fsencode(text)
+    except UnicodeEncodeError:
+        text = os.fsdecode(text.encode("utf-8", "replace"))
+    return Path(text)
 
 
 def protect(targets: Iterable[Path], inputs: Iterable[Path]) -> None:

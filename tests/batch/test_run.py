@@ -136,9 +136,9 @@ def test_a_failure_costs_only_itself():
 
 
 def test_a_rerun_redoes_exactly_what_changed(families, monkeypatch):
-    fitted, reads, read_bytes = [], [], reading.read_bytes
+    fitted, reads, read_file = [], [], reading.read_file
     monkeypatch.setattr(fitting, "fit", lambda *a, **k: fitted.append(a) or fit(*a, **k))
-    monkeypatch.setattr(reading, "read_bytes", lambda path: reads.append(path) or read_bytes(path))
+    monkeypatch.setattr(reading, "read_file", lambda *a: reads.append(a) or read_file(*a))
 
     def redone(*models, **options):
         fitted.clear()
@@ -236,7 +236,7 @@ def test_reps_may_serve_a_measure_alone():
 def test_a_file_s_warning_is_issued_once_and_kept_with_each_model(families):
     families.assign(faith=["None", "some"] * 150).to_csv("families.csv", index=False)
     with pytest.warns(RankregWarning, match="Kept as a category") as caught:
-        results = run(config({}, {"omega": 0}))
+        results = run(config({}, {"formula": "r(child) ~ r(father) + faith"}))
     assert len(caught) == 1
     assert all("Kept as a category" in record["warnings"][0] for record in results.values())
 

@@ -6,7 +6,7 @@ from hypothesis import given
 from hypothesis import strategies as st
 from numpy.testing import assert_allclose
 
-from rankreg import DataError, FormulaError, RankregWarning, fit
+from rankreg import DataError, FormulaError, RankregWarning, datasets, fit
 from rankreg.design import absorption
 from rankreg.design.absorption import Absorption, independent_effects
 from tests.support import assert_is_derivative
@@ -178,3 +178,11 @@ def test_many_groups_stay_sparse_and_right(cantons):
     data = cantons.assign(g=cantons.index % 50, school=cantons.index % 150)
     a, b = (fit(f"r(child) ~ r(father):C(g) + {e}", data) for e in ("fe(school)", "C(school)"))
     assert_allclose(a.tidy(), b.tidy().loc[a.coef().index], rtol=1e-6, atol=1e-12)
+
+
+@pytest.mark.parametrize("n", [2000, 30_000])
+def test_rounding_in_large_levels_does_not_stop_convergence(n):
+    data = datasets.mobility(n).assign(far=lambda d: 1e5 + d.educ)
+    absorbed = fit("r(child) ~ r(father) + far + fe(canton) + fe(cohort:sex)", data).coef()
+    dummies = fit("r(child) ~ r(father) + far + canton + C(cohort):sex", data).coef()
+    assert_allclose(absorbed, dummies[absorbed.index], rtol=1e-6)

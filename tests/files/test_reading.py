@@ -18,6 +18,7 @@ from pandas.testing import assert_frame_equal
 
 from rankreg import DataError, RankregError, RankregWarning, fit, read_data
 from rankreg.errors import collected
+from rankreg.files import delimited
 from rankreg.files.options import ReadOptions
 from rankreg.files.reading import parse
 
@@ -81,7 +82,7 @@ SAME = {
 
 def read(content, name="data.csv", **options):
     content = content.encode() if isinstance(content, str) else content
-    return parse(content, name, ReadOptions.of(options))
+    return parse(io.BytesIO(content), name, ReadOptions.of(options))
 
 
 @pytest.mark.parametrize("content", SAME.values(), ids=SAME)
@@ -265,3 +266,108 @@ def test_a_numeric_cell_of_excel_is_never_read_as_thousands(tmp_path):
     with pytest.warns(RankregWarning, match="Read as text"):
         read_data(path)
     assert read_data(path, decimal=",").a.tolist() == [2, 3.5, 1.234]
+
+
+@pytest.mark.parametrize(
+    ("cells", "expected"),
+    [
+        (["$1,200.50", "$30,000", "-$5", "($7)", "0"], [1200.5, 30_000, -5, -7, 0]),
+        (["1.200,50 €", "3 €"], [1200.5, 3]),
+        (["CHF 1'200", "CHF 3.50"], [1200, 3.5]),
+        (["12%", "7.5 %", "-1%"], [0.12, 0.075, -0.01]),
+        (["+1", "-2"], [1, -2]),
+    ],
+)
+def test_money_and_percentages(cells, expected):
+    assert_allclose(read("a;b\n" + "".join(f"{cell};x\n" for cell in cells)).a, expected)
+
+
+@pytest.mark.parametrize("cells", [("$1", "€2"), ("12%", "0.5"), ("31/12/60", "01/02/61")])
+def test_mixed_units_and_short_years_stay_text(cells):
+    with pytest.warns(RankregWarning, match="as text"):
+        assert read("a;b\n{};x\n{};y\n".format(*cells)).a.tolist() == list(cells)
+
+
+@pytest.mark.parametrize(
+    "cells",
+    [
+        ("31/12/1960", "01/02/1961"),
+        ("12/31/1960", "2/1/1961"),
+        ("31.12.1960", "1.2.1961"),
+        ("31dec1960", "01feb1961"),
+        ("31-Dec-1960 00:00", "1-Feb-1961 0:00"),
+        ("December 31, 1960", "Feb 1, 1961"),
+        ("1960/12/31", "1961/02/01"),
+        ("1960-12-31T00:00:00Z", "1961-02-01T01:00:00+01:00"),
+    ],
+)
+def test_dates_as_people_write_them(cells):
+    found = read("a;b\n{};x\n;y\n{};z\n".format(*cells)).a.dt.tz_localize(None)
+    assert found.dropna().to_dict() == {
+        0: pd.Timestamp("1960-12-31"),
+        2: pd.Timestamp("1961-02-01"),
+    }
+
+
+def test_an_ambiguous_date_is_settled_by_the_option():
+    text = "a,b\n01/02/1961,1\n03/04/1959,2\n"
+    with pytest.warns(RankregWarning, match="'01/02/1961' on line 2.*dayfirst="):
+        assert read(text).a[0] == "01/02/1961"
+    assert [read(text, dayfirst=flag).a[0].month for flag in (True, False)] == [2, 1]
+
+
+@pytest.mark.parametrize("head", [",income,,age", "id,income,,", ",income,,"])
+def test_a_header_with_unnamed_columns_is_no_title(head):
+    assert read(f"{head}\n0,10,x,31\n1,20,y,32\n").income.tolist() == [10, 20]
+    assert list(read(f"{head}\nplace,1990,2000,2010\nx,1,2,3\n"))[:2] == ["place", "1990"]
+
+
+def test_a_long_field_is_no_error():
+    assert len(read(f'a,b\n1,"{"x" * 200_000}"\n2,y\n').b[0]) == 200_000
+
+
+def test_only_the_columns_asked_for_are_converted():
+    text = "a,b,c\n1,NA,5\n2,CH,6\n"
+    assert read(text, columns=["c", "a"]).to_dict("list") == {"c": [5, 6], "a": [1, 2]}
+    with pytest.raises(DataError, match="columns= has 'd'"):
+        read(text, columns=["d"])
+
+
+LONG = HEAD + "\n" + BODY * 200
+FAULTS = [
+    "",
+    "\n",
+    ",,\n",
+    f"{HEAD}\n",
+    "# note\n",
+    '1,2,"a\nb"\n',
+    '1,2, "a, b"\n',
+    '1,2,"a"b\n',
+    "1,2\n",
+]
+FAULTS += ["1,2,x,\n", "1,2,x,y\n", '1,2,"x\n', "01,x,Total\n", "   \n", '1,2,5" nail\n']
+
+
+@pytest.mark.parametrize("fault", FAULTS)
+@pytest.mark.parametrize("columns", [None, ["count"]])
+def test_arrow_and_python_parse_a_long_file_alike(fault, columns, monkeypatch):
+    def outcome():
+        try:
+            with collected() as warnings:
+                table = read(LONG + fault + BODY * 30 + "9,9,Sum\n", columns=columns)
+        except DataError as error:
+            return str(error)
+        return table.to_csv(), table.dtypes.tolist(), warnings
+
+    monkeypatch.setattr(delimited, "_BLOCK", 1000)
+    by_arrow = outcome()
+    monkeypatch.setattr(delimited, "_regular", lambda *_: None)
+    monkeypatch.setattr(delimited, "_BLOCK", 10**6)
+    assert by_arrow == outcome()
+    assert "line 100" in str(by_arrow) or "line 115" in str(by_arrow)
+
+
+@pytest.mark.parametrize("hole", ["", ".", ".e", "NA", "nan"])
+def test_a_missing_value_changes_nothing_about_the_others(hole):
+    data = read(f"a,b,c\n2,007,{10**20}\n{hole},{hole},{hole}\n3,008,5\n").dropna()
+    assert data.to_dict("list") == {"a": [2, 3], "b": ["007", "008"], "c": [str(10**20), "5"]}

@@ -1,0 +1,103 @@
+"""Bytes to text: which encoding a file has, and one spelling for line ends and accents."""
+
+import codecs
+import io
+import re
+import unicodedata
+from collections import Counter
+from typing import IO
+
+from rankreg.errors import DataError, warn
+
+_MARKS = {
+    codecs.BOM_UTF32_LE: "utf-32",  # before UTF-16, whose mark it starts with
+    codecs.BOM_UTF32_BE: "utf-32",
+    codecs.BOM_UTF16_LE: "utf-16",
+    codecs.BOM_UTF16_BE: "utf-16",
+    codecs.BOM_UTF8: "utf-8",
+}
+_CURE = "Pass encoding=, such as 'cp1250' or 'cp932'."
+_BLOCK = 2**20
+
+
+def encoding_of(file: IO[bytes], stated: str | None, guess: bool = True) -> str:
+    """Return an encoding in which the whole file can be read."""
+    file.seek(0)
+    start = file.read(2000)
+    marked = next((name for mark, name in _MARKS.items() if start.startswith(mark)), None)
+    if not marked and start.count(0) > len(start) / 4:
+        marked = "utf-16-le" if start[1::2].count(0) > start[::2].count(0) else "utf-16-be"
+    encoding = stated or marked or "utf-8"
+    if (line := _first_fault(file, encoding)) is None:
+        return encoding
+    if guess and not (stated or marked):
+        if _is_mixed(file):
+            raise DataError(
+                f"line {line} is not UTF-8, though other lines are. Save the file again."
+            )
+        if _first_fault(file, "cp1252") is None:
+            file.seek(0)
+            warn_of_guess(next(own for own in file if not own.isascii()).decode("cp1252"))
+            return "cp1252"
+    raise DataError(f"line {line} is not in the expected encoding. {_CURE}")
+
+
+def _first_fault(file: IO[bytes], encoding: str) -> int | None:
+    """Return the number of the first line that cannot be decoded, if there is one."""
+    file.seek(0)
+    decoder = codecs.getincrementaldecoder(encoding)()
+    try:
+        while block := file.read(_BLOCK):
+            decoder.decode(block)
+        decoder.decode(b"", final=True)
+    except UnicodeError as error:
+        end = file.tell() - len(block) + getattr(error, "start", 0)
+        file.seek(0)
+        return file.read(end).count(b"\n") + 1
+    return None
+
+
+def _is_mixed(file: IO[bytes]) -> bool:
+    """Whether some lines are UTF-8 beyond ASCII, as when two files were joined."""
+    file.seek(0)
+    verdicts = Counter[bool]()
+    while block := file.read(_BLOCK) + file.readline():
+        if not block.decode("utf-8", "ignore").isascii():
+            lines = (
+                own.decode("utf-8", "replace") for own in block.splitlines() if not own.isascii()
+            )
+            verdicts.update("\ufffd" not in line for line in lines)
+    return verdicts[True] > verdicts[False] / 10
+
+
+def warn_of_guess(text: str) -> None:
+    word = re.search(r"\w{0,20}[^\0-\x7f]\w{0,20}", text)
+    warn(
+        f"The file is not UTF-8, so it was read as Windows-1252, which gives "
+        f"{word and word[0]!r}. Is that wrong? {_CURE}"
+    )
+
+
+def decoded_words(words: list[bytes], stated: str | None) -> list[str]:
+    """Decode the texts of a binary file that does not say which encoding they have."""
+    try:
+        return [word.decode(stated or "utf-8") for word in words]
+    except UnicodeError:
+        if stated:
+            raise DataError(f"its text is not in the encoding {stated}. {_CURE}") from None
+    texts = [word.decode("cp1252", "replace") for word in words]
+    warn_of_guess(next(text for text in texts if not text.isascii()))
+    return texts
+
+
+def plain_text(text: str) -> str:
+    """Return the text with plain line ends and composed accents."""
+    if "\0" in text:
+        raise DataError("this is not a text file of a kind that is known. Export it as CSV.")
+    if "\r" in text:
+        newlines = io.IncrementalNewlineDecoder(None, translate=True)
+        text = newlines.decode(text.replace("\r\r\n", "\n"), final=True)
+    text = text.replace("\ufeff", "").rstrip("\x1a")
+    # Latin-1 has no combining accents, and this test is many times quicker than composing them.
+    is_composed = text.isascii() or len(text.encode("latin-1", "ignore")) == len(text)
+    return text if is_composed else unicodedata.normalize("NFC", text)

@@ -1,0 +1,42 @@
+"""The names that a fit could look up in each of its tables, so that only those are read."""
+
+from collections.abc import Iterable, Mapping
+from typing import Any
+
+from rankreg.checks import is_several
+from rankreg.errors import RankregError
+from rankreg.formula.parser import parse_expression, parse_formula
+from rankreg.formula.tree import Dot, Name, Node, markers_in
+from rankreg.plan.options import COLUMN_OPTIONS
+
+
+def needed_columns(
+    formula: str, options: Mapping[str, Any], table: str = "data"
+) -> frozenset[str] | None:
+    """`table` is "data", or the option that names a second one. None stands for every column.
+
+    For a second table, `options` has that table's own weights, frequency and cluster.
+    """
+    try:
+        nodes: list[Node] = [parse_formula(formula)]
+        nodes += [parse_expression(options["subset"])] if options.get("subset") else []
+        first = parse_formula(options["impute"]) if options.get("impute") else None
+    except RankregError:  # the fit will report it
+        return None
+    if any(
+        isinstance(own, Dot) for node in (*nodes, *filter(None, [first])) for own in node.walk()
+    ):
+        return None
+    if table == "impute_from":
+        names = _names(filter(None, [first]))
+    else:
+        names = _names(markers_in(*nodes) if table == "against" else nodes)
+        if first and table == "data":
+            names = (names | _names([first])) - _names(first.children()[:1])
+    for value in filter(None, map(options.get, COLUMN_OPTIONS)):
+        names.update(value if is_several(value) else [value])
+    return frozenset(names)
+
+
+def _names(nodes: Iterable[Node]) -> set[str]:
+    return {own.name for node in nodes for own in node.walk() if isinstance(own, Name)}
