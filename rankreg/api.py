@@ -8,6 +8,7 @@ from rankreg.errors import warn
 from rankreg.model import fit_model
 from rankreg.plan.compile import compile_plan
 from rankreg.plan.plan import Plan
+from rankreg.progress import running
 from rankreg.results.fit import Fit
 from rankreg.sampling.row_values import with_row_values
 
@@ -80,7 +81,7 @@ def fit(
         Fixes every draw, whatever the number of jobs.
     jobs : int, optional
         Processes for the bootstrap, or -1 for all cores. By default `joblib.parallel_config`
-        decides.
+        decides. It also limits the threads that a large fit uses.
     progress : bool, optional
         By default, a bar appears on long work in a terminal or a notebook.
     **options
@@ -114,7 +115,8 @@ def fit(
     plan = compile_plan(formula, options, table.columns)
     for message in plan.warnings:
         warn(message)
-    result = Fit._of(fit_model(plan, table), refit=fit)
+    with running(plan.options.jobs, plan.options.progress):
+        result = Fit._of(fit_model(plan, table), refit=fit)
     if plan.inference in ("bootstrap", "jackknife"):
         result.se()  # the draws, and any failure among them, belong to this call
     return result

@@ -17,6 +17,9 @@ Rows: TypeAlias = slice | Ints
 Matrix: TypeAlias = Any
 """Rows by columns: a NumPy array, or a SciPy sparse array when most entries are zero."""
 
+LARGE_SAMPLE = 100_000
+"""The number of rows from which the methods for large samples are used (docs/performance.md)."""
+
 
 def blocks(length: int, width: int, cells: int = 2**18) -> Iterator[slice]:
     """Cut range(length) into slices of about `cells` numbers, at `width` numbers an item."""

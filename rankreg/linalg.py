@@ -5,7 +5,7 @@ from dataclasses import dataclass
 import numpy as np
 from scipy import linalg, sparse
 
-from rankreg.arrays import Floats, Ints, Mask, Matrix, blocks
+from rankreg.arrays import Floats, Ints, Mask, Matrix, Rows, blocks
 from rankreg.memory import require_memory
 
 COLLINEAR = 1e-7
@@ -33,11 +33,26 @@ def dense(matrix: Matrix) -> Floats:
     return np.asarray(matrix.toarray(), dtype=float)
 
 
-def combine(coefficients: Floats, matrix: Matrix) -> Matrix:
+def _is_repeated(matrix: Matrix) -> bool:
+    """Whether all rows are one row in memory, as those of a plain rank's derivative are."""
+    return isinstance(matrix, np.ndarray) and matrix.strides[0] == 0
+
+
+def matvec(matrix: Matrix, vector: Floats) -> Floats:
+    if _is_repeated(matrix):
+        return np.broadcast_to(matrix[0] @ vector, len(matrix))
+    return np.asarray(matrix @ vector)
+
+
+def combine(coefficients: Matrix, matrix: Matrix) -> Matrix:
     """Return coefficients @ matrix.T, with each combination contiguous in memory.
 
     It is sparse where each combination touches few rows, as a group's coefficients do.
     """
+    if sparse.issparse(coefficients):
+        return (sparse.csr_array(matrix) @ sparse.csr_array(coefficients.T)).T
+    if _is_repeated(matrix):
+        return np.broadcast_to(coefficients @ matrix[:1].T, (len(coefficients), len(matrix)))
     if not sparse.issparse(matrix):
         # np.dot, unlike @, is quick with a single column.
         return np.asarray(np.dot(coefficients, matrix.T))
@@ -52,11 +67,42 @@ def scaled_columns(matrix: Matrix, factors: Floats | Mask) -> Matrix:
     return matrix * factors
 
 
+def times_rows(matrix: Matrix, factors: Floats) -> Matrix:
+    """Multiply combinations by rows, as `combine` returns them, by a factor for each row."""
+    if not sparse.issparse(matrix):
+        return matrix * factors
+    result = matrix.copy()
+    result.data *= (
+        factors[result.indices]
+        if result.format == "csr"
+        else np.repeat(factors, np.diff(result.indptr))
+    )
+    return result
+
+
+def compact(matrix: Matrix) -> Matrix:
+    """Give a sparse matrix 32-bit indices where they suffice, which its products then keep."""
+    if max(matrix.nnz, *matrix.shape) < 2**31:
+        matrix.indices, matrix.indptr = (
+            own.astype(np.int32) for own in (matrix.indices, matrix.indptr)
+        )
+    return matrix
+
+
+def add_gram(total: Floats, block: Matrix, weights: Floats) -> None:
+    """Add X'WX for a sparse block of rows. Small blocks stay in the processor's cache."""
+    product = (times_rows(block.T, weights).tocsr() @ block).tocoo()
+    total[product.row, product.col] += product.data
+
+
 def gram(matrix: Matrix, weights: Floats) -> Floats:
-    if sparse.issparse(matrix):
-        return dense(matrix.T @ (sparse.diags_array(weights) @ matrix))
     total = np.zeros((matrix.shape[1], matrix.shape[1]))
-    for rows in blocks(len(matrix), len(total), cells=2**20):
+    if sparse.issparse(matrix):
+        by_row = matrix.tocsr()
+        for rows in blocks(len(weights), 1, cells=2**15):
+            add_gram(total, by_row[rows], weights[rows])
+        return total
+    for rows in blocks(len(matrix), len(total), cells=2**17):
         total += (matrix[rows].T * weights[rows]) @ matrix[rows]
     return total
 
@@ -172,7 +218,20 @@ class Basis:
 
     rotation: Floats
     columns: Floats
-    """Columns by rows, the constant first."""
+    """Columns by rows, the constant first. With `patterns`, each distinct row stands only once."""
+    patterns: Ints | None = None
+    """For each row of the sample, its place among the distinct ones."""
+
+    def in_rows(self, rows: Rows) -> Floats:
+        return self.columns[:, rows if self.patterns is None else self.patterns[rows]]
+
+    def by_row(self, values: Floats) -> Floats:
+        """Spread values that were computed from `columns` over the rows of the sample."""
+        return values if self.patterns is None else values[self.patterns]
+
+    def by_pattern(self, values: Floats) -> Floats:
+        """Do the reverse: add up the values of the rows that have the same covariates."""
+        return values if self.patterns is None else np.bincount(self.patterns, values).astype(float)
 
     @classmethod
     def of(cls, covariates: Floats, weights: Floats) -> "Basis":

@@ -73,6 +73,22 @@ class Differentiable(Value, Protocol):
 
 
 @dataclass(frozen=True)
+class Equations:
+    """A derivative as combinations of equations that each involve few rows, as a group's do."""
+
+    loadings: Floats
+    """Estimates by equations."""
+    partials: Iterator[Partial]
+    """Those of the equations, which are sparse."""
+
+
+@runtime_checkable
+class Factorable(Protocol):
+    def equations(self) -> Equations | None:
+        """Return the derivative of the values in that form, or None if it is not sparse."""
+
+
+@dataclass(frozen=True)
 class Numbers:
     """The value of a statistic that has no derivative, so that its errors need the bootstrap."""
 

@@ -125,7 +125,7 @@ def combinations(codes: list[Ints], rows: int) -> tuple[Ints, Ints]:
 
     Return the combination of each row, and the first row of each combination.
     """
-    combined, first = np.zeros(rows, dtype=np.intp), np.zeros(1, dtype=np.intp)
+    combined, first = np.broadcast_to(np.intp(0), rows), np.zeros(1, dtype=np.intp)
     for column in codes:
         combined, found = pd.factorize(combined * (column.max() + 1) + column, sort=True)
         first = np.full(len(found), rows, dtype=np.intp)

@@ -10,7 +10,7 @@ from scipy.sparse.csgraph import connected_components
 
 from rankreg.arrays import Floats, Ints, Matrix
 from rankreg.errors import Degenerate
-from rankreg.linalg import COLLINEAR, dense, scaled_columns
+from rankreg.linalg import COLLINEAR, dense, scaled_columns, times_rows
 from rankreg.memory import require_memory
 
 MAX_ITERATIONS = 20_000
@@ -58,9 +58,17 @@ class Absorption:
     @cached_property
     def _system(self) -> tuple[Matrix, Matrix, Matrix, Floats]:
         """The Schur complement as own - crossed' means, and the inverse of its diagonal."""
-        weighted = sparse.diags_array(self.weights) @ self._others
-        own, means = self._others.T @ weighted, self._means @ self._others
-        crossed = _dummies(self.factors[self._largest]).T @ weighted
+        codes, others = self.factors[self._largest], self._others
+        each = len(self.factors) - 1
+        weights, places = np.repeat(self.weights, each), others.indices
+        crossed = sparse.csr_array((weights, (np.repeat(codes, each), places)))
+        means = (
+            sparse.diags_array(_inverse(np.bincount(codes, self.weights).astype(float))) @ crossed
+        )
+        if each == 1:
+            own = sparse.diags_array(np.bincount(places, weights))
+        else:
+            own = times_rows(others.T, self.weights) @ others
         diagonal = own.diagonal() - crossed.multiply(means).sum(axis=0)
         return own, crossed, means, _inverse(diagonal, zero=1e-10 * own.diagonal())
 

@@ -9,7 +9,8 @@ import numpy as np
 from scipy import sparse
 
 from rankreg.arrays import Floats, Ints, Mask, Matrix
-from rankreg.linalg import combine, scaled_columns
+from rankreg.design.absorption import Absorption
+from rankreg.linalg import combine, matvec, scaled_columns
 
 
 class RankFactor(Protocol):
@@ -124,12 +125,14 @@ class RegressorValues:
     def slopes(self, coefficients: Floats) -> dict[int, Floats]:
         """Return the derivative of matrix @ coefficients in each stage's ranks, row by row."""
         uses = self.regressors.uses
-        return {stage: own @ coefficients[uses[stage]] for stage, own in self.derivatives.items()}
+        return {
+            stage: matvec(own, coefficients[uses[stage]]) for stage, own in self.derivatives.items()
+        }
 
-    def combined_derivatives(self, combinations: Floats) -> Iterator[tuple[int, Matrix]]:
+    def combined_derivatives(self, combinations: Matrix) -> Iterator[tuple[int, Matrix]]:
         """Yield the same for several combinations of the columns, with a row for each."""
         for stage, own in self.derivatives.items():
-            yield stage, combine(combinations[:, self.regressors.uses[stage]], own)
+            yield stage, combine(combinations[:, np.flatnonzero(self.regressors.uses[stage])], own)
 
 
 @dataclass(frozen=True)
@@ -172,11 +175,22 @@ class Design:
     """Each row's level in each factor of fixed effects."""
     instruments: Regressors | None = None
     """The exogenous regressors, and the excluded instruments."""
+    prepared: Absorption | None = None
+    """The absorption at the sample's own weights, which is slow to set up."""
+
+    def absorption(self, weights: Floats) -> Absorption:
+        if (
+            self.prepared
+            and self.prepared.weights is weights
+            and self.prepared.factors is self.absorbed
+        ):
+            return self.prepared
+        return Absorption(self.absorbed, weights)
 
     def reduced_form(self, outcome: Outcome) -> "Design":
         """Return the regression of another outcome on the instruments."""
         assert self.instruments is not None
-        return Design(self.instruments, outcome, absorbed=self.absorbed)
+        return Design(self.instruments, outcome, absorbed=self.absorbed, prepared=self.prepared)
 
 
 @dataclass(frozen=True)

@@ -51,7 +51,14 @@ class Layout:
             )
             _check_enough_instruments(plan, columns, instrument_columns)
         shift = offset(plan, variables)
-        design = Design(regressors, _outcome(plan, variables, shift), shift, codes, instruments)
+        design = Design(
+            regressors,
+            _outcome(plan, variables, shift),
+            shift,
+            codes,
+            instruments,
+            builder.absorption,
+        )
         groups = slope_groups(plan, regressors, variables)
         return cls(design, columns, groups, absorbed, instrument_columns)
 

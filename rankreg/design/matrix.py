@@ -1,7 +1,7 @@
-"""Terms to a matrix. formulaic chooses the contrasts and multiplies out the interactions.
+"""Terms to a matrix. formulaic chooses the contrasts, and their products are formed here.
 
-It only ever sees names of our own making and integer levels, by lookup. So it evaluates nothing,
-and none of its guesses about types, missing values or special names can come into play.
+It only ever sees one row, names of our own making and integer levels, by lookup. So it evaluates
+nothing, and none of its guesses about types, missing values or special names can come into play.
 """
 
 from collections import Counter
@@ -26,12 +26,17 @@ from rankreg.data.variables import Variables
 from rankreg.errors import DataError, listing
 from rankreg.formula.terms import Term, factors_of, term_text
 from rankreg.formula.tree import Marker, Node, is_computed
+from rankreg.linalg import compact
 from rankreg.memory import require_memory
 
 MAX_COLUMNS = 10_000
 _LARGEST = 1e100
 _VECTORS = 14
 """How many arrays of one number for each row a fit holds besides its matrix, as measured."""
+Entry = tuple[Any, Any]
+"""A column's place and a value. Each is the same in all rows, or an array with one for each."""
+Coding = list[tuple["Factor", bool]]
+"""The factors of a product, and whether each leaves out its baseline."""
 
 
 @dataclass(frozen=True, eq=False)
@@ -48,22 +53,23 @@ class Factor:
     def width(self) -> int:
         return len(self.levels.values) if self.levels else max(1, self.basis)
 
-    def encode(self, variables: Variables) -> Any:
-        if isinstance(self.node, Marker):
-            return np.ones(variables.rows)
-        if is_computed(self.node):
-            if self.levels:  # every coding has a column for the last level: see _all_levels_on
-                codes = np.full(variables.rows, self.width - 1)
-                return pd.Series(pd.Categorical.from_codes(codes, range(self.width)))
-            return np.ones((variables.rows, self.basis) if self.basis else variables.rows)
+    def example(self) -> Any:
+        """Return one row of the kind that formulaic needs to see."""
+        if self.levels:
+            return pd.Series(pd.Categorical.from_codes([0], range(self.width)))
+        return np.ones((1, self.basis) if self.basis else 1)
+
+    def entries(self, variables: Variables) -> list[Entry]:
+        """Return where each row has a value among this factor's columns, and that value."""
+        if isinstance(self.node, Marker) or is_computed(self.node):
+            return [(place, 1.0) for place in range(self.width)]
         value = variables.values[self.node]
         if self.levels:
-            codes = self.levels.encode(value, self.label)
-            return pd.Series(pd.Categorical.from_codes(codes, range(self.width)))
-        values = value.to_numpy() if self.basis else numbers(value, self.label)
-        if np.abs(values).max() > _LARGEST:
+            return [(self.levels.encode(value, self.label), 1.0)]
+        values = value.to_numpy() if self.basis else numbers(value, self.label)[:, None]
+        if max(values.max(), -values.min()) > _LARGEST:
             raise DataError(f"{self.label} has values beyond {_LARGEST:g}. Rescale it.")
-        return values
+        return list(enumerate(values.T))
 
 
 def is_category(node: Node, variables: Variables) -> bool:
@@ -159,7 +165,7 @@ class MatrixSpec:
             "Use fewer rows or terms.",
         )
 
-    def build(self, variables: Variables) -> tuple[Matrix, tuple[Column, ...]]:
+    def _codings(self) -> list[tuple[Term, Coding]]:
         keys = {node: f"f{number}" for number, node in enumerate(self.factors)}
         terms = [
             FormulaicTerm([FormulaicFactor(keys[node], eval_method="lookup") for node in term])
@@ -167,43 +173,68 @@ class MatrixSpec:
         ]
         if self.intercept:
             terms.insert(0, FormulaicTerm([FormulaicFactor("1", eval_method="literal")]))
-        context = {keys[node]: factor.encode(variables) for node, factor in self.factors.items()}
-        frame = pd.DataFrame(index=pd.RangeIndex(variables.rows))
-        built = PandasMaterializer(frame, context).get_model_matrix(
-            SimpleFormula(terms, _ordering="none"),
-            na_action="ignore",
-            output="sparse" if self._is_sparse() else "pandas",
+        context = {keys[node]: factor.example() for node, factor in self.factors.items()}
+        built = PandasMaterializer(pd.DataFrame(index=[0]), context).get_model_matrix(
+            SimpleFormula(terms, _ordering="none"), na_action="ignore", output="numpy"
         )
         by_key = {key: self.factors[node] for node, key in keys.items()}
         written = [(), *self.terms] if self.intercept else self.terms
-        columns = tuple(
-            column
+        return [
+            (term, [(by_key[own.factor.expr], own.reduced) for own in part.factors])
             for term, coded in zip(written, built.model_spec.structure, strict=True)
             for part in coded.scoped_terms
-            for column in _columns(term, [(by_key[f.factor.expr], f.reduced) for f in part.factors])
-        )
-        _check_names(columns)
-        if self._is_sparse():
-            matrix = sparse.csc_array(built.__wrapped__, dtype=float)
-        else:
-            matrix = np.asfortranarray(built.to_numpy(dtype=float))
-        return self._all_levels_on(matrix, columns), columns
-
-    def _all_levels_on(self, matrix: Matrix, columns: Sequence[Column]) -> Matrix:
-        """Give each level of a category of ranks the column of its last, which every row is in."""
-        last = {
-            n: own.width - 1 for n, own in self.factors.items() if own.levels and is_computed(n)
-        }
-        if not last:
-            return matrix
-        places = {column.parts: place for place, column in enumerate(columns)}
-        return matrix[
-            :, [places[tuple((n, last.get(n, k)) for n, k in own.parts)] for own in columns]
         ]
 
+    def build(self, variables: Variables) -> tuple[Matrix, tuple[Column, ...]]:
+        own = {node: factor.entries(variables) for node, factor in self.factors.items()}
+        columns, entries = list[Column](), list[Entry]()
+        for term, coding in self._codings():
+            entries += _products(coding, own, len(columns))
+            columns += _columns(term, coding)
+        _check_names(columns)
+        assemble = _sparse if self._is_sparse() else _dense
+        return assemble(entries, (variables.rows, len(columns))), tuple(columns)
 
-def _columns(term: Term, factors: list[tuple[Factor, bool]]) -> Iterator[Column]:
-    """Yield the columns of one product, in formulaic's order: the first factor varies fastest."""
+
+def _products(coding: Coding, entries: Mapping[Node, list[Entry]], start: int) -> Iterator[Entry]:
+    """Yield the entries of one product. A negative place marks a baseline, which has no column."""
+    for chosen in product(*(entries[factor.node] for factor, _ in coding)):
+        place: Any = start
+        value, stride = 1.0, 1
+        for (factor, reduced), (level, own) in zip(coding, chosen, strict=True):
+            place = np.where(
+                (place < 0) | (level < reduced), -1, place + stride * (level - reduced)
+            )
+            value = value * own if np.ndim(value) else own
+            stride *= factor.width - reduced
+        yield place, value
+
+
+def _dense(entries: list[Entry], shape: tuple[int, int]) -> Matrix:
+    if not any(np.ndim(part) for entry in entries for part in entry):
+        return np.broadcast_to(1.0, shape)  # an intercept and ranks need no memory here
+    matrix = np.zeros(shape, order="F")
+    for place, value in entries:
+        if np.ndim(place):
+            rows = np.flatnonzero(place >= 0)
+            matrix[rows, place[rows]] = np.broadcast_to(value, len(place))[rows]
+        elif place >= 0:
+            matrix[:, place] = value
+    return matrix
+
+
+def _sparse(entries: list[Entry], shape: tuple[int, int]) -> Matrix:
+    places, values = (
+        np.column_stack([np.broadcast_to(own, shape[0]) for own in part])
+        for part in zip(*entries, strict=True)
+    )
+    kept = (places >= 0) & (values != 0)
+    ends = np.append(0, np.cumsum(kept.sum(axis=1)))
+    return compact(sparse.csr_array((values[kept], places[kept], ends), shape)).tocsc()
+
+
+def _columns(term: Term, factors: Coding) -> Iterator[Column]:
+    """Yield the columns of one product, in which the first factor varies fastest."""
     choices = [_choices(factor, reduced) for factor, reduced in factors]
     for backwards in product(*reversed(choices)):
         chosen = backwards[::-1]

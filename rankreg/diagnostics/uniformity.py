@@ -29,7 +29,7 @@ def uniformity(ranks: ConditionalRanks) -> Finding:
     below = np.clip((points - low) / np.maximum(high - low, 1e-12), 0, 1) @ shares
     gap = float(np.abs(below - points[:, 0]).max())
 
-    columns, values = ranks.model.basis.columns[:, rows], ranks.with_omega(0.5).values[rows]
+    columns, values = ranks.model.basis.in_rows(rows), ranks.with_omega(0.5).values[rows]
     expanded = _expanded(ranks, rows)
     solution, width = _regress(values, expanded, shares)
     explained = float(
@@ -63,7 +63,7 @@ def _some_rows(ranks: ConditionalRanks) -> Ints:
 
 
 def _expanded(ranks: ConditionalRanks, rows: Rows) -> Floats:
-    columns = ranks.model.basis.columns[:, rows]
+    columns = ranks.model.basis.in_rows(rows)
     slopes = columns[1:]
     index = ranks.coefficients[len(ranks.coefficients) // 2, 1:] @ slopes
     first, second = np.triu_indices(len(slopes))

@@ -1,5 +1,6 @@
 """Least squares on ranks, with the derivative behind H1, H2 and H3 (Chetverikov and Wilhelm)."""
 
+from abc import abstractmethod
 from collections.abc import Iterator
 from dataclasses import dataclass
 from functools import cached_property
@@ -9,12 +10,11 @@ from scipy import sparse
 
 from rankreg import linalg
 from rankreg.arrays import Floats, Mask, Matrix
-from rankreg.design.absorption import Absorption
 from rankreg.design.design import Design, DesignValues
 from rankreg.errors import Degenerate
 from rankreg.estimators.linear import LinearFit
 from rankreg.stages.stage import Ranked
-from rankreg.statistic import Partial
+from rankreg.statistic import Equations, Partial
 
 
 @dataclass(frozen=True)
@@ -28,7 +28,7 @@ class LeastSquares:
 
     def __call__(self, ranked: Ranked) -> "LeastSquaresFit":
         data, weights = DesignValues.of(self.design, ranked.inputs), ranked.weights
-        absorption = Absorption(self.design.absorbed, weights)
+        absorption = self.design.absorption(weights)
         columns = absorption.within(data.matrix)
         solved = solve(columns, absorption.within(data.outcome), weights)
         return LeastSquaresFit(data, ranked, absorption, *solved, columns)
@@ -68,6 +68,20 @@ class ProjectedFit(LinearFit):
     def identifies(self, rows: Matrix) -> Mask:
         return ~np.asarray(self.selection.breaches(rows).any(axis=1))
 
+    @abstractmethod
+    def _of_equations(self, combinations: Matrix) -> Iterator[Partial]:
+        """Yield the partials of combinations of the normal equations, sum_j w_j Z_j e_j."""
+
+    def partials(self, contrast: Floats) -> Iterator[Partial]:
+        """db = A^-1 sum_j d(w_j Z_j e_j), as in Chetverikov and Wilhelm's theorem 1."""
+        return self._of_equations(linalg.solve_normal(self.upper, contrast.T).T)
+
+    def equations(self) -> Equations | None:
+        if not sparse.issparse(self.columns):
+            return None
+        each = sparse.eye_array(len(self.upper), format="csr")
+        return Equations(linalg.solve_normal(self.upper, each.toarray()), self._of_equations(each))
+
 
 @dataclass(frozen=True)
 class LeastSquaresFit(ProjectedFit):
@@ -75,14 +89,13 @@ class LeastSquaresFit(ProjectedFit):
     def net_regressors(self) -> Matrix:
         return self.columns
 
-    def partials(self, contrast: Floats) -> Iterator[Partial]:
-        """Differentiate the normal equations: db = A^-1 sum_j d(w_j Z_j e_j), as in theorem 1."""
-        weights = self.ranked.weights
-        bread = linalg.solve_normal(self.upper, contrast.T).T
-        projected = linalg.combine(bread, self.columns)
-        yield Partial("H1", projected * self.residuals)
-        projected *= weights
+    def _of_equations(self, combinations: Matrix) -> Iterator[Partial]:
+        weights, projected = self.ranked.weights, linalg.combine(combinations, self.columns)
+        yield Partial("H1", linalg.times_rows(projected, self.residuals))
+        projected = linalg.times_rows(projected, weights)
         yield from self.through_residuals(projected)
-        for stage, moved in self.data.combined_derivatives(bread):
-            moved *= weights * self.residuals
-            yield Partial("H3", moved, self.ranked.stages[stage])
+        del projected
+        for stage, moved in self.data.combined_derivatives(combinations):
+            yield Partial(
+                "H3", linalg.times_rows(moved, weights * self.residuals), self.ranked.stages[stage]
+            )

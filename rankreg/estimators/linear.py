@@ -11,8 +11,9 @@ import numpy as np
 from rankreg.arrays import Floats, Mask, Matrix
 from rankreg.design.absorption import Absorption, summed_effects
 from rankreg.design.design import Design, DesignValues
+from rankreg.linalg import times_rows
 from rankreg.stages.stage import Ranked
-from rankreg.statistic import Partial
+from rankreg.statistic import Equations, Partial
 
 
 @dataclass(frozen=True)
@@ -34,6 +35,9 @@ class LinearFit(ABC):
 
     @abstractmethod
     def partials(self, contrast: Floats) -> Iterator[Partial]: ...
+
+    @abstractmethod
+    def equations(self) -> Equations | None: ...
 
     @property
     def net_regressors(self) -> Matrix:
@@ -78,10 +82,12 @@ class LinearFit(ABC):
     def through_residuals(self, gradient: Matrix) -> Iterator[Partial]:
         """Turn a derivative in the residuals into partials in the ranks on both sides: H2."""
         for stage, rate in self.data.design.outcome.slopes(self.data.ranks):
-            moved = gradient * rate if np.ndim(rate) else gradient  # a plain rank has the rate 1
+            moved = times_rows(gradient, rate) if isinstance(rate, np.ndarray) else gradient
             yield Partial("H2", moved, self.ranked.stages[stage])
         for stage, slope in self.slopes.items():
-            yield Partial("H2", gradient * -slope, self.ranked.stages[stage])
+            moved = times_rows(gradient, slope)
+            moved *= -1
+            yield Partial("H2", moved, self.ranked.stages[stage])
 
     def effect_partials(self, loadings: Floats) -> Iterator[Partial]:
         """Yield the partials of sum_j w_j a_j (row j's effects), for each row a of `loadings`.

@@ -66,6 +66,9 @@ class PairFit(LinearFit):
     def identifies(self, rows: Matrix) -> Mask:
         return np.asarray(abs(rows) @ np.isnan(self.values) == 0)
 
+    def equations(self) -> None:
+        return None
+
     def partials(self, contrast: Floats) -> Iterator[Partial]:
         direct, in_outcome, in_regressor = self.line.partials(contrast)
         yield direct

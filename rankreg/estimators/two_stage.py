@@ -8,7 +8,6 @@ from scipy import sparse
 
 from rankreg import linalg
 from rankreg.arrays import Floats, Matrix
-from rankreg.design.absorption import Absorption
 from rankreg.design.design import Design, DesignValues
 from rankreg.estimators.least_squares import ProjectedFit, solve
 from rankreg.stages.stage import Ranked
@@ -26,7 +25,7 @@ class TwoStageLeastSquares:
 
     def __call__(self, ranked: Ranked) -> "TwoStageFit":
         data, weights = DesignValues.of(self.design, ranked.inputs), ranked.weights
-        absorption = Absorption(self.design.absorbed, weights)
+        absorption = self.design.absorption(weights)
         x, q = absorption.within(data.matrix), absorption.within(data.instruments.matrix)
         first, upper = linalg.regress_columns(x, q, weights)
         predicted = q @ (sparse.csc_array(first) if sparse.issparse(q) else first)
@@ -54,26 +53,23 @@ class TwoStageFit(ProjectedFit):
         coefficients = linalg.solve_normal(self.first_upper, moments)
         return coefficients, self.instruments @ coefficients
 
-    def partials(self, contrast: Floats) -> Iterator[Partial]:
+    def _of_equations(self, combinations: Matrix) -> Iterator[Partial]:
         """Differentiate both stages.
 
         The terms in the misfit come from P. They vanish with as many instruments as regressors,
         but not with more, if effects differ between people (Lee 2018, JBES 36(3)).
         """
-        weights, stages, (coefficients, misfit) = (
-            self.ranked.weights,
-            self.ranked.stages,
-            self._misfit,
-        )
-        bread = linalg.solve_normal(self.upper, contrast.T).T
-        projected = linalg.dense(linalg.combine(bread, self.columns))
-        unexplained = linalg.dense(linalg.combine(bread, self.regressors)) - projected
-        yield Partial("H1", projected * self.residuals + unexplained * misfit)
-        yield from self.through_residuals(projected * weights)
-        for stage, moved in self.data.combined_derivatives(bread):
-            yield Partial("H3", moved * (weights * misfit), stages[stage])
+        weights, stages, times = self.ranked.weights, self.ranked.stages, linalg.times_rows
+        coefficients, misfit = self._misfit
+        projected = linalg.combine(combinations, self.columns)
+        unexplained = linalg.combine(combinations, self.regressors) - projected
+        yield Partial("H1", times(projected, self.residuals) + times(unexplained, misfit))
+        yield from self.through_residuals(times(projected, weights))
+        for stage, moved in self.data.combined_derivatives(combinations):
+            yield Partial("H3", times(moved, weights * misfit), stages[stage])
         instruments = self.data.instruments
-        for stage, moved in instruments.combined_derivatives(bread @ self.first.T):
-            yield Partial("H3", moved * (weights * (self.residuals - misfit)), stages[stage])
+        first = sparse.csc_array(self.first) if sparse.issparse(combinations) else self.first
+        for stage, moved in instruments.combined_derivatives(combinations @ first.T):
+            yield Partial("H3", times(moved, weights * (self.residuals - misfit)), stages[stage])
         for stage, slope in instruments.slopes(coefficients).items():
-            yield Partial("H3", unexplained * (weights * slope), stages[stage])
+            yield Partial("H3", times(unexplained, weights * slope), stages[stage])

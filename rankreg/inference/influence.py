@@ -1,19 +1,25 @@
 """The influence function, from which analytic errors come: psi_i = n w_i d(estimate)/d(w_i)."""
 
 from collections.abc import Callable, Iterable
-from dataclasses import dataclass, replace
+from dataclasses import dataclass, field, replace
 from functools import cache, cached_property
 
 import numpy as np
+from scipy import sparse
 
-from rankreg.arrays import Floats, Matrix, blocks
-from rankreg.linalg import dense
+from rankreg.arrays import Floats, Ints, Matrix, blocks
+from rankreg.inference import one_pass
+from rankreg.inference.normal import correlation
+from rankreg.inference.one_pass import OnePass
+from rankreg.linalg import dense, times_rows
 from rankreg.memory import require_memory
+from rankreg.progress import SETTINGS, Settings, running, shown
 from rankreg.sampling.sampling import Sampling
 from rankreg.stages.stage import Ranked, RankStage
-from rankreg.statistic import Differentiable, Part, Partial
+from rankreg.statistic import Differentiable, Factorable, Part, Partial
+from rankreg.threads import side_by_side
 
-_BLOCK = 2**22
+_BLOCK = 2**20
 """Influence values computed at one time. Each passes through a few arrays of this size."""
 _KEPT = 2**25
 """Influence values held at one time for the covariance matrix."""
@@ -24,6 +30,7 @@ def _summed(partials: Iterable[Partial]) -> dict[RankStage | None, Matrix]:
     sums: dict[RankStage | None, Matrix] = {}
     for own in partials:
         sums[own.stage] = sums[own.stage] + own.values if own.stage in sums else own.values
+        del own  # so that it is freed before the next one is made
     return sums
 
 
@@ -38,15 +45,22 @@ def _derivative(ranked: Ranked, sums: dict[RankStage | None, Matrix], count: int
     return total
 
 
-def _unit_rows(block: slice, count: int) -> Floats:
-    return np.eye(block.stop - block.start, count, block.start)
+def _unit_rows(places: Ints, count: int) -> Floats:
+    return np.asarray(places[:, None] == np.arange(count), dtype=float)
+
+
+def _sum_of_squares(scores: Matrix, counts: Floats | None = None) -> Floats:
+    scores = scores if counts is None else times_rows(scores, counts**-0.5)
+    return np.asarray(
+        scores.power(2).sum(axis=1) if sparse.issparse(scores) else np.vecdot(scores, scores)
+    )
 
 
 def _covariance(scores: Callable[[Floats], Floats], contrast: Floats, units: int) -> Floats:
     """Return S S' for the scores S. Blocks are paired up, so that S is never held whole."""
     result = np.empty((len(contrast), len(contrast)))
     parts = list(blocks(len(contrast), units, _KEPT))
-    for number, first in enumerate(parts):
+    for number, first in enumerate(shown(parts, "covariance")):
         own = scores(contrast[first])
         result[first, first] = own @ own.T
         for second in parts[:number]:
@@ -62,6 +76,8 @@ class Influence:
     ranked: Ranked
     value: Differentiable
     sampling: Sampling
+    settings: Settings = field(default_factory=SETTINGS.get)
+    """The fit's jobs= and progress=, because errors are computed after it has returned."""
 
     @property
     def rows(self) -> int:
@@ -78,12 +94,40 @@ class Influence:
         require_memory(count * self.rows, what, "se() and vcov() do without it.")
         result = np.empty((count, self.rows))
         for block in blocks(count, self.rows, _BLOCK):
-            samples = self.sampling.split(self._by_row(_unit_rows(block, count), part))
+            samples = self.sampling.split(
+                self._by_row(_unit_rows(np.arange(count)[block], count), part)
+            )
             size = sum(own.size for own, _ in samples)
             result[block] = size * np.hstack([own.per_copy(values) for own, values in samples])
         return result.T
 
+    def _one_pass(self) -> OnePass | None:
+        """This is as large as the data, so it is not kept."""
+        if one_pass.applies(self.ranked, self.value) and isinstance(self.value, Factorable):
+            return OnePass.of(self.ranked, self.value)
+        return None
+
     def covariance(self, contrast: Floats, part: Part | None = None) -> Floats:
+        with running(*self.settings):
+            return self._covariance(contrast, part)
+
+    def _covariance(self, contrast: Floats, part: Part | None) -> Floats:
+        if len(contrast) < one_pass.MANY_ESTIMATES or not (quick := self._one_pass()):
+            return self._exact_covariance(contrast, part)
+        quick = replace(quick, loadings=contrast @ quick.loadings)
+        if part == "H1":
+            return np.asarray(quick.loadings @ quick.direct_meat(self.sampling) @ quick.loadings.T)
+        meat, of_ranks = quick.meat(self.sampling)
+        vcov = quick.loadings @ meat @ quick.loadings.T
+        variances = np.diag(vcov).copy()
+        unsure = np.flatnonzero(quick.unsure(variances, of_ranks, self.sampling))
+        # Such a contrast gets its exact variance, and keeps its correlations with the others.
+        variances[unsure] = self._exact_variances(
+            lambda block: contrast[unsure[block]], len(unsure)
+        )[0]
+        return np.asarray(correlation(vcov) * np.sqrt(np.outer(variances, variances)))
+
+    def _exact_covariance(self, contrast: Floats, part: Part | None) -> Floats:
         def scores(some: Floats) -> Floats:
             pieces = (some[block] for block in blocks(len(some), self.rows, _BLOCK))
             return np.vstack([self.sampling.scores(self._by_row(own, part)) for own in pieces])
@@ -106,17 +150,41 @@ class Influence:
     @cached_property
     def variances(self) -> Floats:
         """Three rows: each estimate's variance, the same without clusters, and that of H1 alone."""
-        count = len(self.value.values)
-        result, rows = np.empty((3, count)), self.unclustered().sampling
-        squares = rows.per_copy(rows.weights**2)[self.ranked.rows]
-        for block in blocks(count, self.rows, _BLOCK):
-            sums = _summed(self.value.partials(_unit_rows(block, count)))
-            result[2, block] = (sums[None] * sums[None]) @ squares
-            by_row = _derivative(self.ranked, sums, block.stop - block.start)
-            for place, sampling in enumerate((self.sampling, rows)):
-                scores = sampling.scores(by_row)
-                result[place, block] = np.vecdot(scores, scores)
+        with running(*self.settings):
+            return self._variances()
+
+    def _variances(self) -> Floats:
+        count, rows = len(self.value.values), self.unclustered().sampling
+        result, unsure = np.empty((3, count)), np.arange(count)
+        if quick := self._one_pass():
+            meat, of_ranks = quick.meat(self.sampling)
+            result[:2] = quick.diagonal(meat)
+            if self.sampling.clusters:
+                result[1] = quick.diagonal(quick.meat(rows)[0])
+            result[2] = quick.diagonal(quick.direct_meat(rows))
+            unsure = np.flatnonzero(quick.unsure(result[0], of_ranks, self.sampling))
+            del quick
+        result[:, unsure] = self._exact_variances(
+            lambda block: _unit_rows(unsure[block], count), len(unsure)
+        )
         return result
+
+    def _exact_variances(self, contrast: Callable[[slice], Floats], count: int) -> Floats:
+        """Each contrast takes a pass over every row."""
+        rows = self.unclustered().sampling
+        regressed = rows.restricted(self.ranked.rows)
+
+        def of_block(block: slice) -> list[Floats]:
+            sums = _summed(self.value.partials(contrast(block)))
+            direct = _sum_of_squares(times_rows(sums[None], regressed.weights), regressed.counts)
+            by_row = _derivative(self.ranked, sums, block.stop - block.start)
+            plain = _sum_of_squares(rows.scores(by_row))
+            if not self.sampling.clusters:
+                return [plain, plain, direct]
+            return [_sum_of_squares(self.sampling.scores(by_row)), plain, direct]
+
+        parts = side_by_side(of_block, list(blocks(count, self.rows, _BLOCK)), self.rows, "errors")
+        return np.hstack([np.empty((3, 0)), *parts])
 
     def bias(self, contrast: Floats) -> Floats:
         """Return the term of order 1/n that comes from each row's part in its own rank."""

@@ -15,6 +15,7 @@ from rankreg.inference.parallel import Workers
 from rankreg.inference.resampler import Resampler
 from rankreg.inference.spanning import Spanned
 from rankreg.inference.vanishing import Widened
+from rankreg.progress import Settings
 from rankreg.sampling.resampling import LeaveOneOut, Resampling
 from rankreg.sampling.sampling import Sampling
 from rankreg.stages.stage import Ranked
@@ -114,7 +115,9 @@ class Inference:
             and isinstance(ranked, Ranked)
             and not ranked.condition
         ):
-            return Influence(ranked, target.value, sampling)
+            return Influence(
+                ranked, target.value, sampling, Settings(self.workers.jobs, self.workers.progress)
+            )
         return None
 
     def _one_way(self, target: Target, method: str, number: int, sampling: Sampling) -> Uncertainty:

@@ -1,17 +1,17 @@
 """Run many independent pieces of work through joblib, with a progress bar."""
 
 import pickle
-import sys
 import warnings
 from collections.abc import Callable, Generator
 from contextlib import closing, nullcontext
 from dataclasses import dataclass
-from functools import cache
 from typing import Any, TypeVar
+
+from rankreg.progress import bar, running
+from rankreg.threads import thread_pools
 
 Result = TypeVar("Result")
 _BATCHES_PER_WORKER = 10
-_SECONDS_BEFORE_BAR = 2.0
 
 
 @dataclass(frozen=True)
@@ -32,10 +32,13 @@ class Workers:
         workers = self.count()
         size = 1 if workers == 1 else -(-count // (workers * _BATCHES_PER_WORKER))
         results = {}
-        with self._bar(count, label) as bar, closing(self.stream(job, count, size)) as stream:
+        with (
+            bar(count, label, self.progress, bool(self.progress)) as own,
+            closing(self.stream(job, count, size)) as stream,
+        ):
             for number, result in stream:
                 results[number] = result
-                bar.update()
+                own.update()
         return [results[number] for number in range(count)]
 
     def stream(
@@ -61,18 +64,6 @@ class Workers:
         for number in range(count):
             yield from _run(job, range(number, number + 1))
 
-    def _bar(self, total: int, label: str) -> Any:
-        from tqdm import tqdm
-
-        watched = "ipykernel" in sys.modules or bool(sys.stderr and sys.stderr.isatty())
-        return tqdm(
-            total=total,
-            desc=label,
-            disable=not (watched if self.progress is None else self.progress),
-            delay=0 if self.progress else _SECONDS_BEFORE_BAR,
-            leave=False,
-        )
-
 
 def _share(job: Any, client: Any) -> Any:
     """On a Dask cluster, put the job there once, and let every task refer to it.
@@ -88,18 +79,11 @@ def _share(job: Any, client: Any) -> Any:
         return client.submit(pickle.loads, dumps(job), pure=False)
 
 
-@cache
-def _thread_pools() -> Any:
-    from threadpoolctl import ThreadpoolController
-
-    return ThreadpoolController()
-
-
 def _one_thread() -> Any:
     """Keep BLAS to one thread, so that workers neither crowd the cores nor round differently."""
-    return _thread_pools().limit(limits=1)
+    return thread_pools().limit(limits=1)
 
 
 def _run(job: Callable[[int], Result], numbers: range) -> list[tuple[int, Result]]:
-    with _one_thread():
+    with _one_thread(), running(jobs=None, progress=False):
         return [(number, job(number)) for number in numbers]

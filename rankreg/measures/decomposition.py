@@ -126,7 +126,7 @@ def _conditional_means(ranked: Ranked, values: Floats) -> Floats:
         cells = ranked.stages[0].ranks.ties.cells()[ranked.stages[0].rows]
         totals = np.maximum(np.bincount(cells, ranked.weights), 1e-300)
         return np.array([np.bincount(cells, ranked.weights * v) / totals for v in values])[:, cells]
-    covariates = fitted[0][0].model.basis.columns[:, fitted[0][1]]
+    covariates = fitted[0][0].model.basis.in_rows(fitted[0][1])
     columns = np.vstack([covariates, *(ranks.location()[rows] for ranks, rows in fitted)])
     weighted = columns * ranked.weights
     solution = np.linalg.lstsq(weighted @ columns.T, weighted @ values.T, rcond=1e-12)[0]

@@ -1,7 +1,7 @@
 """The expected outcome at a given rank of a regressor, in each group."""
 
 from collections.abc import Iterator, Mapping, Sequence
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from functools import partial
 from typing import Any
 
@@ -9,7 +9,7 @@ import numpy as np
 import pandas as pd
 from scipy import sparse
 
-from rankreg.arrays import Floats
+from rankreg.arrays import Floats, Matrix
 from rankreg.checks import number_list, optional, rank, refuse
 from rankreg.design.design import Design, DesignValues
 from rankreg.diagnostics import measures as checks
@@ -17,13 +17,13 @@ from rankreg.errors import FormulaError
 from rankreg.estimators.linear import Estimator, LinearFit
 from rankreg.estimators.measurement_error.integrals import Line
 from rankreg.estimators.moments import Grouping
-from rankreg.linalg import dense
+from rankreg.linalg import compact, dense, times_rows
 from rankreg.measures import pairs
 from rankreg.measures.definition import ON_RANKS, Measure, OnScale, measure, product_index
 from rankreg.model import LatentModel, Model
 from rankreg.model.held_fixed import held_fixed
 from rankreg.stages.stage import Ranked
-from rankreg.statistic import Partial
+from rankreg.statistic import Equations, Partial
 
 
 def _values_by_name(name: str, value: Any) -> dict[str, Any]:
@@ -129,20 +129,53 @@ class ExpectedRankValue:
 
     def partials(self, contrast: Floats) -> Iterator[Partial]:
         """The coefficients are estimated, and so are the means of the other regressors."""
-        statistic, fit, ranked = self.statistic, self.fit, self.fit.ranked
-        grouping, regressors = statistic.grouping, statistic.design.regressors
+        fit, grouping = self.fit, self.statistic.grouping
         yield from fit.partials(contrast @ self.means.reshape(len(self.values), -1))
         scaled = (
-            contrast.reshape(-1, *self.means.shape[:2]) / grouping.weights(ranked.weights)[:, None]
+            contrast.reshape(-1, *self.means.shape[:2])
+            / grouping.weights(fit.ranked.weights)[:, None]
         )
         if fit.absorption.factors:
             yield from fit.effect_partials(scaled.sum(axis=2)[:, grouping.codes])
         for place in np.flatnonzero(scaled.any(axis=(0, 1))).tolist():
-            by_row, inputs = (
-                scaled[:, grouping.codes, place],
-                statistic.at(ranked, statistic.points[place]).ranks,
-            )
-            yield Partial("H1", by_row * self.departures(place))
-            for stage in regressors.uses.keys() - {statistic.stage, *statistic.held}:
-                slope = regressors.derivative(inputs, stage) @ fit.solution[regressors.uses[stage]]
-                yield Partial("H2", by_row * (slope * ranked.weights), ranked.stages[stage])
+            yield from self._of_means(place, scaled[:, grouping.codes, place])
+
+    def _of_means(self, place: int, by_row: Matrix) -> Iterator[Partial]:
+        """Yield the partials of weighted sums of the rows' predictions at one of the points."""
+        statistic, ranked, regressors = (
+            self.statistic,
+            self.fit.ranked,
+            self.statistic.design.regressors,
+        )
+        yield Partial("H1", times_rows(by_row, self.departures(place)))
+        inputs = statistic.at(ranked, statistic.points[place]).ranks
+        for stage in regressors.uses.keys() - {statistic.stage, *statistic.held}:
+            slope = regressors.derivative(inputs, stage) @ self.fit.solution[regressors.uses[stage]]
+            yield Partial("H2", times_rows(by_row, slope * ranked.weights), ranked.stages[stage])
+
+    def equations(self) -> Equations | None:
+        """Those of the coefficients are followed by one for each group and point."""
+        if self.fit.absorption.factors or (of_fit := self.fit.equations()) is None:
+            return None
+        grouping, (_, points, width), count = (
+            self.statistic.grouping,
+            self.means.shape,
+            len(self.values),
+        )
+        shape, codes = (width + count, len(grouping.codes)), grouping.codes
+        shares = 1 / grouping.weights(self.fit.ranked.weights)[codes]
+
+        def partials() -> Iterator[Partial]:
+            for own in of_fit.partials:
+                values = sparse.csc_array(own.values)
+                yield replace(
+                    own,
+                    values=sparse.csc_array((values.data, values.indices, values.indptr), shape),
+                )
+            for place in range(points):
+                by_row = shares, width + codes * points + place, np.arange(len(codes) + 1)
+                yield from self._of_means(place, compact(sparse.csc_array(by_row, shape)))
+
+        return Equations(
+            np.hstack([self.means.reshape(count, -1) @ of_fit.loadings, np.eye(count)]), partials()
+        )

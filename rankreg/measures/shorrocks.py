@@ -10,7 +10,7 @@ from rankreg.measures import origins, pairs
 from rankreg.measures.definition import ON_RANKS, Measure, measure, product_index
 from rankreg.measures.transition_matrix import transition_matrix
 from rankreg.model import Model
-from rankreg.statistic import Numbers, Statistic
+from rankreg.statistic import Composed, Differentiable, Numbers, Statistic, Value
 
 
 @measure(ON_RANKS, needs_draws=True, bins=origins.bins_check(2), regressor=pairs.regressor_name)
@@ -35,6 +35,13 @@ class Shorrocks:
     transitions: Statistic
     bins: int
 
-    def __call__(self, distributions: Any) -> Numbers:
-        matrices = self.transitions(distributions).values.reshape(-1, self.bins, self.bins)
-        return Numbers((self.bins - np.trace(matrices, axis1=1, axis2=2)) / (self.bins - 1))
+    def __call__(self, distributions: Any) -> Value:
+        matrices, bins = self.transitions(distributions), self.bins
+        values = (bins - np.trace(matrices.values.reshape(-1, bins, bins), axis1=1, axis2=2)) / (
+            bins - 1
+        )
+        if not isinstance(matrices, Differentiable):
+            return Numbers(values)
+        return Composed(
+            (matrices,), values, np.kron(np.eye(len(values)), np.eye(bins).ravel()) / (1 - bins)
+        )

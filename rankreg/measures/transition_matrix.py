@@ -1,6 +1,6 @@
 """The chance of each bin of the outcome's rank, given each bin of the regressor's."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 
@@ -10,8 +10,9 @@ from rankreg.estimators.measurement_error.integrals import by_block, pooled_quan
 from rankreg.estimators.measurement_error.joint import Latent
 from rankreg.measures import origins, pairs
 from rankreg.measures.definition import ON_RANKS, Measure, measure, product_index
+from rankreg.measures.transition_derivative import TransitionValue, is_analytic
 from rankreg.model import LatentModel, Model
-from rankreg.stages.stage import RankStage
+from rankreg.stages.stage import Ranked, RankStage
 from rankreg.statistic import Numbers
 
 
@@ -28,13 +29,33 @@ def transition_matrix(model: Model, bins: origins.Edges, regressor: str | None) 
     index = product_index(pairs.group_labels(model, stage), *labels)
     if isinstance(model, LatentModel):
         return Measure(title, index, LatentTransitions(bins), is_matrix=True)
-    result = Measure(title, index, Transitions(pairs.Pair.of(model, stage), bins), is_matrix=True)
-    return origins.of_shares(model, stage, result, if_tied="ties_spread")
+    pair = pairs.Pair.of(model, stage)
+    result = origins.of_shares(
+        model,
+        stage,
+        Measure(title, index, Transitions(pair, bins), is_matrix=True),
+        if_tied="ties_spread",
+    )
+    if is_analytic(model, pair.stages(model.distributions), len(index)):
+        return replace(result, statistic=WithDerivative(Transitions(pair, bins)))
+    return result
 
 
 class Transitions(origins.ByOrigin):
     def outcomes(self, outcome: RankStage, regressor: RankStage) -> Matrix:
         return origins.bin_shares(outcome, self.edges)
+
+
+@dataclass(frozen=True)
+class WithDerivative:
+    transitions: Transitions
+
+    def __call__(self, ranked: Ranked) -> TransitionValue:
+        own = self.transitions
+        (outcome, regressor), groups = own.pair.stages(ranked), own.pair.grouping.codes
+        return TransitionValue(
+            own(ranked).values, outcome, regressor, ranked.weights, groups, own.edges
+        )
 
 
 @dataclass(frozen=True)

@@ -77,6 +77,11 @@ class RankedModel:
         """The number of coefficients and of independent fixed effects."""
         return len(self.fit.solution) + independent_effects(self.layout.design.absorbed)
 
+    def _has_parameters(self, number: float) -> bool:
+        """Whether there are that many or more. Counting redundant effects is slow, so it waits."""
+        most = len(self.fit.solution) + sum(map(len, self.layout.absorbed))
+        return most >= number and self.parameters >= number
+
     @cached_property
     def inflation(self) -> float:
         """The factor on the analytic covariance that makes up for many coefficients.
@@ -86,7 +91,7 @@ class RankedModel:
         """
         rows, lone = self.rows.nobs, self.lone.count
         others = rows if self.rows.sampling.clusters else rows - lone
-        if self.parameters - lone < max(_MANY_COEFFICIENTS, _CROWDED * others):
+        if not self._has_parameters(lone + max(_MANY_COEFFICIENTS, _CROWDED * others)):
             return 1.0
         return (rows - lone) / (rows - self.parameters)
 
@@ -141,11 +146,10 @@ class RankedModel:
         fit, response = self.fit, self.plan.response
         if np.ptp(fit.data.outcome) == 0:
             raise DataError(f"{response} has the same value in every row of the regression")
-        if self.rows.nobs <= self.parameters:
+        if self._has_parameters(self.rows.nobs):
             raise DataError(
                 f"too few rows: {self.rows.nobs:,} cannot give {self.parameters:,} coefficients "
-                "and "
-                "fixed effects, and standard errors too"
+                "and fixed effects, and standard errors too"
             )
         if not fit.absorption.within(fit.data.outcome).any():
             raise DataError(f"{response} never varies within the levels of the fixed effects")

@@ -48,7 +48,9 @@ class Setup:
             )
         variables = Variables.of(table, plan.variables(), sample.positions, sample.states)
         builder = StageBuilder(variables, sample.sampling.weights, plan.options)
-        ranks: dict[Node, Floats] = {s.marker: builder.fit(s)[1].values for s in plan.stages}
+        ranks: dict[Node, Floats] = {
+            source.planned.marker: own.values for source, own in builder.fit_all(plan.stages)
+        }
         if isinstance(plan.response, Marker):
             outcomes = y = ranks[plan.response]
         else:

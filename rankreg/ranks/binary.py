@@ -6,8 +6,9 @@ from typing import cast
 
 import numpy as np
 
-from rankreg.arrays import Floats, Ints, blocks
+from rankreg.arrays import LARGE_SAMPLE, Floats, Ints, blocks
 from rankreg.errors import Degenerate
+from rankreg.progress import shown
 from rankreg.ranks.links import Link
 
 RIDGE = 1e-6
@@ -41,13 +42,39 @@ class BinaryRegressions:
     weights: Floats
     """They sum to one."""
     link: Link
+    sample_size: int
+    """The number of the sample's rows that have any weight."""
+    shares: Floats | None = None
+    """Thresholds by rows: how much of each row's weight counts, if not all. See `collapsed`."""
+
+    def collapsed(self, patterns: Ints) -> "BinaryRegressions":
+        """Return the same problem, where `basis` holds only the distinct rows, as `patterns` says.
+
+        Each becomes two rows: one below all thresholds, and one above. At each threshold they
+        have the shares of its weight that lie on those sides.
+        """
+        count, size = len(self.thresholds), self.basis.shape[1]
+        first = np.searchsorted(self.thresholds, self.places)
+        below = np.bincount(first * size + patterns, self.weights, (count + 1) * size)
+        below = np.cumsum(below.reshape(-1, size), axis=0)
+        shares = below[:-1] / np.where(below[-1] > 0, below[-1], 1)
+        places = np.repeat([-1, self.thresholds[-1] + 1], size)
+        basis, weights = np.tile(self.basis, 2), np.tile(below[-1], 2).astype(float)
+        return replace(
+            self,
+            basis=basis,
+            places=places,
+            weights=weights,
+            shares=np.hstack([shares, 1 - shares]),
+        )
 
     def only(self, chosen: Ints) -> "BinaryRegressions":
-        return replace(self, thresholds=self.thresholds[chosen])
+        shares = None if self.shares is None else self.shares[chosen]
+        return replace(self, thresholds=self.thresholds[chosen], shares=shares)
 
     def without_empty_rows(self) -> "BinaryRegressions":
         rows = np.flatnonzero(self.weights)
-        if len(rows) == len(self.weights):
+        if len(rows) == len(self.weights) or self.shares is not None:
             return self
         basis = self.basis.take(rows, axis=1)
         return replace(self, basis=basis, places=self.places[rows], weights=self.weights[rows])
@@ -64,7 +91,8 @@ class BinaryRegressions:
     def by_block(self, coefficients: Floats) -> Iterator[tuple[slice, Floats, Floats, Floats]]:
         """Yield rows, and their log-likelihood, score and curvature in each threshold's index."""
         coefficients = coefficients.astype(self.basis.dtype)
-        for rows in blocks(len(self.places), max(*coefficients.shape), cells=2**16):
+        parts = list(blocks(len(self.places), max(*coefficients.shape), cells=2**16))
+        for rows in shown(parts, "thresholds") if len(self.places) >= LARGE_SAMPLE else parts:
             sign = (self.places[rows] <= self.thresholds[:, None]).astype(self.basis.dtype)
             sign += sign - 1
             value, slope, curvature = self.link.log_cdf(sign * (coefficients @ self.basis[:, rows]))
@@ -77,6 +105,9 @@ class BinaryRegressions:
         packed = np.zeros((count, len(upper[0])))
         for rows, log_likelihood, score, curvature in self.by_block(coefficients):
             columns, weights = self.basis[:, rows], self.weights[rows]
+            if self.shares is not None:
+                for own in (log_likelihood, score, curvature):
+                    own *= self.shares[:, rows]
             weighted = columns * weights
             value += log_likelihood @ weights
             gradient += score @ weighted.T
@@ -94,9 +125,14 @@ class BinaryRegressions:
         )
 
     def intercepts_only(self) -> Floats:
-        shares = np.cumsum(np.bincount(self.places, self.weights, self.thresholds[-1] + 1))
+        if self.shares is None:
+            below = np.cumsum(
+                np.bincount(self.places, self.weights, self.thresholds[-1] + 1), dtype=float
+            )[self.thresholds]
+        else:
+            below = self.shares @ (self.weights * (self.places < 0))
         coefficients = np.zeros((len(self.thresholds), len(self.basis)))
-        coefficients[:, 0] = self.link.quantile(np.clip(shares[self.thresholds], 1e-6, 1 - 1e-6))
+        coefficients[:, 0] = self.link.quantile(np.clip(below, 1e-6, 1 - 1e-6))
         return coefficients
 
 
@@ -124,7 +160,7 @@ def fit_thresholds(problem: BinaryRegressions, start: Floats | None = None) -> S
     rough = problem.rough()
     if start is not None:
         # Sampling noise moves the mean log-likelihood by about p / n, so a twentieth of it will do.
-        return _newton(rough, start, max(0.05 * len(rough.basis) / len(rough.weights), _ROUGH))
+        return _newton(rough, start, max(0.05 * len(rough.basis) / rough.sample_size, _ROUGH))
     near = _newton(rough, _first_guess(rough), _ROUGH)
     return _newton(problem, near.coefficients, _EXACT)
 

@@ -75,12 +75,15 @@ class DistributionModel:
 
     def problem(self, weights: Floats) -> BinaryRegressions:
         thresholds, shares = self.thresholds[self.fitted], weights / weights.sum()
-        return BinaryRegressions(self.basis.columns, self.ties.group, thresholds, shares, self.link)
+        rows = self.basis.columns, self.ties.group, thresholds, shares
+        problem = BinaryRegressions(*rows, self.link, int(np.count_nonzero(weights)))
+        return problem if self.basis.patterns is None else problem.collapsed(self.basis.patterns)
 
     def fit(self, weights: Floats, omega: float, start: Floats | None = None) -> "ConditionalRanks":
         count, (width, rows) = len(self.thresholds), self.basis.columns.shape
         require_memory(
-            5 * count * width**2 + rows * (width + 10),
+            5 * count * width**2
+            + rows * (width + 10 + 6 * count * (self.basis.patterns is not None)),
             f"conditional ranks of {rows:,} rows, {width:,} columns and {count:,} thresholds",
             "Use fewer covariates, or a smaller grid=.",
         )
@@ -91,7 +94,12 @@ class DistributionModel:
         solution = solver(problem, None if start is None else start[self.fitted])
         coefficients[self.fitted] = solution.coefficients
         shifts = tuple(
-            tail.fit(coefficients[tail.end] @ problem.basis, self.keys, problem.weights, self.link)
+            tail.fit(
+                self.basis.by_row(coefficients[tail.end] @ self.basis.columns),
+                self.keys,
+                weights / weights.sum(),
+                self.link,
+            )
             for tail in self.tails
         )
         return ConditionalRanks(self, weights, omega, coefficients, solution.information, shifts)
@@ -118,27 +126,28 @@ class ConditionalRanks:
     def with_omega(self, omega: float) -> Self:
         return replace(self, omega=omega)
 
-    def _neighbours(
-        self, places: Floats, keys: Keys, columns: Floats
-    ) -> tuple[Ints, Floats, Floats]:
+    def _neighbours(self, places: Floats, keys: Keys, basis: Basis) -> tuple[Ints, Floats, Floats]:
         """Return each row's two thresholds, their weights, and the row's index at each."""
         left, fraction = interpolation(self.model.thresholds, places)
         around = np.stack([left, left + 1])
         index = np.empty(around.shape)
-        for rows in blocks(len(left), len(columns)):
-            near = self.coefficients[around[:, rows]]
-            index[:, rows] = np.einsum("snp,pn->sn", near, columns[:, rows])
+        if basis.patterns is not None:
+            index = (self.coefficients @ basis.columns)[around, basis.patterns]
+        else:
+            for rows in blocks(len(left), len(basis.columns)):
+                near = self.coefficients[around[:, rows]]
+                index[:, rows] = np.einsum("snp,pn->sn", near, basis.columns[:, rows])
         for tail, shift in zip(self.model.tails, self.shifts, strict=True):
             index += shift * tail.stretch(keys)
         return around, np.stack([1 - fraction, fraction]), index
 
-    def _cdf(self, places: Floats, keys: Keys, columns: Floats) -> Floats:
-        _, shares, index = self._neighbours(places, keys, columns)
+    def _cdf(self, places: Floats, keys: Keys, basis: Basis) -> Floats:
+        _, shares, index = self._neighbours(places, keys, basis)
         return np.asarray(np.sum(shares * self.model.link.cdf(index), axis=0))
 
-    def _fitted_rows(self, omega: float) -> tuple[Floats, Keys, Floats]:
+    def _fitted_rows(self, omega: float) -> tuple[Floats, Keys, Basis]:
         # F is linear between neighbouring values, so F at this place is the omega-mix of the two.
-        return self.ties.group.astype(float) + omega - 1, self.model.keys, self.model.basis.columns
+        return self.ties.group.astype(float) + omega - 1, self.model.keys, self.model.basis
 
     @cached_property
     def values(self) -> Floats:
@@ -149,13 +158,15 @@ class ConditionalRanks:
         return np.minimum(low, high), np.maximum(low, high)  # neighbouring fits can cross
 
     def excess(self, own_weights: Floats) -> Floats:
-        leverage = np.sum(self.model.basis.columns**2, axis=0) * own_weights / self.weights.sum()
+        basis = self.model.basis
+        leverage = basis.by_row(np.sum(basis.columns**2, axis=0)) * own_weights / self.weights.sum()
         return np.asarray((self.omega - 0.5) * leverage)
 
     def of(self, keys: Keys, given: Keys) -> Floats:
         low, high = self.ties.bracket(keys, np.zeros(len(keys), dtype=np.intp))
         places = self.omega * high + (1 - self.omega) * low - 1.0
-        return self._cdf(places, keys, self.model.basis.rotation @ given.T)
+        rotation = self.model.basis.rotation
+        return self._cdf(places, keys, Basis(rotation, rotation @ given.T))
 
     @cached_property
     def unresolved(self) -> tuple[float, float]:
@@ -189,24 +200,18 @@ class ConditionalRanks:
         below = self.ties.running(self.weights / self.weights.sum())
         levels = below[model.thresholds + 1]
         widths = np.diff(np.concatenate([[0], (levels[1:] + levels[:-1]) / 2, [1]]))
-        result = np.empty(len(self.weights))
+        result = np.empty(model.basis.columns.shape[1])
         for rows in blocks(len(result), len(levels)):
             index = self.coefficients @ model.basis.columns[:, rows]
             result[rows] = 1 - widths @ model.link.cdf(index)
-        return result
+        return model.basis.by_row(result)
 
     def correction(self, gradient: Matrix) -> Floats:
         """Return sum_k (x_i' d_k) score_ik, where d_k = J_k^-1 sum_j g_j dU_j/dbeta_k."""
-        model, columns, gradient = self.model, self.model.basis.columns, dense(gradient)
+        model, gradient = self.model, dense(gradient)
         around, shares, index = self._neighbours(*self._fitted_rows(self.omega))
         slopes = shares * model.link.density(index)
-        rows = np.broadcast_to(np.arange(columns.shape[1]), around.shape)
-        in_index = sparse.csc_array(
-            (slopes.ravel(), (around.ravel(), rows.ravel())),
-            shape=(len(model.thresholds), columns.shape[1]),
-        )
-        # Thresholds by covariate columns by estimates.
-        in_coefficients = np.stack([in_index @ (gradient * column).T for column in columns], axis=1)
+        in_coefficients = self._in_coefficients(gradient, around, slopes)
 
         result = np.zeros_like(gradient)
         for tail, shift in zip(model.tails, self.shifts, strict=True):
@@ -217,18 +222,57 @@ class ConditionalRanks:
 
         solve = model.roughness.solve if model.roughness else np.linalg.solve
         steps = solve(self.information, in_coefficients[model.fitted])
-        flat = steps.reshape(len(steps), -1).T / self.weights.sum()
-        problem = model.problem(self.weights)
-        for block, _, score, _ in problem.by_block(self.coefficients[model.fitted]):
-            moved = (flat @ score).reshape(len(columns), len(gradient), -1)
-            result[:, block] += np.einsum("pkn,pn->kn", moved, columns[:, block])
+        through = self._by_row if model.basis.patterns is None else self._by_pattern
+        result += through(steps / self.weights.sum())
         # The penalties keep the scores from averaging exactly zero.
-        return np.asarray(result - result @ problem.weights[:, None])
+        return np.asarray(result - result @ self.weights[:, None] / self.weights.sum())
+
+    def _in_coefficients(self, gradient: Floats, around: Ints, slopes: Floats) -> Floats:
+        """Return the derivative in the coefficients: thresholds by columns by estimates."""
+        columns, patterns = self.model.basis.columns, self.model.basis.patterns
+        shape = len(self.model.thresholds), columns.shape[1]
+        if patterns is not None:
+            places = (around * shape[1] + patterns).ravel()
+            sums = (
+                np.bincount(places, (slopes * own).ravel(), shape[0] * shape[1]) for own in gradient
+            )
+            return np.stack([own.reshape(shape) @ columns.T for own in sums], axis=2)
+        rows = np.broadcast_to(np.arange(shape[1]), around.shape)
+        in_index = sparse.csc_array((slopes.ravel(), (around.ravel(), rows.ravel())), shape=shape)
+        return np.stack([in_index @ (gradient * column).T for column in columns], axis=1)
+
+    def _by_row(self, steps: Floats) -> Floats:
+        """Add up each row's scores over the thresholds, each times its step in that row's index."""
+        model, columns = self.model, self.model.basis.columns
+        flat, result = (
+            steps.reshape(len(steps), -1).T,
+            np.empty((steps.shape[2], len(self.weights))),
+        )
+        for block, _, score, _ in model.problem(self.weights).by_block(
+            self.coefficients[model.fitted]
+        ):
+            moved = (flat @ score).reshape(len(columns), len(result), -1)
+            result[:, block] = np.einsum("pkn,pn->kn", moved, columns[:, block])
+        return result
+
+    def _by_pattern(self, steps: Floats) -> Floats:
+        """The same sum depends only on a row's pattern, and on the first threshold above it."""
+        model, basis = self.model, self.model.basis
+        index = self.coefficients[model.fitted] @ basis.columns
+        if_below, if_above = model.link.log_cdf(index)[1], -model.link.log_cdf(-index)[1]
+        first, result = np.searchsorted(model.thresholds[model.fitted], self.ties.group), []
+        for own in steps.transpose(2, 0, 1):
+            moved = own @ basis.columns
+            sums = np.vstack([np.sum(moved * if_below, axis=0), moved * (if_above - if_below)])
+            result.append(np.cumsum(sums, axis=0)[first, basis.patterns])
+        return np.array(result)
 
     def _shift_derivatives(self, tail: Tail, shift: float) -> tuple[Floats, Floats]:
         """Differentiate a tail's shift in the weights, and in its threshold's coefficients."""
-        columns = self.model.basis.columns
-        index = self.coefficients[tail.end] @ columns + shift
+        basis = self.model.basis
+        index = basis.by_row(self.coefficients[tail.end] @ basis.columns) + shift
         score, curvature = tail.terms(index, self.model.keys, self.model.link)
         curvature = curvature * self.weights
-        return score / curvature.sum(), -(columns @ curvature) / curvature.sum()
+        return score / curvature.sum(), -(
+            basis.columns @ basis.by_pattern(curvature)
+        ) / curvature.sum()

@@ -34,7 +34,7 @@ class EmpiricalRanks:
         return self.ties.running(self.weights)
 
     @cached_property
-    def _cell_weights(self) -> Floats:
+    def cell_weights(self) -> Floats:
         totals = self.ties.cell_totals(self.weights)
         # A bootstrap draw may leave a cell empty. Its rows then count for nothing.
         return np.where(totals > 0, totals, 1.0)
@@ -42,13 +42,13 @@ class EmpiricalRanks:
     @cached_property
     def _offsets(self) -> Floats:
         if self.omega == 1 or not self.counts_self:
-            return np.zeros(len(self._cell_weights))
+            return np.zeros(len(self.cell_weights))
         return (1 - self.omega) / np.maximum(self.ties.cell_totals(self.ties.copies), 1)
 
     def _by_group(self, omega: float) -> Floats:
         running, ties = self._running(), self.ties
         mass = _between(running, omega) - ties.spread(running[ties.edges[:-1]])
-        return mass / ties.spread(self._cell_weights)
+        return mass / ties.spread(self.cell_weights)
 
     @cached_property
     def values(self) -> Floats:
@@ -58,7 +58,7 @@ class EmpiricalRanks:
 
     def excess(self, own_weights: Floats) -> Floats:
         cells = self.ties.cells()
-        return (self.omega - 0.5) * own_weights / self._cell_weights[cells] + self._offsets[cells]
+        return (self.omega - 0.5) * own_weights / self.cell_weights[cells] + self._offsets[cells]
 
     def bounds(self) -> tuple[Floats, Floats]:
         return self._by_group(0)[self.ties.group], self._by_group(1)[self.ties.group]
@@ -68,7 +68,7 @@ class EmpiricalRanks:
         running = self._running()
         mass = self.omega * running[high] + (1 - self.omega) * running[low]
         before = running[self.ties.edges[given]]
-        ranks = (mass - before) / self._cell_weights[given] + self._offsets[given]
+        ranks = (mass - before) / self.cell_weights[given] + self._offsets[given]
         # Only a value above all the fitted ones can pass 1, by the offset, as it does in csranks.
         return np.where(low < self.ties.edges[given + 1], np.minimum(ranks, 1), ranks)
 
@@ -91,7 +91,7 @@ class EmpiricalRanks:
         centre, running = ties.cell_totals(gradient, self.values), ties.running(gradient)
         change = _between(running, 1 - self.omega)
         np.subtract(ties.spread(running[ties.edges[1:]] - centre), change, out=change)
-        change /= ties.spread(self._cell_weights)
+        change /= ties.spread(self.cell_weights)
         return change
 
     def _steps(self, rows: Ints, gradient: Floats) -> tuple[Floats, Keys]:
@@ -101,7 +101,7 @@ class EmpiricalRanks:
         """
         edges, groups, ranks = self.ties.edges, self.ties.group[rows], self.values[rows]
         cells = np.searchsorted(edges, groups, "right") - 1
-        scaled = gradient / self._cell_weights[cells]
+        scaled = gradient / self.cell_weights[cells]
         places = np.concatenate([edges[cells], groups, groups + 1, edges[cells + 1]])
         jumps = np.concatenate(
             [j * scaled for j in (1 - ranks, self.omega - 1, -self.omega, ranks)]

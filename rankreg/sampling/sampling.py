@@ -5,9 +5,10 @@ from functools import cached_property
 from typing import Self
 
 import numpy as np
+from scipy import sparse
 
-from rankreg.arrays import Floats, Ints, Mask, Rows, renumbered
-from rankreg.linalg import effective_rows
+from rankreg.arrays import Floats, Ints, Mask, Matrix, Rows, renumbered
+from rankreg.linalg import compact, effective_rows
 
 
 @dataclass(frozen=True)
@@ -110,6 +111,16 @@ class Sampling:
         (codes,) = self.clusters
         sums = np.array([np.bincount(codes, row) for row in influence])
         return np.asarray(sums * np.sqrt(self.units / (self.units - 1) / self.copies))
+
+    def summing(self) -> Matrix:
+        """Return `scores` as a sparse matrix, units by rows."""
+        rows, factor = len(self.weights), self.units / (self.units - 1) if self.clusters else 1
+        codes = self.clusters[0] if self.clusters else np.arange(rows)
+        entries = np.sqrt((0 if self.is_fixed else factor) / self.copies)[codes]
+        own = compact(sparse.csc_array((entries, codes, np.arange(rows + 1)))).tocsr()
+        if not self.others:
+            return own
+        return sparse.block_diag([own, *(other.summing() for other in self.others)], format="csr")
 
     @cached_property
     def copies(self) -> Ints:

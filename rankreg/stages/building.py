@@ -1,6 +1,7 @@
 """Reads each marker's variable and covariates from the data, and ranks it."""
 
-from dataclasses import dataclass, field
+from collections.abc import Sequence
+from dataclasses import dataclass, field, replace
 
 import numpy as np
 import pandas as pd
@@ -10,6 +11,7 @@ from rankreg.data import values
 from rankreg.data.bases import State
 from rankreg.data.cells import Cells
 from rankreg.data.levels import level_label
+from rankreg.data.patterns import distinct_rows
 from rankreg.data.table import Table
 from rankreg.data.variables import Variables
 from rankreg.design.columns import IndependentColumns
@@ -25,6 +27,7 @@ from rankreg.ranks.conditional import ConditionalRanks, DistributionModel
 from rankreg.ranks.empirical import EmpiricalRanks
 from rankreg.ranks.known import KnownRanks
 from rankreg.ranks.ties import TieGroups
+from rankreg.threads import side_by_side
 
 MAX_COVARIATES = 500
 _UNRESOLVED = 0.005
@@ -91,8 +94,23 @@ class StageBuilder:
     """Whether to fit a model even to covariates that form cells, so that it can be smoothed."""
     _shared: dict[tuple[Term, ...], _Given] = field(default_factory=dict)
 
-    def fit(self, planned: PlannedStage) -> tuple[StageSource, Ranks]:
-        given, columns, basis = self._given(planned)
+    def fit_all(self, stages: Sequence[PlannedStage]) -> list[tuple[StageSource, Ranks]]:
+        pairs = [(planned, self._given(planned)) for planned in stages]
+
+        def ranked(pair: tuple[PlannedStage, _Given]) -> tuple[StageSource, Ranks]:
+            source, ranks = self._fit(pair[0], *pair[1])
+            _ = ranks.values  # computed here, while the threads run
+            return source, ranks
+
+        return side_by_side(ranked, pairs, self.variables.rows, "ranks")
+
+    def _fit(
+        self,
+        planned: PlannedStage,
+        given: Cells | IndependentColumns,
+        columns: IndependentColumns | None,
+        basis: Basis | None,
+    ) -> tuple[StageSource, Ranks]:
         series = self.variables.series(planned.marker.value)
         kind = values.kind_of(series)
         order = series.cat.categories if kind == "categories" and series.cat.ordered else None
@@ -148,17 +166,20 @@ class StageBuilder:
         return self._shared[planned.given]
 
     def _covariates(self, planned: PlannedStage) -> _Given:
-        columns, matrix = covariate_matrix(planned, self.variables, self.weights)
+        variables, weights, patterns = self.variables, self.weights, None
+        if distinct := distinct_rows(factors_of(planned.given), variables):
+            variables, patterns = distinct
+            weights = np.bincount(patterns, weights).astype(float)
+        columns, matrix = covariate_matrix(planned, variables, weights)
         factors = columns.spec.factors
         # With as many columns as cells, the regressions would reproduce the cells' own shares.
-        if not self.cells_as_columns and all(
-            not factor.basis and _few_values(self.variables.series(node), matrix.shape[1])
+        may_be_cells = not self.cells_as_columns and all(
+            not factor.basis and _few_values(variables.series(node), matrix.shape[1])
             for node, factor in factors.items()
-        ):
-            cells = Cells.of(list(factors), self.variables)
-            if len(cells) == matrix.shape[1]:
-                return cells, columns, None
-        return columns, columns, Basis.of(matrix, self.weights)
+        )
+        if may_be_cells and len(Cells.of(list(factors), variables)) == matrix.shape[1]:
+            return Cells.of(list(factors), self.variables), columns, None
+        return columns, columns, replace(Basis.of(matrix, weights), patterns=patterns)
 
 
 def _few_values(series: pd.Series, most: int) -> bool:

@@ -50,8 +50,7 @@ def rank_markers(
             shared.states,
         )
         variables = shared if is_regression else None
-        for planned in stages:
-            source, ranks = builder.fit(planned)
+        for planned, (source, ranks) in zip(stages, builder.fit_all(stages), strict=True):
             sort = _Sorter.of(source, table, rows.positions[own]) if planned.is_imputed else None
             built[planned] = (
                 source,

@@ -55,7 +55,7 @@ class Reference:
             variables = Variables.of(
                 self.table, planned.variables(), self.rows.positions[own], self.rows.states
             )
-            source, _ = StageBuilder(variables, weights, self.plan.options).fit(planned)
+            ((source, _),) = StageBuilder(variables, weights, self.plan.options).fit_all([planned])
         cells = source.given
         assert isinstance(cells, Cells)
         try:

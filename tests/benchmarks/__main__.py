@@ -8,17 +8,15 @@ from itertools import chain
 from tests.benchmarks.cases import CASES
 from tests.benchmarks.measure import measure
 
-HEADERS = ["Case", "Time", "Memory", "Baseline", "Its time", "Its memory", "Time ratio"]
+HEADERS = ["Case", "Time", "Memory", "Baseline", "Its time", "Its memory", "Time ratio", "Target"]
 
 
 def row(case):
-    seconds, peak = measure(case.job)
-    cells = [case.title, f"{seconds:.3g} s", f"{peak / 1e9:.2f} GB"]
-    if case.baseline is None:
-        return cells + [""] * 4
-    other, peak = measure(case.baseline)
-    ratio = f"{seconds / other:.3g}" if seconds > other / 5 else f"1/{other / seconds:.0f}"
-    return [*cells, case.baseline_title, f"{other:.3g} s", f"{peak / 1e9:.2f} GB", ratio]
+    ours, other = measure(case.job), measure(case.baseline)
+    cells = [[f"{seconds:.3g} s", f"{peak / 1e6:,.0f} MB"] for seconds, peak in (ours, other)]
+    ratio = ours[0] / other[0]
+    shown = f"{ratio:,.0f}" if ratio >= 10 else f"{ratio:.2g}"
+    return [case.title, *cells[0], case.baseline_title, *cells[1], shown, case.target]
 
 
 def profile(case):
@@ -32,12 +30,14 @@ def profile(case):
 def main():
     cases = {case.name: case for case in CASES}
     parser = argparse.ArgumentParser(prog="python -m tests.benchmarks")
-    parser.add_argument("names", nargs="*", help=f"any of {', '.join(cases)}; by default all")
+    parser.add_argument(
+        "names", nargs="*", help=f"any of {', '.join(cases)}; by default all but census"
+    )
     parser.add_argument("--profile", action="store_true", help="show where the time goes")
     arguments = parser.parse_args()
     if unknown := set(arguments.names) - set(cases):
         parser.error(f"no case named {', '.join(sorted(unknown))}")
-    chosen = [cases[name] for name in arguments.names or cases]
+    chosen = [cases[name] for name in arguments.names or [own for own in cases if own != "census"]]
     if arguments.profile:
         for case in chosen:
             profile(case)

@@ -1,5 +1,8 @@
 """The cases. Each job makes its simulated data, and returns the call to be timed."""
 
+import atexit
+import os
+import tempfile
 from collections.abc import Callable
 from dataclasses import dataclass
 from functools import partial
@@ -9,6 +12,7 @@ import pandas as pd
 from scipy import special
 
 import rankreg
+from rankreg import fit, read_data
 
 MILLION = 1_000_000
 CONTROLS = " + " + " + ".join(f"w{number}" for number in range(10))
@@ -27,7 +31,63 @@ def families(n, controls=0, levels=0):
 
 def ours(formula, n, **shape):
     data = families(n, **shape)
-    return lambda: rankreg.fit(formula, data).se()
+    return lambda: fit(formula, data).se()
+
+
+def argsort():
+    x, y = families(MILLION).to_numpy().T.copy()
+    return lambda: (np.argsort(x), np.argsort(y))
+
+
+def measure_of(formula, method, argument, n, **shape):
+    data = families(n, **shape)
+    return lambda: getattr(fit(formula, data), method)(argument).se()
+
+
+def schools():
+    rng = np.random.default_rng(1)
+    school, year = rng.integers(50_000, size=MILLION), rng.integers(500, size=MILLION)
+    return families(MILLION).assign(school=school, year=year)
+
+
+def absorbed():
+    data = schools()
+    return lambda: fit("r(y) ~ r(x) + fe(school) + fe(year)", data, cluster="school").se()
+
+
+def fixest():
+    import pyfixest
+
+    data = schools()
+
+    def call():
+        ranked = data.assign(**{v: data[v].rank(method="max", pct=True) for v in "xy"})
+        return pyfixest.feols("y ~ x | school + year", ranked, vcov={"CRV1": "school"}).se()
+
+    return call
+
+
+def patterns():
+    rng, data = np.random.default_rng(1), families(MILLION)
+    codes = {
+        name: rng.integers(size, size=MILLION)
+        for name, size in zip("abc", (26, 15, 10), strict=True)
+    }
+    level = 0.03 * codes["a"] - 0.05 * codes["b"] + 0.1 * codes["c"]
+    data = data.add(level, axis=0).assign(**{k: pd.Categorical(v) for k, v in codes.items()})
+    return lambda: fit("cr(y) ~ cr(x) | a + b + c", data).se()
+
+
+def text_file(is_ours, title="", **style):
+    handle, path = tempfile.mkstemp(".csv")
+    atexit.register(os.remove, path)
+    with open(handle, "w", encoding=style.get("encoding", "utf-8"), newline="") as file:
+        file.write(title)
+        data = rankreg.datasets.mobility(MILLION).replace({"canton": {"ZH": "Zürich"}})
+        data.to_csv(file, index=False, **style)
+    if is_ours:
+        return lambda: read_data(path)
+    return lambda: pd.read_csv(path, skiprows=title.count("\n"), **style)
 
 
 def ols(formula, n, **shape):
@@ -52,12 +112,12 @@ def survey(n, numbers):
 
 def crrr(n, numbers=7, **options):
     data = survey(n, numbers)
-    return lambda: rankreg.fit("cr(y) ~ cr(x) | .", data, grid=THRESHOLDS, **options).se()
+    return lambda: fit("cr(y) ~ cr(x) | .", data, grid=THRESHOLDS, **options).se()
 
 
 def crrr_draws(reps):
     """Only the draws are timed: a bootstrap of the coefficients starts from the finished fit."""
-    m = rankreg.fit("cr(y) ~ cr(x) | .", survey(10_363, 7), grid=THRESHOLDS)
+    m = fit("cr(y) ~ cr(x) | .", survey(10_363, 7), grid=THRESHOLDS)
     first, statistic = m._model.distributions, m._model.estimator
     weights = np.random.default_rng(2).multinomial(m.nobs, np.ones(m.nobs) / m.nobs, reps)
     return lambda: [statistic(first.reweighted(row.astype(float))).values for row in weights]
@@ -84,7 +144,7 @@ def measurement_error(n, **options):
     from tests.studies.measurement_error import log_incomes
 
     data = log_incomes(np.random.default_rng(3), n, 0.35, 1)
-    return lambda: rankreg.fit("me(y) ~ me(t) | school + age", data, **options).tidy()
+    return lambda: fit("me(y) ~ me(t) | school + age + urban", data, **options).tidy()
 
 
 def rank_sets(populations, reps):
@@ -111,54 +171,79 @@ class Case:
     name: str
     title: str
     job: Job
-    baseline: Job | None = None
-    baseline_title: str = ""
+    baseline: Job
+    baseline_title: str
+    target: str = ""
 
 
-def versus_ols(name, title, right, ols_right, n, repeats=3, **shape):
+UNIT = Job(argsort, 9), "The unit"
+GLMS = Job(partial(glm_loop, 10_363), repeats=1), "400 statsmodels GLMs"
+
+
+def versus_ols(name, title, right, ols_right, n, repeats, target="", **shape):
     job = Job(partial(ours, f"r(y) ~ {right}", n, **shape), repeats)
     baseline = Job(partial(ols, f"y ~ {ols_right}", n, **shape), repeats)
-    return Case(name, title, job, baseline, "statsmodels OLS")
+    return Case(name, title, job, baseline, "statsmodels OLS", target)
 
 
-def alone(name, title, *arguments, **options):
-    return Case(name, title, Job(partial(*arguments, **options), repeats=1))
+def in_units(name, title, target, repeats, *arguments, **options):
+    return Case(name, title, Job(partial(*arguments, **options), repeats), *UNIT, target)
 
 
-SIMPLE = versus_ols("simple", "`r(y) ~ r(x)`, 1,000,000 rows", "r(x)", "x", MILLION, 7)
-GLMS = Job(partial(glm_loop, 10_363), repeats=1), "400 statsmodels GLMs"
+def versus_pandas(name, title, /, **style):
+    jobs = (Job(partial(text_file, is_ours, **style), 5) for is_ours in (True, False))
+    return Case(name, title, *jobs, "`pandas.read_csv`", "2")
+
+
+PLAIN, GROUPS = "r(y) ~ r(x)", "r(y) ~ r(x):g"
+ZONES = in_units("zones", "741 groups", "40", 2, ours, GROUPS, MILLION, levels=741)
 CASES = [
     versus_ols("small", "`r(y) ~ r(x)`, 500 rows", "r(x)", "x", 500, 300),
-    SIMPLE,
+    in_units("simple", "`r(y) ~ r(x)`", "1.5", 9, ours, PLAIN, MILLION),
+    in_units("large", "The same, 10,000,000 rows", "", 2, ours, PLAIN, 10 * MILLION),
+    in_units("census", "The same, 100,000,000 rows", "", 1, ours, PLAIN, 100 * MILLION),
     versus_ols(
-        "controls", "The same with 10 controls", "r(x)" + CONTROLS, "x" + CONTROLS, MILLION, 5,
+        "controls", "With 10 controls", "r(x)" + CONTROLS, "x" + CONTROLS, MILLION, 5, "0.5",
         controls=10,
     ),
-    Case(
-        "large", "`r(y) ~ r(x)`, 10,000,000 rows",
-        Job(partial(ours, "r(y) ~ r(x)", 10 * MILLION)), SIMPLE.job, "1,000,000 rows",
-    ),
     versus_ols(
-        "groups", "`r(y) ~ r(x):g`, 100 groups, 100,000 rows", "r(x):g", "0 + g + x:g", 100_000,
-        levels=100,
+        "groups", "`r(y) ~ r(x):g`, 100 groups, 100,000 rows", "r(x):g", "0 + g + x:g", 100_000, 3,
+        "0.2", levels=100,
     ),
-    alone("zones", "741 groups, 1,000,000 rows", ours, "r(y) ~ r(x):g", MILLION, levels=741),
-    alone(
-        "schools", "`r(y) ~ r(x) + C(g)`, 2,000 levels, 1,000,000 rows",
-        ours, "r(y) ~ r(x) + C(g)", MILLION, levels=2000,
-    ),
-    Case("crrr", "`cr`, 10,363 rows, 38 columns", Job(partial(crrr, 10_363)), *GLMS),
-    Case("draw", "One bootstrap draw of it", Job(partial(crrr_draws, 10), per=10), *GLMS),
-    alone("crrr_large", "`cr`, 1,000,000 rows, 40 columns", crrr, MILLION, numbers=9),
-    alone(
-        "me", "`me`, 1,100 rows, 200 draws, `jobs=2`", measurement_error, 1100, reps=200, jobs=2
+    ZONES,
+    in_units(
+        "p25", "Their `expected_rank(0.25)`", "40", 2,
+        measure_of, GROUPS, "expected_rank", 0.25, MILLION, levels=741,
     ),
     Case(
-        "me_large", "`me`, 100,000 rows, no draws",
-        Job(partial(measurement_error, 100_000, inference="none"), repeats=1),
-        Job(partial(measurement_error, 10_000, inference="none"), repeats=1), "10,000 rows",
+        "zones_large", "741 groups, 10,000,000 rows",
+        Job(partial(ours, GROUPS, 10 * MILLION, levels=741), 1), ZONES.job, "1,000,000 rows", "12",
     ),
-    Case("sets", "`csranks`, 300 populations, 1,000 draws", Job(partial(rank_sets, 300, 1000))),
-    alone("sets_large", "`csranks`, 741 populations, 10,000 draws", rank_sets, 741, 10_000),
-    alone("monotonicity", "`monotonicity_test`, 1,000,000 rows", monotonicity, MILLION),
+    in_units(
+        "dummies", "`+ C(g)`, 2,000 levels", "", 1, ours, PLAIN + " + C(g)", MILLION, levels=2000
+    ),
+    Case(
+        "fe", "`+ fe(school) + fe(year)`, 50,000 and 500 levels, clustered",
+        Job(absorbed), Job(fixest), "pyfixest", "1.5",
+    ),
+    in_units(
+        "matrix", "`transition_matrix()`", "100", 2,
+        measure_of, PLAIN, "transition_matrix", 5, MILLION
+    ),
+    in_units("patterns", "`cr`, 3,900 patterns of three categories", "50", 2, patterns),
+    in_units("crrr_large", "`cr`, 40 columns, 9 continuous", "", 1, crrr, MILLION, numbers=9),
+    Case("crrr", "`cr`, 38 columns, 10,363 rows", Job(partial(crrr, 10_363)), *GLMS),
+    Case("draw", "One bootstrap draw of it", Job(partial(crrr_draws, 10), per=10), *GLMS),
+    in_units(
+        "me_large", "`me`, 100,000 rows, no draws", "100", 1,
+        measurement_error, 100_000, inference="none",
+    ),
+    in_units("me", "`me`, 1,100 rows, 100 draws, `jobs=2`", "", 1, measurement_error, 1100, jobs=2),
+    in_units("sets", "`csranks`, 741 populations, 10,000 draws", "", 1, rank_sets, 741, 10_000),
+    in_units("monotonicity", "`monotonicity_test`", "", 1, monotonicity, MILLION),
+    versus_pandas("csv", "`read_data`, a CSV of 8 columns"),
+    versus_pandas(
+        "csv_other", "The same in Windows-1252, with a title and decimal commas",
+        title="Simulated incomes\n", sep=";", decimal=",", encoding="cp1252",
+    ),
 ]  # fmt: skip

@@ -11,11 +11,11 @@ import joblib
 import numpy as np
 import psutil
 import pytest
+from distributed import get_task_stream
 from numpy.testing import assert_allclose
 from threadpoolctl import threadpool_info, threadpool_limits
 
 from rankreg import fit
-from rankreg.inference import parallel
 from rankreg.inference.parallel import Workers
 from rankreg.inference.resampler import Draw
 from tests.support import HEADLINE, wait_for
@@ -53,7 +53,7 @@ def test_workers_keep_to_one_blas_thread():
 def test_the_bar_shows_only_where_it_is_watched(terminal, notebook, progress, shown, monkeypatch):
     stream = type("Stream", (io.StringIO,), {"isatty": lambda self: terminal})()
     monkeypatch.setattr(sys, "stderr", stream)
-    monkeypatch.setattr(parallel, "_SECONDS_BEFORE_BAR", 0)
+    monkeypatch.setattr("rankreg.progress._SECONDS_BEFORE_BAR", 0)
     monkeypatch.setitem(sys.modules, "ipykernel", sys)
     if not notebook:
         monkeypatch.delitem(sys.modules, "ipykernel")
@@ -114,6 +114,34 @@ def test_a_dask_cluster_gives_the_same_numbers(client, cantons):
     expected = errors(cantons)
     with joblib.parallel_config(backend="dask"):
         assert_allclose(errors(cantons), expected, rtol=1e-10)
+
+
+@pytest.mark.parametrize(
+    ("formula", "options"),
+    [
+        (
+            "r(child) ~ [r(father) ~ r(grandfather)] + fe(sex)",
+            {"inference": "jackknife", "cluster": "age"},
+        ),
+        (
+            "r(child) ~ r(father)",
+            {"inference": "bootstrap", "reps": 20, "cluster": ["age", "father_school"]},
+        ),
+        (
+            "I(r(child) > 0.5) ~ r(father)",
+            {"reps": 20, "subset": "r(father) > 0.1", "ranks_from": "all"},
+        ),
+        ("r(child) ~ r(father)", {"reps": 20, "impute": "father ~ father_school + age"}),
+    ],
+)
+@pytest.mark.filterwarnings("ignore:There are only")
+def test_every_kind_of_draw_spreads_over_dask(formula, options, client, families):
+    if "impute" in options:
+        options = options | {"impute_from": families.tail(200)}
+    expected = fit(formula, families, **options).se()
+    with joblib.parallel_config(backend="dask"), get_task_stream(client) as stream:
+        assert fit(formula, families, **options).se().equals(expected)
+    assert len(stream.data) > 2
 
 
 def test_dask_workers_get_the_data_once_each(client, tmp_path):

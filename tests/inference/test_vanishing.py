@@ -78,8 +78,9 @@ def test_covariates_with_no_effect_explain_nothing(rows):
     parts = fit("r(y) ~ cr(x | C(g)) + C(g)", rows).decompose().tidy()
     assert parts.p_value["covariates"] > 0.1
     with pytest.warns(RankregWarning, match="many covariate"):
-        parts = fit("cr(y) ~ cr(x) | C(g)", rows.assign(y=rows.x + rows.y)).decompose().tidy()
-    assert parts.p_value.filter(like="between").min() > 0.1
+        paper = fit("cr(y) ~ cr(x) | C(g)", rows.assign(y=rows.x + rows.y), debias=False)
+    for m in (paper, paper.update(debias=None)):
+        assert m.decompose().tidy().p_value.filter(like="between").min() > 0.1
 
 
 @pytest.mark.parametrize(("lone", "withheld"), [(9, ["C(g)[T.9]"]), (-1, None)])

@@ -14,6 +14,7 @@ from rankreg.estimators.measurement_error.margin import Margin
 from rankreg.estimators.measurement_error.side import Side, SideFit
 from rankreg.estimators.measurement_error.size import EXACT, IN_A_DRAW, ROUGH, posterior_shares
 from rankreg.memory import require_memory
+from rankreg.threads import side_by_side
 
 _STRAY = 1e-6
 _PER_ROW = 200
@@ -119,6 +120,7 @@ class Latent:
             f"an me() fit of {len(weights):,} rows and {width:,} columns",
             "Use fewer rows, covariates or knots.",
         )
+        side_by_side(lambda side: side.profile, sides, len(weights), "margins")
         return cls(sides, Covariates.of(sides), weights, estimate(sides, families, weights, EXACT))
 
     @property

@@ -178,7 +178,7 @@ class Likelihood:
                 self.columns[:, rows],
                 None if self.scales is None else self.scales[rows],
             )
-            for rows in (counted[own] for own in blocks(len(counted), len(_LEVELS), cells=2**15))
+            for rows in (counted[own] for own in blocks(len(counted), len(_LEVELS), cells=2**14))
         ]
 
     def margin(self, parameters: Floats, curves: _Curves | None = None) -> Margin:

@@ -6,14 +6,16 @@ true distribution can follow the sample's noise. So the quantiles are integrated
 
 from collections.abc import Callable
 from dataclasses import dataclass
+from typing import Any
 
 import numpy as np
 from scipy import special
 from scipy.interpolate import CubicSpline
 
-from rankreg.arrays import Floats
+from rankreg.arrays import LARGE_SAMPLE, Floats
 from rankreg.estimators.measurement_error.copulas import Gaussian, log_prior
 from rankreg.estimators.measurement_error.likelihood import Likelihood, Maximum
+from rankreg.progress import shown
 
 # The prior, the shares that are fitted, and a fine grid between them: all are logits of the share.
 _PRIOR_CENTRE, _PRIOR_SD = -0.85, 1.25
@@ -22,6 +24,8 @@ _FINE = np.linspace(min(_FITTED), max(_FITTED), 301)
 
 _REJECTED = 1.92
 """The fall in the log likelihood that a test at 5% rejects."""
+_HOPELESS = 30
+"""A fall beyond which no share is allowed, even if clusters weaken the likelihood tenfold."""
 IN_A_DRAW, ROUGH, EXACT = 0.1, 0.03, 0.001
 """The optimiser stops once its gradient, in standard errors, is below one of these."""
 _CORRELATIONS = np.linspace(-0.999, 0.999, 1999)
@@ -51,8 +55,14 @@ class Profile:
                 np.zeros(1), (only.with_curvature(only.maximise(start, ROUGH)),), np.empty(0)
             )
         profile = cls(np.empty(0), (), np.empty((0, len(likelihood(0).observed))))
-        for logit in _FITTED:
-            profile = profile._with(logit, likelihood)
+        # Many rows rule out distant shares, which are the slowest to fit, so the search goes
+        # outward.
+        is_large = profile.log_densities.shape[1] >= LARGE_SAMPLE
+        for path in (_FITTED[4:], _FITTED[3::-1]) if is_large else (_FITTED,):
+            for logit in shown(path, "sizes of error"):
+                profile = profile._with(logit, likelihood)
+                if is_large and profile._rules_out(logit):
+                    break
         # With many rows the peak is narrower than the grid, so a few more shares are fitted there.
         chances = profile.posterior().chances
         peak = float(chances @ _FINE)
@@ -76,11 +86,19 @@ class Profile:
             np.insert(self.log_densities, place, own.log_densities(found.parameters), axis=0),
         )
 
+    def _rules_out(self, logit: float) -> bool:
+        scores = np.array([(found.value, found.evidence) for found in self.maxima])
+        return bool(np.all(scores[self.logits == logit] < scores.max(axis=0) - _HOPELESS))
+
+    def _on_fine_grid(self, scores: Any) -> Floats:
+        curve = CubicSpline(self.logits, scores, extrapolate=False)(_FINE)
+        return np.where(np.isnan(curve), -np.inf, curve)
+
     def nearest(self, sd: float) -> Maximum:
         return min(self.maxima, key=lambda found: abs(found.sd - sd))
 
     def posterior(self) -> Posterior:
-        evidence = CubicSpline(self.logits, [found.evidence for found in self.maxima])(_FINE)
+        evidence = self._on_fine_grid([found.evidence for found in self.maxima])
         prior = -0.5 * ((_FINE - _PRIOR_CENTRE) / _PRIOR_SD) ** 2
         return Posterior(special.expit(_FINE), special.softmax(evidence + prior))
 
@@ -99,7 +117,7 @@ class Profile:
         ones. Either alone would look sure of itself, so the range spans both. The smallest share
         that is fitted stands for zero. `design_effect` allows for clusters.
         """
-        scores = CubicSpline(self.logits, [(m.value, m.evidence) for m in self.maxima])(_FINE)
+        scores = self._on_fine_grid([(found.value, found.evidence) for found in self.maxima])
         is_allowed = np.any(scores > scores.max(axis=0) - _REJECTED * design_effect, axis=1)
         shares = special.expit(_FINE[is_allowed])
         return 0.0 if is_allowed[0] else float(shares[0]), float(shares[-1])

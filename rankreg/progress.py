@@ -1,0 +1,52 @@
+"""Progress bars, which appear once work has taken a few seconds and a person is watching."""
+
+import sys
+from collections.abc import Iterator, Sequence
+from contextlib import contextmanager
+from contextvars import ContextVar
+from typing import Any, NamedTuple, TypeVar
+
+Item = TypeVar("Item")
+_SECONDS_BEFORE_BAR = 2.0
+
+
+class Settings(NamedTuple):
+    jobs: int | None = None
+    progress: bool | None = None
+
+
+SETTINGS = ContextVar("settings", default=Settings())  # noqa: B039
+
+
+@contextmanager
+def running(jobs: int | None, progress: bool | None) -> Iterator[None]:
+    """Apply these two options of fit() to all the loops within a block."""
+    token = SETTINGS.set(Settings(jobs, progress))
+    try:
+        yield
+    finally:
+        SETTINGS.reset(token)
+
+
+def _is_shown(wanted: bool | None) -> bool:
+    if wanted is not None:
+        return wanted
+    return "ipykernel" in sys.modules or bool(sys.stderr and sys.stderr.isatty())
+
+
+def bar(total: int, label: str, wanted: bool | None, at_once: bool = False) -> Any:
+    from tqdm import tqdm
+
+    delay = 0 if at_once else _SECONDS_BEFORE_BAR
+    return tqdm(total=total, desc=label, disable=not _is_shown(wanted), delay=delay, leave=False)
+
+
+def shown(items: Sequence[Item], label: str) -> Iterator[Item]:
+    """Yield the items, and show how many have been dealt with."""
+    if len(items) < 2 or not _is_shown(SETTINGS.get().progress):
+        yield from items
+        return
+    with bar(len(items), label, wanted=True) as own:
+        for item in items:
+            yield item
+            own.update()
