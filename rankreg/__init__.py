@@ -17,6 +17,7 @@ if TYPE_CHECKING:
     from rankreg.results.compare import compare
     from rankreg.results.estimates import Estimates
     from rankreg.results.fit import Fit
+    from rankreg.results.loading import load
     from rankreg.results.rank_sets import RankSets, csranks, csranks_multinom, cstaubest, cstauworst
 
 __version__ = "0.2.0"
@@ -41,6 +42,7 @@ __all__ = [
     "fit",
     "frank",
     "irank",
+    "load",
     "monotonicity_test",
     "read_data",
     "run",
@@ -58,6 +60,7 @@ _HOMES = {
     "results.compare": ["compare"],
     "results.estimates": ["Estimates"],
     "results.fit": ["Fit"],
+    "results.loading": ["load"],
     "results.rank_sets": ["RankSets", "csranks", "csranks_multinom", "cstaubest", "cstauworst"],
 }
 

@@ -97,6 +97,15 @@ _RUN = [
     ("--force", {"action": "store_true"}, "fit finished models again"),
     ("--check", {"action": "store_true"}, "only check the config and the column names"),
 ]
+_TABLE = [
+    ("--measure", str, "a stored measure, such as expected_rank, in place of the coefficients"),
+    ("--keep", {"action": "append"}, "show only this coefficient or term; may be repeated"),
+    ("--drop", {"action": "append"}, "leave out this coefficient or term; may be repeated"),
+    ("--label", {"action": "append", "nargs": 2, "metavar": ("NAME", "LABEL")}, "may be repeated"),
+    ("--stars", {"action": "store_true"}, "mark p-values below 0.1, 0.05 and 0.01"),
+    ("--star-levels", _numbers, "other levels, such as 0.05,0.01"),
+    ("--digits", int, "decimals to show (default 3)"),
+]
 _READ = [
     ("--encoding", str, "such as cp1250"),
     ("--sep", str, "the character between fields, or tab"),
@@ -122,6 +131,7 @@ _COMMANDS: dict[str, tuple[str, str, list[str], list[Any]]] = {
         _FIT,
     ),
     "run": ("fit every model of a config file", "models.toml --jobs 4", ["config"], _RUN),
+    "table": ("put stored results side by side", "results/*.json --stars", ["results"], _TABLE),
     "monotonicity": (
         "test stochastic monotonicity",
         '"child ~ father" example:mobility',
@@ -135,7 +145,13 @@ _COMMANDS: dict[str, tuple[str, str, list[str], list[Any]]] = {
         _RANKS,
     ),
 }
-_POSITIONAL = {"formula": "in quotes", "data": _DATA, "config": "a TOML or YAML file"}
+_POSITIONAL = {
+    "formula": "in quotes",
+    "data": _DATA,
+    "config": "a TOML or YAML file",
+    "results": "JSON files, or a folder of them",
+}
+_COUNTS = {("explain", "data"): "?", ("table", "results"): "+"}
 
 
 def _add(group: Any, flags: list[Any]) -> list[str]:
@@ -159,11 +175,9 @@ def _parser() -> argparse.ArgumentParser:
             allow_abbrev=False,
         )
         for argument in positional:
-            optional: dict[str, Any] = (
-                {"nargs": "?"} if (name, argument) == ("explain", "data") else {}
-            )
+            count: Any = _COUNTS.get((name, argument))
             command.add_argument(
-                argument, metavar=argument.upper(), help=_POSITIONAL[argument], **optional
+                argument, metavar=argument.upper(), help=_POSITIONAL[argument], nargs=count
             )
         command.set_defaults(option_names=_add(command, flags))
         if flags is _FIT:
@@ -178,6 +192,7 @@ def _parser() -> argparse.ArgumentParser:
                 "--format", choices=formats, help="by default, as --output's suffix says, or text"
             )
             group.add_argument("--output", metavar="FILE", help="write here, not to stdout")
+        if name not in ("explain", "run", "table"):
             group.add_argument(
                 "--plot", metavar="FILE", help="also save a picture: .png, .pdf or .svg"
             )

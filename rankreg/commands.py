@@ -7,6 +7,7 @@ from collections.abc import Callable, Sequence
 from dataclasses import dataclass, replace
 from pathlib import Path
 from typing import Any
+from urllib.parse import unquote
 
 import pandas as pd
 
@@ -16,14 +17,17 @@ from rankreg.data.levels import label_of
 from rankreg.errors import RankregError, collected, count, listing, warn
 from rankreg.files.options import ReadOptions
 from rankreg.files.reading import read_file
-from rankreg.files.writing import protect, system_path, write_atomically
 from rankreg.monotonicity.api import monotonicity_test
 from rankreg.plan.expressions import column_cure
 from rankreg.plan.needed import needed_columns
 from rankreg.plan.options import SAMPLE_OPTIONS
 from rankreg.plan.samples import DESIGN_OPTIONS, Sample
 from rankreg.results import records, tables
+from rankreg.results.compare import compare
+from rankreg.results.loading import load
 from rankreg.results.rank_sets import csranks, csranks_multinom
+from rankreg.results.saving import MOST_IN_A_BATCH
+from rankreg.writing import protect, system_path, write_atomically
 
 _FORMATS = {".json": "json", ".csv": "csv", ".md": "markdown", ".tex": "latex", ".html": "html"}
 _TABLE_ONLY = ("csv", "markdown", "latex")
@@ -76,22 +80,28 @@ def _with_output(compute: Callable[[Namespace, pd.DataFrame, dict[str, Any]], _O
         finally:
             for message in warnings:
                 warn(message)
-        style = args.format or _FORMATS.get(output.suffix.lower() if output else "", "text")
+        style = _style(args, output)
         text = outcome.text(style, warnings)
         if style in _TABLE_ONLY:
             for note in outcome.result._report().notes:
                 print(f"Note: {tables.printable(note)}", file=sys.stderr)
-        if output:
-            write_atomically(
-                output, text.encode("utf-8-sig" if style == "csv" else "utf-8", "replace")
-            )
-        else:
-            print(text, end="")
+        _emit(text, style, output)
         if picture:
             _save_picture(outcome.result, picture)
         return 0
 
     return command
+
+
+def _style(args: Namespace, output: Path | None) -> str:
+    return str(args.format or _FORMATS.get(output.suffix.lower() if output else "", "text"))
+
+
+def _emit(text: str, style: str, output: Path | None) -> None:
+    if output:
+        write_atomically(output, text.encode("utf-8-sig" if style == "csv" else "utf-8", "replace"))
+    else:
+        print(text, end="")
 
 
 def _check_targets(output: Path | None, picture: Path | None, inputs: Sequence[str]) -> None:
@@ -139,7 +149,7 @@ def _with_samples(args: Namespace, options: dict[str, Any]) -> dict[str, Any]:
 
 def _fit(args: Namespace, data: pd.DataFrame, options: dict[str, Any]) -> _Outcome:
     result = fit(args.formula, data, **_with_samples(args, options))
-    return _Outcome(result, result.tidy(), lambda: records.fit_record(result))
+    return _Outcome(result, result.tidy(), lambda: result._record(MOST_IN_A_BATCH))
 
 
 def _monotonicity(args: Namespace, data: pd.DataFrame, options: dict[str, Any]) -> _Outcome:
@@ -199,10 +209,43 @@ def _run(args: Namespace) -> int:
     return 1 if failed else 0
 
 
+def _table(args: Namespace) -> int:
+    paths: list[Path] = []
+    for path in map(system_path, args.results):
+        paths += sorted(path.glob("*.json")) or [path]  # a folder stands for its results
+    output, options = args.output and system_path(args.output), _given(args, args.option_names)
+    _check_targets(output, None, list(map(str, paths)))
+    names = [unquote(path.stem) for path in paths]  # a batch writes some characters as %XX
+    names = (
+        names
+        if len(set(names)) == len(names)
+        else [f"({k}) {name}" for k, name in enumerate(names, 1)]
+    )
+    measure = options.pop("measure", None)
+    options |= {
+        "labels": dict(options.pop("label", [])),
+        "stars": options.pop("star_levels", args.stars),
+    }
+    results = {name: load(path, measure) for name, path in zip(names, paths, strict=True)}
+    for name, result in results.items():
+        for message in result._report().warnings:
+            warn(f"{name}: {message}")
+    table, style = compare(results, **options), _style(args, output)
+    if style == "csv":
+        text = tables.spreadsheet(table._cells())
+    elif style == "json":
+        text = records.to_json(records.header([]) | {"table": table._cells()})
+    else:
+        text = getattr(table, f"to_{style}")() + "\n"
+    _emit(text, style, output)
+    return 0
+
+
 COMMANDS: dict[str, Callable[[Namespace], int]] = {
     "fit": _with_output(_fit),
     "explain": _explain,
     "run": _run,
+    "table": _table,
     "monotonicity": _with_output(_monotonicity),
     "ranks": _with_output(_ranks),
 }

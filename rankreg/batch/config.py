@@ -15,7 +15,6 @@ from rankreg.batch.yaml_config import UnquotedNo
 from rankreg.errors import RankregError, hint, listing, suggestion
 from rankreg.files.options import ReadOptions
 from rankreg.files.reading import opened, unreadable
-from rankreg.files.writing import system_path
 from rankreg.measures.definition import MEASURES
 from rankreg.plan.backends import BACKENDS, METHOD_OPTIONS, backend_of
 from rankreg.plan.compile import compile_plan
@@ -23,6 +22,7 @@ from rankreg.plan.needed import needed_columns
 from rankreg.plan.options import COLUMN_OPTIONS, OPTION_NAMES, SAMPLE_OPTIONS
 from rankreg.plan.plan import Plan
 from rankreg.plan.samples import DESIGN_OPTIONS, Sample
+from rankreg.writing import system_path
 
 import_module("rankreg.results.fit")  # Fit imports every measure, which fills MEASURES
 

@@ -11,7 +11,9 @@ from rankreg.api import fit
 from rankreg.batch.config import Job
 from rankreg.errors import collected
 from rankreg.results import records
+from rankreg.results.estimates import Estimates
 from rankreg.results.records import Record
+from rankreg.results.saving import MOST_IN_A_BATCH, estimates_record
 
 
 @dataclass(frozen=True)
@@ -40,7 +42,7 @@ def _attempt(table: pd.DataFrame, job: Job, record: Record) -> list[str]:
     # Any exception, even from a bug, is recorded, so that the batch's other models still run.
     try:
         result = fit(job.formula, table, **job.options)
-        record |= records.fit_record(result) | {"measures": {}}
+        record |= result._record(MOST_IN_A_BATCH) | {"measures": {}, "measure_estimates": {}}
     except Exception as error:
         return [f"{type(error).__name__}: {error}"]
     errors = []
@@ -48,6 +50,8 @@ def _attempt(table: pd.DataFrame, job: Job, record: Record) -> list[str]:
         try:
             measure = getattr(result, name)(**arguments)
             record["measures"][name] = records.measure_rows(measure)
+            if isinstance(measure, Estimates):
+                record["measure_estimates"][name] = estimates_record(measure, MOST_IN_A_BATCH)
         except Exception as error:
             errors.append(f"{type(error).__name__} in {name}: {error}")
     return errors

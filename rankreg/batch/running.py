@@ -22,11 +22,11 @@ from rankreg.batch.loading import load
 from rankreg.checks import flag
 from rankreg.errors import RankregError, listing, warn
 from rankreg.files.packages import require
-from rankreg.files.writing import protect, system_path, write_atomically
 from rankreg.inference.parallel import Workers
 from rankreg.plan.options import RUNNING, checked_options
 from rankreg.results import records, tables
 from rankreg.results.records import Record
+from rankreg.writing import protect, system_path, write_atomically
 
 _COLUMNS = ("estimate", "std_error", "statistic", "p_value", "lower", "upper")
 

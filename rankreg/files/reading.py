@@ -24,7 +24,7 @@ from rankreg.files.excel import read_excel
 from rankreg.files.options import ReadOptions
 from rankreg.files.r_tables import read_r
 from rankreg.files.stata import read_stata
-from rankreg.files.writing import system_path
+from rankreg.writing import system_path
 
 Reader = Callable[[IO[bytes], ReadOptions], pd.DataFrame]
 EXAMPLES: dict[str, Callable[[], pd.DataFrame]] = {

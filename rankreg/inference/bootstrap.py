@@ -1,5 +1,6 @@
 """The exchangeable bootstrap (Chernozhukov and others, algorithms 2 and 3)."""
 
+from abc import ABC, abstractmethod
 from collections.abc import Sequence
 from dataclasses import dataclass
 from functools import cached_property
@@ -72,27 +73,19 @@ def robust_covariance(deviations: Floats) -> Floats:
 
 
 @dataclass(frozen=True)
-class Bootstrap:
-    resampling: Resampling
-    resampler: Resampler
-    statistic: Statistic
+class Draws(ABC):
+    """Errors, intervals and tests from bootstrap draws, wherever those came from."""
+
     estimate: Floats
-    labels: Sequence[object]
-    wanted: Mask
     df: ClassVar[float] = np.inf
 
-    @cached_property
+    @property
+    @abstractmethod
     def deviations(self) -> Floats:
         """Each good draw less the estimate, at the scale of the full sample."""
-        resampling, count = self.resampling, len(self.estimate)
-        require_memory(
-            4 * resampling.reps * count,
-            f"{resampling.reps:,} draws of {count:,} estimates",
-            "Lower reps=, or ask for fewer estimates.",
-        )
-        return (
-            self.resampler.run(self.statistic, self.labels, self.wanted) - self.estimate
-        ) * resampling.scale
+
+    @abstractmethod
+    def describe(self) -> str: ...
 
     @cached_property
     def _columns(self) -> list[Floats]:
@@ -164,6 +157,26 @@ class Bootstrap:
         null = NullDistribution(np.sqrt(squares), df)
         reference = "chi-squared" if null.is_stuck else f"from {len(squares):,} bootstrap draws"
         return Wald(size**2, df, null.p_value(size), reference)
+
+
+@dataclass(frozen=True)
+class Bootstrap(Draws):
+    resampling: Resampling
+    resampler: Resampler
+    statistic: Statistic
+    labels: Sequence[object]
+    wanted: Mask
+
+    @cached_property
+    def deviations(self) -> Floats:
+        resampling, count = self.resampling, len(self.estimate)
+        require_memory(
+            4 * resampling.reps * count,
+            f"{resampling.reps:,} draws of {count:,} estimates",
+            "Lower reps=, or ask for fewer estimates.",
+        )
+        draws = self.resampler.run(self.statistic, self.labels, self.wanted)
+        return (draws - self.estimate) * resampling.scale
 
     def describe(self) -> str:
         resampling = self.resampling

@@ -1,19 +1,19 @@
 """The uncertainty of smooth functions of estimates: by the delta method, or from the draws."""
 
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 from functools import cached_property
 from typing import Protocol
 
 import numpy as np
 
-from rankreg.arrays import Floats
+from rankreg.arrays import Floats, Mask
 from rankreg.errors import DataError
 from rankreg.inference import Uncertainty
-from rankreg.inference.bootstrap import Bootstrap
+from rankreg.inference.bootstrap import Draws
 from rankreg.inference.covariance import FromCovariance
 from rankreg.inference.spanning import Spanned
 from rankreg.inference.vanishing import Widened
-from rankreg.statistic import Composed
+from rankreg.sampling.resampling import Resampling
 
 
 @dataclass(frozen=True)
@@ -32,15 +32,18 @@ class Delta(FromCovariance):
 
 
 @dataclass(frozen=True)
-class TransformedDraws(Bootstrap):
-    parent: Bootstrap
+class TransformedDraws(Draws):
+    parent: Draws
     function: "Smooth"
+    wanted: Mask
+
+    def describe(self) -> str:
+        return self.parent.describe()
 
     @cached_property
     def deviations(self) -> Floats:
         draws = self.function((self.parent.estimate + self.parent.deviations).T).T
-        failures = self.resampling.reps - np.isfinite(draws).sum(axis=0)
-        if np.any(failures[self.wanted] > self.resampling.most_failures * self.resampling.reps):
+        if np.any(np.isnan(draws).mean(axis=0)[self.wanted] > Resampling.most_failures):
             raise DataError(
                 "an expression is undefined in more than a tenth of the draws, as a logarithm or "
                 "a root is near zero. So it has no standard error."
@@ -61,9 +64,8 @@ def combined(errors: Widened, function: Smooth, estimates: Floats) -> Widened:
     values, gradients = function(estimates), np.nan_to_num(function.gradients(estimates))
     withheld = np.isnan(values) | (np.abs(gradients) @ np.isnan(errors.se()) > 0)
     parent, influence = errors.inner, errors.influence
-    if isinstance(parent, Bootstrap):
-        draws = parent.resampling, parent.resampler, parent.statistic
-        inner: Uncertainty = TransformedDraws(*draws, values, (), ~withheld, parent, function)
+    if isinstance(parent, Draws):
+        inner: Uncertainty = TransformedDraws(values, parent, function, ~withheld)
     elif isinstance(parent, Spanned):
         inner = Spanned(
             values,
@@ -72,7 +74,7 @@ def combined(errors: Widened, function: Smooth, estimates: Floats) -> Widened:
     else:
         inner = Delta(len(values), parent.df, errors.seed, parent, gradients)
     if influence is not None:
-        influence = replace(influence, value=Composed((influence.value,), values, gradients))
+        influence = influence.composed(values, gradients)
     lacking = gradients**2 @ errors.below_smallest()
     smallest = np.where(lacking > 0, np.sqrt(np.nan_to_num(inner.se()) ** 2 + lacking), 0)
     return Widened(inner, influence, smallest, withheld, errors.seed, errors.method)

@@ -16,7 +16,7 @@ from rankreg.memory import require_memory
 from rankreg.progress import SETTINGS, Settings, running, shown
 from rankreg.sampling.sampling import Sampling
 from rankreg.stages.stage import Ranked, RankStage
-from rankreg.statistic import Differentiable, Factorable, Part, Partial
+from rankreg.statistic import Composed, Differentiable, Factorable, Part, Partial
 from rankreg.threads import side_by_side
 
 _BLOCK = 2**20
@@ -144,6 +144,18 @@ class Influence:
             result[block] = np.vecdot(scores, scores)
         return result
 
+    @property
+    def sample_size(self) -> int:
+        return self.sampling.size
+
+    def composed(self, values: Floats, gradients: Floats) -> "Influence":
+        return replace(self, value=Composed((self.value,), values, gradients))
+
+    def with_and_without_ranking(self, contrast: Floats) -> tuple[Floats, Floats]:
+        """Return the covariance without clusters, and that of H1 alone."""
+        by_row = self.unclustered()
+        return by_row.covariance(contrast), by_row.covariance(contrast, "H1")
+
     def unclustered(self) -> "Influence":
         return replace(self, sampling=replace(self.sampling, clusters=()))
 
@@ -189,6 +201,10 @@ class Influence:
     def bias(self, contrast: Floats) -> Floats:
         """Return the term of order 1/n that comes from each row's part in its own rank."""
         result, excess = np.zeros(len(contrast)), cache(self._excess)
+        is_many = len(contrast) >= one_pass.MANY_ESTIMATES
+        if is_many and isinstance(self.value, Factorable) and (equations := self.value.equations()):
+            each = sum(own.values @ excess(own.stage) for own in equations.partials if own.stage)
+            return np.asarray(contrast @ equations.loadings @ each) if np.ndim(each) else result
         for block in blocks(len(contrast), self.rows, _BLOCK):
             for own in self.value.partials(contrast[block]):
                 if own.stage is not None:

@@ -125,12 +125,19 @@ class Inference:
         if method == "analytic" and (influence := self._influence(target, sampling)):
             df = np.inf if sampling.cluster_copies is None else sampling.units - 1
             return Analytic(count, df, seed, influence, target.inflation)
-        drawn = target.statistic, target.value.values, target.labels, ~target.withheld
         if method == "jackknife":
+            drawn = target.statistic, target.value.values, target.labels, ~target.withheld
             samples = Resampler(self.distributions, LeaveOneOut(sampling), self.workers)
             return Jackknife(count, sampling.units - 1, seed, samples, *drawn)
         resampling = replace(self.resampling, sampling=sampling)
         draws = Resampler(self.distributions, resampling, self.workers)
         if isinstance(self.distributions, Restorable):
             draws = self._resamplers.setdefault(number, draws)
-        return Bootstrap(resampling, draws, *drawn)
+        return Bootstrap(
+            target.value.values,
+            resampling,
+            draws,
+            target.statistic,
+            target.labels,
+            ~target.withheld,
+        )

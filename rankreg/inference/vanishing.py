@@ -7,18 +7,34 @@ an estimate is a bias of order 1/n, which then has to count as part of its error
 
 from dataclasses import dataclass
 from functools import cached_property
+from typing import Protocol
 
 import numpy as np
 
 from rankreg.arrays import Floats, Mask
 from rankreg.errors import DataError
 from rankreg.inference import Uncertainty, Wald, normal
-from rankreg.inference.influence import Influence
 
 _CANCELLED = 0.25
 """The corrections count as cancelling H1 if they leave less than this share of its variance."""
 _HARMLESS_BIAS = 1 / 3
 """A bias of up to this many standard errors keeps a 5% test's size below 6.3%."""
+
+
+class Cancellation(Protocol):
+    """What shows whether the corrections cancel H1: an Influence, or what a file keeps of one."""
+
+    @property
+    def sample_size(self) -> int: ...
+
+    @property
+    def variances(self) -> Floats: ...
+
+    def with_and_without_ranking(self, contrast: Floats) -> tuple[Floats, Floats]: ...
+
+    def bias(self, contrast: Floats) -> Floats: ...
+
+    def composed(self, values: Floats, gradients: Floats) -> "Cancellation": ...
 
 
 def _shortfall(left: Floats, squared_bias: Floats | float, rows: float) -> Floats:
@@ -27,7 +43,7 @@ def _shortfall(left: Floats, squared_bias: Floats | float, rows: float) -> Float
     return np.maximum(bias, 1 / rows - left)
 
 
-def added_variances(influence: Influence) -> Floats:
+def added_variances(influence: Cancellation) -> Floats:
     """Return what each estimate's variance lacks, taken on its own."""
     _, total, direct = influence.variances
     added = np.zeros(len(total))
@@ -35,14 +51,13 @@ def added_variances(influence: Influence) -> Floats:
         contrast = np.zeros((len(places), len(total)))
         contrast[np.arange(len(places)), places] = 1
         left, bias = total[places] / direct[places], influence.bias(contrast) ** 2 / direct[places]
-        added[places] = direct[places] * _shortfall(left, bias, influence.sampling.size)
+        added[places] = direct[places] * _shortfall(left, bias, influence.sample_size)
     return added
 
 
-def added_covariance(influence: Influence, contrast: Floats) -> Floats:
+def added_covariance(influence: Cancellation, contrast: Floats) -> Floats:
     """Return what the covariance of these contrasts lacks, in any combination of them."""
-    by_row = influence.unclustered()
-    total, direct = by_row.covariance(contrast), by_row.covariance(contrast, "H1")
+    total, direct = influence.with_and_without_ranking(contrast)
     scale = np.sqrt(np.diag(total + direct))
     variances, axes = normal.principal_axes(total + direct)
     to_white = (axes / np.sqrt(variances)).T / np.where(scale > 0, scale, 1)
@@ -53,7 +68,7 @@ def added_covariance(influence: Influence, contrast: Floats) -> Floats:
         return np.zeros_like(total)
     shares, turn = shares[cancelled], turn[:, cancelled]
     bias = turn.T @ to_white @ influence.bias(contrast) / np.sqrt(1 - shares)
-    added = (1 - shares) * _shortfall(shares / (1 - shares), bias @ bias, influence.sampling.size)
+    added = (1 - shares) * _shortfall(shares / (1 - shares), bias @ bias, influence.sample_size)
     back = scale[:, None] * (axes * np.sqrt(variances)) @ turn
     return np.asarray((back * added) @ back.T)
 
@@ -63,7 +78,7 @@ class Widened:
     """Another Uncertainty, widened where its variance vanishes, and withheld where it has none."""
 
     inner: Uncertainty
-    influence: Influence | None
+    influence: Cancellation | None
     """None for a statistic that has no derivative."""
     smallest: Floats | float
     """The smallest standard error that each estimate can have, as its measure states it."""

@@ -159,4 +159,6 @@ def product_index(*parts: Sequence[pd.Index] | pd.Index) -> pd.Index:
         for _, column in frame.items()
     ]
     index = pd.MultiIndex.from_arrays(arrays, names=names)
-    return index.get_level_values(0) if len(arrays) == 1 else index
+    if len(arrays) > 1:
+        return index
+    return index.get_level_values(0).rename(names[0] or None)  # pandas calls an unnamed column 0

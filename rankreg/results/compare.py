@@ -1,7 +1,7 @@
 """compare(): several fits side by side, for a paper."""
 
 import textwrap
-from collections.abc import Iterable, Mapping
+from collections.abc import Iterable, Mapping, Sequence
 from dataclasses import dataclass
 from html import escape
 from itertools import zip_longest
@@ -10,17 +10,20 @@ from typing import Any
 import pandas as pd
 
 from rankreg.arguments import explains_misuse, methods_explain_misuse
-from rankreg.checks import integer_between, is_several
+from rankreg.checks import integer_between, is_several, number, number_list
 from rankreg.data.levels import label_of
 from rankreg.errors import RankregError
 from rankreg.plan.calls import standard_spelling
 from rankreg.plan.display import WIDTH
 from rankreg.results import tables
 from rankreg.results.compare_footer import footer
+from rankreg.results.compare_rows import checked_labels, chosen, factors_in, relabelled
 from rankreg.results.estimates import Estimates
+from rankreg.results.records import plain
 from rankreg.results.report import heading, text_table
 
 _NOTE = "Standard errors in parentheses."
+_STATISTICS = ["estimate", "std_error"]
 _MOST_TERMS = 30
 _WIDEST_CELL = 20
 
@@ -34,6 +37,14 @@ class Comparison:
     _corner: str
     _footer: tuple[tuple[str, ...], ...]
     _digits: int
+    _stars: pd.DataFrame
+    """The marks that follow each number of the frame."""
+    _levels: tuple[float, ...]
+
+    @property
+    def _note(self) -> str:
+        marks = [f"{'*' * count} p < {level:g}" for count, level in enumerate(self._levels, 1)]
+        return f"{_NOTE} {', '.join(marks)}." if marks else _NOTE
 
     def _number(self, value: float, shape: str) -> str:
         if pd.isna(value):
@@ -42,15 +53,25 @@ class Comparison:
         return shape.format(f"{value:.1e}" if is_lost else f"{value:.{self._digits}f}")
 
     def _grid(self, most: int | None = None) -> list[list[str]]:
-        body = [
-            [
-                term if part == "estimate" else "",
-                *(self._number(v, "{}" if part == "estimate" else "({})") for v in row),
-            ]
-            for (term, part), row in self._frame.iloc[:most].iterrows()
-        ]
+        body = []
+        numbers = self._frame.iloc[:most].iterrows()
+        for ((term, part), row), stars in zip(numbers, self._stars.to_numpy(), strict=False):
+            shape = "{}" if part == "estimate" else "({})"
+            cells = (
+                self._number(value, shape) + own for value, own in zip(row, stars, strict=True)
+            )
+            body.append([term if part == "estimate" else "", *cells])
         rows = [[self._corner, *self._frame.columns], *body, *self._footer]
         return [[tables.printable(cell) for cell in row] for row in rows]
+
+    def _cells(self) -> list[list[Any]]:
+        """Return the table for another program: numbers in full, and stars in rows of their own."""
+        rows: list[list[Any]] = [["term", "statistic", *self._frame.columns]]
+        for (key, row), stars in zip(self._frame.iterrows(), self._stars.to_numpy(), strict=True):
+            rows.append([*key, *map(plain, row)])
+            if self._levels and key[1] == "estimate":
+                rows.append([key[0], "stars", *stars])
+        return rows + [[label, "", *cells] for label, *cells in self._footer]
 
     def to_frame(self) -> pd.DataFrame:
         """Return the numbers: a column for each fit, and rows by term and statistic.
@@ -90,7 +111,7 @@ class Comparison:
         parts = [
             text_table([[row[c] for c in panel] for row in grid], -len(foot)) for panel in panels
         ]
-        return "\n\n".join([*parts, _NOTE])
+        return "\n\n".join([*parts, self._note])
 
     def to_markdown(self) -> str:
         """Return a pipe table.
@@ -102,7 +123,7 @@ class Comparison:
         >>> print(table.to_markdown().splitlines()[4])
         | r(father) |          0.245 |
         """
-        return f"{tables.markdown(self._grid())}\n\n{_NOTE}"
+        return f"{tables.markdown(self._grid())}\n\n{tables.markdown_text(self._note)}"
 
     def to_latex(self) -> str:
         """Return a ``tabular``, which needs no package.
@@ -114,7 +135,9 @@ class Comparison:
         >>> table.to_latex().count("r(father) & 0.245")
         1
         """
-        return tables.latex(self._grid(), rule_before=-len(self._footer))
+        return tables.latex(
+            self._grid(), rule_before=-len(self._footer), note=self._note if self._levels else ""
+        )
 
     def to_html(self) -> str:
         """Return a ``<table>``.
@@ -126,7 +149,7 @@ class Comparison:
         >>> "0.245</td>" in table.to_html()
         True
         """
-        return f"{tables.html(self._grid())}<p>{_NOTE}</p>"
+        return f"{tables.html(self._grid())}<p>{escape(self._note)}</p>"
 
     def _omitted(self) -> str:
         note = f"Only the first {_MOST_TERMS} terms are shown. to_text() and its kin have them all."
@@ -137,11 +160,20 @@ class Comparison:
         return f"{text}\n{textwrap.fill(self._omitted(), WIDTH)}".rstrip()
 
     def _repr_html_(self) -> str:
-        return f"{tables.html(self._grid(2 * _MOST_TERMS))}<p>{_NOTE} {escape(self._omitted())}</p>"
+        note = escape(f"{self._note} {self._omitted()}")
+        return f"{tables.html(self._grid(2 * _MOST_TERMS))}<p>{note}</p>"
 
 
 @explains_misuse
-def compare(fits: Iterable[Estimates] | Mapping[Any, Estimates], *, digits: int = 3) -> Comparison:
+def compare(
+    fits: Iterable[Estimates] | Mapping[Any, Estimates],
+    *,
+    digits: int = 3,
+    keep: str | Sequence[str] | None = None,
+    drop: str | Sequence[str] | None = None,
+    labels: Mapping[str, str] | None = None,
+    stars: bool | Sequence[float] = False,
+) -> Comparison:
     """Put fits, or their measures, side by side.
 
     Parameters
@@ -150,6 +182,12 @@ def compare(fits: Iterable[Estimates] | Mapping[Any, Estimates], *, digits: int 
         A dict's keys head the columns.
     digits : int
         Decimals to show. A number that would round to zero gets an exponent.
+    keep, drop : list of str, optional
+        Coefficients, or whole terms such as ``"region"``. `keep` also sets the order.
+    labels : dict, optional
+        New labels for coefficients, for variables, and for words of the foot.
+    stars : bool or list of float
+        True marks p-values below 0.1, 0.05 and 0.01. Or give the levels.
 
     Returns
     -------
@@ -183,26 +221,57 @@ def compare(fits: Iterable[Estimates] | Mapping[Any, Estimates], *, digits: int 
         raise RankregError(
             "compare() takes a list or a dict of fits, as in compare([first, second])"
         )
-    columns = [own.tidy().filter(["estimate", "std_error"]) for own in listed]
-    columns = _same_spelling(listed, columns)
+    columns = _same_spelling(listed, [own.tidy() for own in listed])
     # Origin 1 and p = 1 must not share a row, so labels of different kinds say what they are.
     kinds = {heading(own.index) for own in columns}
     corner = kinds.pop() if len(kinds) == 1 else ""
-    columns = [own.set_axis(_labels(own.index, corner)).stack() for own in columns]
-    terms = list(dict.fromkeys(term for own in columns for term, _ in own.index))
-    rows = pd.MultiIndex.from_product(
-        [terms, ["estimate", "std_error"]], names=["term", "statistic"]
+    columns = [own.set_axis(_labels(own.index, corner)) for own in columns]
+    rows: dict[str, tuple[str, ...]] = {}
+    for result, own in zip(listed, columns, strict=True):
+        for row in own.index:
+            rows.setdefault(
+                row, factors_in(row) if result._measure.title == "Coefficients" else (row,)
+            )
+    terms, levels, foot = chosen(rows, keep, drop), _star_levels(stars), footer(listed)
+    words = [word for row in foot for cell in row for word in cell.split(", ")]
+    labels = checked_labels({} if labels is None else labels, rows, [*names, *words])
+
+    frame = _by_statistic([own.filter(_STATISTICS) for own in columns], terms).dropna(how="all")
+    p_values = [own.reindex(columns=["p_value"]).set_axis(["estimate"], axis=1) for own in columns]
+    marks = (
+        _by_statistic(p_values, terms)
+        .loc[frame.index]
+        .map(lambda p: "*" * sum(p < own for own in levels))
     )
-    frame = pd.concat([own.reindex(rows) for own in columns], axis=1).dropna(how="all")
-    digits = integer_between(0, 15)("digits", digits)
-    return Comparison(frame.set_axis(names, axis=1), corner, footer(listed), digits)
+    frame = frame.rename(lambda row: relabelled(row, rows[row], labels), level="term")
+    foot = tuple(
+        tuple(", ".join(labels.get(word, word) for word in cell.split(", ")) for cell in row)
+        for row in foot
+    )
+    frame = frame.set_axis([labels.get(name, name) for name in names], axis=1)
+    return Comparison(frame, corner, foot, integer_between(0, 15)("digits", digits), marks, levels)
+
+
+def _by_statistic(columns: list[pd.DataFrame], terms: list[str]) -> pd.DataFrame:
+    rows = pd.MultiIndex.from_product([terms, _STATISTICS], names=["term", "statistic"])
+    values = [
+        own.reindex(index=terms, columns=_STATISTICS).to_numpy(dtype=float).ravel()
+        for own in columns
+    ]
+    return pd.DataFrame(dict(enumerate(values)), rows)
+
+
+def _star_levels(stars: Any) -> tuple[float, ...]:
+    if isinstance(stars, bool):
+        return (0.1, 0.05, 0.01) if stars else ()
+    return tuple(sorted(set(number_list("stars", stars, number(0, 1, ends=False))), reverse=True))
 
 
 def _same_spelling(results: list[Estimates], tables: list[pd.DataFrame]) -> list[pd.DataFrame]:
     """Label what is one quantity, such as a:b and b:a, as the first table to have it does."""
     spellings: dict[frozenset[str], str] = {}
     orders: dict[frozenset[str], list[str]] = {}
-    relabelled = []
+    aligned = []
     for result, table in zip(results, tables, strict=True):
         if parts := result._measure.parts:
             keys = [frozenset(map(standard_spelling, own)) for own in parts]
@@ -211,8 +280,8 @@ def _same_spelling(results: list[Estimates], tables: list[pd.DataFrame]) -> list
         elif table.index.nlevels > 1:
             names = list(table.index.names)
             table = table.reorder_levels(orders.setdefault(frozenset(names), names))
-        relabelled.append(table)
-    return relabelled
+        aligned.append(table)
+    return aligned
 
 
 def _labels(index: pd.Index, corner: str) -> list[str]:

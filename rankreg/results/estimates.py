@@ -1,5 +1,6 @@
 """Estimates: the one type for numbers with uncertainty."""
 
+import os
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
 from typing import Any
@@ -19,8 +20,8 @@ from rankreg.inference.combining import combined
 from rankreg.inference.normal import ratios
 from rankreg.inference.vanishing import Widened
 from rankreg.measures.definition import Measure
-from rankreg.plan.plan import Plan
-from rankreg.results import plots
+from rankreg.results import plots, records, saving
+from rankreg.results.about import About
 from rankreg.results.expressions import Expressions, Names, is_linear
 from rankreg.results.hypotheses import (
     Terms,
@@ -33,6 +34,7 @@ from rankreg.results.hypotheses import (
 from rankreg.results.plots import Axes
 from rankreg.results.rank_sets import RankSets, gaussian_sets
 from rankreg.results.report import INTERVALS, Displayed, Report
+from rankreg.writing import system_path, write_atomically
 
 _ALL_EQUAL, _EQUAL_GROUPS = "all are equal", "all groups are equal"
 _RANK_SET_OPTIONS = ("level", "side", "simultaneous", "stepdown", "which", "reps", "seed")
@@ -60,8 +62,7 @@ class Estimates(Displayed):
     _measure: Measure
     _values: Floats
     _uncertainty: Widened | None
-    _plan: Plan
-    _nobs: int
+    _about: About
 
     @property
     def _errors(self) -> Widened:
@@ -269,7 +270,7 @@ class Estimates(Displayed):
         measure = Measure(
             f"Combined from: {source.title}", pd.Index(labels), source.statistic, source.findings
         )
-        return Estimates(measure, values, errors, self._plan, self._nobs)
+        return Estimates(measure, values, errors, self._about)
 
     def rank_sets(self, **options: Any) -> RankSets:
         """Return confidence sets for the ranks of these estimates, from their full covariance.
@@ -330,6 +331,42 @@ class Estimates(Displayed):
             return plots.curves(table, observed, (measure.title, curves.x, curves.y), ax)
         labels = measure.title, index.names[1], curves.y
         return plots.curves(table.swaplevel(), observed.swaplevel(), labels, ax)
+
+    def save(self, path: str | os.PathLike[str]) -> None:
+        """Write these estimates to a JSON file, which `load` reads back in any later release.
+
+        The file has the covariance or the bootstrap draws, and none of the data.
+
+        Examples
+        --------
+        >>> import tempfile
+        >>> from rankreg import datasets, fit, load
+        >>> m = fit("r(childHeight) ~ r(father)", datasets.galton())
+        >>> with tempfile.TemporaryDirectory() as folder:
+        ...     m.save(f"{folder}/galton.json")
+        ...     load(f"{folder}/galton.json").se().round(3).tolist()
+        [0.016, 0.03]
+        """
+        if not isinstance(path, str | os.PathLike) or system_path(path).suffix.lower() != ".json":
+            raise RankregError(
+                f"save() writes JSON, so it takes a name that ends in .json, not {path!r}"
+            )
+        record = records.header(self._report().warnings) | self._record(saving.MOST_SAVED)
+        write_atomically(system_path(path), records.to_json(record).encode())
+
+    def _record(self, most: int) -> records.Record:
+        """`most` limits the numbers of the covariance or the draws."""
+        return {
+            "formula": self._about.formula,
+            "nobs": self._about.nobs,
+            "coefficients": records.by_label(self.tidy()),
+            "summary": str(self.summary()),
+            "estimates": saving.estimates_record(self, most),
+        }
+
+    def _statistics(self) -> dict[str, str]:
+        """Return the figures of a fit that the foot of a table shows."""
+        return {}
 
     def _phrase(self, text: str) -> Floats | None:
         """Return the contrasts that a hypothesis in words stands for."""

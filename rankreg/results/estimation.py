@@ -13,6 +13,7 @@ from rankreg.inference.parallel import Workers
 from rankreg.measures.definition import Measure
 from rankreg.model import Model, RankedModel, drawn
 from rankreg.model.debiasing import sampling_of_errors
+from rankreg.results.about import About
 from rankreg.results.estimates import Estimates
 from rankreg.sampling.resampling import Resampling
 from rankreg.statistic import Value
@@ -60,4 +61,4 @@ def estimate(
                 measure.statistic, value, labels, withheld, measure.smallest_se, measure.inflation
             )
         )
-    return Estimates(measure, value.values, errors, plan, model.rows.nobs)
+    return Estimates(measure, value.values, errors, About.of(plan, model.rows.nobs))

@@ -39,6 +39,7 @@ from rankreg.measures.upward_mobility import upward_mobility
 from rankreg.model import Model, RankedModel
 from rankreg.model.prediction import predict
 from rankreg.plan.backends import BACKENDS
+from rankreg.plan.options import RUNNING
 from rankreg.plan.plan import Plan
 from rankreg.plan.update import updated_call
 from rankreg.results import fit_plots
@@ -47,6 +48,7 @@ from rankreg.results.estimation import estimate, inference_of
 from rankreg.results.facts import fit_facts
 from rankreg.results.hypotheses import Terms, WaldTest
 from rankreg.results.plots import Axes
+from rankreg.results.records import Record
 from rankreg.results.report import Report, format_p
 from rankreg.statistic import Part
 
@@ -106,17 +108,17 @@ class Fit(Estimates):
     @property
     def nobs(self) -> int:
         """The number of rows in the regression."""
-        return self._nobs
+        return self._about.nobs
 
     @property
     def formula(self) -> str:
         """The formula, as it was given."""
-        return self._plan.formula
+        return self._about.formula
 
     @property
     def plan(self) -> Plan:
         """What the fit did, as `explain` describes it."""
-        return self._plan
+        return self._model.plan
 
     @property
     def r_squared(self) -> float:
@@ -737,6 +739,18 @@ class Fit(Estimates):
             case "diagnostics":
                 return fit_plots.diagnostics(self._ranked("plot(kind='diagnostics')"), ax)
         return super().plot(ax)
+
+    def _record(self, most: int) -> Record:
+        options = self.plan.options
+        chosen = {name: value for name, value in options.chosen().items() if name not in RUNNING}
+        return {"formula": self.formula, "options": chosen, "seed": options.seed} | super()._record(
+            most
+        )
+
+    def _statistics(self) -> dict[str, str]:
+        strengths = self._model.strengths if isinstance(self._model, RankedModel) else []
+        weakest = f"{min(own.f for own in strengths):.1f}" if strengths else ""
+        return {"First-stage F": weakest, "R-squared": f"{self.r_squared:.3f}"}
 
     def _comparable(self) -> Mask:
         contrasts, plan = coefficients.equal_slopes(self._model), self.plan

@@ -1,7 +1,8 @@
-"""Results as plain data, for JSON. Users store these, so a change needs a new FORMAT_VERSION."""
+"""Results as plain data, for JSON. Users store these, so only adding a key keeps the format."""
 
 import json
 import math
+import re
 from collections.abc import Sequence
 from importlib import import_module
 from typing import Any
@@ -10,12 +11,11 @@ import numpy as np
 import pandas as pd
 
 from rankreg.data.levels import label_of
-from rankreg.plan.options import RUNNING
-from rankreg.results.fit import Fit
 from rankreg.results.hypotheses import WaldTest
 
 FORMAT_VERSION = 1
 
+_NUMBERS = re.compile(r"\[\n([-+\d.e,\snul]+)\]")
 Record = dict[str, Any]
 
 
@@ -28,7 +28,7 @@ def header(warnings: Sequence[str]) -> Record:
     }
 
 
-def _plain(value: Any) -> Any:
+def plain(value: Any) -> Any:
     value = value.item() if isinstance(value, np.generic) else value
     if isinstance(value, float) and not math.isfinite(value):
         return None  # JSON has no infinity. It arises as the statistic of an error of zero.
@@ -37,7 +37,7 @@ def _plain(value: Any) -> Any:
 
 def by_label(table: pd.DataFrame) -> dict[str, dict[str, Any]]:
     rows = zip(table.index, table.to_dict("records"), strict=True)
-    return {label_of(key): {name: _plain(v) for name, v in row.items()} for key, row in rows}
+    return {label_of(key): {name: plain(v) for name, v in row.items()} for key, row in rows}
 
 
 def as_rows(table: pd.DataFrame) -> list[dict[str, Any]]:
@@ -45,7 +45,7 @@ def as_rows(table: pd.DataFrame) -> list[dict[str, Any]]:
     names = ["term" if name is None else name for name in table.index.names]
     names = [f"{name}_group" if name in table else name for name in names]
     rows = table.rename_axis(names).reset_index().to_dict("records")
-    return [{name: _plain(value) for name, value in row.items()} for row in rows]
+    return [{name: plain(value) for name, value in row.items()} for row in rows]
 
 
 def measure_rows(result: Any) -> list[dict[str, Any]]:
@@ -56,7 +56,7 @@ def measure_rows(result: Any) -> list[dict[str, Any]]:
                 {"of": name, **row} for name, own in result.items() for row in measure_rows(own)
             ]
         case list():
-            return [{"lower": _plain(low), "upper": _plain(high)} for low, high in result]
+            return [{"lower": plain(low), "upper": plain(high)} for low, high in result]
         case WaldTest(statistic=statistic, df=df, p_value=p_value):
             return [{"statistic": statistic, "df": df, "p_value": p_value}]
         case pd.Series() | pd.DataFrame():
@@ -64,17 +64,7 @@ def measure_rows(result: Any) -> list[dict[str, Any]]:
     return as_rows(result.tidy())
 
 
-def fit_record(fit: Fit) -> Record:
-    options = fit.plan.options
-    return {
-        "formula": fit.formula,
-        "options": {k: v for k, v in options.chosen().items() if k not in RUNNING},
-        "seed": options.seed,
-        "nobs": fit.nobs,
-        "coefficients": by_label(fit.tidy()),
-        "summary": str(fit.summary()),
-    }
-
-
 def to_json(record: Record) -> str:
-    return json.dumps(record, indent=2, allow_nan=False, default=_plain) + "\n"
+    text = json.dumps(record, indent=2, allow_nan=False, default=plain)
+    # A list of numbers takes one line.
+    return _NUMBERS.sub(lambda match: f"[{' '.join(match[1].split())}]", text) + "\n"

@@ -45,20 +45,27 @@ def markdown(grid: Grid) -> str:
 
 
 def latex_text(text: str) -> str:
-    if re.fullmatch(r"-[\d.e+-]+", text):
-        return "$-$" + text[1:]
+    if number := re.fullmatch(r"(-?)(\d[\d.e+-]*)(\**)", text):
+        # The stars take no room, so that the digits of a column stay in line.
+        stars = rf"\rlap{{$^{{{number[3]}}}$}}" if number[3] else ""
+        return ("$-$" if number[1] else "") + number[2] + stars
     # After the \\ that ends a row, a bracket or a star would be read as its argument.
     return ("{}" if text.startswith(("[", "*")) else "") + printable(text).translate(_LATEX)
 
 
-def latex(grid: Grid, rule_before: int | None = None) -> str:
+def latex(grid: Grid, rule_before: int | None = None, note: str = "") -> str:
     """Return a tabular. It needs no package."""
     lines = [" & ".join(map(latex_text, row)) + r" \\" for row in grid]
     if rule_before is not None:
         lines.insert(rule_before, r"\hline")
     begin = rf"\begin{{tabular}}{{l{'r' * (len(grid[0]) - 1)}}}"
+    notes = [
+        rf"\multicolumn{{{len(grid[0])}}}{{l}}{{\footnotesize {latex_text(own)}}} \\"
+        for own in re.split(r"(?<=\.) ", note)
+        if own
+    ]
     return "\n".join(
-        [begin, r"\hline", lines[0], r"\hline", *lines[1:], r"\hline", r"\end{tabular}"]
+        [begin, r"\hline", lines[0], r"\hline", *lines[1:], r"\hline", *notes, r"\end{tabular}"]
     )
 
 

@@ -140,7 +140,12 @@ def test_binned_means_and_uneven_bins(cantons):
 
 
 def test_uneven_bins_of_true_values_merge_even_ones():
-    m = fit("r(log(child)) ~ me(log(father), sd=0.2) | educ", datasets.mobility(), inference="none")
+    m = fit(
+        "r(log(child)) ~ me(log(father), sd=0.2) | educ",
+        datasets.mobility(),
+        inference="none",
+        anchor=False,
+    )
     fine, edges = m.transition_matrix(4).coef().unstack().to_numpy(), [0, 0.25, 1]
     assert_allclose(m.transition_matrix(edges).coef()[2, 2], fine[1:, 1:].sum() / 3, atol=1e-6)
     assert_allclose(

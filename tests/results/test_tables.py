@@ -85,3 +85,38 @@ def test_no_difference_between_columns_goes_unlabelled(fits):
     assert {"Formula", "Weights", "omega"} <= foot(m.expected_rank(0.25), other).keys()
     assert str(compare([m.spearman(), other, other])).count("Rows") == 1
     assert {"origin = 1", "p = 1"} <= foot(m.upward_mobility(2), m.expected_rank([0.5, 1])).keys()
+
+
+def test_rows_are_chosen_by_coefficient_or_term_and_relabelled(families):
+    fits = [
+        fit(f"r(child) ~ {right}", families)
+        for right in ("r(father) * region", "r(father) + age + fe(sex)")
+    ]
+
+    def rows(**options):
+        return list(compare(fits, **options).to_frame().index.unique("term"))
+
+    regions = [name for name in rows() if name.startswith("region")]
+    assert rows(keep=["age", "region", "r(father)"]) == ["age", *regions, "r(father)"]
+    assert rows(drop=["region:r(father)", "region", "Intercept"]) == ["r(father)", "age"]
+    labels = {"r(father)": "Father", "region": "Region", "sex": "Sex", "Rows": "Observations"}
+    assert "Father x Region: south" in rows(labels=labels)
+    assert all(word in compare(fits, labels=labels).to_text() for word in ("Sex", "Observations"))
+    for options in ({"keep": "ages"}, {"drop": ["ages"]}, {"labels": {"ages": "Age"}}):
+        with pytest.raises(RankregError, match="Did you mean 'age'"):
+            rows(**options)
+
+
+def test_stars_follow_the_p_values(fits):
+    p = fits[1].tidy().p_value["age"]
+    for levels, stars in (
+        ([p * 1.01, p * 0.99], "*"),
+        ([p * 1.01, p * 1.02], "**"),
+        ([p * 0.99], ""),
+    ):
+        line = compare([fits[1]], keep="age", stars=levels).to_text().splitlines()[2]
+        assert line.count("*") == len(stars)
+    table = compare(fits, stars=True)
+    assert table.to_text().splitlines()[4].count("***") == 2  # the third fit has no errors
+    assert r"0.350\rlap{$^{***}$}" in table.to_latex()
+    assert "*** p &lt; 0.01" in table.to_html()
