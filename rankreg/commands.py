@@ -14,7 +14,7 @@ import pandas as pd
 from rankreg.api import explain, fit
 from rankreg.batch.running import run
 from rankreg.data.levels import label_of
-from rankreg.errors import RankregError, collected, count, listing, warn
+from rankreg.errors import DataError, RankregError, collected, count, listing, warn
 from rankreg.files.options import ReadOptions
 from rankreg.files.reading import read_file
 from rankreg.monotonicity.api import monotonicity_test
@@ -226,7 +226,16 @@ def _table(args: Namespace) -> int:
         "labels": dict(options.pop("label", [])),
         "stars": options.pop("star_levels", args.stars),
     }
-    results = {name: load(path, measure) for name, path in zip(names, paths, strict=True)}
+    results, named = {}, list(map(system_path, args.results))
+    for name, path in zip(names, paths, strict=True):
+        try:
+            results[name] = load(path, measure)
+        except DataError as error:
+            if path in named:
+                raise
+            warn(f"Left out {error}")  # a batch's folder may hold failed models
+    if not results:
+        raise DataError("none of these results can go into the table")
     for name, result in results.items():
         for message in result._report().warnings:
             warn(f"{name}: {message}")

@@ -12,6 +12,7 @@ from nbclient import NotebookClient
 
 import rankreg
 from rankreg.cli import main
+from rankreg.measures.definition import MEASURES
 
 ROOT = Path(__file__).parent.parent
 PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").rglob("*.md"))]
@@ -30,7 +31,8 @@ def anchors(page):
 @each_page
 def test_examples_run(page, tmp_path, monkeypatch):
     monkeypatch.chdir(tmp_path)
-    namespace = {}
+    monkeypatch.setitem(MEASURES, "share_above", None)  # so that the page's new measure is removed
+    namespace = {"__name__": __name__}
     for code in blocks(page, "python"):
         exec(compile(code, page.name, "exec"), namespace)  # noqa: S102
     pyplot.close("all")

@@ -182,8 +182,12 @@ def _job(name: str, own: dict[str, Any], defaults: Mapping[str, Any], folder: Pa
     options |= {key: Sample(None, **own.design) for key, own in samples.items()}
     plan = compile_plan(merged["formula"], options)
     measures = _measures(merged.get("measures", []), plan, inherited="measures" not in own)
-    if options.keys() & {"reps", "scheme"} and any(MEASURES[m].needs_draws for m in measures):
-        # A measure uses the draws, so there is no need to warn that the coefficients do not.
+    is_expected = any(MEASURES[m].needs_draws for m in measures) or not own.keys() & {
+        "reps",
+        "scheme",
+    }
+    if options.keys() & {"reps", "scheme"} and is_expected:
+        # The draws are for a measure or for other models, so the coefficients need no warning.
         plan = compile_plan(merged["formula"], {**options, "inference": plan.inference})
     source = Source(_data(merged["data"], folder), ReadOptions.of(_read_options(merged)))
     chosen = {key: value for key, value in plan.options.chosen().items() if key not in samples}

@@ -123,9 +123,10 @@ class Absorption:
             # A group's own columns stay sparse, if the levels lie within the groups.
             means = sparse.csr_array(self._means @ values)
             filled = np.diff(means.indptr) @ np.bincount(self.factors[0])
-            require_memory(6 * filled, "absorbing these fixed effects", "Use fewer columns.")
-            left = sparse.csc_array(values - _dummies(self.factors[0]) @ means)
-            return scaled_columns(left, self._remains(left, values))
+            if filled < 0.1 * np.prod(values.shape):
+                require_memory(6 * filled, "absorbing these fixed effects", "Use fewer columns.")
+                left = sparse.csc_array(values - _dummies(self.factors[0]) @ means)
+                return scaled_columns(left, self._remains(left, values))
         require_memory(
             5 * np.prod(values.shape), "absorbing these fixed effects", "Use fewer columns."
         )

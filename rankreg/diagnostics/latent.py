@@ -10,12 +10,13 @@ from rankreg.diagnostics.wording import Finding
 from rankreg.estimators.measurement_error.anchoring import correlation, three_ways
 from rankreg.estimators.measurement_error.integrals import observed_slope, slope
 from rankreg.estimators.measurement_error.joint import Latent, residual_correlation
-from rankreg.estimators.measurement_error.side import Side, SideFit
+from rankreg.estimators.measurement_error.side import Side
 from rankreg.model import LatentModel
 from rankreg.model.latent import LatentVariable
 
 _LARGEST_TAU, _LARGEST_CORRELATION = 0.8, 0.95
 _MASS_POINT = 0.05
+_UNEQUAL = 1.5
 _WIDE = 0.1
 """The data cannot tell the slope if the errors that they allow move it by more than this."""
 
@@ -29,7 +30,9 @@ def check(model: LatentModel) -> Iterator[Finding]:
         )
         if not fit.converged:
             yield Finding("not_converged", name=variable.side.name)
-        yield from _serial_correlation(latent, variable.side, fit)
+        yield from list(_unequal_spreads(variable.side)) or _serial_correlation(
+            latent, variable.side
+        )
     yield from list(_copula_bounds(latent)) or _misfit(latent)
 
 
@@ -48,7 +51,18 @@ def _values(variable: LatentVariable) -> Iterator[Finding]:
         yield Finding("small_ages", age=variable.planned.age, ages=ages, enough=ENOUGH_UNITS)
 
 
-def _serial_correlation(latent: Latent, side: Side, fit: SideFit) -> Iterator[Finding]:
+def _unequal_spreads(side: Side) -> Iterator[Finding]:
+    if side.repeats is None:
+        return
+    values = side.repeats.values[:, side.repeats.present.sum(axis=0) >= ENOUGH_UNITS]
+    spreads = np.nanstd(values, axis=0)
+    if len(spreads) > 1 and spreads.max() > _UNEQUAL * spreads.min():
+        yield Finding(
+            "unequal_spreads", name=side.name, ratio=spreads.max() / max(spreads.min(), 1e-300)
+        )
+
+
+def _serial_correlation(latent: Latent, side: Side) -> Iterator[Finding]:
     """Errors that last make neighbouring measurements agree, and so look smaller than they are."""
     if side.repeats is None or side.repeats.values.shape[1] < 3:
         return
@@ -58,8 +72,8 @@ def _serial_correlation(latent: Latent, side: Side, fit: SideFit) -> Iterator[Fi
     weights, gaps = side.weights[rows], (far - near)[rows]
     gap, size = np.average(gaps, weights=weights), side.size * weights.sum() / side.weights.sum()
     is_beyond_chance = gap > 3 * np.sqrt(np.cov(gaps, aweights=weights) / size)
-    # At least gap / 2 of the variance passes for the true value's, and weakens the slope by half
-    # that.
+    # At least gap / 2 of the error's variance passes for the true value's. The slope falls by half
+    # of that share.
     observed = abs(observed_slope(latent))
     shift = observed * gap / 4 / side.variance(side.weights)
     if is_beyond_chance and shift > 0.5 * (1 - observed**2) / np.sqrt(side.size):

@@ -20,6 +20,7 @@ _FAR = 0.1
 """How far beyond a group's own ranks a point must lie to count as an extrapolation."""
 MOST_BINS = 100
 _WIDE_BIN = 0.2
+_ROWS_A_BIN = 4
 _HEAVY_TIES = 0.05
 """Ties count as heavy if, on average, a row's tie group covers more of the ranks than this."""
 
@@ -39,8 +40,21 @@ def errors(index: pd.Index, uncertainty: Widened) -> Iterator[Finding]:
 
 
 def heavy_ties(stages: Sequence[RankStage], kind: str) -> list[Finding]:
-    widths = [np.mean(high - low) for low, high in (stage.ranks.bounds() for stage in stages)]
-    return [Finding(kind)] if max(widths) > _HEAVY_TIES else []
+    widths = [
+        np.mean(high - low)
+        for low, high in (stage.ranks.bounds() for stage in stages if stage.ranks.ties.tied_rows())
+    ]
+    return [Finding(kind)] if max(widths, default=0) > _HEAVY_TIES else []
+
+
+def coarse_cells(stages: Sequence[RankStage], bins: int) -> list[Finding]:
+    """Ranks within small cells are coarse, and so blur the bins."""
+    exact = [stage.ranks.ties for stage in stages if isinstance(stage.ranks, EmpiricalRanks)]
+    size = min(
+        (ties.copies.sum() / (len(ties.edges) - 1) for ties in exact if len(ties.edges) > 2),
+        default=np.inf,
+    )
+    return [Finding("coarse_cells", size=size, bins=bins)] if size < _ROWS_A_BIN * bins else []
 
 
 def tie_rule(stages: Sequence[RankStage]) -> Iterator[Finding]:

@@ -15,11 +15,12 @@ from rankreg.errors import Degenerate
 from rankreg.formula.tree import Marker, Text
 from rankreg.linalg import effective_rows
 from rankreg.model import RankedModel
-from rankreg.model.debiasing import HARMFUL, attenuation
+from rankreg.model.debiasing import HARMFUL, attenuation, has_triples
 from rankreg.ranks import Ranks
 from rankreg.ranks.conditional import ConditionalRanks
 from rankreg.ranks.thresholds import DISCRETE
 from rankreg.stages.building import MAX_COVARIATES, StageSource
+from rankreg.stages.ranking import corrects_cells
 
 _FAR_FROM_UNIFORM = 0.1
 _SMALL_CELL = 10
@@ -53,7 +54,9 @@ def _unused_options(model: RankedModel, all_ranks: list[Ranks]) -> Iterator[Find
     options = model.plan.options
     fitted = [ranks for ranks in all_ranks if isinstance(ranks, ConditionalRanks)]
     if not fitted:
-        for name in ("link", "grid", "tails", *([] if model.debiasing else ["debias"])):
+        if options.debias and not model.debiasing:
+            yield Finding("debias_unused")
+        for name in ("link", "grid", "tails"):
             if name in options.given and getattr(options, name):
                 yield Finding("option_on_cells", name=name)
     elif "grid" in options.given and all(ranks.ties.count <= DISCRETE for ranks in fitted):
@@ -157,21 +160,30 @@ def _can_debias(source: StageSource) -> bool:
     return prod(len(levels.values) + 1 for levels in source.given.levels) <= MAX_COVARIATES
 
 
+def _cure_for_attenuation(model: RankedModel) -> Finding | None:
+    plan = model.plan
+    if corrects_cells(plan) and all(isinstance(own.given, Cells) for own in model.sources):
+        can_debias = has_triples(model, model.layout.groups[1].codes)
+        if not can_debias:
+            return Finding("pairs")
+    else:
+        can_debias = all(map(_can_debias, model.sources))
+    return Finding("try_debias") if can_debias and not plan.options.debias else None
+
+
 def _attenuation(model: RankedModel) -> Iterator[Finding]:
     """Find where the bias from noisy ranks may pass half a standard error (docs/conditional.md)."""
     # In small cells r() has a bias of the other sign too.
     is_mixed = any(_share_in_small_cells(source) > _FEW_SMALL for source in model.sources)
-    can_debias = model.plan.is_conditional_pair or all(map(_can_debias, model.sources))
+    cure = _cure_for_attenuation(model)
     for own in attenuation(model):
-        if own.errors > HARMFUL:
+        if own.bias_in_se > HARMFUL:
             yield Finding(
                 "attenuation",
                 rows=model.rows.sampling.size,
                 label=model.plan.stages[own.stage].label,
                 size=None if is_mixed else Finding("toward_zero", share=min(own.share, 1)),
-                cure=Finding("try_debias")
-                if can_debias and not model.plan.options.debias
-                else None,
+                cure=cure,
             )
 
 

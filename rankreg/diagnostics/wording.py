@@ -49,6 +49,8 @@ WARNINGS = {
     # The ranks
     "option_on_cells": "{name}= has no effect: the covariates form cells, in which the ranks are "
     "exact.",
+    "debias_unused": "debias= has no effect: the correction needs covariates, and most rows in "
+    "cells of three or more, each of them whole within one group of the fit.",
     "grid_unused": "grid= has no effect: the ranked variables are discrete, so each value is "
     "fitted.",
     "tails_unused": "tails= has no effect: the ranked variables are discrete, or end in mass "
@@ -81,8 +83,10 @@ WARNINGS = {
     "not_converged": "The fit for {name} did not converge, so the results are unreliable. Look for "
     f"outliers, take logarithms, or use fewer knots or components. Or: {_STATE_SIZE}.",
     "serial_errors": "In {name}, neighbours in the list agree more than distant measurements do. "
-    "So "
-    "their errors last, and the correction is too small. Use measurements that are further apart.",
+    "So their errors last, and the correction is too small. Use measurements that are further "
+    "apart.",
+    "unequal_spreads": "In {name}, one measurement has {ratio:.1f} times the spread of another. That "
+    "passes for error, so the correction is too large. Put them on one scale, as with logarithms.",
     "copula_not_negative": "The {family} copula cannot hold negative dependence, and it stopped at "
     "its bound of independence. Use copula='gaussian', 'frank' or 'auto'.",
     "copula_at_bound": "The copula is near its bound of perfect dependence. Errors that are too "
@@ -97,12 +101,14 @@ WARNINGS = {
     "percentile_slip": "With percentiles=True, ranks run to 100, so {name}={value:g} is below the "
     "first percentile. Did you mean {meant:g}?",
     "coarse": "{label} is coarse: {width:.0%} of the rows tie at rank {point:g}, so this value "
-    "rests "
-    "on the shape of the line. expected_rank_bounds() gives what the data alone allow.",
+    "rests on the shape of the line. expected_rank_bounds() gives what the data alone allow.",
     "impossible_rank": "The line gives {value:.3g}, which no rank can be. It fits poorly at that "
     "p.",
     "thin_origins": "Intervals and tests are unreliable in origins of fewer than {enough} rows: "
     "{origins:list4}. Use fewer bins.",
+    "coarse_cells": "The ranks are within cells of about {size:.0f} rows, which is too few for "
+    "{bins} bins. This measure leans toward independence, and is not debiased. Use fewer bins, or "
+    "larger cells.",
     "no_slope_fits": "The Anderson-Rubin set is empty: no slope fits all the instruments. See "
     "overidentification().",
     "not_ranked": "Left out of the ranking, for want of a standard error: {names:list5}.",
@@ -127,8 +133,7 @@ NOTES = {
     "ties_stay": "Ties are heavy. Those who stay in a category do not count as rising, whatever "
     "omega is.",
     "bins_pooled": "The mean outcome does not rise from every bin to the next, as the bounds "
-    "assume. "
-    "Neighbours that are out of order were pooled.",
+    "assume. Neighbours that are out of order were pooled.",
     "true_value": "95% interval for the true value (Imbens and Manski): {intervals:list20}.",
     "imputed_ranks": "{label} is the rank of a prediction. Its slope is not that of the true rank.",
     "groups_pooled": "The groups are pooled. For one group, fit it with subset=.",
@@ -153,6 +158,7 @@ PARTS = {
     "try_ranks_from": " To rank in a wider part of one table, use ranks_from= and subset=.",
     "interval": "{name}{ends[0]:.4g} to {ends[1]:.4g}",
     "at_reliability": "{slope:.2f} at {reliability:g}",
+    "pairs": ". Cells of two rows give Kendall's tau, and cannot be corrected",
     "try_debias": ", or cr() with debias=True",
     "uniformity": "The ranks {uniform:look|do NOT look} uniform (largest gap {gap:.3f}) and "
     "{unrelated:look unrelated|are RELATED} to the covariates (R-squared {explained:.3f}, by "

@@ -72,7 +72,8 @@ class PairFit(LinearFit):
     def partials(self, contrast: Floats) -> Iterator[Partial]:
         direct, in_outcome, in_regressor = self.line.partials(contrast)
         yield direct
-        # The outcome's rank acts through the residual alone. H3 is what H2 leaves of the other.
+        # The outcome's rank acts only through the residual, which is H2. So does part of the
+        # regressor's rank, and the rest of that is H3.
         yield from self.through_residuals(in_outcome.values)
         rest = in_regressor.values + in_outcome.values * self.slopes[1]
         yield Partial("H3", rest, in_regressor.stage)

@@ -18,7 +18,7 @@ from rankreg.data.table import from_arrow
 from rankreg.data.values import LOOKS_NUMERIC
 from rankreg.errors import DataError, listing, warn
 from rankreg.files import dates
-from rankreg.files.numbers import all_match, matches, numbers, pattern, symbols
+from rankreg.files.numbers import all_match, matches, numbers, patterns, symbols
 from rankreg.files.options import ReadOptions
 
 # Among numbers these words mean "missing", in any case. Among labels they may not: NA is Namibia.
@@ -210,10 +210,10 @@ def _text(column: Column, remarks: list[str]) -> pd.Series:
 def _why_not_numbers(column: Column, first: str) -> str:
     if dates.SHORT_YEAR.fullmatch(first):
         return f"Kept as text, because {column.where(first)}. A date needs a year of four digits."
-    values = column.values
-    strays = min(
-        (values.filter(pc.invert(matches(values, pattern(mark)))) for mark in ".,"), key=len
-    )
+    # The reading that suits most of the words shows which ones are at fault.
+    words = pa.chunked_array([pc.unique(column.values).drop_null()])
+    wrong = [pc.invert(matches(words, own)) for mark in ".," for own in patterns(mark)]
+    strays = min((words.filter(own) for own in (*wrong, *dates.faults(words))), key=len)
     return (
         f"Read as text, because {column.where(strays[0].as_py() if len(strays) else first)}, which "
         "is not a plain number or date. If it means missing, pass it in na_values=."

@@ -1,14 +1,15 @@
 """Dates: as people write them, and as statistical packages count them."""
 
 import re
+from collections.abc import Iterator
 from typing import Any
 
 import numpy as np
 import pandas as pd
 import pyarrow.compute as pc
 
-from rankreg.arrays import Floats
-from rankreg.files.numbers import all_match
+from rankreg.arrays import Floats, Mask
+from rankreg.files.numbers import all_match, matches
 
 _MONTHS = "january february march april may june july august september october november december"
 _MONTH_NUMBERS = {
@@ -31,36 +32,31 @@ SHORT_YEAR = re.compile(r"\d\d?([-/.])(\d\d?|[A-Za-z]{3})\1\d\d")
 def readings(words: Any, dayfirst: bool | None) -> list[pd.Series]:
     """Return each different way in which all the words of an Arrow array are dates."""
     orders = {True: [_DAY_FIRST], False: [_MONTH_FIRST], None: [_DAY_FIRST, _MONTH_FIRST]}
-    found = [_dates(words, own + _TIME) for own in (*_CLEAR, *orders[dayfirst])]
-    valid = [own for own in found if own is not None]
+    patterns = [own + _TIME for own in (*_CLEAR, *orders[dayfirst])]
+    found = [_dates(words, own) for own in patterns if all_match(words, own)]
+    valid = [own for own in found if own.count() == len(words) - words.null_count]
     return valid[:1] if len(valid) == 2 and valid[0].equals(valid[1]) else valid
 
 
-def _dates(words: Any, pattern: str) -> pd.Series | None:
-    if not all_match(words, pattern):
-        return None
+def faults(words: Any) -> Iterator[Mask]:
+    """For each way to write dates, mark the words that are none."""
+    for pattern in (own + _TIME for own in (*_CLEAR, _DAY_FIRST, _MONTH_FIRST)):
+        if pc.any(fits := matches(words, pattern)).as_py():
+            yield _dates(pc.if_else(fits, words, None), pattern).isna().to_numpy()
+
+
+def _dates(words: Any, pattern: str) -> pd.Series:
+    """A day that does not exist becomes NaT, and so does a time without a zone among others."""
     coded = pc.dictionary_encode(words.combine_chunks())
     parts = pc.extract_regex(coded.dictionary, f"^{pattern}$")
     year, month, day, time, zone = map(parts.field, ("year", "month", "day", "time", "zone"))
-    zoned = pc.not_equal(zone, "")
-    if pc.any(zoned).as_py() != pc.all(zoned).as_py():
-        return None
     if _NAME in pattern:
         month = [_MONTH_NUMBERS.get(name.lower(), "") for name in month.to_pylist()]
-    clock = pc.binary_join_element_wise(
-        pc.utf8_ltrim(time, " T:"), pc.replace_substring(zone, " UTC", "Z"), ""
-    )
-    texts = pc.binary_join_element_wise(
-        pc.binary_join_element_wise(year, month, day, "-"), clock, " "
-    )
-    dates = pd.to_datetime(
-        pc.utf8_rtrim(texts, " ").to_pandas(),
-        format="ISO8601",
-        errors="coerce",
-        utc=pc.any(zoned).as_py(),
-    )
-    if dates.hasnans:
-        return None
+    join, zoned = pc.binary_join_element_wise, pc.not_equal(zone, "").to_pandas()
+    clock = join(pc.utf8_ltrim(time, " T:"), pc.replace_substring(zone, " UTC", "Z"), "")
+    texts = pc.utf8_rtrim(join(join(year, month, day, "-"), clock, " "), " ").to_pandas()
+    dates = pd.to_datetime(texts, format="ISO8601", errors="coerce", utc=zoned.any())
+    dates = dates.where(zoned == zoned.any())
     return pd.Series(dates.array.take(coded.indices.fill_null(-1).to_numpy(), allow_fill=True))
 
 

@@ -1,12 +1,13 @@
 """Excel workbooks. Their cells go through the same detection as those of a text file."""
 
 import re
+import zipfile
 from typing import IO, Any
 
 import pandas as pd
 
 from rankreg.data.levels import level_label
-from rankreg.errors import DataError, listing
+from rankreg.errors import DataError, listing, warn
 from rankreg.files.encoding import plain_text
 from rankreg.files.grid import Grid, to_frame
 from rankreg.files.header import Header, is_blank
@@ -28,6 +29,7 @@ def read_excel(file: IO[bytes], options: ReadOptions) -> pd.DataFrame:
                 sheet.reset_dimensions()  # some writers record a size that cuts rows off
                 rows = enumerate(([_cell(v, options) for v in row] for row in sheet.values), 1)
                 sheets[sheet.title] = [row for row in rows if not is_blank(row[1])]
+        _check_sheets(file)
     filled = [rows for rows in sheets.values() if rows]
     if len(filled) > 1 or not sheets:
         problem = "it has several sheets" if sheets else f"it has no sheet {options.sheet!r}"
@@ -38,6 +40,32 @@ def read_excel(file: IO[bytes], options: ReadOptions) -> pd.DataFrame:
         [(line, own + [""] * (width - len(own))) for line, own in found], options.header
     )
     return to_frame(header, [Grid.of(header.body, width)], options, point_is_decimal=True)
+
+
+def _check_sheets(file: IO[bytes]) -> None:
+    """Find cells that look filled in a spreadsheet program, and are empty in the file."""
+    archive = zipfile.ZipFile(file)
+    sheets = [
+        archive.read(name) for name in archive.namelist() if name.startswith("xl/worksheets/sheet")
+    ]
+    if any(
+        re.search(rb"</f>(<v ?/>|<v></v>)?</c>", re.sub(rb'<c [^>]*t="str".*?</c>', b"", own))
+        for own in sheets
+    ):
+        warn(
+            "Some formulas have no stored result, and are read as missing. Open the file in "
+            "Excel, and save it again."
+        )
+    merged = (
+        found
+        for own in sheets
+        for found in re.findall(rb'<mergeCell ref="([A-Z]+(\d+):[A-Z]+(\d+))"', own)
+    )
+    if area := next((area for area, top, bottom in merged if top != bottom), None):
+        warn(
+            f"Some cells are merged across rows, as in {area.decode()}. Only the top row has "
+            "their value. Unmerge and fill them."
+        )
 
 
 def _cell(value: Any, options: ReadOptions) -> str:

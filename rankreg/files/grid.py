@@ -16,7 +16,13 @@ from rankreg.files.columns import Column, typed_columns
 from rankreg.files.header import NUMBER, Header, Row, has_number, is_blank
 from rankreg.files.options import ReadOptions
 
-_TOTAL = re.compile(r"(?i)\s*(grand )?(totals?|sum|mean|average|summe|gesamt|totale|totaal):?\s*")
+_TOTAL = re.compile(
+    r"(?i)(grand )?(totals?|sum|mean|average|summe|gesamt|totale|totaal)( ?\(.*\)|,? all\b.*)?:?"
+)
+_STATISTIC = re.compile(
+    r"(?i)(n|obs\.?|observations|count|median|(min|max)(imum)?|s\.?d\.?|std?\.? ?(dev\.?)?):?"
+)
+"""These may also be names or codes, so they count only below a total."""
 _MOST_FOOTERS = 200
 
 
@@ -118,13 +124,7 @@ def _body(header: Header, blocks: Iterable[Grid], places: Sequence[int]) -> Grid
         if len(kept) > 4:
             kept[-3] = kept[-3].keeping([*places, *range(len(names), header.width)])
     grid = Grid.joined(kept)
-    end = len(grid.lines)
-    while (
-        len(names) > 1
-        and end > max(1, len(grid.lines) - _MOST_FOOTERS)
-        and _is_footer(grid, end - 1)
-    ):
-        end -= 1
+    end = _end_of_data(grid) if len(names) > 1 else len(grid.lines)
     if skipped := skipped + [grid.row(place) for place in range(end, len(grid.lines))]:
         shown = (f"line {line} ({' '.join(cells).strip()[:30]!r})" for line, cells in skipped)
         warn(
@@ -135,6 +135,16 @@ def _body(header: Header, blocks: Iterable[Grid], places: Sequence[int]) -> Grid
         raise DataError(f"it has no rows below the header on line {header.line}")
     uneven = {line: cells for line, cells in grid.uneven.items() if line <= grid.lines[end - 1]}
     return Grid([own[:end] for own in grid.columns], grid.lines[:end], uneven)
+
+
+def _end_of_data(grid: Grid) -> int:
+    end = len(grid.lines)
+    for place in range(end - 1, max(0, end - _MOST_FOOTERS), -1):
+        if _is_footer(grid, place):
+            end = place
+        elif not any(_STATISTIC.fullmatch(cell.strip()) for cell in grid.row(place)[1][:1]):
+            break
+    return end
 
 
 def _is_footer(grid: Grid, place: int) -> bool:

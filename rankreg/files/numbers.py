@@ -9,7 +9,7 @@ import pyarrow.compute as pc
 _GAPS = " '\u2019\xa0\u202f\u2009"
 """Spaces and apostrophes, which inside a number can only separate thousands."""
 _CURRENCY = r"[$€£¥₹]|CHF|EUR|GBP|USD"
-_SPACE = "[ \xa0\u202f]?"
+_SPACE = "[ \xa0\u202f]*"
 _SIGN = "[-+\u2212]?"
 
 
@@ -73,14 +73,21 @@ def _cast(words: Any, mark: str, found: set[str]) -> Any:
     return (words if mark == "." else pc.replace_substring(words, ",", ".")).cast(pa.float64())
 
 
+def patterns(mark: str) -> tuple[str, str]:
+    """Return the patterns of a percentage, and of an amount of money or a plain number."""
+    number, unit = pattern(mark), f"(?:{_CURRENCY})"
+    amount = f"{_SIGN}{unit}{_SPACE}{number}|{number}{_SPACE}{unit}"
+    accounting = rf"\((?:{amount})\)|{unit}{_SPACE}(?:\({number}\)|-)"
+    return f"{number}{_SPACE}%", f"{amount}|{accounting}|{number}"
+
+
 def _with_unit(words: Any, mark: str) -> Any | None:
-    """Read percentages, or amounts of one currency. Parentheses around an amount mean minus."""
-    number = pattern(mark)
-    if all_match(words, f"{number}{_SPACE}%"):
+    """Read percentages, or amounts of one currency. In accounts, ($7) is -7 and $- is 0."""
+    percentage, money = patterns(mark)
+    if all_match(words, percentage):
         bare = numbers(pc.utf8_rtrim(words, "% \xa0\u202f"), mark)
         return None if bare is None else pc.divide(bare.cast(pa.float64(), safe=False), 100)
-    amount = f"{_SIGN}(?:{_CURRENCY}){_SPACE}{number}|{number}{_SPACE}(?:{_CURRENCY})"
-    if not all_match(words, rf"{amount}|\((?:{amount})\)|{number}"):
+    if not all_match(words, money):
         return None
     units = pc.unique(
         pc.struct_field(pc.extract_regex(words, f"(?P<unit>{_CURRENCY})"), 0)
@@ -88,4 +95,6 @@ def _with_unit(words: Any, mark: str) -> Any | None:
     if len(units) != 1:
         return None
     bare = pc.replace_substring_regex(words, rf"{_SPACE}(?:{_CURRENCY}){_SPACE}|\)", "")
-    return numbers(pc.replace_substring(bare, "(", "-"), mark)
+    return numbers(
+        pc.replace_substring(pc.replace_substring_regex(bare, "^-$", "0"), "(", "-"), mark
+    )

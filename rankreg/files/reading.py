@@ -166,6 +166,8 @@ def opened(path: str) -> IO[bytes]:
 def unreadable(file: Path, error: Exception) -> DataError:
     missing = isinstance(error, FileNotFoundError) and os.access(file.parent, os.R_OK)
     cure = suggestion(file.name, os.listdir(file.parent)) if missing else ""
+    if isinstance(error, IsADirectoryError):
+        cure = "Name one file. pandas.read_parquet reads a folder of Parquet files."
     if "~" in file.name[1:] and not cure:
         cure = "That looks like a formula, which comes before the data."
     return DataError(f"cannot read {file}: {getattr(error, 'strerror', error)}. {cure}".strip())

@@ -9,6 +9,7 @@ import numpy as np
 
 from rankreg.arrays import Floats, Mask
 from rankreg.inference import Uncertainty, Wald, normal
+from rankreg.inference.bootstrap import Draws
 from rankreg.inference.influence import Influence
 from rankreg.inference.resampler import Resampler
 from rankreg.statistic import Statistic
@@ -71,7 +72,7 @@ class Analytic(FromCovariance):
 
     @cached_property
     def _se(self) -> Floats:
-        variances = self.influence.variances[0]
+        variances, _unclustered, _direct = self.influence.variances
         if self.inflation == 1:
             return np.asarray(np.sqrt(variances))
         return np.asarray(np.sqrt(variances) * self._factors(np.eye(self.count), variances))
@@ -134,7 +135,14 @@ class Summed(FromCovariance):
     @cached_property
     def _summed(self) -> tuple[Floats, Floats]:
         """The covariance as it is summed, and without its negative eigenvalues."""
-        return normal.signed_sum([(sign, np.nan_to_num(own.vcov())) for sign, own in self.parts])
+        parts = [(sign, np.nan_to_num(own.vcov())) for sign, own in self.parts]
+        summed, mended = normal.signed_sum(parts)
+        # The difference can come out near zero by chance, above all from noisy draws. The larger
+        # one-way variance then stands in.
+        one_way = np.max([np.diag(vcov) for sign, vcov in parts if sign > 0], axis=0)
+        is_drawn = any(isinstance(own, Draws) for _, own in self.parts)
+        is_low = np.diag(mended) < one_way * (1 if is_drawn else 0.25)
+        return summed, mended + np.diag(is_low * (one_way - np.diag(mended)))
 
     def se(self) -> Floats:
         is_lacking = np.isnan(sum(own.se() for _, own in self.parts))
@@ -149,5 +157,5 @@ class Summed(FromCovariance):
             text += ", two-way"
         summed, mended = self._summed
         if not np.allclose(np.diag(summed), np.diag(mended), rtol=1e-3, atol=0):
-            text += ", with the covariance's negative eigenvalues set to zero"
+            text += ", with negative eigenvalues set to zero, or a one-way variance as a floor"
         return text

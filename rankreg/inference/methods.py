@@ -87,7 +87,14 @@ class Inference:
             value = target.statistic(own.distributions)
             cases.append((value.values, own.uncertainty(replace(target, value=value))))
         inner = Spanned(target.value.values, tuple(cases))
-        return Widened(inner, None, 0.0, target.withheld, self.resampling.seed, self.method)
+        return Widened(
+            inner,
+            None,
+            0.0,
+            target.withheld,
+            self.resampling.seed,
+            f"{self.method}, over all sizes of error",
+        )
 
     def _of_sampling(self, target: Target) -> Widened:
         method, sampling, seed = (

@@ -28,7 +28,8 @@ class Cancellation(Protocol):
     def sample_size(self) -> int: ...
 
     @property
-    def variances(self) -> Floats: ...
+    def variances(self) -> Floats:
+        """Three rows: with any clusters, without them, and of H1 alone."""
 
     def with_and_without_ranking(self, contrast: Floats) -> tuple[Floats, Floats]: ...
 
@@ -37,21 +38,24 @@ class Cancellation(Protocol):
     def composed(self, values: Floats, gradients: Floats) -> "Cancellation": ...
 
 
-def _shortfall(left: Floats, squared_bias: Floats | float, rows: float) -> Floats:
+def _shortfall(remaining: Floats, squared_bias: Floats | float, rows: float) -> Floats:
     """Return the variance to add. Every quantity is a share of the variance of H1."""
-    bias = np.where(squared_bias > _HARMLESS_BIAS**2 * left, squared_bias, 0)
-    return np.maximum(bias, 1 / rows - left)
+    bias = np.where(squared_bias > _HARMLESS_BIAS**2 * remaining, squared_bias, 0)
+    return np.maximum(bias, 1 / rows - remaining)
 
 
 def added_variances(influence: Cancellation) -> Floats:
     """Return what each estimate's variance lacks, taken on its own."""
-    _, total, direct = influence.variances
+    _clustered, total, direct = influence.variances
     added = np.zeros(len(total))
     if len(places := np.flatnonzero(total < _CANCELLED * direct)):
         contrast = np.zeros((len(places), len(total)))
         contrast[np.arange(len(places)), places] = 1
-        left, bias = total[places] / direct[places], influence.bias(contrast) ** 2 / direct[places]
-        added[places] = direct[places] * _shortfall(left, bias, influence.sample_size)
+        remaining, bias = (
+            total[places] / direct[places],
+            influence.bias(contrast) ** 2 / direct[places],
+        )
+        added[places] = direct[places] * _shortfall(remaining, bias, influence.sample_size)
     return added
 
 

@@ -32,6 +32,7 @@ def binned_means(model: RankedModel, bins: origins.Edges, regressor: str | None)
     )
     return Measure(
         f"Mean {plan.label(plan.response)} by bin of {plan.stages[stage].label}"
+        + origins.in_title(bins, plan.options.scale)
         + (", net of the other regressors" if ends else ""),
         product_index(pairs.group_labels(model, stage), origins.bin_labels("origin", bins)),
         BinnedMeans(design, stage, bins, grouping, ends),

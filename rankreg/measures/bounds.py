@@ -45,8 +45,7 @@ def expected_rank_bounds(
     if not checks.is_binned(model.distributions.stages[stage]):
         raise FormulaError(
             f"the bounds are for a regressor with exact ranks and at most {checks.MOST_BINS} "
-            "values, "
-            f"such as schooling. For {plan.stages[stage].label}, use binned_means() or "
+            f"values, such as schooling. For {plan.stages[stage].label}, use binned_means() or "
             "expected_rank()."
         )
     scale, ends = plan.options.scale, (low, low if high is None else high)

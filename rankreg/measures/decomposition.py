@@ -65,7 +65,9 @@ def _within_and_between(model: RankedModel) -> Measure:
     bias = (
         within * sum(map(_columns, model.distributions.stages)) / model.rows.sampling.effective_size
     )
-    smallest = np.array([0, 0, bias, bias / overall, bias, bias])
+    # The correction for small cells takes it out of "between", but not out of its two parts.
+    remaining = bias * (1 - model.debiasing) if model.small_cells else bias
+    smallest = np.array([0, 0, remaining, remaining / overall, bias, bias])
     return Measure(
         f"Persistence from {regressor.marker.value} to {outcome.marker.value}",
         pd.Index(_PARTS if same else _PARTS[:4]),

@@ -83,7 +83,7 @@ class Definition(Generic[Result]):
     arguments: Mapping[str, Check | OnScale]
     required: tuple[str, ...]
     needs_draws: bool
-    """Whether its errors come from the bootstrap, even in a fit that has analytic ones."""
+    """Whether its statistic has no derivative, so that a config's reps= has a use."""
     needs: str | None
     """The part of the plan that must not be empty: a key of _PARTS."""
 

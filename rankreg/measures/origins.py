@@ -12,7 +12,7 @@ from scipy import sparse
 from rankreg.arrays import Floats, Matrix
 from rankreg.checks import integer_between, is_several, number_list, rank
 from rankreg.diagnostics import measures as checks
-from rankreg.errors import FormulaError
+from rankreg.errors import FormulaError, listing
 from rankreg.estimators.measurement_error.anchoring import OfRanks
 from rankreg.estimators.moments import Grouping
 from rankreg.linalg import dense
@@ -54,6 +54,13 @@ def bins_check(fewest: int) -> OnScale:
         return tuple(edges.tolist())
 
     return OnScale(lambda scale: partial(check, scale))
+
+
+def in_title(edges: Edges, scale: float) -> str:
+    """Bins are labelled by their numbers, so a title has to give any uneven edges."""
+    if np.allclose(np.diff(edges), edges[1]):
+        return ""
+    return f", cut at {listing(f'{scale * edge:g}' for edge in edges[1:-1])}"
 
 
 def bin_labels(name: str, edges: Edges) -> pd.Index:
@@ -139,6 +146,7 @@ def of_shares(model: RankedModel, stage: int, measure: Measure, if_tied: str) ->
         findings=(
             *measure.findings,
             *checks.heavy_ties(statistic.pair.stages(ranked), if_tied),
+            *checks.coarse_cells(statistic.pair.stages(ranked), len(statistic.edges) - 1),
             *checks.thin_origins(model, stage, sizes),
         ),
         smallest_se=np.where(np.minimum(shares, 1 - shares) * rows < 5, 2 / rows, 0),

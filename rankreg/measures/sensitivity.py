@@ -32,7 +32,11 @@ def sensitivity(model: LatentModel, reliability: Sequence[float]) -> Measure:
     varied = [side.is_estimated for side in latent.sides]
     if not any(varied):
         varied = [not side.is_exact for side in latent.sides]
-    names = " and ".join(side.name for side, own in zip(latent.sides, varied, strict=True) if own)
+    names = " and ".join(
+        f"the mean of {side.name}" if side.repeats else side.name
+        for side, own in zip(latent.sides, varied, strict=True)
+        if own
+    )
     fits = tuple(_at(latent, varied, own) for own in reliability)
     return Measure(
         f"The slope at each stated reliability of {names}",

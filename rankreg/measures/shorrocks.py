@@ -21,7 +21,8 @@ def shorrocks(model: Model, bins: origins.Edges, regressor: str | None) -> Measu
     )
     groups, count = pairs.group_labels(model, stage), len(bins) - 1
     return Measure(
-        f"Shorrocks' index over {count} bins, {pairs.pair_name(model, stage)}",
+        f"Shorrocks' index over {count} bins, {pairs.pair_name(model, stage)}"
+        + origins.in_title(bins, model.plan.options.scale),
         product_index(groups) if groups else pd.Index(["shorrocks"]),
         Shorrocks(matrix.statistic, count),
         matrix.findings,

@@ -25,6 +25,7 @@ from rankreg.statistic import Numbers
 def transition_matrix(model: Model, bins: origins.Edges, regressor: str | None) -> Measure:
     stage = pairs.regressor_stage(model, regressor)
     title = f"Transition matrix, {pairs.pair_name(model, stage)}"
+    title += origins.in_title(bins, model.plan.options.scale)
     labels = (origins.bin_labels(name, bins) for name in ("origin", "destination"))
     index = product_index(pairs.group_labels(model, stage), *labels)
     if isinstance(model, LatentModel):

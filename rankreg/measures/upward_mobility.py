@@ -35,6 +35,7 @@ def upward_mobility(
         f" by more than {delta:g}" if delta else "",
     )
     title = f"Share who rise in rank{margin}, {pairs.pair_name(model, stage)}"
+    title += origins.in_title(bins, model.plan.options.scale)
     index = product_index(pairs.group_labels(model, stage), origins.bin_labels("origin", bins))
     slips, delta = (
         tuple(checks.percentile_slip(model.plan, "delta", [abs(delta)])),

@@ -4,6 +4,7 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
+from rankreg.arrays import Floats, Ints
 from rankreg.estimators.linear import Estimator
 from rankreg.estimators.pair_slope import PairSlope
 from rankreg.estimators.small_cells import SmallCells
@@ -15,8 +16,9 @@ from rankreg.ranks.empirical import EmpiricalRanks
 from rankreg.sampling.sampling import Sampling
 
 HARMFUL = 0.5
-"""A bias of this many standard errors is corrected in full. Half of it is not corrected at all."""
+"""The correction is full from a bias of this many standard errors, and starts at half of that."""
 SMALL_CELL = 25
+"""Below this many rows, a cell counts as one unit for the errors."""
 
 
 @dataclass(frozen=True)
@@ -24,8 +26,7 @@ class Attenuation:
     stage: int
     share: float
     """The share of itself by which the slope leans toward zero."""
-    errors: float
-    """The same in standard errors."""
+    bias_in_se: float
 
 
 def _noise(ranks: Ranks) -> float:
@@ -61,7 +62,7 @@ def debiased(model: RankedModel) -> RankedModel:
     debias = model.plan.options.debias
     if debias is False or model.plan.backend != "crrr":
         return model
-    worst = max((own.errors for own in attenuation(model)), default=0.0)
+    worst = max((own.bias_in_se for own in attenuation(model)), default=0.0)
     strength = 1.0 if debias else float(np.clip(2 * worst / HARMFUL - 1, 0, 1))
     if not strength:
         return model
@@ -104,9 +105,28 @@ def _for_small_cells(model: RankedModel, strength: float) -> Estimator:
         return model.estimator
     if len(np.unique(outcome.cells() * len(groups) + groups.codes)) > len(outcome.edges) - 1:
         return model.estimator
+    if not has_triples(model, groups.codes):
+        return model.estimator
     cells = SmallCells(outcome, regressor, strength)
     return PairSlope(
         model.layout.design, plan.estimator, pair_grouping(groups), plan.options.scale, cells
+    )
+
+
+def cell_sizes(model: RankedModel) -> Floats:
+    """Return the number of rows in each row's cell."""
+    ties = model.distributions.stages[0].ranks.ties
+    return ties.cell_totals(ties.copies)[ties.cells()]
+
+
+def has_triples(model: RankedModel, groups: Ints) -> bool:
+    """Only cells of three rows or more can be corrected, so pairs must be few in each group."""
+    sizes, weights = cell_sizes(model), model.distributions.weights
+    return bool(
+        np.all(
+            np.bincount(groups, weights * (sizes > 2))
+            > 2 * np.bincount(groups, weights * (sizes == 2))
+        )
     )
 
 

@@ -37,7 +37,7 @@ from rankreg.stages.reference import Reference
 from rankreg.stages.stage import Ranked
 
 _MANY_COEFFICIENTS, _CROWDED = 10, 0.1
-"""Coefficients count as many from this number, and from this share of the rows."""
+"""Errors are inflated from this many coefficients, if they are also this share of the rows."""
 
 
 @dataclass(frozen=True)
@@ -133,7 +133,7 @@ class RankedModel:
 
         variables = with_computed(plan, variables, ranked.inputs)
         if any(map(is_computed, plan.factors())):
-            ranked = replace(ranked, idle=tuple(float(own[0]) for own in ranked.inputs))
+            ranked = replace(ranked, placeholders=tuple(float(own[0]) for own in ranked.inputs))
         layout = Layout.of(plan, variables, ranked.inputs, ranked.weights)
         estimator = estimator_of(plan, variables, layout)
         fit, lone = estimator(ranked), lone_levels(layout, variables, ranked, clusters)

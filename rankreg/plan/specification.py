@@ -46,6 +46,16 @@ class Specification(Roles):
         return is_pair and is_alike and term_set(outcome.given) == term_set(regressor.given)
 
     @property
+    def has_groups_in_cells(self) -> bool:
+        """Whether a conditional pair's groups, if it has any, are among its covariates."""
+        groups = {
+            name for own in self.terms[0] if not isinstance(own, Marker) for name in own.columns()
+        }
+        return groups <= {
+            name for own in factors_of(self.stages[0].given) for name in own.columns()
+        }
+
+    @property
     def selects_by_rank(self) -> bool:
         return self.condition is not None and is_computed(self.condition)
 

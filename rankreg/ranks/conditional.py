@@ -183,13 +183,13 @@ class ConditionalRanks:
         outside = np.zeros_like(errors)
         for end, beyond, rest in ((0, places <= left, low), (-1, places > right, 1 - high)):
             # With few rows for its columns, an outer fit says little about what lies beyond it.
-            is_open = (
+            has_rows_beyond = (
                 self.ties.copies @ beyond >= 2 * len(model.basis.columns) and model.fitted[end]
             )
-            is_held = all(tail.end != end for tail in model.tails)
-            outside[beyond] = (
-                4 * rest[beyond] ** 2 * (is_open and is_held)
-            )  # over the variance, 1/12
+            has_no_tail_model = all(tail.end != end for tail in model.tails)
+            # A rank held at the edge misses by rest^2 / 3 in the mean square, and ranks have the
+            # variance 1/12.
+            outside[beyond] = 4 * rest[beyond] ** 2 * (has_rows_beyond and has_no_tail_model)
             errors[beyond] = 0
         inner, outer = np.average([errors, outside], axis=1, weights=self.weights)
         return float(inner), float(outer)

@@ -235,6 +235,12 @@ def compare(
     terms, levels, foot = chosen(rows, keep, drop), _star_levels(stars), footer(listed)
     words = [word for row in foot for cell in row for word in cell.split(", ")]
     labels = checked_labels({} if labels is None else labels, rows, [*names, *words])
+    # Rows that get one label become one row, such as the slopes of r(x) and cr(x).
+    shown = {row: relabelled(row, rows[row], labels) for row in terms}
+    columns = [own[own.index.isin(terms)].rename(shown) for own in columns]
+    if repeated := [row for own in columns for row in own.index[own.index.duplicated()]]:
+        raise RankregError(f"labels= gives two rows of one fit the label {repeated[0]!r}")
+    terms = list(dict.fromkeys(shown.values()))
 
     frame = _by_statistic([own.filter(_STATISTICS) for own in columns], terms).dropna(how="all")
     p_values = [own.reindex(columns=["p_value"]).set_axis(["estimate"], axis=1) for own in columns]
@@ -243,7 +249,6 @@ def compare(
         .loc[frame.index]
         .map(lambda p: "*" * sum(p < own for own in levels))
     )
-    frame = frame.rename(lambda row: relabelled(row, rows[row], labels), level="term")
     foot = tuple(
         tuple(", ".join(labels.get(word, word) for word in cell.split(", ")) for cell in row)
         for row in foot

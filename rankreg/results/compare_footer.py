@@ -37,7 +37,7 @@ def _errors(result: Estimates) -> str:
 
 
 def _settings(result: Estimates, names: Sequence[str]) -> dict[str, str]:
-    unused = () if _errors(result) == "bootstrap" else _OF_DRAWS
+    unused = () if _errors(result).startswith("bootstrap") else _OF_DRAWS
     return {
         # A fit's regressors show in its rows, but those behind a measure do not.
         "Formula": "" if _is_fit(result) else result._about.formula,

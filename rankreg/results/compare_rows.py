@@ -36,7 +36,8 @@ def _split(factor: str) -> tuple[str, str]:
 
 
 def _key(factors: Sequence[str]) -> frozenset[str]:
-    return frozenset(re.sub(r"\s", "", standard_spelling(own.strip())) for own in factors)
+    spellings = (re.sub(r"\s", "", standard_spelling(own.strip())) for own in factors)
+    return frozenset(re.sub(r"^C\(([\w.]+)\)$", r"\1", own) for own in spellings)
 
 
 def _matching(option: str, wanted: Any, rows: Rows) -> list[str]:
@@ -69,7 +70,14 @@ def checked_labels(labels: Any, rows: Rows, others: Sequence[str]) -> dict[str, 
     if not isinstance(labels, Mapping) or not all(isinstance(own, str) for own in labels.values()):
         raise refuse("labels", labels, "a dict from names to their new labels")
     factors = [factor for own in rows.values() for factor in own]
-    known = dict.fromkeys([*rows, *factors, *(_split(own)[0] for own in factors), *others])
+    known = dict.fromkeys(
+        [
+            *rows,
+            *factors,
+            *(_split(own)[0] for own in factors),
+            *(word for word in others if re.search(r"[^\W\d]", word)),
+        ]
+    )
     for name in map(label_of, labels):
         if name not in known:
             raise FormulaError(
@@ -85,6 +93,7 @@ def relabelled(row: str, factors: tuple[str, ...], labels: Mapping[str, str]) ->
     parts = []
     for factor in factors:
         variable, suffix = _split(factor)
-        level = re.sub(r"^\[(?:T\.)?(.*)\]$", r": \1", suffix)
+        # A level's own coefficient must not look like its difference from the baseline.
+        level = f": {suffix[3:-1]}" if suffix.startswith("[T.") else suffix and f" = {suffix[1:-1]}"
         parts.append(labels.get(factor, labels[variable] + level if variable in labels else factor))
     return row if tuple(parts) == factors else " x ".join(parts)

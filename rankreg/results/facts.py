@@ -12,7 +12,7 @@ from rankreg.estimators.measurement_error.side import Side, SideFit
 from rankreg.formula.terms import term_text
 from rankreg.formula.tree import Node, markers_in
 from rankreg.model import LatentModel, Model, RankedModel
-from rankreg.model.debiasing import SMALL_CELL, sampling_of_errors
+from rankreg.model.debiasing import SMALL_CELL, cell_sizes, sampling_of_errors
 from rankreg.plan.options import Options
 from rankreg.plan.plan import ESTIMATOR_WORDS
 from rankreg.ranks import Ranks
@@ -90,6 +90,10 @@ def _debiasing(model: RankedModel) -> str:
     text = "for small cells" if model.small_cells else "for many columns"
     if model.debiasing < 1:
         text += f", in part ({model.debiasing:.0%})"
+    if model.small_cells and (
+        unused := int(model.small_cells.outcome.copies @ (cell_sizes(model) < 3))
+    ):
+        text += f". It has no use for the {count(unused, 'row')} in cells of one or two"
     if sampling_of_errors(model) is not model.rows.sampling:
         text += f". For the errors, a cell of under {SMALL_CELL} rows is one cluster"
     return f"{text}; debias=False gives the paper's estimator"

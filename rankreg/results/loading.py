@@ -63,7 +63,9 @@ def load(path: str | os.PathLike[str], measure: str | None = None) -> Estimates:
     try:
         content = system_path(path).read_bytes()
     except (OSError, ValueError) as error:
-        raise DataError(f"cannot read {path}: {getattr(error, 'strerror', error)}") from None
+        raise DataError(
+            f"cannot read {path}: {getattr(error, 'strerror', error)}. Name one JSON file."
+        ) from None
     with prefixed(os.path.basename(path)):
         try:
             result = _chosen(_checked(json.loads(content)), measure)

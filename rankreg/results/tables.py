@@ -58,7 +58,8 @@ def latex(grid: Grid, rule_before: int | None = None, note: str = "") -> str:
     lines = [" & ".join(map(latex_text, row)) + r" \\" for row in grid]
     if rule_before is not None:
         lines.insert(rule_before, r"\hline")
-    begin = rf"\begin{{tabular}}{{l{'r' * (len(grid[0]) - 1)}}}"
+    column = r"r@{\hspace{2em}}" if note else "r"  # room for the stars that a note explains
+    begin = rf"\begin{{tabular}}{{l{column * (len(grid[0]) - 1)}}}"
     notes = [
         rf"\multicolumn{{{len(grid[0])}}}{{l}}{{\footnotesize {latex_text(own)}}} \\"
         for own in re.split(r"(?<=\.) ", note)

@@ -7,7 +7,7 @@ import pandas as pd
 
 from rankreg.arrays import Floats, Ints, Rows
 from rankreg.data.cells import Cells
-from rankreg.data.evaluate import Evaluator, columns_of
+from rankreg.data.evaluate import Evaluator, Unmatched, columns_of
 from rankreg.data.table import Table
 from rankreg.data.variables import Variables
 from rankreg.errors import Degenerate
@@ -27,45 +27,44 @@ def widely_ranked(plan: Plan) -> list[PlannedStage]:
     return [stage for stage in plan.stages if is_available and stage.in_own_sample]
 
 
+def corrects_cells(plan: Plan) -> bool:
+    """Whether the formula has the correction for small cells. Others can smooth them as columns."""
+    return (
+        plan.is_conditional_pair
+        and plan.has_groups_in_cells
+        and plan.options.ranks_from == "subset"
+    )
+
+
 def rank_markers(
     plan: Plan, table: Table, rows: UsedRows, reference: Reference | None
 ) -> tuple[Variables, tuple[StageSource, ...], Ranked]:
     """Return the variables of the regression, and the source and the ranks of each marker."""
     members = {stage: _members(plan, stage, rows) for stage in plan.stages if not stage.against}
-    built, states, wider, variables = {}, rows.states, [], None
-    # Only a pair of ranks within the same cells has a correction of its own for small cells.
-    as_columns = bool(plan.options.debias) and not plan.is_conditional_pair
+    built, states, unmatched, variables = {}, rows.states, list[Unmatched](), None
+    as_columns = bool(plan.options.debias) and not corrects_cells(plan)
     # Stages that rank the same rows share their variables, and the work on their covariates.
-    for key, own in {_key(own): own for own in members.values()}.items():
+    for key, ranked_rows in {_key(each): each for each in members.values()}.items():
         stages = [stage for stage in members if _key(members[stage]) == key]
         is_regression = key == _key(rows.regressed) and len(stages) == len(members)
-        nodes = (
-            plan.variables()
-            if is_regression
-            else [n for stage in stages for n in stage.variables()]
-        )
-        wider.append(shared := Variables.of(table, nodes, rows.positions[own], states))
-        builder, states = (
-            StageBuilder(shared, rows.sampling.weights[own], plan.options, as_columns),
-            shared.states,
-        )
-        variables = shared if is_regression else None
+        nodes = plan.variables() if is_regression else [n for s in stages for n in s.variables()]
+        positions = rows.positions[ranked_rows]
+        shared = Variables.of(table, nodes, positions, states)
+        states, variables = shared.states, shared if is_regression else None
+        unmatched += shared.unmatched
+        builder = StageBuilder(shared, rows.sampling.weights[ranked_rows], plan.options, as_columns)
         for planned, (source, ranks) in zip(stages, builder.fit_all(stages), strict=True):
-            sort = _Sorter.of(source, table, rows.positions[own]) if planned.is_imputed else None
-            built[planned] = (
-                source,
-                RankStage(ranks, own, rows.regressed, plan.options.scale, sort=sort),
-            )
+            sort = _Sorter.of(source, table, positions) if planned.is_imputed else None
+            stage = RankStage(ranks, ranked_rows, rows.regressed, plan.options.scale, sort=sort)
+            built[planned] = source, stage
     if reference:
-        built |= {own: reference.fit(own, table, rows) for own in plan.stages if own.against}
+        built |= {each: reference.fit(each, table, rows) for each in plan.stages if each.against}
     if variables is None:
         variables = Variables.of(table, plan.variables(), rows.positions[rows.regressed], states)
-        unmatched = [own for other in (*wider, variables) for own in other.unmatched]
-        variables = replace(variables, unmatched=tuple(unmatched))
-    ranked = Ranked(
-        tuple(built[own][1] for own in plan.stages), rows.sampling.all_weights, rows.regressed
-    )
-    return variables, tuple(built[own][0] for own in plan.stages), ranked
+        variables = replace(variables, unmatched=(*unmatched, *variables.unmatched))
+    ordered = [built[planned] for planned in plan.stages]
+    ranked = Ranked(tuple(stage for _, stage in ordered), rows.sampling.all_weights, rows.regressed)
+    return variables, tuple(source for source, _ in ordered), ranked
 
 
 def _members(plan: Plan, stage: PlannedStage, rows: UsedRows) -> Rows:

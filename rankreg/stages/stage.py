@@ -17,7 +17,7 @@ from rankreg.ranks.ties import TieGroups
 @dataclass(frozen=True, eq=False)
 class RankStage:
     ranks: Ranks
-    """Those of the members, from 0 to 1."""
+    """The rank of each row in `members`, from 0 to 1."""
     members: Rows
     """Which of all the weighted rows, of any sample, this stage sorts. They are in order."""
     regressed: Rows
@@ -90,7 +90,7 @@ class Ranked:
     imputation: Imputation | None = None
     condition: Callable[[Sequence[Floats]], Floats] | None = None
     """For a subset= that depends on ranks: one for each row that it selects, and else zero."""
-    idle: tuple[float, ...] | None = None
+    placeholders: tuple[float, ...] | None = None
     """Ranks for the rows without weight, at which every function of ranks is defined."""
 
     def reweighted(self, weights: Floats) -> Self:
@@ -124,9 +124,9 @@ class Ranked:
     def inputs(self) -> list[Floats]:
         """What the design is a function of: the ranks of each stage, and last any imputed value."""
         inputs = self.ranks + ([self.imputation.predictions[self.rows]] if self.imputation else [])
-        if self.idle is None or self.weights.all():
+        if self.placeholders is None or self.weights.all():
             return inputs
         return [
-            np.where(self.weights > 0, own, idle)
-            for own, idle in zip(inputs, self.idle, strict=True)
+            np.where(self.weights > 0, own, placeholder)
+            for own, placeholder in zip(inputs, self.placeholders, strict=True)
         ]

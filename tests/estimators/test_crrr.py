@@ -240,7 +240,7 @@ def test_many_rare_categories_converge(seed):
 
 def test_advice_on_many_cells_can_be_followed(families):
     with pytest.warns(RankregWarning, match=r"toward zero.*debias=True"):
-        m = fit("cr(child) ~ cr(father) | C(age):C(father_school):region", families, debias=False)
+        m = fit("cr(child) ~ cr(father) | C(age):region", families, debias=False)
     assert "for small cells" in m.update(debias=True).summary()
     with pytest.warns(RankregWarning, match="cells") as caught:
         fit("r(child | age + father_school) ~ r(father | age + father_school)", families)

@@ -252,6 +252,23 @@ def test_repeated_measurements_give_the_error_s_size(missing):
     assert slope(REPEATED, data.assign(t2=data.t2 + 3)) == pytest.approx(m.coef().iloc[1], abs=1e-4)
 
 
+def test_anchoring_gives_each_row_the_error_of_its_own_measurements():
+    """Half the rows have one very noisy measurement, and half the mean of eight."""
+    rng, n = np.random.default_rng(0), 20_000
+    t = rng.normal(size=n)
+    years = t[:, None] + 2 * rng.normal(size=(n, 8))
+    years[::2, 1:] = np.nan
+    data = pd.DataFrame(years).add_prefix("t").assign(y=0.7 * t + 0.7 * rng.normal(size=n))
+    m = fit(f"r(y) ~ me([{', '.join(data.columns[:8])}])", data, inference="none", knots=5)
+    assert m.coef().iloc[1] == pytest.approx(stats.spearmanr(data.y, t)[0], abs=0.025)
+
+
+def test_measurements_on_different_scales_are_reported():
+    data = panel(np.random.default_rng(0), 600, 0)
+    with pytest.warns(RankregWarning, match="times the spread"):
+        slope(REPEATED, data.assign(t3=2 * data.t3))
+
+
 def test_errors_that_last_from_year_to_year_are_reported():
     rng = np.random.default_rng(0)
     data, shocks = log_incomes(rng, 2000, 0, spread=1), 0.4 * rng.normal(size=(5, 2000))

@@ -8,7 +8,7 @@ from hypothesis import strategies as st
 from numpy.testing import assert_allclose
 from scipy import stats
 
-from rankreg import fit
+from rankreg import RankregWarning, fit
 from tests.studies.conditional import TRUTH, cells
 from tests.support import assert_is_derivative
 
@@ -71,3 +71,37 @@ def test_frequencies_clusters_and_the_bootstrap_agree():
     assert alone.se().iloc[1] == pytest.approx(plain.se().iloc[1], rel=1e-3)
     drawn = plain.update(inference="bootstrap", reps=400)
     assert drawn.se().iloc[1] == pytest.approx(plain.se().iloc[1], rel=0.15)
+
+
+def test_pairs_are_never_left_to_a_few_larger_cells():
+    data = cells(np.random.default_rng(0), 1004, [4] + [2] * 500)
+    with pytest.warns(RankregWarning, match="Kendall's tau"):
+        m = fit(FORMULA, data)
+    assert m.coef().iloc[1] == pytest.approx(1 / 3, abs=3 * m.se().iloc[1])
+    assert 0.02 < m.se().iloc[1] < 0.06
+    mostly_larger = fit(FORMULA, cells(np.random.default_rng(0), 600, [2, 5, 5]))
+    assert "100 rows in cells of one or two" in " ".join(mostly_larger.summary().split())
+
+
+def test_the_measures_of_small_cells_are_honest():
+    m = fit(FORMULA, cells(np.random.default_rng(0), 2000, 4))
+    errors = m.decompose().se()
+    assert errors["between"] < errors["overall"] + errors["within"]
+    with pytest.warns(RankregWarning, match="about 4 rows, which is too few for 5 bins"):
+        assert "Ties" not in m.update(inference="none").transition_matrix().summary()
+
+
+@pytest.mark.parametrize("seed", range(5))
+def test_noisy_two_way_draws_never_give_an_error_near_zero(seed):
+    rng = np.random.default_rng(0)
+    data = cells(rng, 800, 4).assign(k=rng.integers(100, size=800))
+    drawn = fit(FORMULA, data, cluster="k", inference="bootstrap", reps=50, seed=seed)
+    assert drawn.se().iloc[1] > 0.7 * fit(FORMULA, data).se().iloc[1]
+
+
+def test_where_cells_are_cut_the_advice_to_debias_can_be_followed():
+    rng = np.random.default_rng(0)
+    data = cells(rng, 600, 10).assign(half=rng.integers(2, size=600))
+    with pytest.warns(RankregWarning, match="debias=True"):
+        m = fit(FORMULA, data, subset="half == 1", ranks_from="all", inference="none")
+    assert "for many columns" in m.update(debias=True, grid=20).summary()

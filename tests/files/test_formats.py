@@ -1,4 +1,5 @@
 import numpy as np
+import openpyxl
 import pandas as pd
 import polars as pl
 import pyarrow as pa
@@ -165,3 +166,15 @@ def test_long_identifiers_stay_apart_beside_a_null(convert, families, tmp_path):
 def test_excel_s_escaped_line_breaks(tmp_path):
     pd.DataFrame({"note": ["a_x000D_\nb", "c"], "y": 1}).to_excel(tmp_path / "a.xlsx", index=False)
     assert read_data(tmp_path / "a.xlsx").note.tolist() == ["a\nb", "c"]
+
+
+def test_cells_of_excel_that_only_look_filled_are_reported(tmp_path):
+    book = openpyxl.Workbook()
+    for row in (["place", "a"], ["north", 1], [None, "=B2*2"], ["south", 3]):
+        book.active.append(row)
+    book.active.merge_cells("A2:A3")
+    book.save(tmp_path / "a.xlsx")
+    with pytest.warns(RankregWarning) as caught:
+        read_data(tmp_path / "a.xlsx")
+    assert "no stored result" in str(caught[0].message)
+    assert "A2:A3" in str(caught[1].message)

@@ -275,6 +275,7 @@ def test_a_numeric_cell_of_excel_is_never_read_as_thousands(tmp_path):
         (["1.200,50 €", "3 €"], [1200.5, 3]),
         (["CHF 1'200", "CHF 3.50"], [1200, 3.5]),
         (["12%", "7.5 %", "-1%"], [0.12, 0.075, -0.01]),
+        ([" $1,200.00 ", " $(35.00)", " $-   ", "$  7.50"], [1200, -35, 0, 7.5]),
         (["+1", "-2"], [1, -2]),
     ],
 )
@@ -371,3 +372,26 @@ def test_arrow_and_python_parse_a_long_file_alike(fault, columns, monkeypatch):
 def test_a_missing_value_changes_nothing_about_the_others(hole):
     data = read(f"a,b,c\n2,007,{10**20}\n{hole},{hole},{hole}\n3,008,5\n").dropna()
     assert data.to_dict("list") == {"a": [2, 3], "b": ["007", "008"], "c": [str(10**20), "5"]}
+
+
+@pytest.mark.parametrize(
+    "cells",
+    [
+        ("$1.50", "$2.50", "$3.50 net"),
+        ("1961-01-02", "1962-01-02", "0000-00-00"),
+        ("5%", "6%", "0.07"),
+    ],
+)
+def test_the_cell_at_fault_is_the_one_named(cells):
+    with pytest.warns(RankregWarning, match="on line 4"):
+        read("a;b\n" + "".join(f"{cell};x\n" for cell in cells))
+
+
+@pytest.mark.parametrize(
+    "foot", ["Total (all regions),9,12\n", "Total,9,12\nMean,3,4\nStd. dev.,2,2\nN,3,3\n"]
+)
+def test_statistics_below_a_total_are_skipped(foot):
+    table = "name,a,b\nx,1,2\nMax,3,4\nN,5,6\n"
+    with pytest.warns(RankregWarning, match="Skipped"):
+        assert_frame_equal(read(table + foot), read(table))
+    assert len(read(table)) == 3

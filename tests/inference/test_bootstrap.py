@@ -7,6 +7,7 @@ from scipy import stats
 
 from rankreg import DataError, RankregWarning, fit
 from rankreg.inference.bootstrap import NullDistribution, robust_scale
+from rankreg.inference.stored import _StoredDraws
 from rankreg.plan.options import ESTIMATORS, SCHEMES
 from rankreg.sampling.resampling import Resampling
 from rankreg.sampling.sampling import Sampling
@@ -121,3 +122,14 @@ def test_draws_that_hardly_move_still_give_an_interval():
     assert null.p_value(1.0) == pytest.approx(2 * stats.norm.sf(1))
     one_sided = np.append(np.zeros(60), np.arange(40.0))[:, None]
     assert_allclose(robust_scale(one_sided), one_sided.std(ddof=1))
+
+
+def test_a_joint_test_of_many_equations_holds_its_size_with_few_draws():
+    rng, count = np.random.default_rng(0), 10
+    tests = (
+        _StoredDraws(np.zeros(count), rng.normal(size=(50, count)), "").wald(
+            np.eye(count), rng.normal(size=count)
+        )
+        for _ in range(1000)
+    )
+    assert np.mean([test.p_value <= 0.05 for test in tests]) == pytest.approx(0.05, abs=0.02)

@@ -183,3 +183,12 @@ def test_the_outward_search_for_an_error_s_size_finds_what_the_whole_grid_does(m
     fewer, found = results()
     assert fewer < fitted
     assert_allclose(found, expected, atol=0.01)
+
+
+def test_a_large_transition_matrix_takes_frequencies_as_rows(census):
+    data = census.assign(n=np.where(census.x * census.y > 0, 1, 3))
+    expanded = data.loc[data.index.repeat(data.n), ["x", "y"]]
+    counted, expected = fit("r(y) ~ r(x)", data, frequency="n"), fit("r(y) ~ r(x)", expanded)
+    assert_allclose(
+        counted.transition_matrix(3).se(), expected.transition_matrix(3).se(), rtol=0.015
+    )

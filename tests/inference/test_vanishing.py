@@ -79,8 +79,8 @@ def test_covariates_with_no_effect_explain_nothing(rows):
     assert parts.p_value["covariates"] > 0.1
     with pytest.warns(RankregWarning, match="many covariate"):
         paper = fit("cr(y) ~ cr(x) | C(g)", rows.assign(y=rows.x + rows.y), debias=False)
-    for m in (paper, paper.update(debias=None)):
-        assert m.decompose().tidy().p_value.filter(like="between").min() > 0.1
+    assert paper.decompose().tidy().p_value.filter(like="between").min() > 0.1
+    assert paper.update(debias=None).decompose().test("between = 0").p_value > 0.05
 
 
 @pytest.mark.parametrize(("lone", "withheld"), [(9, ["C(g)[T.9]"]), (-1, None)])

@@ -51,7 +51,7 @@ def test_a_saved_result_comes_back_the_same(make, families, tmp_path):
     ):
         assert_frame_equal(view(back), view(live), rtol=1e-7)
     # The slope of me() fixes its intercept, so the two cannot be tested together.
-    joint = f"{second} = 0.3" if "me(" in second else f"{first} = 0.3, {second} = 0.3"
+    joint = f"{second} = 0.3" if "me(" in live._about.formula else f"{first} = 0.3, {second} = 0.3"
     assert back.test(joint).statistic == pytest.approx(live.test(joint).statistic)
     assert (back.summary(), repr(back)) == (live.summary(), repr(live))
     assert compare([back], stars=True).to_text() == compare([live], stars=True).to_text()
@@ -171,3 +171,11 @@ def test_any_lost_or_changed_entry_gives_a_result_or_our_error(saved, data):
     except DataError:
         return
     assert "r(father)" in compare([back]).to_text()
+
+
+def test_a_folder_s_failed_models_do_not_stop_its_table(capsys):
+    assert main(["table", str(OLD), "--measure", "expected_rank"]) == 0
+    printed = capsys.readouterr()
+    assert "analytic" in printed.out
+    assert "Left out failed.json" in printed.err
+    assert main(["table", str(OLD / "failed.json"), str(OLD / "analytic.json")]) == 2

@@ -120,3 +120,24 @@ def test_stars_follow_the_p_values(fits):
     assert table.to_text().splitlines()[4].count("***") == 2  # the third fit has no errors
     assert r"0.350\rlap{$^{***}$}" in table.to_latex()
     assert "*** p &lt; 0.01" in table.to_html()
+
+
+def test_labels_join_what_is_alike_and_keep_apart_what_is_not(families):
+    formulas = (
+        "r(child) ~ r(father):sex",
+        "r(child) ~ r(father) * sex",
+        "cr(child) ~ cr(father) | sex",
+    )
+    fits = [fit(formula, families) for formula in formulas]
+    table = compare(
+        fits, labels={"sex": "Sex", "r(father)": "Slope", "cr(father)": "Slope"}
+    ).to_frame()
+    assert table.xs("estimate", level=1).count(axis=1)[["Slope", "Sex = m", "Sex: m"]].tolist() == [
+        2,
+        1,
+        1,
+    ]
+    with pytest.raises(RankregError, match="two rows of one fit"):
+        compare(fits, labels={"Intercept": "a", "r(father)": "a"})
+    matrix = fit("r(child) ~ r(father)", families, inference="none").transition_matrix([0, 0.9, 1])
+    assert "cut at 0.9" in foot(matrix)["Measure"][0]

@@ -164,3 +164,14 @@ def test_few_clusters_point_to_the_jackknife(families):
         fit(PLAIN, datasets.mobility(10_001), inference="jackknife")
     with pytest.raises(FormulaError, match="two different names"):
         fit(PLAIN, families, cluster=["age", "sex", "region"])
+
+
+@pytest.mark.filterwarnings("ignore:There are only")
+def test_few_clusters_get_their_factor_and_hotelling_s_test(families):
+    m = fit("r(child) ~ r(father) + r(grandfather)", families, cluster="age")
+    sums = m.influence().groupby(families.age).sum().to_numpy() / len(families)
+    clusters = len(sums)
+    assert_allclose(m.vcov(), sums.T @ sums * clusters / (clusters - 1))
+    test = m.update(inference="jackknife").test("r(father) = 0.3, r(grandfather) = 0")
+    ratio = test.statistic * (clusters - 2) / (2 * (clusters - 1))
+    assert test.p_value == pytest.approx(stats.f.sf(ratio, 2, clusters - 2))

@@ -143,9 +143,10 @@ class Side:
     def _known_share(self, weights: Floats) -> float:
         known, scale = self.stated_sd(weights), self.units[1]
         if known >= 0.99 * scale:
+            cure = "Put its measurements on one scale" if self.repeats else "Assume a smaller error"
             raise Degenerate(
                 f"the error of {self.name} would have sd {known:.3g}, but given the covariates "
-                f"{self.name} itself has only {scale:.3g}. Assume a smaller error"
+                f"{self.name} itself has only {scale:.3g}. {cure}"
             )
         return (known / scale) ** 2
 
