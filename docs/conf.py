@@ -1,6 +1,10 @@
 """The documentation site. docs/contributing.md has the command that builds it."""
 
+import os
+
 import rankreg
+
+os.environ["TQDM_DISABLE"] = "1"  # a progress bar would stay on the page
 
 project = "rankreg"
 version = release = rankreg.__version__

@@ -1,7 +1,7 @@
 """Progress bars, which appear once work has taken a few seconds and a person is watching."""
 
 import sys
-from collections.abc import Iterator, Sequence
+from collections.abc import Iterable, Iterator, Sized
 from contextlib import contextmanager
 from contextvars import ContextVar
 from typing import Any, NamedTuple, TypeVar
@@ -34,19 +34,22 @@ def _is_shown(wanted: bool | None) -> bool:
     return "ipykernel" in sys.modules or bool(sys.stderr and sys.stderr.isatty())
 
 
-def bar(total: int, label: str, wanted: bool | None, at_once: bool = False) -> Any:
+def bar(total: int | None, label: str, wanted: bool | None, at_once: bool = False) -> Any:
     from tqdm import tqdm
 
     delay = 0 if at_once else _SECONDS_BEFORE_BAR
-    return tqdm(total=total, desc=label, disable=not _is_shown(wanted), delay=delay, leave=False)
+    # tqdm's own default follows the environment variable TQDM_DISABLE.
+    hidden: dict[str, Any] = {} if _is_shown(wanted) else {"disable": True}
+    return tqdm(total=total, desc=label, delay=delay, leave=False, **hidden)
 
 
-def shown(items: Sequence[Item], label: str) -> Iterator[Item]:
+def shown(items: Iterable[Item], label: str) -> Iterator[Item]:
     """Yield the items, and show how many have been dealt with."""
-    if len(items) < 2 or not _is_shown(SETTINGS.get().progress):
+    total = len(items) if isinstance(items, Sized) else None
+    if total in (0, 1) or not _is_shown(SETTINGS.get().progress):
         yield from items
         return
-    with bar(len(items), label, wanted=True) as own:
+    with bar(total, label, wanted=True) as own:
         for item in items:
             yield item
             own.update()

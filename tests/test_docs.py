@@ -53,6 +53,7 @@ def test_links_resolve(page):
 @pytest.mark.parametrize("path", sorted(ROOT.glob("docs/lessons/*.ipynb")), ids=lambda p: p.stem)
 def test_lessons_and_their_solutions_run_and_draw(path, tmp_path, monkeypatch):
     monkeypatch.delenv("MPLBACKEND")
+    monkeypatch.setenv("TQDM_DISABLE", "1")
     monkeypatch.setenv("OPENBLAS_NUM_THREADS", "1")
     notebook = nbformat.read(path, as_version=4)
     text = "\n".join(cell.source for cell in notebook.cells)

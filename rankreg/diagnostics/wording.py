@@ -85,8 +85,8 @@ WARNINGS = {
     "serial_errors": "In {name}, neighbours in the list agree more than distant measurements do. "
     "So their errors last, and the correction is too small. Use measurements that are further "
     "apart.",
-    "unequal_spreads": "In {name}, one measurement has {ratio:.1f} times the spread of another. That "
-    "passes for error, so the correction is too large. Put them on one scale, as with logarithms.",
+    "unequal_spreads": "In {name}, one measurement has {ratio:.1f} times the spread of another. "
+    "That passes for error, so the correction is too large. Put them on one scale.",
     "copula_not_negative": "The {family} copula cannot hold negative dependence, and it stopped at "
     "its bound of independence. Use copula='gaussian', 'frank' or 'auto'.",
     "copula_at_bound": "The copula is near its bound of perfect dependence. Errors that are too "

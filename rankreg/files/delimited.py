@@ -20,6 +20,7 @@ from rankreg.files.encoding import encoding_of, plain_text
 from rankreg.files.grid import Grid, to_frame
 from rankreg.files.header import SCANNED, Header, Row, is_blank
 from rankreg.files.options import ReadOptions
+from rankreg.progress import shown
 
 _SEPARATORS = "\t;|,"  # in order of preference: a comma may be a decimal mark
 _BLOCK = 2**21
@@ -47,7 +48,7 @@ def read_delimited(file: IO[bytes], options: ReadOptions) -> pd.DataFrame:
         blocks = chain(
             [Grid.of(header.body, header.width)], _blocks(stream, sep, line, header.width)
         )
-        return to_frame(header, blocks, options, point_is_decimal=sep == ",")
+        return to_frame(header, shown(blocks, "blocks read"), options, point_is_decimal=sep == ",")
 
 
 def _blocks(stream: IO[str], sep: str, line: int, width: int) -> Iterator[Grid]:

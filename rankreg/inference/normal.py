@@ -9,6 +9,7 @@ from rankreg.arrays import Floats, blocks, generator
 from rankreg.errors import DataError
 from rankreg.inference import Wald
 from rankreg.memory import require_memory
+from rankreg.progress import shown
 
 _NULL_VARIANCE = 1e-10
 _DRAWS = 100_000
@@ -92,7 +93,7 @@ def standard_draws(vcov: Floats, count: int, seed: int) -> Iterator[Floats]:
     """Yield blocks of normal draws that have the correlation of `vcov`."""
     variances, axes = principal_axes(vcov)
     root, rng = (axes * np.sqrt(variances)).T, generator(seed, "normal")
-    for rows in blocks(count, len(vcov), cells=2**20):
+    for rows in shown(list(blocks(count, len(vcov), cells=2**20)), "normal draws"):
         yield rng.standard_normal((rows.stop - rows.start, len(root))) @ root
 
 

@@ -13,6 +13,7 @@ from numpy.polynomial import Polynomial
 
 from rankreg.arrays import Floats, Ints, blocks
 from rankreg.inference import normal
+from rankreg.progress import shown
 from rankreg.ranks.ties import TieGroups
 
 _BINS, _ROW_BINS, _FEWEST_FOR_LIMIT = 128, 20_000, 500
@@ -92,7 +93,9 @@ class Process:
         """Yield K_i, sum_j sgn(X_i - X_j) K_j, and the sum of K_j^2 over untied j, by sorting."""
         x = self.x[:, 0]
         first_tied, after_tied = np.searchsorted(x, x, "left"), np.searchsorted(x, x, "right")
-        for number, (point, width) in enumerate(np.hstack([self.points, self.reaches])):
+        for number, (point, width) in enumerate(
+            shown(np.hstack([self.points, self.reaches]), "grid")
+        ):
             rows = slice(*np.searchsorted(x, [point - width, point + width]).tolist())
             k = self.kernel((x[rows] - point) / width)
             sums, squares = np.append(0, np.cumsum(k)), np.append(0, np.cumsum(k * k))
