@@ -31,7 +31,7 @@ from rankreg.memory import require_memory
 
 MAX_COLUMNS = 10_000
 _LARGEST = 1e100
-_VECTORS = 14
+_VECTORS = 8
 """How many arrays of one number for each row a fit holds besides its matrix, as measured."""
 Entry = tuple[Any, Any]
 """A column's place and a value. Each is the same in all rows, or an array with one for each."""

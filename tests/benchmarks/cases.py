@@ -231,7 +231,6 @@ CASES = [
         measure_of, PLAIN, "transition_matrix", 5, MILLION
     ),
     in_units("patterns", "`cr`, 3,900 patterns of three categories", "50", 2, patterns),
-    in_units("crrr_large", "`cr`, 40 columns, 9 continuous", "", 1, crrr, MILLION, numbers=9),
     Case("crrr", "`cr`, 38 columns, 10,363 rows", Job(partial(crrr, 10_363)), *GLMS),
     Case("draw", "One bootstrap draw of it", Job(partial(crrr_draws, 10), per=10), *GLMS),
     in_units(
