@@ -28,6 +28,11 @@ def blocks(length: int, width: int, cells: int = 2**18) -> Iterator[slice]:
         yield slice(start, min(start + size, length))
 
 
+def ones(length: int, dtype: type = float) -> NDArray[Any]:
+    """Return a vector of ones that takes no memory, and cannot be written to."""
+    return np.broadcast_to(dtype(1), length)
+
+
 def renumbered(codes: Ints) -> Ints:
     """Close the gaps among codes that count from 0, and keep their order."""
     return np.asarray((np.cumsum(np.bincount(codes) > 0) - 1)[codes])

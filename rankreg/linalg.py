@@ -71,13 +71,12 @@ def times_rows(matrix: Matrix, factors: Floats) -> Matrix:
     """Multiply combinations by rows, as `combine` returns them, by a factor for each row."""
     if not sparse.issparse(matrix):
         return matrix * factors
-    result = matrix.copy()
-    result.data *= (
-        factors[result.indices]
-        if result.format == "csr"
-        else np.repeat(factors, np.diff(result.indptr))
-    )
-    return result
+    if matrix.format == "csr":
+        entries = factors[matrix.indices]
+    else:
+        entries = np.repeat(factors, np.diff(matrix.indptr))
+    entries *= matrix.data
+    return type(matrix)((entries, matrix.indices.copy(), matrix.indptr.copy()), matrix.shape)
 
 
 def compact(matrix: Matrix) -> Matrix:

@@ -42,7 +42,8 @@ def with_labels(
         codes = sorted(code for code in column.dropna().unique() if code != "")
         words = [own[code] for code in codes if code in own]
         if len(set(words)) == len(codes):
-            frame.isetitem(place, pd.Categorical(column.map(own), words, ordered=True))
+            labelled = column.map(dict(zip(codes, words, strict=True)))
+            frame.isetitem(place, pd.Categorical(labelled, words, ordered=True))
         elif words:
             pairs = (f"{level_label(code)} = {own[code]!r}" for code in codes if code in own)
             partial.append(f"{column.name} ({listing(pairs, 3)})")

@@ -114,9 +114,10 @@ def _for_small_cells(model: RankedModel, strength: float) -> Estimator:
 
 
 def cell_sizes(model: RankedModel) -> Floats:
-    """Return the number of rows in each row's cell."""
-    ties = model.distributions.stages[0].ranks.ties
-    return ties.cell_totals(ties.copies)[ties.cells()]
+    """Return, for each row of the regression, the number of rows in its cell."""
+    stage = model.distributions.stages[0]
+    ties = stage.ranks.ties
+    return ties.cell_totals(ties.copies)[ties.cells()[stage.rows]]
 
 
 def has_triples(model: RankedModel, groups: Ints) -> bool:

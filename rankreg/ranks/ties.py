@@ -4,7 +4,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from rankreg.arrays import Floats, Ints, Keys
+from rankreg.arrays import Floats, Ints, Keys, ones
 from rankreg.precision import common_precision
 
 
@@ -40,7 +40,7 @@ class TieGroups:
 
     @property
     def copies(self) -> Floats:
-        return np.ones(len(self.group)) if self.counts is None else self.counts
+        return ones(len(self.group)) if self.counts is None else self.counts
 
     def places(self) -> Ints:
         """Return the place of each row's value among the distinct values."""

@@ -7,7 +7,7 @@ from functools import cached_property
 import numpy as np
 import pandas as pd
 
-from rankreg.arrays import Floats, Ints, Mask, Rows
+from rankreg.arrays import Floats, Ints, Mask, Rows, ones
 from rankreg.data.bases import State
 from rankreg.data.evaluate import Evaluator, Unmatched
 from rankreg.data.levels import factorize
@@ -27,7 +27,7 @@ _MAX_SIZE = 1e15
 class UsedRows:
     """The rows of a table that are ranked, and those among them that enter the regression."""
 
-    positions: Ints
+    chosen: Rows
     index: pd.Index
     regressed: Rows
     sampling: Sampling
@@ -44,6 +44,11 @@ class UsedRows:
     available: tuple[Ints, ...]
     """With ranks_from="available", which of the ranked rows have each marker's variables."""
 
+    @property
+    def positions(self) -> Ints:
+        """Where the ranked rows are in the table."""
+        return np.arange(len(self.index)) if isinstance(self.chosen, slice) else self.chosen
+
     @cached_property
     def of_regression(self) -> Sampling:
         """The sampling of the regression's rows alone."""
@@ -59,12 +64,12 @@ class UsedRows:
             return self
         sampling = replace(self.sampling, others=tuple(others))
         return replace(
-            self, sampling=sampling, regressed=np.arange(len(self.positions))[self.regressed]
+            self, sampling=sampling, regressed=np.arange(len(self.index))[self.regressed]
         )
 
     def without(self, rows: Mask, reason: str) -> "UsedRows":
         """Take some rows out of the regression. They stay among the ranked rows."""
-        smaller = replace(self, regressed=np.arange(len(self.positions))[self.regressed][~rows])
+        smaller = replace(self, regressed=np.arange(len(self.index))[self.regressed][~rows])
         number = self.left_out.get(reason, 0) + self.nobs - smaller.nobs
         return replace(smaller, left_out={**self.left_out, reason: number})
 
@@ -136,12 +141,15 @@ def choose_rows(
     positions, regressed = np.flatnonzero(used), regressed[used]
     _check_weights(weights[used], options.weights, table.index[positions])
     clusters = tuple(_clusters(table, name, positions, regressed) for name in options.clusters)
-    scaled = weights[used] / weights[used].max() * counts[used]
+    scaled = ones(len(positions))
+    if options.weights is not None or options.frequency is not None:
+        scaled = weights[used] / weights[used].max() * counts[used]
+        scaled /= scaled.mean()
     return UsedRows(
-        positions=positions,
+        chosen=slice(None) if len(positions) == total else positions,
         index=table.index if len(positions) == total else table.index[positions],
         regressed=slice(None) if regressed.all() else np.flatnonzero(regressed),
-        sampling=Sampling(scaled / scaled.mean(), clusters, table.counts_at(positions)),
+        sampling=Sampling(scaled, clusters, table.counts_at(positions)),
         left_out=left_out,
         incomplete=described,
         unmatched=tuple(unmatched),
@@ -174,7 +182,7 @@ def _subset(table: Table, condition: Node | None) -> tuple[Mask, Mask, list[Unma
 
 def _numbers(table: Table, name: str | None, option: str) -> Floats:
     if name is None:
-        return np.broadcast_to(1.0, len(table.index))
+        return ones(len(table.index))
     return numbers(plain(table.column(name)), f"the {option} column {name!r}")
 
 

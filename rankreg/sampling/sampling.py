@@ -7,7 +7,7 @@ from typing import Self
 import numpy as np
 from scipy import sparse
 
-from rankreg.arrays import Floats, Ints, Mask, Matrix, Rows, renumbered
+from rankreg.arrays import Floats, Ints, Mask, Matrix, Rows, ones, renumbered
 from rankreg.linalg import compact, effective_rows
 
 
@@ -128,7 +128,7 @@ class Sampling:
         if self.clusters and self.cluster_copies is not None:
             return self.cluster_copies
         if self.clusters or self.counts is None:
-            return np.ones(self.units, dtype=np.intp)
+            return ones(self.units, np.intp)
         return self.counts.astype(np.intp)
 
     def reweighted(self, drawn: Floats) -> Floats:

@@ -25,11 +25,11 @@ ARGUMENTS = {
     "test": ("all are equal",),
 }
 OF_ROWS = {"fitted", "influence", "model_matrix", "predict", "ranks", "resid"}
-# These two take an estimate's name and a binned regressor, and have tests of their own.
+# These take an estimate's name, a binned regressor and a path, and have tests of their own.
 METHODS = [
     name
     for name, _ in inspect.getmembers(Fit, inspect.isfunction)
-    if name[0] != "_" and name not in ("combine", "expected_rank_bounds")
+    if name[0] != "_" and name not in ("combine", "expected_rank_bounds", "save")
 ]
 
 
