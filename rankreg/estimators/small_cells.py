@@ -7,7 +7,7 @@ which two rows are the same, and so pull the slope toward zero. Here those tripl
 
 from collections.abc import Callable, Iterator
 from dataclasses import dataclass
-from functools import cached_property
+from functools import cached_property, partial
 
 import numpy as np
 
@@ -56,13 +56,13 @@ class SmallCells:
         ]
         return np.asarray(np.sum(parts, axis=0) / 2)
 
-    def _untied(self, ties: TieGroups) -> Callable[[Floats], Floats]:
+    def _untied(self, ties: TieGroups, values: Floats) -> Floats:
         """Return the concordance of a variable with itself."""
-        return lambda values: ties.cell_totals(values)[self.cells] - ties.totals(values)[ties.group]
+        return ties.cell_totals(values)[self.cells] - ties.totals(values)[ties.group]
 
     def corrected(self, plain: PairMoments) -> "CorrectedMoments":
         y, x = self.outcome, self.regressor
-        pairs = (y, y, self._untied(y)), (x, x, self._untied(x)), (y, x, self.concordance)
+        pairs = (y, y, partial(self._untied, y)), (x, x, partial(self._untied, x)), (y, x, self.concordance)
         triples = tuple(_Triples(self.cells, plain.grouping, plain.weights, *own) for own in pairs)
         means = plain.means.copy()
         means[2:] += self.strength * np.array([own.mean(True) - own.mean(False) for own in triples])

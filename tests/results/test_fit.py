@@ -56,6 +56,7 @@ def test_predict_agrees_with_r(families):
         ("r(child) ~ r(father | sex) + poly(age, 2) + scale(grandfather):region", {}),
         ("cr(child) ~ cr(father):sex | ns(age, 2) + sex", {"tails": 30, "link": "probit"}),
         (FORMULA, {"inference": "bootstrap", "reps": 20}),
+        ("cr(child) ~ cr(father) | region", {"debias": True}),
     ],
 )
 def test_a_pickled_fit_still_works(formula, options, families):
