@@ -224,6 +224,15 @@ class Basis:
     def in_rows(self, rows: Rows) -> Floats:
         return self.columns[:, rows if self.patterns is None else self.patterns[rows]]
 
+    def gram(self, rows: Ints, weights: Floats) -> Floats:
+        """Return X'WX over some rows of the sample, which have these weights."""
+        if self.patterns is None:
+            return gram(self.columns[:, rows].T, weights)
+        return gram(
+            self.columns.T,
+            np.bincount(self.patterns[rows], weights, self.columns.shape[1]).astype(float),
+        )
+
     def by_row(self, values: Floats) -> Floats:
         """Spread values that were computed from `columns` over the rows of the sample."""
         return values if self.patterns is None else values[self.patterns]

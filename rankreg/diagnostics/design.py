@@ -16,6 +16,7 @@ from rankreg.formula.terms import Term, factors_of
 from rankreg.formula.tree import Marker, Name, markers_in
 from rankreg.model import RankedModel
 from rankreg.model.lone_levels import is_two_valued
+from rankreg.stages.stage import RankStage
 
 _FEW_TREATED = 5
 _DOZENS = 20
@@ -63,6 +64,9 @@ def _labelled_numbers(model: RankedModel) -> Iterator[Finding]:
 
 
 def _weak_instruments(model: RankedModel) -> Iterator[Finding]:
+    if unknown := [own.name for own in model.strengths if np.isnan(own.f)]:
+        unit = "cluster" if model.rows.sampling.clusters else "row"
+        yield Finding("unknown_strength", names=unknown, unit=unit)
     weak = [
         Finding("strength", name=own.name, value=own.f)
         for own in model.strengths
@@ -86,11 +90,17 @@ def _numeric_groups(model: RankedModel, term: Term) -> Iterator[Finding]:
 
 def _groups_not_given(model: RankedModel, term: Term, categories: Term) -> Iterator[Finding]:
     """A subgroup's slope is a rank correlation only if the ranks are conditional on the group."""
-    for stage in model.plan.stages:
+    for stage, own in zip(model.plan.stages, model.distributions.stages, strict=True):
         if stage.kind == "cr" and stage.marker in markers_in(*term, model.plan.response):
             for group in categories:
-                if not set(columns_of([group])) <= set(columns_of(factors_of(stage.given))):
+                is_given = set(columns_of([group])) <= set(columns_of(factors_of(stage.given)))
+                if not is_given and not _holds_whole_cells(Cells.of([group], model.variables), own):
                     yield Finding("group_not_given", group=group)
+
+
+def _holds_whole_cells(groups: Cells, stage: RankStage) -> bool:
+    cells = stage.ranks.ties.cells()[stage.rows]
+    return len(np.unique(cells * len(groups) + groups.codes)) == len(np.unique(cells)) > 1
 
 
 def _units(model: RankedModel, cells: Cells) -> Ints:

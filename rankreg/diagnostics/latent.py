@@ -33,6 +33,7 @@ def check(model: LatentModel) -> Iterator[Finding]:
         yield from list(_unequal_spreads(variable.side)) or _serial_correlation(
             latent, variable.side
         )
+        yield from _unlinked(variable)
     yield from list(_copula_bounds(latent)) or _misfit(latent)
 
 
@@ -60,6 +61,21 @@ def _unequal_spreads(side: Side) -> Iterator[Finding]:
         yield Finding(
             "unequal_spreads", name=side.name, ratio=spreads.max() / max(spreads.min(), 1e-300)
         )
+
+
+def _unlinked(variable: LatentVariable) -> Iterator[Finding]:
+    """Find measurements whose level cannot be taken out, and differs enough to move the slope."""
+    side, repeated = variable.side, variable.planned.repeated
+    if side.repeats is None or repeated is None or not (sets := side.repeats.linked_sets()).any():
+        return
+    of_rows = sets[side.repeats.present.argmax(axis=1)]
+    means = np.bincount(of_rows, side.weights * side.values) / np.bincount(of_rows, side.weights)
+    share = np.cov(means[of_rows], aweights=side.weights, ddof=0) / side.variance(side.weights)
+    if share > 1 / np.sqrt(side.size):
+        names = [
+            item for item, own in zip(repeated.items, sets, strict=True) if own == means.argmax()
+        ]
+        yield Finding("unlinked", name=side.name, names=names, gap=np.ptp(means))
 
 
 def _serial_correlation(latent: Latent, side: Side) -> Iterator[Finding]:

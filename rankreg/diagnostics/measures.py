@@ -9,7 +9,8 @@ from rankreg.arrays import Floats
 from rankreg.data.levels import bracketed
 from rankreg.diagnostics.sample import ENOUGH_UNITS
 from rankreg.diagnostics.wording import Finding
-from rankreg.formula.tree import Marker
+from rankreg.formula.terms import factors_of
+from rankreg.formula.tree import Marker, markers_in
 from rankreg.inference.vanishing import Widened
 from rankreg.model import RankedModel
 from rankreg.plan.plan import Plan
@@ -69,7 +70,21 @@ def _group_name(model: RankedModel, stage: int, group: int) -> str:
 
 def points(model: RankedModel, stage: int, at: Sequence[float], values: Floats) -> list[Finding]:
     """Check the ranks at which an expected rank is asked for."""
-    return [*_coarse_regressor(model, stage, at)] or [*_extrapolation(model, stage, at, values)]
+    found = [*_coarse_regressor(model, stage, at)] or [*_extrapolation(model, stage, at, values)]
+    return [*found, *same_variable(model, stage)]
+
+
+def same_variable(model: RankedModel, stage: int) -> Iterator[Finding]:
+    """Find controls that are made of the ranked variable alone, and so move with its rank."""
+    plan, groups = model.plan, model.layout.groups[stage].nodes
+    columns = set(plan.stages[stage].marker.value.columns())
+    names = [
+        plan.label(factor)
+        for factor in factors_of(plan.terms)
+        if not markers_in(factor) and factor not in groups and set(factor.columns()) == columns
+    ]
+    if names:
+        yield Finding("same_variable", names=names, label=plan.stages[stage].label)
 
 
 def _extrapolation(

@@ -45,6 +45,7 @@ def check(model: RankedModel) -> Iterator[Finding]:
         elif source.planned.kind == "r" and source.planned.given and not source.planned.out_of:
             yield from _cells(source, ranks)
         yield from _non_answers(source, ranks)
+        yield from _known_scale(source, ranks)
         if source.planned.kind == "cr":
             yield from _tie_rule(model.plan.estimator, source.planned.label, ranks)
     yield from _attenuation(model)
@@ -124,13 +125,28 @@ def _cells(source: StageSource, ranks: Ranks) -> Iterator[Finding]:
     sizes, codes, weights = cells.sizes(), ranks.ties.cells(), ranks.weights
     if len(cells) > 1 and (sizes.min() == 1 or _share_in_small_cells(source) > _FEW_SMALL):
         rows, smallest = sizes[sizes < _SMALL_CELL].sum(), cells.name(sizes.argmin())
-        yield Finding("small_cells", label=label, rows=rows, cell=smallest, enough=_SMALL_CELL)
+        yield Finding(
+            "small_cells",
+            label=label,
+            against=source.planned.against,
+            rows=rows,
+            cell=smallest,
+            enough=_SMALL_CELL,
+        )
     elif ranks.omega != 0.5:
         means = np.bincount(codes, weights * ranks.values) / np.bincount(codes, weights)
         if 12 * np.cov(means[codes], aweights=weights, ddof=0) > tolerable(
             effective_rows(weights, ranks.ties.counts)
         ):
             yield Finding("uneven_cells", label=label, omega=ranks.omega)
+
+
+def _known_scale(source: StageSource, ranks: Ranks) -> Iterator[Finding]:
+    """Find shares from 0 to 1 that were declared as percentiles."""
+    if (highest := source.planned.out_of or 1) >= 10:
+        shares = ranks.values if source.planned.increasing else 1 - ranks.values
+        if shares.max() * highest <= 1 + 1e-9:
+            yield Finding("known_scale", name=source.planned.marker.value, highest=highest)
 
 
 def _non_answers(source: StageSource, ranks: Ranks) -> Iterator[Finding]:

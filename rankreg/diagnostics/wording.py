@@ -46,6 +46,8 @@ WARNINGS = {
     "absorbed": "Dropped from {where}, because the fixed effects absorb them: {names:list20}.",
     "weak_instruments": "The instruments are weak: the first-stage F is below {enough} for "
     "{terms:list4}. So the usual intervals can miss.{cure}",
+    "unknown_strength": "There is no first-stage F for {names:list4}: the instruments are as many "
+    "as the {unit}s, or their levels each lie in one. They may be weak, so the intervals can miss.",
     # The ranks
     "option_on_cells": "{name}= has no effect: the covariates form cells, in which the ranks are "
     "exact.",
@@ -57,13 +59,16 @@ WARNINGS = {
     "points.",
     "non_answers": "{label} gives a rank to {levels:list8}. If that is not an answer, leave it "
     "out, as with subset={condition!r}.",
+    "known_scale": "{name} is never above 1, though out_of={highest:g}. If it runs from 0 to 1, "
+    "write out_of=1.",
     "ranks_misfit": "The model behind {label} fits poorly. {verdict}. The slope may then reflect "
     "the covariates: write C(g) for one that holds codes, or make them more flexible, as with "
     "ns(x, 4) or a * b. If they are very strong, or the grid is narrow, try tails=30.",
     "sparse_grid": "The thresholds of {label} are too sparse for such strong covariates: they "
     "leave {share:.1%} of the ranks' variance unresolved, which can fake a dependence. Use a finer "
     "or wider grid=.",
-    "small_cells": "{label} ranks {rows:#row} in cells of fewer than {enough}, such as {cell}. "
+    "small_cells": "{label} ranks {against:against |}{rows:#row} in cells of fewer than {enough}, "
+    "such as {cell}. "
     "Ranks run high in small cells (a lone row has rank 1), which can fake a dependence. Use "
     "coarser cells, or cr().",
     "uneven_cells": "With omega = {omega:g}, ties make the mean of {label} differ from cell to "
@@ -87,6 +92,10 @@ WARNINGS = {
     "apart.",
     "unequal_spreads": "In {name}, one measurement has {ratio:.1f} times the spread of another. "
     "That passes for error, so the correction is too large. Put them on one scale.",
+    "unlinked": "In {name}, no row links {names:list4} with the other measurements. So the gap of "
+    "{gap:.2g} between their levels counts as a true difference. If it is not, as with prices, "
+    "take "
+    "it out first.",
     "copula_not_negative": "The {family} copula cannot hold negative dependence, and it stopped at "
     "its bound of independence. Use copula='gaussian', 'frank' or 'auto'.",
     "copula_at_bound": "The copula is near its bound of perfect dependence. Errors that are too "
@@ -102,6 +111,11 @@ WARNINGS = {
     "first percentile. Did you mean {meant:g}?",
     "coarse": "{label} is coarse: {width:.0%} of the rows tie at rank {point:g}, so this value "
     "rests on the shape of the line. expected_rank_bounds() gives what the data alone allow.",
+    "same_variable": "This holds {names:list3} fixed while {label} moves, which no real row does. "
+    "For a curve, write functions of the rank, such as ns({label}, df=4), or use predict().",
+    "falling_means": "The bounds assume that the mean outcome rises from bin to bin, and in "
+    "{groups:list4} it clearly falls. They do not hold there. For a relation that falls "
+    "throughout, rank the regressor with increasing=False.",
     "impossible_rank": "The line gives {value:.3g}, which no rank can be. It fits poorly at that "
     "p.",
     "thin_origins": "Intervals and tests are unreliable in origins of fewer than {enough} rows: "

@@ -62,7 +62,11 @@ class SmallCells:
 
     def corrected(self, plain: PairMoments) -> "CorrectedMoments":
         y, x = self.outcome, self.regressor
-        pairs = (y, y, partial(self._untied, y)), (x, x, partial(self._untied, x)), (y, x, self.concordance)
+        pairs = (
+            (y, y, partial(self._untied, y)),
+            (x, x, partial(self._untied, x)),
+            (y, x, self.concordance),
+        )
         triples = tuple(_Triples(self.cells, plain.grouping, plain.weights, *own) for own in pairs)
         means = plain.means.copy()
         means[2:] += self.strength * np.array([own.mean(True) - own.mean(False) for own in triples])

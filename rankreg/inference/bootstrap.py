@@ -18,6 +18,8 @@ from rankreg.sampling.resampling import Resampling
 from rankreg.statistic import Statistic
 
 _STILL = 1e-9
+_LARGE_BIAS = 2
+"""In standard errors."""
 _NORMAL_IQR = 2 * float(special.ndtri(0.75))
 
 
@@ -148,7 +150,7 @@ class Draws(ABC):
                 f"a joint test of {len(gap)} equations needs reps={5 * len(gap)} or more"
             )
         # One equation uses the robust error that tidy() shows. Several use the plain covariance.
-        vcov = robust_covariance(deviations) if len(gap) == 1 else np.cov(deviations, rowvar=False)
+        vcov = robust_covariance(deviations) if len(gap) == 1 else _spread(deviations)
         whitener = normal.whitener(vcov, gap)
         size, df = float(np.linalg.norm(whitener @ gap)), len(whitener)
         squares = np.sum((deviations @ whitener.T) ** 2, axis=1)
@@ -183,6 +185,19 @@ class Bootstrap(Draws):
         failed = resampling.reps - min(len(own) for own in self._columns if len(own))
         few = " (few, so the errors are rough)" if resampling.reps < 100 else ""
         return resampling.describe() + few + (f"; up to {failed:,} failed" if failed else "")
+
+
+def _spread(deviations: Floats) -> Floats:
+    """Return the draws' covariance, with their squared bias added if it is large.
+
+    Where ranking fixes a combination of the estimates, its draws hardly vary around a small bias.
+    Measured against that variance alone, every draw would look extreme, and no test could reject.
+    """
+    vcov, bias = np.cov(deviations, rowvar=False), deviations.mean(axis=0)
+    variances, axes = normal.principal_axes(vcov)
+    z = normal.ratios(bias, np.sqrt(np.diag(vcov)))
+    is_large = np.sum((axes.T @ z) ** 2 / variances) > _LARGE_BIAS**2
+    return np.asarray(vcov + np.outer(bias, bias) if is_large else vcov)
 
 
 def _left_out(squares: Floats, draws: int) -> Floats:

@@ -1,6 +1,6 @@
 """The uncertainty of smooth functions of estimates: by the delta method, or from the draws."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import cached_property
 from typing import Protocol
 
@@ -12,6 +12,7 @@ from rankreg.inference import Uncertainty
 from rankreg.inference.bootstrap import Draws
 from rankreg.inference.covariance import FromCovariance
 from rankreg.inference.spanning import Spanned
+from rankreg.inference.summed import Summed
 from rankreg.inference.vanishing import Widened
 from rankreg.sampling.resampling import Resampling
 
@@ -64,6 +65,10 @@ def combined(errors: Widened, function: Smooth, estimates: Floats) -> Widened:
     values, gradients = function(estimates), np.nan_to_num(function.gradients(estimates))
     withheld = np.isnan(values) | (np.abs(gradients) @ np.isnan(errors.se()) > 0)
     parent, influence = errors.inner, errors.influence
+
+    def delta(own: Uncertainty) -> Delta:
+        return Delta(len(values), own.df, errors.seed, own, gradients)
+
     if isinstance(parent, Draws):
         inner: Uncertainty = TransformedDraws(values, parent, function, ~withheld)
     elif isinstance(parent, Spanned):
@@ -71,10 +76,13 @@ def combined(errors: Widened, function: Smooth, estimates: Floats) -> Widened:
             values,
             tuple((function(at), combined(own, function, at)) for at, own in parent.extremes),
         )
+    elif isinstance(parent, Summed):
+        parts = tuple((sign, delta(own)) for sign, own in parent.parts)
+        inner = replace(parent, count=len(values), parts=parts)
     else:
-        inner = Delta(len(values), parent.df, errors.seed, parent, gradients)
+        inner = delta(parent)
     if influence is not None:
         influence = influence.composed(values, gradients)
     lacking = gradients**2 @ errors.below_smallest()
     smallest = np.where(lacking > 0, np.sqrt(np.nan_to_num(inner.se()) ** 2 + lacking), 0)
-    return Widened(inner, influence, smallest, withheld, errors.seed, errors.method)
+    return replace(errors, inner=inner, influence=influence, smallest=smallest, withheld=withheld)

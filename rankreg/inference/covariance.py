@@ -8,8 +8,7 @@ from functools import cached_property
 import numpy as np
 
 from rankreg.arrays import Floats, Mask
-from rankreg.inference import Uncertainty, Wald, normal
-from rankreg.inference.bootstrap import Draws
+from rankreg.inference import Wald, normal
 from rankreg.inference.influence import Influence
 from rankreg.inference.resampler import Resampler
 from rankreg.statistic import Statistic
@@ -121,41 +120,3 @@ class Jackknife(FromCovariance):
         return (
             f"jackknife of {'clusters' if self.resampler.resampling.sampling.clusters else 'rows'}"
         )
-
-
-@dataclass(frozen=True)
-class Summed(FromCovariance):
-    """Covariances added with their signs, and any negative eigenvalue set to zero.
-
-    Two-way clusters have V(a) + V(b) - V(a and b). A jackknife has that of a second sample added.
-    """
-
-    parts: tuple[tuple[int, Uncertainty], ...]
-
-    @cached_property
-    def _summed(self) -> tuple[Floats, Floats]:
-        """The covariance as it is summed, and without its negative eigenvalues."""
-        parts = [(sign, np.nan_to_num(own.vcov())) for sign, own in self.parts]
-        summed, mended = normal.signed_sum(parts)
-        # The difference can come out near zero by chance, above all from noisy draws. The larger
-        # one-way variance then stands in.
-        one_way = np.max([np.diag(vcov) for sign, vcov in parts if sign > 0], axis=0)
-        is_drawn = any(isinstance(own, Draws) for _, own in self.parts)
-        is_low = np.diag(mended) < one_way * (1 if is_drawn else 0.25)
-        return summed, mended + np.diag(is_low * (one_way - np.diag(mended)))
-
-    def se(self) -> Floats:
-        is_lacking = np.isnan(sum(own.se() for _, own in self.parts))
-        return np.where(is_lacking, np.nan, np.sqrt(np.diag(self._summed[1])))
-
-    def covariance(self, contrast: Floats) -> Floats:
-        return np.asarray(contrast @ self._summed[1] @ contrast.T)
-
-    def _method(self) -> str:
-        text = self.parts[0][1].describe().split(";")[0]
-        if any(sign < 0 for sign, _ in self.parts):
-            text += ", two-way"
-        summed, mended = self._summed
-        if not np.allclose(np.diag(summed), np.diag(mended), rtol=1e-3, atol=0):
-            text += ", with negative eigenvalues set to zero, or a one-way variance as a floor"
-        return text

@@ -9,11 +9,12 @@ import numpy as np
 from rankreg.arrays import Floats, Mask
 from rankreg.inference import Uncertainty
 from rankreg.inference.bootstrap import Bootstrap
-from rankreg.inference.covariance import Analytic, Jackknife, Summed
+from rankreg.inference.covariance import Analytic, Jackknife
 from rankreg.inference.influence import Influence
 from rankreg.inference.parallel import Workers
 from rankreg.inference.resampler import Resampler
 from rankreg.inference.spanning import Spanned
+from rankreg.inference.summed import ANALYTIC_FLOOR, BOOTSTRAP_FLOOR, Summed
 from rankreg.inference.vanishing import Widened
 from rankreg.progress import Settings
 from rankreg.sampling.resampling import LeaveOneOut, Resampling
@@ -69,7 +70,10 @@ class Inference:
         alone = replace(
             sampling, others=tuple(replace(own, is_fixed=True) for own in sampling.others)
         )
-        parts = [(sign, method if sign > 0 else usual, own) for sign, own in alone.dimensions()]
+        parts = [
+            (sign, method if number < max(1, len(sampling.clusters)) else usual, own)
+            for number, (sign, own) in enumerate(alone.dimensions())
+        ]
         if sampling.others:
             parts.append((1, usual, replace(sampling, clusters=(), is_fixed=True)))
         return parts
@@ -108,12 +112,15 @@ class Inference:
         ]
         inner = first = parts[0][1]
         if len(parts) > 1:
-            inner = Summed(len(target.withheld), sampling.units - 1, seed, tuple(parts))
+            is_drawn = any(isinstance(own, Bootstrap) for _, own in parts)
+            floor = BOOTSTRAP_FLOOR if is_drawn else ANALYTIC_FLOOR
+            inner = Summed(len(target.withheld), sampling.units - 1, seed, tuple(parts), floor)
         if isinstance(first, Analytic):
             influence: Influence | None = first.influence
         else:
             influence = self._influence(target, sampling.dimensions()[0][1])
-        return Widened(inner, influence, target.smallest_se, target.withheld, seed, method)
+        smallest, clusters = target.smallest_se, sampling.fewest_clusters
+        return Widened(inner, influence, smallest, target.withheld, seed, method, clusters)
 
     def _influence(self, target: Target, sampling: Sampling) -> Influence | None:
         ranked = self.distributions

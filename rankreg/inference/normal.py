@@ -54,14 +54,30 @@ def whitener(vcov: Floats, gap: Floats) -> Floats:
 
 
 def wald(vcov: Floats, gap: Floats, df: float = np.inf) -> Wald:
-    """`df` is that of the covariance. If it is finite, the statistic is Hotelling's T-squared."""
     white = whitener(vcov, gap) @ gap
-    statistic, count = float(white @ white), len(white)
+    return hotelling(float(white @ white), len(white), df)
+
+
+def hotelling(statistic: float, count: int, df: float) -> Wald:
+    """Judge the Wald statistic of `count` equations, given the covariance's degrees of freedom."""
     if np.isinf(df):
         return Wald(statistic, count, float(special.chdtrc(count, statistic)), "chi-squared")
     rest = _rest(df, count)
     p_value = float(special.fdtrc(count, rest, statistic * rest / (count * df)))
     return Wald(statistic, count, p_value, f"as F with {count} and {rest:,.0f} degrees of freedom")
+
+
+def weakest_wald(covariances: Sequence[Floats], gap: Floats, df: float) -> Wald:
+    """Return the test with the largest p-value, among the covariances that allow one."""
+    tests, refusals = [], []
+    for vcov in covariances:
+        try:
+            tests.append(wald(vcov, gap, df))
+        except DataError as refusal:
+            refusals.append(refusal)
+    if not tests:
+        raise refusals[0]
+    return max(tests, key=lambda test: (test.p_value, -test.statistic))
 
 
 def critical_wald(level: float, count: int, df: float) -> float:
@@ -75,18 +91,6 @@ def _rest(df: float, count: int) -> float:
     if count > df:
         raise DataError(f"a test of {count} equations needs more than {count} clusters")
     return df - count + 1
-
-
-def signed_sum(parts: Sequence[tuple[int, Floats]]) -> tuple[Floats, Floats]:
-    """Add covariances with their signs. Return that, and the same with no negative eigenvalue.
-
-    The eigenvalues are taken on a common scale, so that the estimates' units do not matter.
-    """
-    total = np.sum([sign * own for sign, own in parts], axis=0)
-    scale = np.sqrt(np.sum([np.diag(own) for _, own in parts], axis=0))
-    scales = np.outer(*[np.where(scale > 0, scale, 1)] * 2)
-    variances, axes = np.linalg.eigh(total / scales)
-    return total, (axes * variances.clip(min=0)) @ axes.T * scales
 
 
 def standard_draws(vcov: Floats, count: int, seed: int) -> Iterator[Floats]:

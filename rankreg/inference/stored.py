@@ -11,6 +11,7 @@ from rankreg.inference import Uncertainty, Wald, normal
 from rankreg.inference.bootstrap import Draws
 from rankreg.inference.covariance import Analytic, FromCovariance
 from rankreg.inference.spanning import Spanned
+from rankreg.inference.summed import Summed
 from rankreg.inference.vanishing import Cancellation, Widened
 
 Record = dict[str, Any]
@@ -61,8 +62,11 @@ def record_of(errors: Widened) -> Record:
     elif isinstance(inner, Draws):
         record["deviations"] = listed(inner.deviations)
     else:
-        record |= {"std_error": listed(inner.se()), "covariance": _triangle(inner.vcov())}
-        record["df"] = listed(inner.df)
+        record |= _covariance_record(inner)
+    if isinstance(inner, Summed):
+        record["parts"] = [{"sign": sign, **_covariance_record(own)} for sign, own in inner.parts]
+        record["floor"] = inner.floor
+    record["clusters"] = listed(errors.clusters)
     if influence := errors.influence:
         total, direct = influence.with_and_without_ranking(np.eye(count))
         is_same = isinstance(inner, Analytic) and np.array_equal(total, inner.vcov())
@@ -75,8 +79,25 @@ def record_of(errors: Widened) -> Record:
     return record
 
 
+def _covariance_record(errors: Uncertainty) -> Record:
+    return {
+        "description": errors.describe(),
+        "std_error": listed(errors.se()),
+        "covariance": _triangle(errors.vcov()),
+        "df": listed(errors.df),
+    }
+
+
+def _covariance_of(record: Record, count: int, seed: int) -> "_StoredCovariance":
+    se, vcov = array(record["std_error"], count), _square(record["covariance"], count)
+    df = float(record["df"] or np.inf)
+    return _StoredCovariance(count, df, seed, se, vcov, str(record["description"]))
+
+
 def uncertainty_of(record: Record, values: Floats) -> Widened:
     count, seed, description = len(values), int(record["seed"]), str(record["description"])
+    if seed < 0:
+        raise ValueError("the seed is negative")
     inner: Uncertainty
     if "extremes" in record:
         ends = [(array(own["values"], count), own) for own in record["extremes"]]
@@ -88,9 +109,13 @@ def uncertainty_of(record: Record, values: Floats) -> Widened:
             array(record["deviations"], max(2, len(record["deviations"])), count),
             description,
         )
+    elif "parts" in record:
+        parts = tuple(
+            (int(own["sign"]), _covariance_of(own, count, seed)) for own in record["parts"]
+        )
+        inner = Summed(count, float(record["df"]), seed, parts, float(record["floor"]))
     else:
-        se, vcov = array(record["std_error"], count), _square(record["covariance"], count)
-        inner = _StoredCovariance(count, float(record["df"] or np.inf), seed, se, vcov, description)
+        inner = _covariance_of(record, count, seed)
     influence = None
     if own := record.get("ranking"):
         total, direct = (
@@ -105,6 +130,7 @@ def uncertainty_of(record: Record, values: Floats) -> Widened:
         withheld,
         seed,
         str(record["method"]),
+        float(record["clusters"] or np.inf),
     )
 
 

@@ -14,6 +14,8 @@ import numpy as np
 from rankreg.arrays import Floats, Mask
 from rankreg.errors import DataError
 from rankreg.inference import Uncertainty, Wald, normal
+from rankreg.inference.covariance import FromCovariance
+from rankreg.inference.summed import Summed
 
 _CANCELLED = 0.25
 """The corrections count as cancelling H1 if they leave less than this share of its variance."""
@@ -89,6 +91,8 @@ class Widened:
     withheld: Mask
     seed: int
     method: str
+    clusters: float = np.inf
+    """The number of clusters, which limits what a joint test can know of the covariance."""
 
     @cached_property
     def _se(self) -> Floats:
@@ -148,10 +152,30 @@ class Widened:
     def covariance(self, contrast: Floats) -> Floats:
         return self._added(contrast) + self.inner.covariance(contrast)
 
+    def for_tests(self, contrast: Floats, equations: int) -> tuple[list[Floats], float]:
+        """Return the covariances under which a test has to reject, and their degrees of freedom.
+
+        A covariance from G clusters has G - 1. Taken as known, it rejects 20 true equations in
+        half of all samples of 50 clusters. One equation keeps the test that the table shows.
+        """
+        if equations == 1:
+            return [self.covariance(contrast)], self.df
+        df = min(self.df, self.clusters - 1)
+        if not isinstance(self.inner, Summed):
+            return [self.covariance(contrast)], df
+        added = self._added(contrast)
+        return [own + added for own in self.inner.for_joint_tests(contrast)], df
+
     def wald(self, contrast: Floats, gap: Floats) -> Wald:
-        if not (added := self._added(contrast)).any():
-            return self.inner.wald(contrast, gap)
-        return normal.wald(self.inner.covariance(contrast) + added, gap, self.df)
+        if isinstance(self.inner, FromCovariance) or self._added(contrast).any():
+            covariances, df = self.for_tests(contrast, len(gap))
+            return normal.weakest_wald(covariances, gap, df)
+        test = self.inner.wald(contrast, gap)
+        if test.df == 1 or np.isinf(self.clusters):
+            return test
+        # The draws all come from the same clusters, so they too take the covariance as known.
+        by_f = normal.hotelling(test.statistic, test.df, self.clusters - 1)
+        return max(test, by_f, key=lambda own: own.p_value)
 
     def describe(self) -> str:
         return self.inner.describe()

@@ -3,13 +3,16 @@
 from dataclasses import dataclass
 
 import numpy as np
+from scipy import linalg, sparse
 
-from rankreg.arrays import Floats
-from rankreg.design.design import Design
+from rankreg.arrays import Floats, Matrix, renumbered
+from rankreg.design.absorption import Absorption, summed_effects
+from rankreg.design.design import Design, Regressors
 from rankreg.diagnostics import measures as checks
 from rankreg.estimators.moments import Grouping
 from rankreg.formula.terms import factors_of
 from rankreg.formula.tree import markers_in
+from rankreg.linalg import COLLINEAR, gram
 from rankreg.measures import origins, pairs
 from rankreg.measures.definition import Measure, measure, product_index
 from rankreg.measures.expected_rank import ExpectedRank
@@ -35,8 +38,8 @@ def binned_means(model: RankedModel, bins: origins.Edges, regressor: str | None)
         + origins.in_title(bins, plan.options.scale)
         + (", net of the other regressors" if ends else ""),
         product_index(pairs.group_labels(model, stage), origins.bin_labels("origin", bins)),
-        BinnedMeans(design, stage, bins, grouping, ends),
-        tuple(checks.thin_origins(model, stage, sizes)),
+        BinnedMeans(design, stage, bins, grouping, ends, _controls(model, stage)),
+        (*checks.thin_origins(model, stage, sizes), *checks.same_variable(model, stage)),
         groups=grouping.count,
         if_undefined=origins.EMPTY_ORIGIN,
     )
@@ -48,6 +51,13 @@ def _has_controls(model: RankedModel, stage: int) -> bool:
     return bool(set(others) - set(groups) or plan.absorbed or plan.offsets)
 
 
+def _controls(model: RankedModel, stage: int) -> Regressors | None:
+    regressors, groups = model.layout.design.regressors, set(model.layout.groups[stage].nodes)
+    of_groups = np.array([set(column.term) <= groups for column in model.layout.columns.kept])
+    places = np.flatnonzero(~regressors.uses[stage] & ~of_groups)
+    return regressors.select(places) if len(places) else None
+
+
 @dataclass(frozen=True)
 class BinnedMeans:
     design: Design
@@ -56,6 +66,8 @@ class BinnedMeans:
     grouping: Grouping
     ends: ExpectedRank | None
     """The fitted curve at the lowest and the highest rank, if there are controls to net out."""
+    controls: Regressors | None
+    """The columns that depend neither on this rank nor on the groups alone, if there are any."""
 
     def __call__(self, ranked: Ranked) -> Numbers:
         weights = origins.origin_weights(
@@ -71,6 +83,45 @@ class BinnedMeans:
         # What they add is the same at every rank or, in an interaction, linear in it.
         curve, (low, high) = self.ends(ranked), self.ends.points
         share = (ranked.inputs[self.stage] - low) / (high - low)
-        return np.asarray(
-            outcomes - (1 - share) * curve.departures(0) - share * curve.departures(1)
+        net = outcomes - (1 - share) * curve.departures(0) - share * curve.departures(1)
+        return np.asarray(net - self._left_by_the_line(net, ranked))
+
+    def _left_by_the_line(self, net: Floats, ranked: Ranked) -> Floats:
+        """Return what the controls still explain, beside an intercept for each group and bin.
+
+        In the fit, a control that goes with the rank also takes up whatever bends the line misses,
+        and netting that out would flatten them (Cattaneo, Crump, Farrell and Feng 2024).
+        """
+        weights, groups = ranked.weights, self.grouping
+        middles = np.mean(ranked.stages[self.stage].bounds(), axis=0)
+        bins = renumbered(
+            groups.codes * len(self.edges) + np.searchsorted(self.edges[1:-1], middles)
         )
+        absorption = Absorption((bins, *self.design.absorbed), weights)
+        explained = np.zeros(len(net))
+        if self.controls is not None:
+            controls = self.controls.at(ranked.inputs)
+            explained = controls @ _coefficients(controls, net, absorption)
+        if self.design.absorbed:
+            effects = absorption.effects((net - explained)[:, None])
+            explained += summed_effects(effects[1:], self.design.absorbed)[:, 0]
+        means = groups.sums(weights * explained) / groups.weights(weights)
+        return np.asarray(explained - means[groups.codes])
+
+
+def _coefficients(controls: Matrix, outcome: Floats, absorption: Absorption) -> Floats:
+    """Regress on the controls, net of the effects. One that the effects absorb gets zero."""
+    weights = absorption.weights
+    if len(absorption.factors) == 1:  # by sums of products, so that many dummies stay sparse
+        (codes,) = absorption.factors
+        sums = sparse.csc_array((weights, codes, np.arange(len(codes) + 1)))
+        by_bin = sums @ controls
+        own = gram(controls, weights)
+        products = own - gram(by_bin, 1 / np.maximum(sums.sum(axis=1), 1e-300))
+    else:
+        own, products = gram(controls, weights), gram(absorption.within(controls), weights)
+    scale = np.sqrt(np.where(np.diag(own) > 0, np.diag(own), 1))
+    inverse = linalg.pinvh(products / np.outer(scale, scale), atol=COLLINEAR**2 * 100)
+    return np.asarray(
+        inverse @ (controls.T @ (weights * absorption.within(outcome)) / scale) / scale
+    )

@@ -10,7 +10,7 @@ from functools import partial
 
 import numpy as np
 import pandas as pd
-from scipy import optimize
+from scipy import optimize, special
 
 from rankreg.arrays import Floats
 from rankreg.checks import optional, rank
@@ -26,6 +26,7 @@ from rankreg.stages.stage import Ranked
 from rankreg.statistic import Numbers
 
 _EDGE = 1e-12
+_BY_CHANCE = 0.01
 
 
 @measure(
@@ -52,8 +53,7 @@ def expected_rank_bounds(
     statistic = Bounds(pairs.Pair.of(model, stage), ends[0] / scale, ends[1] / scale, scale)
     groups = pairs.group_labels(model, stage)
     findings = list(checks.percentile_slip(plan, "low" if high is None else "high", ends))
-    if any(np.any(np.diff(own.means) < 0) for own in statistic.bins(model.distributions)):
-        findings.append(Finding("bins_pooled"))
+    findings += _out_of_order(model, stage, list(statistic.bins(model.distributions)))
     where = f"at {low:g}" if high is None else f"from {low:g} to {high:g}"
     names = [f"{label_of(key)}: " for key in product_index(groups)] if groups else [""]
     return Measure(
@@ -64,6 +64,22 @@ def expected_rank_bounds(
         groups=len(names),
         remarks=partial(_intervals, names),
     )
+
+
+def _out_of_order(model: RankedModel, stage: int, bins: Sequence["Bins"]) -> Iterator[Finding]:
+    """Means may be out of order by chance. A mid-rank has a variance of at most 1/12."""
+    groups, sampling = model.layout.groups[stage], model.rows.of_regression
+    squares, steps = np.zeros((2, len(groups)))
+    for own in bins:
+        squares[own.group] += own.weights @ (own.means - own.rising_means) ** 2
+        steps[own.group] += len(own.means) - 1
+    chi_squared = 12 * squares * sampling.effective_size / sampling.weights.sum()
+    is_falling = special.chdtrc(np.maximum(steps, 1), chi_squared) < _BY_CHANCE / len(groups)
+    if is_falling.any():
+        names = [groups.name(group) or "the sample" for group in np.flatnonzero(is_falling)]
+        yield Finding("falling_means", groups=names)
+    elif any(np.any(np.diff(own.means) < 0) for own in bins):
+        yield Finding("bins_pooled")
 
 
 def _intervals(names: Sequence[str], values: Floats, se: Floats) -> Iterator[Finding]:
@@ -87,13 +103,18 @@ class Bins:
     means: Floats
     weights: Floats
 
+    @property
+    def rising_means(self) -> Floats:
+        """The means, with neighbours that are out of order pooled."""
+        return np.asarray(optimize.isotonic_regression(self.means, weights=self.weights).x)
+
     def bounds(self, low: float, high: float) -> tuple[float, float]:
         """Return the least and the greatest mean of the function from `low` to `high`.
 
         The least is had where the function is flat up to `high` in every bin, and the greatest
         where it is flat from `low` on.
         """
-        means = optimize.isotonic_regression(self.means, weights=self.weights).x
+        means = self.rising_means
         least = _least_mean(self.starts, self.ends, means, low, high)
         starts, ends, mirrored = (1 - own[::-1] for own in (self.ends, self.starts, means))
         return least, 1 - _least_mean(starts, ends, mirrored, 1 - high, 1 - low)

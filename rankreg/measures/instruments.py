@@ -12,11 +12,12 @@ from rankreg.arrays import Floats, Ints
 from rankreg.checks import number
 from rankreg.design.design import Outcome
 from rankreg.design.layout import of_terms
-from rankreg.errors import FormulaError
+from rankreg.errors import DataError, FormulaError
 from rankreg.estimators.least_squares import LeastSquares
 from rankreg.estimators.linear import LinearFit
 from rankreg.estimators.two_stage import TwoStageFit
-from rankreg.inference import Uncertainty, normal
+from rankreg.inference import normal
+from rankreg.inference.vanishing import Widened
 from rankreg.measures.definition import LINEAR, Measure, measure
 from rankreg.model import RankedModel
 from rankreg.model.first_stage import first_stage_models
@@ -57,11 +58,17 @@ class ReducedFormsValue:
 
 
 def _places(model: RankedModel) -> tuple[Ints, Ints]:
-    """Return the endogenous columns among the regressors, and the excluded instruments."""
+    """Return the endogenous columns among the regressors, and the instruments to be tested."""
     plan, layout = model.plan, model.layout
     assert layout.instruments is not None
     endogenous = of_terms(layout.columns.kept, plan.endogenous)
-    excluded = of_terms(layout.instruments.kept, plan.instruments)
+    excluded = of_terms(layout.instruments.kept, plan.instruments) & ~model.lone_instruments
+    if excluded.sum() < endogenous.sum():
+        raise DataError(
+            "this cannot be computed: levels of the instruments each lie in one cluster or row, so "
+            "their noise shows in no variance. Cluster otherwise, use coarser instruments, or "
+            "relevel() if it is only the baseline."
+        )
     return np.flatnonzero(endogenous), np.flatnonzero(excluded)
 
 
@@ -110,19 +117,34 @@ def anderson_rubin(model: RankedModel, level: float) -> Measure:
     return _reduced_forms(model, [design.outcome, regressor])
 
 
-def accepted_slopes(values: Floats, errors: Uncertainty, level: float) -> list[tuple[float, float]]:
-    """Return every b at which a Wald test accepts that y - b x is unrelated to the instruments.
+def accepted_slopes(values: Floats, errors: Widened, level: float) -> list[tuple[float, float]]:
+    """Return every b at which a Wald test accepts that y - b x is unrelated to the instruments."""
+    count = len(values) // 2
+    covariances, df = errors.for_tests(np.eye(len(values)), count)
+    critical = normal.critical_wald(level, count, df)
+    result: list[tuple[float, float]] = []
+    for low, high in sorted(
+        own for vcov in covariances for own in _accepted(values, vcov, critical)
+    ):
+        if result and low <= result[-1][1]:
+            low, earlier = result.pop()
+            high = max(high, earlier)
+        result.append((low, high))
+    return result
 
-    Its coefficients are g = g_y - b g_x, with a covariance V that is quadratic in b. The set ends
+
+def _accepted(values: Floats, vcov: Floats, critical: float) -> Iterator[tuple[float, float]]:
+    """Yield the stretches of b that one covariance accepts.
+
+    The coefficients are g = g_y - b g_x, with a covariance V that is quadratic in b. A stretch ends
     where g' V^-1 g equals the critical value c, which is where c V - g g' is singular.
     """
-    count, vcov = len(values) // 2, errors.covariance(np.eye(len(values)))
+    count = len(values) // 2
     scale = np.sqrt(np.diag(vcov))
     scale = np.where(scale > 0, scale, scale.max())
     # The instruments are put on one scale, and b in units of a typical ratio of the two errors.
     unit = float(np.median(scale[:count] / scale[count:]))
     scale = np.concatenate([scale[:count], scale[:count] / unit])
-    critical = normal.critical_wald(level, count, errors.df)
     form = (critical * vcov - np.outer(values, values)) / np.outer(scale, scale)
     yy, xx, mixed = form[:count, :count], form[count:, count:], form[:count, count:]
     mixed = mixed + mixed.T
@@ -131,13 +153,10 @@ def accepted_slopes(values: Floats, errors: Uncertainty, level: float) -> list[t
         np.block([[zero, one], [-yy, mixed]]), np.block([[one, zero], [zero, xx]])
     )
     ends = np.unique(roots[np.isfinite(roots) & (roots.imag == 0)].real).tolist()
-    result: list[tuple[float, float]] = []
     for low, high in pairwise([-np.inf, *ends, np.inf]):
         b = _between(low, high)
         if np.linalg.eigvalsh(yy - b * mixed + b * b * xx)[0] >= 0:
-            start = result.pop()[0] if result and result[-1][1] == low * unit else low * unit
-            result.append((start, high * unit))
-    return result
+            yield low * unit, high * unit
 
 
 def _between(low: float, high: float) -> float:

@@ -5,7 +5,7 @@ from scipy import sparse
 
 from rankreg.arrays import Floats
 from rankreg.estimators.least_squares import LeastSquares, ProjectedFit
-from rankreg.inference.normal import signed_sum
+from rankreg.inference.summed import signed_sum
 from rankreg.linalg import qr_factor, solve_normal
 from rankreg.measures.definition import LINEAR, measure
 from rankreg.model import RankedModel
@@ -37,7 +37,7 @@ def compare_errors(model: RankedModel) -> dict[str, Floats]:
         factors = np.full(own.units, own.units / (own.units - 1))
         parts.append((sign, sandwich(qr_factor(sums, factors))))
     if parts:
-        covariances["clustered"] = signed_sum(parts)[1]
+        covariances["clustered"] = signed_sum(parts)
     return {name: np.sqrt(np.diag(own)) for name, own in covariances.items()}
 
 

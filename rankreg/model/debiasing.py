@@ -6,6 +6,7 @@ import numpy as np
 
 from rankreg.arrays import Floats, Ints
 from rankreg.estimators.linear import Estimator
+from rankreg.estimators.moments import Grouping
 from rankreg.estimators.pair_slope import PairSlope
 from rankreg.estimators.small_cells import SmallCells
 from rankreg.formula.tree import Marker
@@ -13,12 +14,12 @@ from rankreg.model.ranked import RankedModel, pair_grouping
 from rankreg.ranks import Ranks
 from rankreg.ranks.conditional import ConditionalRanks
 from rankreg.ranks.empirical import EmpiricalRanks
-from rankreg.sampling.sampling import Sampling
+from rankreg.stages.stage import RankStage
 
 HARMFUL = 0.5
 """The correction is full from a bias of this many standard errors, and starts at half of that."""
-SMALL_CELL = 25
-"""Below this many rows, a cell counts as one unit for the errors."""
+_FEWEST_IN_A_GROUP = 30
+"""A smaller group's correlation is too noisy to tell its bias."""
 
 
 @dataclass(frozen=True)
@@ -29,31 +30,53 @@ class Attenuation:
     bias_in_se: float
 
 
-def _noise(ranks: Ranks) -> float:
-    """Return k such that the noise in these ranks lowers a correlation by about k / n of itself."""
-    if isinstance(ranks, ConditionalRanks):
-        return 0.0 if ranks.model.roughness else len(ranks.model.basis.columns) - 1.0
+def _noise(stage: RankStage, groups: Grouping, sizes: Floats, ranked_rows: float) -> Floats:
+    """Return the share by which the noise in a stage's ranks lowers each group's correlation."""
+    ranks = stage.ranks
+    if isinstance(ranks, ConditionalRanks) and not ranks.model.roughness:
+        columns = max(len(ranks.model.basis.columns), ranks.noise)
+        return np.full(groups.count, (columns - 1) / ranked_rows)
     # Known ranks have no noise, and those against a second sample have none that this one causes.
-    is_own = isinstance(ranks, EmpiricalRanks) and ranks.weights.all()
-    return (len(ranks.ties.edges) - 2) / 2 if is_own else 0.0
+    if not (isinstance(ranks, EmpiricalRanks) and ranks.weights.all()):
+        return np.zeros(groups.count)
+    shares = ranks.weights / ranks.cell_weights[ranks.ties.cells()]
+    return np.asarray(np.maximum(groups.sums(shares[stage.rows]) - 1, 0) / 2 / sizes)
+
+
+def _correlations(first: Floats, second: Floats, groups: Grouping, weights: Floats) -> Floats:
+    u, v = (
+        own - (groups.sums(weights * own) / groups.weights(weights))[groups.codes]
+        for own in (first, second)
+    )
+    spread = np.sqrt(groups.sums(weights * u * u) * groups.sums(weights * v * v))
+    return np.asarray(groups.sums(weights * u * v) / np.maximum(spread, 1e-300))
+
+
+def _in_worst_group(model: RankedModel, stage: int, groups: Grouping) -> Attenuation:
+    plan, ranked, sampling = model.plan, model.distributions, model.rows.of_regression
+    weights, ranked_rows = ranked.weights, model.rows.sampling.effective_size
+    sizes = groups.sums(weights) ** 2 / groups.sums(sampling.per_copy(weights**2))
+    stages = [stage, plan.stage_of(plan.response)] if isinstance(plan.response, Marker) else [stage]
+    shares = np.sum(
+        [_noise(ranked.stages[own], groups, sizes, ranked_rows) for own in stages], axis=0
+    )
+    rho = _correlations(model.fit.data.outcome, ranked.ranks[stage], groups, weights)
+    in_errors = shares * np.abs(rho) * np.sqrt(sizes) / np.maximum(1 - rho**2, 1e-12)
+    if groups.count > 1:
+        in_errors[sizes < _FEWEST_IN_A_GROUP] = 0
+    worst = in_errors.argmax()
+    return Attenuation(stage, float(shares[worst]), float(in_errors[worst]))
 
 
 def attenuation(model: RankedModel) -> list[Attenuation]:
-    """Estimate the bias that remains in the slope of each ranked regressor."""
-    plan, ranked = model.plan, model.distributions
-    noise = [_noise(stage.ranks) for stage in ranked.stages]
-    if not any(noise) or model.small_cells:
+    """Estimate the bias that remains in each ranked regressor's slope: pooled, or in any group."""
+    if model.small_cells or not any(own.given for own in model.plan.stages):
         return []
-    of_outcome, result = (
-        noise[plan.stage_of(plan.response)] if isinstance(plan.response, Marker) else 0,
-        [],
-    )
-    for stage in model.layout.groups:
-        moments = np.cov(model.fit.data.outcome, ranked.ranks[stage], aweights=ranked.weights)
-        rho = moments[0, 1] / max(np.sqrt(moments[0, 0] * moments[1, 1]), 1e-300)
-        share = (of_outcome + noise[stage]) / model.rows.sampling.effective_size
-        error = max(1 - rho**2, 1e-12) / np.sqrt(model.rows.of_regression.effective_size)
-        result.append(Attenuation(stage, share, share * abs(rho) / error))
+    result = []
+    for stage, cells in model.layout.groups.items():
+        groupings = Grouping.single(len(cells.codes)), Grouping(cells.codes, len(cells))
+        each = [_in_worst_group(model, stage, groups) for groups in groupings]
+        result.append(max(each, key=lambda own: own.bias_in_se))
     return result
 
 
@@ -67,7 +90,11 @@ def debiased(model: RankedModel) -> RankedModel:
     if not strength:
         return model
     ranked, estimator = model.distributions, _for_small_cells(model, strength)
-    stages = tuple(replace(own, ranks=_smoothed(own.ranks, strength)) for own in ranked.stages)
+    # An outer threshold has few rows beyond it, and needs the pull of its neighbours.
+    may_widen = model.plan.options.may_widen_grid and strength > 0.5
+    stages = tuple(
+        replace(own, ranks=_smoothed(own.ranks, strength, may_widen)) for own in ranked.stages
+    )
     if estimator is model.estimator and not any(
         isinstance(own.ranks, ConditionalRanks) for own in stages
     ):
@@ -80,13 +107,13 @@ def debiased(model: RankedModel) -> RankedModel:
     )
 
 
-def _smoothed(ranks: Ranks, strength: float) -> Ranks:
+def _smoothed(ranks: Ranks, strength: float, may_widen: bool) -> Ranks:
     if not isinstance(ranks, ConditionalRanks) or ranks.model.roughness:
         return ranks
     # A slight penalty already removes much of the noise, hence the power.
-    return ranks.model.smoothed(ranks.weights, strength**3).fit(
-        ranks.weights, ranks.omega, ranks.coefficients
-    )
+    model = ranks.model.smoothed(ranks.weights, strength**3)
+    smooth = model.fit(ranks.weights, ranks.omega, ranks.coefficients)
+    return smooth.widened_if_needed() if may_widen else smooth
 
 
 def _for_small_cells(model: RankedModel, strength: float) -> Estimator:
@@ -129,21 +156,3 @@ def has_triples(model: RankedModel, groups: Ints) -> bool:
             > 2 * np.bincount(groups, weights * (sizes == 2))
         )
     )
-
-
-def sampling_of_errors(model: RankedModel) -> Sampling:
-    """Return the sampling from which errors come: after debiasing, a small cell is one unit.
-
-    Much of such a cell's variance lies in pairs and triples of rows, which no single row's
-    influence shows. With five rows a cell, errors from single rows cover only 88%.
-    """
-    sampling = model.rows.sampling
-    if not model.small_cells or len(sampling.clusters) == 2:
-        return sampling
-    cells = model.small_cells.cells
-    is_small = np.bincount(cells, sampling.counts) < SMALL_CELL
-    if is_small.sum() < 2:
-        return sampling
-    if sampling.clusters and len(np.unique([cells, *sampling.clusters], axis=1).T) == len(is_small):
-        return sampling  # each cell lies in one cluster already
-    return sampling.merged(cells, is_small[cells])

@@ -58,10 +58,8 @@ def _check_name(model: RankedModel, stage: int, name: str, choices: list[str]) -
     plan, refusal = model.plan, f"covariates= cannot hold {name!r} fixed:"
     if any(name in node.columns() for node in model.layout.groups[stage].nodes):
         raise FormulaError(f"{refusal} it defines the groups, each of which gets its own value")
-    if name in choices:
-        return
     if any(name in node.columns() for node in factors_of(plan.absorbed)):
         raise FormulaError(f"{refusal} its effects are absorbed. Write C({name}) for fe({name}).")
-    raise FormulaError(
-        f"{refusal} it is no control. {hint(name, choices) if choices else 'There is none.'}"
-    )
+    if name not in choices:
+        cure = hint(name, choices) if choices else "There is none."
+        raise FormulaError(f"{refusal} it is no control. {cure}")

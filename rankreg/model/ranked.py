@@ -6,6 +6,7 @@ from typing import Any
 
 import numpy as np
 
+from rankreg.arrays import Mask
 from rankreg.data.cells import Cells
 from rankreg.data.evaluate import Evaluator
 from rankreg.data.missing import describe_missing
@@ -100,7 +101,17 @@ class RankedModel:
         """The first-stage F of each endogenous term, in each group."""
         if not isinstance(self.fit, TwoStageFit):
             return []
-        return strengths(self.plan, self.layout, self.fit, self.rows.sampling, self.inflation)
+        sampling, lone = self.rows.sampling, self.lone_instruments
+        return strengths(self.plan, self.layout, self.fit, sampling, self.inflation, lone)
+
+    @cached_property
+    def lone_instruments(self) -> Mask:
+        """Mark the instruments that rest on a level in one cluster or row, and have no variance."""
+        layout, clusters = self.layout, self.rows.of_regression.clusters
+        assert layout.instruments is not None
+        design = layout.design.reduced_form(layout.design.outcome)
+        first = replace(layout, design=design, columns=layout.instruments)
+        return lone_levels(first, self.variables, self.fit.ranked, clusters).coefficients
 
     @classmethod
     def of(cls, plan: Plan, table: Table, imputer: Imputer | None) -> "RankedModel":

@@ -5,7 +5,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from rankreg.arrays import Floats
+from rankreg.arrays import Floats, Mask
 from rankreg.design.design import Outcome
 from rankreg.design.layout import Layout, of_terms
 from rankreg.design.matrix import Column
@@ -15,6 +15,7 @@ from rankreg.formula.terms import factors_of
 from rankreg.formula.tree import Node
 from rankreg.inference import normal
 from rankreg.inference.influence import Influence
+from rankreg.inference.summed import for_joint_tests
 from rankreg.plan.plan import Plan
 from rankreg.sampling.sampling import Sampling
 
@@ -24,6 +25,11 @@ class Strength:
     name: str
     """The endogenous coefficient."""
     f: float
+    """NaN if the instruments are as many as the clusters, or their levels each lie in one."""
+
+    @property
+    def text(self) -> str:
+        return "unknown" if np.isnan(self.f) else f"{self.f:.1f}"
 
 
 @dataclass(frozen=True)
@@ -70,12 +76,13 @@ def _split_name(column: Column, groups: Sequence[Node]) -> tuple[str, str]:
 
 
 def strengths(
-    plan: Plan, layout: Layout, fit: TwoStageFit, sampling: Sampling, inflation: float
+    plan: Plan, layout: Layout, fit: TwoStageFit, sampling: Sampling, inflation: float, lone: Mask
 ) -> list[Strength]:
     """With several endogenous terms, each F is for what the others leave of one of them.
 
     That is the conditional F of Sanderson and Windmeijer (2016). Otherwise one strong instrument
-    would make every first stage look strong.
+    would make every first stage look strong. `lone` marks the instruments that have no valid
+    variance. They are left out.
     """
     sorted_columns, result = Endogenous.of(plan, layout), []
     for places in sorted_columns.by_term.values():
@@ -84,13 +91,23 @@ def strengths(
         parts = [(sign, Influence(fit.ranked, first, own)) for sign, own in sampling.dimensions()]
         for place in places:
             own = sorted_columns.instruments[sorted_columns.group_of[place]]
-            contrast = np.zeros((len(own), len(first.values)))
-            contrast[np.arange(len(own)), own] = 1
-            vcov = normal.signed_sum([(sign, part.covariance(contrast)) for sign, part in parts])[1]
+            own = [column for column in own if not lone[column]]
             df = max(len(own) - len(sorted_columns.by_term) + 1, 1)
-            f = _wald(first.values[own], inflation * vcov) / df
-            result.append(Strength(layout.columns.kept[place].name, f))
+            wald = _statistic(parts, own, sampling.fewest_clusters)
+            result.append(Strength(layout.columns.kept[place].name, wald / inflation / df))
     return result
+
+
+def _statistic(parts: list[tuple[int, Influence]], places: list[int], clusters: float) -> float:
+    """Return the Wald statistic of some coefficients, or NaN if the clusters cannot give one."""
+    if not 0 < len(places) < clusters:
+        return np.nan
+    values = parts[0][1].value.values
+    contrast = np.asarray(np.array(places)[:, None] == np.arange(len(values)), dtype=float)
+    covariances = for_joint_tests([(sign, part.covariance(contrast)) for sign, part in parts])
+    if len(places) == 1:
+        return _wald(values[places], covariances[0])
+    return min(_wald(values[places], vcov) for vcov in covariances)
 
 
 def _net_of_others(fit: TwoStageFit, places: list[int]) -> Floats:

@@ -10,13 +10,17 @@ from functools import cached_property
 
 import numpy as np
 from numpy.polynomial import Polynomial
+from scipy import sparse
 
-from rankreg.arrays import Floats, Ints, blocks
+from rankreg.arrays import Floats, Ints, Matrix, blocks
 from rankreg.inference import normal
 from rankreg.progress import shown
 from rankreg.ranks.ties import TieGroups
 
 _BINS, _ROW_BINS, _FEWEST_FOR_LIMIT = 128, 20_000, 500
+_LEAST_VARIANCE = 25
+"""The normal limit needs this variance in a window's count of rows below some y: 100 rows of a
+continuous outcome, or about 25 events of a rare one."""
 _OVERSHOOT = 0.5826
 """How far a Brownian path rises above its values on a grid, in standard deviations of a step."""
 
@@ -151,8 +155,12 @@ class Process:
         """
         if len(self.x) < _FEWEST_FOR_LIMIT:
             return self.shuffled_peaks(reps, rng)
-        root, totals = self._score_root(), self.y.totals()
+        totals = self.y.totals()
         shares = np.cumsum(totals) / totals.sum()
+        root, thin = self._score_root(_LEAST_VARIANCE / max(np.max(shares * (1 - shares)), 1e-300))
+        of_thin = self._thin_peaks(thin, reps, rng) if thin else np.zeros(reps)
+        if not root.size:
+            return of_thin
         # Bins end where tie groups do, and a large tie group has one to itself.
         ends = np.searchsorted(shares, np.arange(1, _BINS + 1) / _BINS - 1e-9)
         ends = np.union1d(ends, (ends - 1)[(totals[ends] > totals.sum() / _BINS) & (ends > 0)])
@@ -166,17 +174,45 @@ class Process:
             paths = np.cumsum(steps * np.sqrt(widths)[:, None], axis=1)
             paths -= shares[ends, None] * paths[:, -1:]
             peaks[draws] = (paths @ root + missed).max(axis=(1, 2))
+        return np.maximum(peaks, of_thin)
+
+    def _thin_peaks(self, windows: list[Matrix], reps: int, rng: np.random.Generator) -> Floats:
+        """Shuffle Y among the rows of these windows, each of which is a sparse column of scores.
+
+        Only the rows outside Y's largest tie group are drawn, so a rare event costs little.
+        """
+        matrix = sparse.hstack(windows, format="csr")
+        matrix = matrix[np.diff(matrix.indptr) > 0]
+        rows, total, common = matrix.shape[0], matrix.sum(axis=0), self.y.totals().argmax()
+        others, peaks = self.y.group[self.y.group != common], np.empty(reps)
+        for draw in range(reps):
+            count = rng.hypergeometric(len(others), len(self.x) - len(others), rows)
+            groups = np.append(rng.choice(others, count, replace=False), common)
+            scores = matrix[rng.choice(rows, count, replace=False)].toarray()
+            order = np.argsort(groups)
+            paths = np.cumsum(np.vstack([scores, total - scores.sum(axis=0)])[order], axis=0)
+            peaks[draw] = paths[np.diff(groups[order], append=-1) != 0].max()
         return peaks
 
-    def _score_root(self) -> Floats:
-        """Return R such that R'R holds the products of the scores, for each pair of grid points."""
+    def _score_root(self, fewest: float) -> tuple[Floats, list[Matrix]]:
+        """Return R such that R'R holds the products of the scores, for each pair of grid points.
+
+        Windows of fewer rows than `fewest` are left out of that, and returned as they are.
+        """
         # With one regressor, neighbouring rows have nearly the same scores, and can be binned.
         size = max(1, len(self.x) // _ROW_BINS) if self.x.shape[1] == 1 else 1
-        bins, columns, norms = np.arange(len(self.x)) // size, [], []
+        bins, columns, norms, thin = np.arange(len(self.x)) // size, [], [], []
         for _, rows, scores in self._kept_scores or self.scores():
-            columns.append(np.bincount(bins[rows], scores, bins[-1] + 1))
-            norms.append(np.linalg.norm(scores))
+            if np.count_nonzero(scores) < fewest:
+                places = np.flatnonzero(scores)
+                entries = scores[places], places + (rows.start or 0), [0, len(places)]
+                thin.append(sparse.csc_array(entries, (len(self.x), 1)))
+            else:
+                columns.append(np.bincount(bins[rows], scores, bins[-1] + 1))
+                norms.append(np.linalg.norm(scores))
+        if not columns:
+            return np.empty((0, 0)), thin
         binned = np.array(columns, dtype=float)
         variances, axes = np.linalg.eigh(normal.correlation(binned @ binned.T))
         kept = variances > 1e-4
-        return np.asarray((axes[:, kept] * np.sqrt(variances[kept])).T * norms)
+        return np.asarray((axes[:, kept] * np.sqrt(variances[kept])).T * norms), thin

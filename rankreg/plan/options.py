@@ -107,6 +107,11 @@ class Options:
     """The options that the user set."""
 
     @property
+    def may_widen_grid(self) -> bool:
+        """Whether the grid is only a count, so that its ends are ours to choose."""
+        return isinstance(self.grid, int) and not self.tails
+
+    @property
     def levels(self) -> tuple[float, ...]:
         """The grid's quantile levels. A count spreads them from 0.01 to 0.99, as the paper does."""
         if isinstance(self.grid, tuple):

@@ -51,6 +51,12 @@ class Plan(Specification):
         return labelled_html(*describe(self))
 
 
+def title_of(plan: Specification) -> str:
+    if plan.backend == "ols" and plan.instruments:
+        return "Two-stage least squares (no ranks)"
+    return BACKENDS[plan.backend].title
+
+
 def describe(plan: Specification) -> tuple[str, list[tuple[str, str]]]:
     """Return a title, and labelled facts."""
     backend = BACKENDS[plan.backend]
@@ -68,7 +74,7 @@ def describe(plan: Specification) -> tuple[str, list[tuple[str, str]]]:
         ("Source", backend.citation + "."),
         *(("Warning", warning) for warning in plan.warnings),
     ]
-    return backend.title, facts
+    return title_of(plan), facts
 
 
 def _imputation(plan: Specification) -> list[str]:

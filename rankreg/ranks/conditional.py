@@ -3,6 +3,7 @@
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
 from functools import cached_property
+from itertools import compress
 from typing import Self
 
 import numpy as np
@@ -19,6 +20,8 @@ from rankreg.ranks.tails import Tail, choose_tails
 from rankreg.ranks.thresholds import choose_thresholds, interpolation, widened
 from rankreg.ranks.ties import TieGroups
 
+_UNRESOLVED = 0.005
+"""The share of the ranks' variance, left unresolved beyond the grid, at which it is widened."""
 _CERTAIN = 40.0
 """An index at which either link gives 0 or 1 to machine precision."""
 
@@ -33,6 +36,8 @@ class DistributionModel:
     tails: tuple[Tail, ...]
     link: Link
     roughness: Roughness | None = None
+    smoothing: float = 0.0
+    """The strength of that penalty, from 0 to 1."""
 
     @classmethod
     def of(
@@ -59,15 +64,16 @@ class DistributionModel:
         """Which thresholds need a regression. Below all values F is 0, and at the top it is 1."""
         return (self.thresholds > -1) & (self.thresholds < self.ties.count - 1)
 
-    def widened(self) -> "DistributionModel":
-        return replace(self, thresholds=widened(self.thresholds, self.ties.count))
+    def widened(self, weights: Floats) -> "DistributionModel":
+        wider = replace(self, thresholds=widened(self.thresholds, self.ties.count))
+        return wider.smoothed(weights, self.smoothing) if self.smoothing else wider
 
     def smoothed(self, weights: Floats, strength: float = 1.0) -> "DistributionModel":
         levels = np.cumsum(self.ties.totals(weights))[self.thresholds[self.fitted]] / weights.sum()
         roughness = Roughness.of(
             levels, len(self.basis.columns), effective_rows(weights, self.ties.counts) / strength
         )
-        return replace(self, roughness=roughness)
+        return replace(self, roughness=roughness, smoothing=strength)
 
     @cached_property
     def keys(self) -> Keys:
@@ -182,10 +188,10 @@ class ConditionalRanks:
         errors = np.where(right - left > 1, np.abs(high - low) ** 3, 0)
         outside = np.zeros_like(errors)
         for end, beyond, rest in ((0, places <= left, low), (-1, places > right, 1 - high)):
-            # With few rows for its columns, an outer fit says little about what lies beyond it.
-            has_rows_beyond = (
-                self.ties.copies @ beyond >= 2 * len(model.basis.columns) and model.fitted[end]
-            )
+            # With few rows for its columns, an outer fit says little about what lies beyond it,
+            # unless it is tied to its neighbours.
+            needed = 0 if model.roughness else 2 * len(model.basis.columns)
+            has_rows_beyond = self.ties.copies @ beyond >= needed and model.fitted[end]
             has_no_tail_model = all(tail.end != end for tail in model.tails)
             # A rank held at the edge misses by rest^2 / 3 in the mean square, and ranks have the
             # variance 1/12.
@@ -193,6 +199,31 @@ class ConditionalRanks:
             errors[beyond] = 0
         inner, outer = np.average([errors, outside], axis=1, weights=self.weights)
         return float(inner), float(outer)
+
+    @cached_property
+    def noise(self) -> float:
+        """Return the mean variance of a fitted rank, over that of a rank without covariates.
+
+        Weak covariates give the number of columns. Strong ones give more, because only the rows
+        near a threshold then say anything about it.
+        """
+        model = self.model
+        around, shares, index = self._neighbours(*self._fitted_rows(0.5))
+        nearer = shares.argmax(axis=0), np.arange(len(self.weights))
+        own, density = around[nearer], model.link.density(index[nearer])
+        order, masses, total = np.argsort(own), self.weights * density**2, 0.0
+        by_threshold = np.split(order, np.searchsorted(own[order], np.arange(1, len(model.fitted))))
+        for information, rows in zip(
+            self.information, compress(by_threshold, model.fitted), strict=True
+        ):
+            total += np.trace(np.linalg.solve(information, model.basis.gram(rows, masses[rows])))
+        return float(6 * total / self.weights.sum())
+
+    def widened_if_needed(self) -> "ConditionalRanks":
+        """Fit again with thresholds beyond the grid, if it leaves too much unresolved there."""
+        if self.unresolved[1] <= _UNRESOLVED:
+            return self
+        return self.model.widened(self.weights).fit(self.weights, self.omega)
 
     def location(self) -> Floats:
         """Return the marginal rank that the model expects of each row, given its covariates."""

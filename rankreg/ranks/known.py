@@ -19,6 +19,8 @@ class KnownRanks:
     ties: TieGroups
     weights: Floats
     omega: float
+    starts_bins: bool = False
+    """Whether percentile 20 starts the second fifth, as it does if they run from 0 to 99."""
 
     @cached_property
     def values(self) -> Floats:
@@ -31,9 +33,7 @@ class KnownRanks:
         return replace(self, omega=omega)
 
     def bounds(self) -> tuple[Floats, Floats]:
-        """Percentile 20 ends the first fifth, unless percentiles run from 0 to 99."""
-        starts_bins = self.ties.distinct[0] == 0 and self.ties.distinct[-1] < 1
-        point = self.values + (_HAIR if starts_bins else -_HAIR)
+        point = self.values + (_HAIR if self.starts_bins else -_HAIR)
         return point, point
 
     def excess(self, own_weights: Floats) -> Floats:

@@ -67,8 +67,11 @@ def chosen(rows: Rows, keep: Any, drop: Any) -> list[str]:
 
 def checked_labels(labels: Any, rows: Rows, others: Sequence[str]) -> dict[str, str]:
     """`others` are the words of the foot."""
-    if not isinstance(labels, Mapping) or not all(isinstance(own, str) for own in labels.values()):
+    if not isinstance(labels, Mapping):
         raise refuse("labels", labels, "a dict from names to their new labels")
+    for name, label in labels.items():
+        if not isinstance(label, str):
+            raise FormulaError(f"labels= gives {name!r} the label {label!r}, which is not text")
     factors = [factor for own in rows.values() for factor in own]
     known = dict.fromkeys(
         [

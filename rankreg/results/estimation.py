@@ -12,7 +12,7 @@ from rankreg.inference.methods import Inference, Target
 from rankreg.inference.parallel import Workers
 from rankreg.measures.definition import Measure
 from rankreg.model import Model, RankedModel, drawn
-from rankreg.model.debiasing import sampling_of_errors
+from rankreg.model.units import sampling_of_errors
 from rankreg.results.about import About
 from rankreg.results.estimates import Estimates
 from rankreg.sampling.resampling import Resampling

@@ -12,7 +12,8 @@ from rankreg.estimators.measurement_error.side import Side, SideFit
 from rankreg.formula.terms import term_text
 from rankreg.formula.tree import Node, markers_in
 from rankreg.model import LatentModel, Model, RankedModel
-from rankreg.model.debiasing import SMALL_CELL, cell_sizes, sampling_of_errors
+from rankreg.model.debiasing import cell_sizes
+from rankreg.model.units import SMALL_CELL, sampling_of_errors
 from rankreg.plan.options import Options
 from rankreg.plan.plan import ESTIMATOR_WORDS
 from rankreg.ranks import Ranks
@@ -73,17 +74,20 @@ def _ranked_facts(model: RankedModel) -> Facts:
         yield "Estimator", f"{plan.estimator}: {ESTIMATOR_WORDS[plan.estimator]}"
     if model.debiasing:
         yield "Debiased", _debiasing(model)
-    if model.strengths:
-        kind = (
-            "robust F, given the other endogenous terms" if len(plan.endogenous) > 1 else "robust F"
-        )
-        yield "Instruments", listing(":".join(map(plan.label, term)) for term in plan.instruments)
-        yield (
-            "First stage",
-            f"{kind}: " + listing(f"{own.f:.1f} for {own.name}" for own in model.strengths),
-        )
+    if sampling_of_errors(model) is not model.rows.sampling:
+        unit = "cell" if model.small_cells else "level of the finest fe()"
+        yield "Units", f"for the errors, a {unit} of under {SMALL_CELL} rows is one cluster"
+    yield from _instrument_facts(model) if model.strengths else ()
     within = f", and {model.fit.r_squared(within=True):.4f} within" if plan.absorbed else ""
     yield "R-squared", f"{model.fit.r_squared():.4f}{within}"
+
+
+def _instrument_facts(model: RankedModel) -> Facts:
+    plan = model.plan
+    kind = "robust F, given the other endogenous terms" if len(plan.endogenous) > 1 else "robust F"
+    values = (f"{own.text} for {own.name}" for own in model.strengths)
+    yield "Instruments", listing(":".join(map(plan.label, term)) for term in plan.instruments)
+    yield "First stage", f"{kind}: {listing(values)}"
 
 
 def _debiasing(model: RankedModel) -> str:
@@ -94,8 +98,6 @@ def _debiasing(model: RankedModel) -> str:
         unused := int(model.small_cells.outcome.copies @ (cell_sizes(model) < 3))
     ):
         text += f". It has no use for the {count(unused, 'row')} in cells of one or two"
-    if sampling_of_errors(model) is not model.rows.sampling:
-        text += f". For the errors, a cell of under {SMALL_CELL} rows is one cluster"
     return f"{text}; debias=False gives the paper's estimator"
 
 

@@ -38,9 +38,8 @@ from rankreg.measures.transition_matrix import transition_matrix
 from rankreg.measures.upward_mobility import upward_mobility
 from rankreg.model import Model, RankedModel
 from rankreg.model.prediction import predict
-from rankreg.plan.backends import BACKENDS
 from rankreg.plan.options import RUNNING
-from rankreg.plan.plan import Plan
+from rankreg.plan.plan import Plan, title_of
 from rankreg.plan.update import updated_call
 from rankreg.results import fit_plots
 from rankreg.results.estimates import Estimates
@@ -749,7 +748,7 @@ class Fit(Estimates):
 
     def _statistics(self) -> dict[str, str]:
         strengths = self._model.strengths if isinstance(self._model, RankedModel) else []
-        weakest = f"{min(own.f for own in strengths):.1f}" if strengths else ""
+        weakest = min(strengths, key=lambda own: np.nan_to_num(own.f)).text if strengths else ""
         return {"First-stage F": weakest, "R-squared": f"{self.r_squared:.3f}"}
 
     def _comparable(self) -> Mask:
@@ -785,7 +784,7 @@ class Fit(Estimates):
         model, report = self._model, super()._report()
         se = self._uncertainty.se() if self._uncertainty else None
         return Report(
-            BACKENDS[self.plan.backend].title,
+            title_of(self.plan),
             (*fit_facts(model), *self._instrument_facts(), *report.facts),
             report.table,
             (*self._undecided, *notes_in(remarks(model, self._values, se)), *report.notes),

@@ -159,6 +159,8 @@ class Stored(Estimates):
             "comparable": record["comparable"],
             "phrases": dict(record["phrases"]),
         }
+        if any(place not in range(len(values)) for _, own in record["terms"] for place in own):
+            raise ValueError("a term names an estimate that is not there")
         return cls(measure, values, errors, about, record | checked)
 
     def _report(self) -> Report:

@@ -1,7 +1,8 @@
 """How the rows were sampled: their weights, their frequencies, and which may be dependent."""
 
 from dataclasses import dataclass, replace
-from functools import cached_property
+from functools import cached_property, reduce
+from itertools import combinations
 from typing import Self
 
 import numpy as np
@@ -11,12 +12,16 @@ from rankreg.arrays import Floats, Ints, Mask, Matrix, Rows, ones, renumbered
 from rankreg.linalg import compact, effective_rows
 
 
+def _crossed(first: Ints, second: Ints) -> Ints:
+    return np.unique(first * (second.max() + 1) + second, return_inverse=True)[1]
+
+
 @dataclass(frozen=True)
 class Sampling:
     weights: Floats
     """Each row's sampling weight times its frequency, scaled to a mean of one."""
     clusters: tuple[Ints, ...] = ()
-    """Each row's cluster, numbered from 0, in each of up to two dimensions."""
+    """Each row's cluster, numbered from 0, in up to two dimensions, and any that `merged` adds."""
     counts: Floats | None = None
     """How many identical rows each row stands for, if not one."""
     others: tuple["Sampling", ...] = ()
@@ -60,6 +65,11 @@ class Sampling:
         return min((int(codes.max()) + 1 for codes in self.clusters), default=self.size)
 
     @property
+    def fewest_clusters(self) -> float:
+        """The number of clusters in the coarsest dimension, or infinity if there are none."""
+        return self.units if self.clusters else np.inf
+
+    @property
     def has_large_clusters(self) -> bool:
         """Whether leaving one out moves the ranks enough to show the noise of a step in them."""
         return self.units**2 <= self.size
@@ -77,10 +87,13 @@ class Sampling:
 
     def merged(self, groups: Ints, rows: Mask) -> "Sampling":
         """Make the marked rows of each group one unit, and leave the other rows as they are."""
+        for codes in self.clusters:
+            if _crossed(groups[rows], codes[rows]).max() + 1 == len(np.unique(groups[rows])):
+                return self  # each of those groups lies in one cluster already
         own = self.clusters[0] if self.clusters else np.arange(len(groups))
         codes = renumbered(np.where(rows, groups, groups.max() + 1 + own))
         if self.clusters:
-            return replace(self, clusters=(own, codes))
+            return replace(self, clusters=(*self.clusters, codes))
         copies = np.ones(codes.max() + 1, dtype=np.intp)
         copies[codes[~rows]] = self.copies[~rows] if self.counts is not None else 1
         return replace(self, clusters=(codes,), cluster_copies=copies)
@@ -92,10 +105,13 @@ class Sampling:
         """
         if len(self.clusters) < 2:
             return [(1, self)]
-        first, second = self.clusters
-        both = np.unique(first * (second.max() + 1) + second, return_inverse=True)[1]
-        signed = (1, first), (1, second), (-1, both)
-        return [(sign, replace(self, clusters=(codes,))) for sign, codes in signed]
+        result = []
+        for size in range(1, len(self.clusters) + 1):
+            for chosen in combinations(self.clusters, size):
+                result.append(
+                    ((-1) ** (size + 1), replace(self, clusters=(reduce(_crossed, chosen),)))
+                )
+        return result
 
     def scores(self, influence: Floats) -> Floats:
         """Turn each row's influence into scores S whose covariance, one-way, is S S'.

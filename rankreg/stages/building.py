@@ -23,15 +23,13 @@ from rankreg.linalg import Basis, dense, select_columns
 from rankreg.plan.options import Options
 from rankreg.plan.stages import PlannedStage
 from rankreg.ranks import Ranks
-from rankreg.ranks.conditional import ConditionalRanks, DistributionModel
+from rankreg.ranks.conditional import DistributionModel
 from rankreg.ranks.empirical import EmpiricalRanks
 from rankreg.ranks.known import KnownRanks
 from rankreg.ranks.ties import TieGroups
 from rankreg.threads import side_by_side
 
 MAX_COVARIATES = 500
-_UNRESOLVED = 0.005
-"""The share of the ranks' variance, left unresolved beyond the grid, at which it is widened."""
 _Given = tuple[Cells | IndependentColumns, IndependentColumns | None, Basis | None]
 
 
@@ -138,20 +136,13 @@ class StageBuilder:
 
     def _regress(self, planned: PlannedStage, ties: TieGroups, basis: Basis) -> Ranks:
         options = self.options
-
-        def fit(model: DistributionModel) -> ConditionalRanks:
-            model = model.smoothed(self.weights) if options.debias else model
-            return model.fit(self.weights, planned.omega)
-
         try:
             model = DistributionModel.of(
                 ties, basis, self.weights, options.levels, options.link, options.tails
             )
-            ranks = fit(model)
-            may_widen = isinstance(options.grid, int) and not options.tails
-            return (
-                fit(model.widened()) if may_widen and ranks.unresolved[1] > _UNRESOLVED else ranks
-            )
+            model = model.smoothed(self.weights) if options.debias else model
+            ranks = model.fit(self.weights, planned.omega)
+            return ranks.widened_if_needed() if options.may_widen_grid else ranks
         except DataError as error:
             raise DataError(f"in {planned.label}: {error}") from None
 

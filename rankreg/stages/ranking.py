@@ -9,11 +9,13 @@ from rankreg.arrays import Floats, Ints, Rows
 from rankreg.data.cells import Cells
 from rankreg.data.evaluate import Evaluator, Unmatched, columns_of
 from rankreg.data.table import Table
+from rankreg.data.values import numbers
 from rankreg.data.variables import Variables
 from rankreg.errors import Degenerate
 from rankreg.formula.tree import Imputed
 from rankreg.plan.plan import Plan
 from rankreg.plan.stages import PlannedStage
+from rankreg.ranks.known import KnownRanks
 from rankreg.ranks.ties import TieGroups
 from rankreg.sampling.rows import UsedRows
 from rankreg.stages.building import StageBuilder, StageSource
@@ -54,6 +56,8 @@ def rank_markers(
         unmatched += shared.unmatched
         builder = StageBuilder(shared, rows.sampling.weights[ranked_rows], plan.options, as_columns)
         for planned, (source, ranks) in zip(stages, builder.fit_all(stages), strict=True):
+            if isinstance(ranks, KnownRanks):
+                ranks = replace(ranks, starts_bins=_counts_from_zero(planned, table, shared))
             sort = _Sorter.of(source, table, positions) if planned.is_imputed else None
             stage = RankStage(ranks, ranked_rows, rows.regressed, plan.options.scale, sort=sort)
             built[planned] = source, stage
@@ -65,6 +69,17 @@ def rank_markers(
     ordered = [built[planned] for planned in plan.stages]
     ranked = Ranked(tuple(stage for _, stage in ordered), rows.sampling.all_weights, rows.regressed)
     return variables, tuple(source for source, _ in ordered), ranked
+
+
+def _counts_from_zero(planned: PlannedStage, table: Table, fitted: Variables) -> bool:
+    """Tell 0 to 99 from 1 to 100 by the whole column, since a subset may lack its ends."""
+    node, highest = planned.marker.value, planned.out_of or 1
+    rows = fitted.usable_rows(table, [node], "drop")[0]
+    if table.counts is not None:
+        rows = rows[table.counts[rows] > 0]
+    values = numbers(Variables.of(table, [node], rows, fitted.states).series(node), str(node))
+    lowest, top = (0, highest) if planned.increasing else (highest, 0)
+    return bool(np.any(values == lowest) and not np.any(values == top))
 
 
 def _members(plan: Plan, stage: PlannedStage, rows: UsedRows) -> Rows:

@@ -249,3 +249,24 @@ def test_advice_on_many_cells_can_be_followed(families):
     with pytest.warns(RankregWarning, match="cells") as caught:
         fit("r(y | g) ~ r(father | g)", data, omega=0.5)  # one lone row
     assert any("toward zero" in str(warning.message) for warning in caught)
+
+
+def test_strong_covariates_count_as_more_columns():
+    rng, gaps = np.random.default_rng(0), []
+    for _ in range(6):
+        *columns, w, e = rng.standard_normal((7, 1000))
+        y, data = 0.6 * w + 0.8 * e, pd.DataFrame(dict(zip("abcde", columns, strict=True)))
+        m = fit("cr(y) ~ cr(w) | .", data.assign(y=y + 2 * data.a, w=w + 2 * data.b))
+        gaps.append(m.coef().iloc[1] - stats.spearmanr(y, w)[0])
+    assert abs(np.mean(gaps)) < 0.015  # 0.034 without the correction
+
+
+def test_weak_covariates_count_as_their_number():
+    rng = np.random.default_rng(0)
+    data = pd.DataFrame(rng.standard_normal((20_000, 3)), columns=list("yxa"))
+    data["g"] = rng.integers(4, size=len(data))
+    for covariates in ("a + C(g)", "I(a > 0) + C(g)"):
+        ranks = (
+            fit(f"cr(y) ~ cr(x) | {covariates}", data, grid=50)._model.fit.ranked.stages[0].ranks
+        )
+        assert ranks.noise == pytest.approx(5, rel=0.02)

@@ -60,8 +60,7 @@ def test_effects_equal_dummies(terms, absorbed, dummies, options, families):
     assert_allclose(
         a.expected_rank(0.25).tidy(), b.expected_rank(0.25).tidy(), rtol=1e-5, atol=1e-9
     )
-    if not isinstance(options.get("cluster"), list):  # negative eigenvalues involve every column
-        assert_allclose(a.compare_errors().loc[slopes], b.compare_errors().loc[slopes], rtol=1e-6)
+    assert_allclose(a.compare_errors().loc[slopes], b.compare_errors().loc[slopes], rtol=1e-6)
 
 
 @quiet

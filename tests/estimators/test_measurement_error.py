@@ -342,3 +342,20 @@ def test_a_correction_that_lowers_the_slope_is_pointed_out():
     assert wrong.coef().iloc[1] < stats.spearmanr(data.y, data.t)[0]
     assert "nearer to zero" in wrong.summary()
     assert "nearer to zero" not in fit(KNOWN, noisy(1000), inference="none").summary()
+
+
+def test_measurements_that_no_row_links_are_pointed_out_if_their_levels_differ():
+    rng = np.random.default_rng(0)
+    t, e, *errors = rng.standard_normal((6, 400))
+    is_early = np.arange(400) < 200
+
+    def fitted(shift):
+        years = {
+            f"t{k}": np.where(is_early == (k < 2), t + 0.5 * own + shift * (k > 1), np.nan)
+            for k, own in enumerate(errors)
+        }
+        return fit(REPEATED, {"y": t + e, **years}, inference="none")
+
+    fitted(0)  # any warning would be an error here
+    with pytest.warns(RankregWarning, match="no row links t2, t3 with"):
+        fitted(1)

@@ -105,3 +105,21 @@ def test_where_cells_are_cut_the_advice_to_debias_can_be_followed():
     with pytest.warns(RankregWarning, match="debias=True"):
         m = fit(FORMULA, data, subset="half == 1", ranks_from="all", inference="none")
     assert "for many columns" in m.update(debias=True, grid=20).summary()
+
+
+@pytest.mark.parametrize(("size", "c"), [(300, 0.0), (5, -0.7)])
+def test_one_group_of_small_cells_is_enough_to_debias(size, c):
+    rng = np.random.default_rng(0)
+    parts = {"a": cells(rng, 600, 5, 0.7), "b": cells(rng, 6000 if size > 5 else 600, size, c)}
+    data = pd.concat(
+        [own.assign(h=name, g=name + own.g.astype(str)) for name, own in parts.items()]
+    )
+    slope = fit("cr(y) ~ cr(w):h | g", data).coef()["cr(w):h[a]"]
+    assert slope == pytest.approx(fit(FORMULA, parts["a"], debias=True).coef().iloc[1])
+
+
+def test_small_cells_are_units_beside_two_way_clusters_too():
+    rng = np.random.default_rng(0)
+    data = cells(rng, 900, 3).assign(a=rng.integers(150, size=900), b=rng.integers(200, size=900))
+    m = fit(FORMULA, data)
+    assert m.update(cluster=["a", "b"]).se().iloc[1] == pytest.approx(m.se().iloc[1], rel=0.15)

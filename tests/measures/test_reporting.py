@@ -7,6 +7,7 @@ from hypothesis import given
 from hypothesis import strategies as st
 from numpy.testing import assert_allclose
 from scipy import optimize, stats
+from statsmodels.formula import api
 
 from rankreg import DataError, FormulaError, RankregWarning, datasets, fit
 from rankreg.measures.bounds import Bins
@@ -127,7 +128,8 @@ def test_binned_means_and_uneven_bins(cantons):
     )
     m, edges = fit("r(child) ~ r(father) + educ", data, inference="none"), [0, 0.2, 0.8, 0.98, 1]
     u, v = (pd.cut(own, edges, labels=False) for _, own in m.ranks().round(12).items())
-    net = m.ranks()["r(child)"] - m.coef()["educ"] * (data.educ - data.educ.mean())
+    slope = api.ols("y ~ C(v) + educ", data.assign(y=m.ranks()["r(child)"], v=v)).fit().params.educ
+    net = m.ranks()["r(child)"] - slope * (data.educ - data.educ.mean())
     assert_allclose(m.binned_means(edges).coef(), net.groupby(v).mean())
     shares = pd.crosstab(v, u, normalize="index")
     assert_allclose(m.transition_matrix(edges).coef().unstack(), shares, atol=1e-9)
@@ -181,9 +183,11 @@ def test_bounds_of_a_table_of_counts():
     assert f"{low:.4g} to {high:.4g}" in " ".join(bounds.summary().split())
     with pytest.warns(RankregWarning, match="expected_rank_bounds"):
         m.expected_rank(55)
-    reverse = m.update("r(y) ~ r(x, increasing=False)").expected_rank_bounds(0, 100)
+    with pytest.warns(RankregWarning, match="clearly falls"):
+        reverse = m.update("r(y) ~ r(x, increasing=False)").expected_rank_bounds(0, 100)
     assert_allclose(reverse.coef(), 50)
-    assert "were pooled" in " ".join(reverse.summary().split())
+    by_chance = fit("r(y) ~ r(x)", table | {"n": [300, 300, 205, 195]}, frequency="n")
+    assert "were pooled" in " ".join(by_chance.expected_rank_bounds(0.25).summary().split())
 
 
 @quiet
@@ -199,3 +203,49 @@ def test_bounds_within_cells_and_groups(families):
     assert_allclose(bounds("r(child | sex) ~ r(father_school | sex)", families), shares @ each)
     with pytest.raises(FormulaError, match="at most 100 values"):
         bounds("r(child) ~ r(father)", families)
+
+
+@pytest.mark.parametrize(
+    ("terms", "dummies"),
+    [("a", "a"), ("a + fe(s)", "a + C(s)"), ("fe(s)", "C(s)"), ("C(s) * a", "C(s) * a")],
+)
+def test_controls_are_estimated_beside_the_bins(terms, dummies):
+    rng = np.random.default_rng(0)
+    x, e, f = rng.random((3, 1000))
+    data = pd.DataFrame({"x": x, "a": (x > 0.9) + f, "y": 3 * (x > 0.9) + e})
+    data = data.assign(s=(2 * data.a).astype(int), bin=(data.x.rank() - 1) // 100)
+    ours = fit(f"y ~ r(x) + {terms}", data, inference="none").binned_means(10).coef()
+    model = api.ols(f"y ~ C(bin) + {dummies}", data).fit()
+    assert_allclose(ours, [model.predict(data.assign(bin=k)).mean() for k in range(10)], atol=1e-8)
+
+
+def test_a_control_made_of_the_regressor_is_pointed_out(families):
+    m = fit("r(child) ~ r(father) + sqrt(father)", families, inference="none")
+    for measure in (lambda: m.expected_rank(0.25), lambda: m.binned_means(3)):
+        with pytest.warns(RankregWarning, match=r"holds sqrt\(father\) fixed"):
+            measure()
+
+
+def test_bounds_warn_where_the_means_clearly_fall(families):
+    data = families.assign(
+        y=families.child_school.where(families.sex == "f", -families.child_school)
+    )
+    m = fit("r(y) ~ r(father_school):sex", data.assign(n=5), frequency="n", inference="none")
+    with pytest.warns(RankregWarning, match="in sex = m it clearly falls"):
+        m.expected_rank_bounds(0.25)
+
+
+@pytest.mark.parametrize(
+    ("first", "subset", "kept"), [(0, "p > 0", slice(1, 5)), (1, "p < 5", slice(0, 4))]
+)
+def test_a_subset_does_not_shift_the_bins_of_known_ranks(first, subset, kept, families):
+    data = families.assign(p=pd.qcut(families.father, 5, labels=False) + first)
+    m = fit("child ~ r(p, out_of=5)", data, subset=subset, inference="none")
+    with pytest.warns(RankregWarning, match="no estimate"):
+        means = m.binned_means(5).coef()
+    assert_allclose(means.iloc[kept], data.groupby("p").child.mean().iloc[kept])
+
+
+def test_shares_declared_as_percentiles_are_pointed_out(families):
+    with pytest.warns(RankregWarning, match="never above 1"):
+        fit("child ~ r(p, out_of=100)", families.assign(p=families.father.rank(pct=True)))

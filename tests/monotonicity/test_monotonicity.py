@@ -123,6 +123,17 @@ def test_multipliers_give_the_critical_values_of_shuffling(observe):
         )
 
 
+@pytest.mark.parametrize("share", [0.005, 0.03, 0.97])
+def test_they_do_so_for_rare_events_in_thin_windows(share):
+    rng = np.random.default_rng(0)
+    data = {"y": 1 * (rng.random(4000) < share), "x": rng.lognormal(0, 1.5, 4000)}
+    shuffled, simulated = (
+        monotonicity_test("y ~ x", data, method=method, reps=1499, grid=25, bandwidth=1)
+        for method in ("bootstrap", "multiplier")
+    )
+    assert simulated.critical_value(0.1) == pytest.approx(shuffled.critical_value(0.1), rel=0.1)
+
+
 def test_groups_take_the_largest_of_their_statistics(hump):
     data = hump.assign(
         g=np.where(hump.z < 0.5, "hump", "rising"), y=hump.y + (hump.z >= 0.5) * 3 * hump.x

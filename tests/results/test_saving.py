@@ -150,6 +150,8 @@ def saved(tmp_path_factory):
         (lambda text: "[" * 100_000, "damaged"),
         (lambda text: text.replace('"format_version": 1', '"format_version": 2'), "newer format 2"),
         (lambda text: text.replace('"bias": [', '"bias": [1, '), "damaged.*shape"),
+        (lambda text: text.replace('"seed": 0', '"seed": -1'), "damaged.*seed"),
+        (lambda text: text.replace('"terms": [', '"terms": [[["age"], [99]], '), "damaged.*term"),
     ],
 )
 def test_a_damaged_or_newer_file_is_refused(change, message, saved, tmp_path):

@@ -251,3 +251,18 @@ def test_explain_says_whom_the_rows_are_ranked_against(families):
     assert "from 0 to 100" in words(PLAIN, percentiles=True)
     assert "stands for father" in words(PLAIN, impute="father ~ age", impute_from=families)
     assert "is Spearman" not in words(PLAIN, against=families)
+
+
+def test_both_tables_must_order_their_levels_alike(halves):
+    def ordered(data, levels):
+        return data.assign(
+            e=pd.Categorical(np.where(data.father > 30, "high", "low"), levels, True)
+        )
+
+    data, census = ordered(halves[0], ["low", "high"]), halves[1]
+    assert (
+        fit("child ~ r(e)", data, against=ordered(census, ["low", "mid", "high"])).coef().iloc[1]
+        > 0
+    )
+    with pytest.raises(DataError, match="Give them one order"):
+        fit("child ~ r(e)", data, against=ordered(census, ["high", "low"]))

@@ -107,6 +107,9 @@ def many_columns(rng, n, kind, columns):
     """The shocks are normal, so that the logit is not exact. Dummies need 37 columns."""
     x = rng.standard_normal((n, columns))
     level, scale = x.sum(axis=1) / np.sqrt(columns), 1
+    if kind == "strong":  # each variable has a covariate that explains four fifths of it
+        y, w = 2 * x[:, :2].T + np.array(correlated_normals(rng, n, 0.5))
+        return pd.DataFrame(x).add_prefix("x").assign(y=y, w=w)
     if kind != "continuous":
         x[:, 7:17] = np.eye(11)[rng.integers(0, 11, n), 1:]
         x[:, 17:] = np.eye(21)[rng.integers(0, 21, n), 1:]
@@ -169,6 +172,7 @@ COLUMNS = [
     ("dummies, unequal spread", 1000),
     ("dummies", 3000),
     ("continuous", 1000, 10),
+    ("strong", 1000, 5),
 ]
 CELLS = [
     ("60 cells of 10", 600, 10, {}),

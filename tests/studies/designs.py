@@ -48,6 +48,12 @@ SLOPES = [
     ("`fe`, groups of 2, clustered by group", partial(small_groups, size=2), FE, {"cluster": "g"}),
     ("`fe`, groups of 5", partial(small_groups, size=5), FE, {}),
     ("`fe`, groups of 5, and a second factor", partial(small_groups, size=5), FE + " + fe(t)", {}),
+    (
+        "`fe`, groups of 2, bootstrap",
+        partial(small_groups, size=2),
+        FE,
+        {"inference": "bootstrap", "reps": 199},
+    ),
     ("One ranked instrument", instrumented, IV, {}),
     ("Two instruments", instrumented, OVER, {}),
     ("Two instruments, effects that differ", partial(instrumented, spread=1), OVER, {}),
@@ -94,6 +100,28 @@ def cluster_cell(runner, name, draw, cluster):
     ]
 
 
+def joint_cell(runner, name, side, groups, options):
+    """The groups are drawn at random, so that all have the same slope and none is an instrument."""
+
+    def experiment(rng):
+        data = crossed(rng, side).assign(g=rng.integers(groups, size=side**2))
+        m = fit("r(y) ~ r(x):C(g)", data, **options)
+        accepted = fit("r(y) ~ [r(x) ~ C(g)]", data, **options).anderson_rubin()
+        covers = any(low <= 0 <= high for low, high in accepted)
+        return [m.test("all slopes are equal").p_value < 0.05, covers]
+
+    return [
+        name,
+        *(f"{share:.1%}" for share in runner.repeat(name, SAMPLES // 2, experiment).mean(axis=0)),
+    ]
+
+
+JOINT = [
+    ("8 groups, 30 clusters", 30, 8, {"cluster": "a"}),
+    ("20 groups, 50 clusters", 50, 20, {"cluster": "a"}),
+    ("8 groups, two-way, 30 by 30", 30, 8, {"cluster": ["a", "b"]}),
+    ("8 groups, two-way, 60 by 60", 60, 8, {"cluster": ["a", "b"]}),
+]
 WEAK = [
     ("One useless instrument", 0, IV),
     ("Two useless instruments", 0, OVER),
@@ -118,3 +146,5 @@ def main(runner):
         ["Design", "Analytic", "Jackknife"],
         [cluster_cell(runner, *c) for c in CLUSTERS],
     )
+    headers = ["Design", "Equal slopes rejected", "Anderson-Rubin"]
+    show("Joint tests", headers, [joint_cell(runner, *cell) for cell in JOINT])

@@ -34,6 +34,7 @@ DEFAULTS = [
     ("Uniform", "y ~ x + z", "random", 100),
     ("Uniform", "y ~ x", "random", 25_000),
     ("Lognormal", "round(y) ~ x | g", "lognormal", 25_000),
+    ("Lognormal", "I(y > 2.5) ~ x", "lognormal", 25_000),
     ("Uniform", "y ~ x", "random", 100_000),
 ]
 

@@ -4,8 +4,9 @@ from dataclasses import dataclass
 from functools import cached_property
 
 import numpy as np
+from scipy.sparse.csgraph import connected_components
 
-from rankreg.arrays import Floats, Mask
+from rankreg.arrays import Floats, Ints, Mask
 from rankreg.errors import Degenerate
 
 
@@ -31,6 +32,11 @@ class Repeats:
         weighted = self.present.T * weights
         system = np.diag(weighted.sum(axis=1)) - (weighted / self.counts) @ self.present
         return np.asarray(self.values - np.linalg.lstsq(system, weights @ gaps, rcond=1e-10)[0])
+
+    def linked_sets(self) -> Ints:
+        """Number the sets of measurements that rows link. Levels compare only within a set."""
+        links = self.present.T.astype(float) @ self.present
+        return np.asarray(connected_components(links, directed=False)[1])
 
     def means(self, weights: Floats) -> Floats:
         return np.asarray(np.nanmean(self.aligned(weights), axis=1))

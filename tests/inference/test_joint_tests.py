@@ -1,0 +1,98 @@
+"""Tests of several equations, where clusters or ranking make the covariance hard to trust."""
+
+import numpy as np
+import pandas as pd
+import pytest
+from numpy.testing import assert_allclose
+from scipy import stats
+
+from rankreg import DataError, RankregWarning, fit, load
+
+pytestmark = pytest.mark.filterwarnings("ignore::rankreg.RankregWarning")
+GROUPS, EQUAL = "r(y) ~ r(x):C(g)", "all slopes are equal"
+
+
+def grid(seed, side=30, groups=8):
+    rng, (a, b) = np.random.default_rng(seed), np.divmod(np.arange(side**2), side)
+    x, e = rng.standard_normal((2, side**2))
+    g = rng.integers(groups, size=side**2)
+    return pd.DataFrame({"x": x, "y": 0.5 * x + e, "a": a, "b": b, "g": g})
+
+
+@pytest.mark.parametrize("inference", ["analytic", "bootstrap"])
+def test_clusters_give_hotelling_s_f(inference):
+    m = fit(GROUPS, grid(1), cluster="a", inference=inference, reps=200)
+    test = m.test(EQUAL)
+    assert test.p_value == pytest.approx(stats.f.sf(test.statistic * 23 / (7 * 29), 7, 23))
+    single = m.test(f"{m.coef().index[-1]} = 0")
+    assert single.p_value == pytest.approx(m.tidy().p_value.iloc[-1])
+
+
+@pytest.mark.parametrize("cluster", ["a", ["a", "b"]])
+def test_true_equations_are_seldom_rejected(cluster):
+    p = [fit(GROUPS, grid(seed), cluster=cluster).test(EQUAL).p_value for seed in range(60)]
+    assert np.mean(np.array(p) < 0.05) <= 0.1
+
+
+def test_two_way_tests_are_never_stronger_than_one_way_ones(tmp_path):
+    m = fit(GROUPS, grid(2), cluster=["a", "b"])
+    one_way = max(m.update(cluster=name).test(EQUAL).p_value for name in "ab")
+    assert m.test(EQUAL).p_value >= one_way * (1 - 1e-9)
+    gaps = m.expected_rank(0.25).combine({"u": "[0] - [1]", "v": "[2] / [3] - 1"})
+    for result, hypothesis in ((m, EQUAL), (gaps, "u = 0, v = 0")):
+        result.save(tmp_path / "result.json")
+        loaded = load(tmp_path / "result.json")
+        assert loaded.test(hypothesis).p_value == pytest.approx(result.test(hypothesis).p_value)
+        assert_allclose(loaded.vcov(), result.vcov())
+
+
+@pytest.mark.parametrize("terms", ["C(a) + C(b)", "relevel(C(a), ref='7') + fe(b)"])
+def test_two_way_errors_do_not_depend_on_other_coefficients(terms):
+    ours, absorbed = (
+        fit(f"r(y) ~ r(x) + {own}", grid(0), cluster=["a", "b"]).se()["r(x)"]
+        for own in (terms, "fe(a) + fe(b)")
+    )
+    assert ours == pytest.approx(absorbed, rel=1e-8)
+
+
+def test_anderson_rubin_inverts_the_clustered_test():
+    data = grid(3, groups=6).assign(x=lambda d: d.x + 0.3 * d.g)
+    for cluster in ("a", ["a", "b"]):
+        ((low, high),) = fit("y ~ [x ~ C(g)]", data, cluster=cluster).anderson_rubin()
+        for end in (low, high):
+            rest = fit("u ~ C(g)", data.assign(u=data.y - end * data.x), cluster=cluster)
+            assert rest.test("C(g) = 0").p_value == pytest.approx(0.05, abs=1e-6)
+
+
+def test_instruments_that_are_the_clusters_have_no_known_strength():
+    with pytest.warns(RankregWarning, match="no first-stage F"):
+        m = fit("r(y) ~ [r(x) ~ C(a)]", grid(0), cluster="a")
+    assert "unknown for r(x)" in m.summary()
+    for method in (m.anderson_rubin, m.overidentification):
+        with pytest.raises(DataError, match="each lie in one cluster"):
+            method()
+
+
+def test_an_instrument_of_one_row_is_left_out_of_the_tests():
+    data = grid(0)
+    with_lone = fit("y ~ [x ~ C(g)]", data.assign(g=data.g.mask(data.index == 0, 9)))
+    assert_allclose(
+        with_lone._model.strengths[0].f, fit("y ~ [x ~ C(g)]", data[1:])._model.strengths[0].f
+    )
+
+
+def test_a_sum_that_ranking_fixes_does_not_hide_a_false_null():
+    means = fit("r(y) ~ r(x)", grid(0), reps=100).binned_means(2)
+    assert means.test("[1] = 0.5, [2] = 0.5").p_value < 0.001
+    flat = fit("r(y) ~ r(g)", grid(0).assign(g=np.arange(900)), reps=100).binned_means(2)
+    assert flat.test("[1] = 0.5, [2] = 0.5").p_value > 0.05
+
+
+@pytest.mark.parametrize(
+    "options", [{"inference": "jackknife"}, {"inference": "bootstrap", "reps": 40}]
+)
+def test_small_levels_of_effects_are_resampled_whole(options):
+    data = grid(0, side=14).assign(pair=lambda d: d.index // 2)
+    m = fit("r(y) ~ r(x) + fe(pair)", data, **options)
+    assert_allclose(m.se(), m.update(cluster="pair").se())
+    assert "is one cluster" in " ".join(m.summary().split())
