@@ -6,25 +6,21 @@ import re
 import unicodedata
 from collections.abc import Iterator, Mapping, Sequence
 from dataclasses import dataclass
-from importlib import import_module
 from itertools import product
 from pathlib import Path
 from typing import Any
 
+from rankreg.batch.measure_list import Request, checked_measures
 from rankreg.batch.yaml_config import UnquotedNo
-from rankreg.errors import RankregError, hint, listing, suggestion
+from rankreg.errors import RankregError, listing, suggestion
 from rankreg.files.options import ReadOptions
 from rankreg.files.reading import opened, unreadable
-from rankreg.measures.definition import MEASURES
 from rankreg.plan.backends import BACKENDS, METHOD_OPTIONS, backend_of
 from rankreg.plan.compile import compile_plan
 from rankreg.plan.needed import needed_columns
 from rankreg.plan.options import COLUMN_OPTIONS, OPTION_NAMES, SAMPLE_OPTIONS
-from rankreg.plan.plan import Plan
 from rankreg.plan.samples import DESIGN_OPTIONS, Sample
 from rankreg.writing import system_path
-
-import_module("rankreg.results.fit")  # Fit imports every measure, which fills MEASURES
 
 MAX_JOBS = 10_000
 _TOP_KEYS = ("data", "read", "output", "defaults", "models")
@@ -54,7 +50,7 @@ class Job:
     formula: str
     source: Source
     options: dict[str, Any]
-    measures: dict[str, dict[str, Any]]
+    measures: dict[str, Request]
     samples: dict[str, SecondSource]
     """The options that name a second file. They are not among `options`."""
     if_columns: dict[str, str]
@@ -181,11 +177,9 @@ def _job(name: str, own: dict[str, Any], defaults: Mapping[str, Any], folder: Pa
     }
     options |= {key: Sample(None, **own.design) for key, own in samples.items()}
     plan = compile_plan(merged["formula"], options)
-    measures = _measures(merged.get("measures", []), plan, inherited="measures" not in own)
-    is_expected = any(MEASURES[m].needs_draws for m in measures) or not own.keys() & {
-        "reps",
-        "scheme",
-    }
+    measures = checked_measures(merged.get("measures", []), plan, inherited="measures" not in own)
+    needs_draws = any(request.needs_draws for request in measures.values())
+    is_expected = needs_draws or not own.keys() & {"reps", "scheme"}
     if options.keys() & {"reps", "scheme"} and is_expected:
         # The draws are for a measure or for other models, so the coefficients need no warning.
         plan = compile_plan(merged["formula"], {**options, "inference": plan.inference})
@@ -223,38 +217,9 @@ def _data(value: Any, folder: Path, key: str = "data") -> str:
     return str(path.resolve())
 
 
-def _measures(entries: Any, plan: Plan, inherited: bool) -> dict[str, dict[str, Any]]:
-    if not isinstance(entries, list | tuple):
-        raise RankregError(
-            'measures must be a list, as in ["spearman", { name = "expected_rank", p = 0.25 }]'
-        )
-    found = {}
-    for entry in entries:
-        name = entry.get("name") if isinstance(entry, Mapping) else entry
-        if not isinstance(name, str) or name not in MEASURES:
-            cure = hint(name, MEASURES) if isinstance(name, str) else "Each needs a name."
-            raise RankregError(f"the measure {name!r} is unknown. {cure}")
-        rule = MEASURES[name]
-        arguments = _table(
-            entry if isinstance(entry, Mapping) else {}, name, ("name", *rule.arguments)
-        )
-        arguments.pop("name", None)
-        if lacking := [key for key in rule.required if key not in arguments]:
-            raise RankregError(
-                f'write {{ name = "{name}", {lacking[0]} = ... }}: it needs {lacking[0]}'
-            )
-        rule.checked(arguments, plan.options.scale)
-        if name in found:
-            raise RankregError(f"{name} is listed twice. List it once, or add another model.")
-        if not rule.lacking(plan):
-            found[name] = arguments
-        elif not inherited:
-            raise RankregError(f"{name} does not apply to this formula")
-    return found
-
-
 def _unused(defaults: Mapping[str, Any], models: Sequence[Any], jobs: Sequence[Job]) -> list[str]:
-    used = {key for job in jobs for key in (*job.options, *job.measures)}
+    used = {key for job in jobs for key in job.options}
+    used |= {request.name for job in jobs for request in job.measures.values()}
     wanted = [key for key in defaults if key in METHOD_OPTIONS]
     if any("measures" not in model for model in models):
         wanted += [e["name"] if isinstance(e, Mapping) else e for e in defaults.get("measures", [])]

@@ -1,15 +1,17 @@
 """One job to its record, in whichever process it runs."""
 
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 from contextlib import ExitStack
 from dataclasses import dataclass
+from typing import Any
 
 import joblib
 import pandas as pd
 
 from rankreg.api import fit
 from rankreg.batch.config import Job
-from rankreg.errors import collected
+from rankreg.batch.measure_list import Request
+from rankreg.errors import RankregError, collected
 from rankreg.results import records
 from rankreg.results.estimates import Estimates
 from rankreg.results.records import Record
@@ -45,13 +47,20 @@ def _attempt(table: pd.DataFrame, job: Job, record: Record) -> list[str]:
         record |= result._record(MOST_IN_A_BATCH) | {"measures": {}, "measure_estimates": {}}
     except Exception as error:
         return [f"{type(error).__name__}: {error}"]
-    errors = []
-    for name, arguments in job.measures.items():
+    errors, done = [], dict[str, Any]()
+    for label, request in job.measures.items():
         try:
-            measure = getattr(result, name)(**arguments)
-            record["measures"][name] = records.measure_rows(measure)
+            done[label] = measure = _computed(request, result, done)
+            record["measures"][label] = records.measure_rows(measure)
             if isinstance(measure, Estimates):
-                record["measure_estimates"][name] = estimates_record(measure, MOST_IN_A_BATCH)
+                record["measure_estimates"][label] = estimates_record(measure, MOST_IN_A_BATCH)
         except Exception as error:
-            errors.append(f"{type(error).__name__} in {name}: {error}")
+            errors.append(f"{type(error).__name__} in {label}: {error}")
     return errors
+
+
+def _computed(request: Request, fitted: Estimates, done: Mapping[str, Any]) -> Any:
+    source = fitted if request.of is None else done.get(request.of)
+    if not isinstance(source, Estimates):
+        raise RankregError(f"{request.of} gave no table of estimates")
+    return getattr(source, request.name)(**request.arguments)

@@ -254,7 +254,7 @@ def _fingerprint(job: Job, files: DataFiles) -> str:
         job.name,
         job.formula,
         options | job.if_columns,
-        job.measures,
+        {label: vars(request) for label, request in job.measures.items()},
         asdict(job.source.options),
         files.digest(job.source),
     ]

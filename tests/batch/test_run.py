@@ -3,6 +3,7 @@ import json
 import re
 import subprocess
 import sys
+import tomllib
 from pathlib import Path
 
 import pandas as pd
@@ -276,3 +277,30 @@ def test_second_files_count_toward_the_fingerprint(families):
     census[5:].to_csv("census.csv", index=False, sep=";")
     second = run(config(*models))
     assert all(second[name]["coefficients"] != first[name]["coefficients"] for name in first)
+
+
+def test_gaps_and_tests_of_the_manual(families):
+    page = (Path(__file__).parents[2] / "docs" / "batch.md").read_text(encoding="utf-8")
+    listed = tomllib.loads(re.findall(r"```toml\n(.*?)```", page, re.DOTALL)[1])["measures"]
+    listed.append({"name": "expected_rank", "p": 0.75})
+    saved = run(config({"formula": FORMULA + ":sex", "measures": listed}))["m0"]["measures"]
+    m = fit(FORMULA + ":sex", families)
+    assert list(saved) == ["p25", "gap", "test", "expected_rank"]
+    assert saved["test"][0]["p_value"] == pytest.approx(m.test("all slopes are equal").p_value)
+    gap = m.expected_rank(0.25).combine({"gap": "f - m"})
+    assert_allclose(rankreg.load("results/m0.json", "gap").tidy(), gap.tidy())
+
+
+@pytest.mark.parametrize(
+    ("measures", "message"),
+    [
+        (["spearman", "spearman"], "listed twice"),
+        (["test"], "it needs hypothesis"),
+        ([{"name": "test", "hypothesis": "a = 0", "of": "spearman"}], "not listed before it"),
+        ([{"name": "spearman", "of": "x"}], "unknown key 'of'"),
+        ([{"name": "spearman", "label": 1}], "must be text"),
+    ],
+)
+def test_a_faulty_list_of_measures_is_refused(measures, message):
+    with pytest.raises(RankregError, match=message):
+        run(config({"measures": measures}))

@@ -34,8 +34,9 @@ def test_true_equations_are_seldom_rejected(cluster):
     assert np.mean(np.array(p) < 0.05) <= 0.1
 
 
-def test_two_way_tests_are_never_stronger_than_one_way_ones(tmp_path):
-    m = fit(GROUPS, grid(2), cluster=["a", "b"])
+@pytest.mark.parametrize("seed", range(4))
+def test_two_way_tests_are_never_stronger_than_one_way_ones(seed, tmp_path):
+    m = fit(GROUPS, grid(seed), cluster=["a", "b"])
     one_way = max(m.update(cluster=name).test(EQUAL).p_value for name in "ab")
     assert m.test(EQUAL).p_value >= one_way * (1 - 1e-9)
     gaps = m.expected_rank(0.25).combine({"u": "[0] - [1]", "v": "[2] / [3] - 1"})
