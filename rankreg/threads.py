@@ -2,8 +2,9 @@
 
 from collections.abc import Callable, Sequence
 from concurrent.futures import ThreadPoolExecutor
+from contextlib import nullcontext
 from contextvars import copy_context
-from functools import cache
+from functools import cache, cached_property
 from typing import Any, TypeVar
 
 from rankreg.arrays import LARGE_SAMPLE
@@ -13,6 +14,17 @@ Item = TypeVar("Item")
 Result = TypeVar("Result")
 _MOST_THREADS, _MOST_ROWS = 4, 20_000_000
 """Each thread needs its own memory, which is what runs out on more rows."""
+
+
+class cached_in_threads(cached_property[Result]):
+    """A cached property that threads can compute at the same time, each for its own instance.
+
+    In Python 3.11, functools.cached_property holds one lock for all instances.
+    """
+
+    def __init__(self, compute: Callable[[Any], Result]) -> None:
+        super().__init__(compute)
+        self.lock = nullcontext()
 
 
 @cache

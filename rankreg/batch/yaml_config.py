@@ -68,6 +68,8 @@ def _tag(tag: str, word: str, key: str) -> str:
     if kind == "bool" and word.lower() not in ("true", "false") and key not in _FLAGS:
         is_label = key in ("name", "sheet", "na_values", "columns", "covariates", "data", "output")
         return "no" if word.lower() in ("no", "off") and not is_label else _TAG + "str"
+    if kind == "null" and key == "na_values" and word.lower() == "null":
+        return _TAG + "str"
     if kind == "timestamp" or (
         kind in ("int", "float") and (key in _TEXTS or _OTHER_BASE.fullmatch(word))
     ):

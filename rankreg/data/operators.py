@@ -7,7 +7,7 @@ import numpy as np
 import pandas as pd
 
 from rankreg.data.levels import Levels, identity
-from rankreg.data.values import is_missing, kind_of, numbers, plain, uncategorised
+from rankreg.data.values import LABELS_CURE, is_missing, kind_of, numbers, plain, uncategorised
 from rankreg.errors import DataError, listing
 from rankreg.plan.constants import ARITHMETIC
 from rankreg.precision import common_precision
@@ -90,6 +90,7 @@ def _comparable(left: pd.Series, right: pd.Series, ordered: bool) -> tuple[pd.Se
             f"cannot compare {names}: one holds {kind_of(left)} and the other {kind_of(right)}. "
             "Put text and dates in quotes, and numbers without."
             + (f" {left.name} has {labels}." if labels else "")
+            + (f" {LABELS_CURE}" if scales and "numbers" in kinds else "")
         )
     if ordered:
         raise DataError(
@@ -109,9 +110,9 @@ def _on_scale(series: pd.Series, levels: pd.Index) -> pd.Series:
     places = np.append(Levels(levels).find(found.values), -1)[codes]
     unknown = (places < 0) & ~is_missing(series)
     if unknown.any():
-        raise DataError(
-            f"{series[unknown].iloc[0]!r} is not among the ordered levels {list(levels)[:20]}"
-        )
+        (value,) = series[unknown].iloc[:1].tolist()
+        hint = f" {LABELS_CURE}" if kind_of(series) == "numbers" else ""
+        raise DataError(f"{value!r} is not among the ordered levels {list(levels)[:20]}.{hint}")
     return pd.Series(places)
 
 

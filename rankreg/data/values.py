@@ -9,12 +9,13 @@ from pandas.api import types
 
 from rankreg.arrays import Floats, Keys, Mask
 from rankreg.data.levels import Levels, level_label
-from rankreg.errors import DataError
+from rankreg.errors import DataError, listing
 from rankreg.precision import as_typed
 
 Kind = Literal["numbers", "truth values", "text", "categories", "dates"]
 LOOKS_NUMERIC = re.compile(r"\W*(?:[A-Z]{3} )?\d[\d\W]*(?:[eE][-+]?\d+|[A-Z]{3}|[kK])?")
 """A number to the eye, perhaps with a currency, a per cent sign or the slashes of a date."""
+LABELS_CURE = "If they are a file's value labels, read_data(labels=False) keeps the numbers."
 _NUMBER_TYPES = ("integer", "floating", "mixed-integer-float", "decimal", "empty")
 _DATE_TYPES = ("date", "datetime", "datetime64")
 
@@ -64,8 +65,12 @@ def _from_objects(series: pd.Series) -> pd.Series:
     if found == "integer" and series.dropna().abs().max() < 2**63:
         return plain(series.astype("Int64"))
     if found in _NUMBER_TYPES:
-        is_single = all(isinstance(value, np.float32) for value in series.dropna())
-        floats = series.mask(series.isna(), np.nan).astype(np.float32 if is_single else float)
+        is_single = np.array([isinstance(value, np.float32) for value in series], dtype=bool)
+        floats = series.mask(series.isna(), np.nan).astype(float)
+        if np.all(is_single | series.isna()):
+            floats = floats.astype(np.float32)
+        elif is_single.any():
+            floats[is_single] = as_typed(floats[is_single].to_numpy(dtype=np.float32))
         return _unmerged(series, floats) if found in ("integer", "decimal") else floats
     if found == "boolean":
         return series.astype("boolean")
@@ -100,7 +105,7 @@ def cure(series: pd.Series) -> str:
     if kind_of(series) == "dates":
         return "Make a number of it in the data, such as the year."
     if kind_of(series) == "categories" and series.cat.ordered:
-        return "If they are a file's value labels, read_data(labels=False) keeps the numbers."
+        return LABELS_CURE
     if (stray := stray_text(series)) is not None:
         return stray
     example = next(iter(series.dropna()), "")
@@ -139,6 +144,17 @@ def keys(series: pd.Series, name: str, order: pd.Index | None = None) -> Keys:
     if series.dtype.kind == "u":
         return np.asarray(_unmerged(series, series.astype(float)))
     return series.to_numpy() if series.dtype.kind in "if" else numbers(series, name)
+
+
+def order_conflict(name: str, main: pd.Series, second: pd.Series) -> str | None:
+    """If two columns order the same levels differently, start a sentence that says so."""
+    if not all(kind_of(own) == "categories" and own.cat.ordered for own in (main, second)):
+        return None
+    ours, theirs = (list(map(level_label, own.cat.categories)) for own in (main, second))
+    ours, theirs = [own for own in ours if own in theirs], [own for own in theirs if own in ours]
+    if ours == theirs:
+        return None
+    return f"the levels of {name} run {listing(ours, 8)} in the data, but {listing(theirs, 8)}"
 
 
 def _unmerged(series: pd.Series, floats: pd.Series) -> pd.Series:

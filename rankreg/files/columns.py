@@ -3,7 +3,7 @@
 import re
 from collections.abc import Sequence
 from dataclasses import dataclass
-from functools import cached_property
+from decimal import Decimal
 from itertools import product
 from string import ascii_lowercase
 from typing import Any
@@ -20,6 +20,7 @@ from rankreg.errors import DataError, listing, warn
 from rankreg.files import dates
 from rankreg.files.numbers import all_match, matches, numbers, patterns, symbols
 from rankreg.files.options import ReadOptions
+from rankreg.threads import cached_in_threads, side_by_side
 
 # Among numbers these words mean "missing", in any case. Among labels they may not: NA is Namibia.
 _MISSING_WORDS = [
@@ -30,6 +31,7 @@ _MISSING = [
     "".join(own) for word in _MISSING_WORDS for own in product(*({c, c.upper()} for c in word))
 ]
 _SAMPLED = 20_000
+_AT_A_TIME = 2
 
 
 @dataclass(frozen=True)
@@ -40,11 +42,11 @@ class Column:
     lines: Ints
     options: ReadOptions
 
-    @cached_property
+    @cached_in_threads
     def _symbols(self) -> set[str]:
         return symbols(self.cells)
 
-    @cached_property
+    @cached_in_threads
     def words(self) -> Any:
         """The cells, stripped. An empty one, or one of na_values=, is null."""
         words = pc.utf8_trim_whitespace(self.cells) if "other" in self._symbols else self.cells
@@ -53,7 +55,7 @@ class Column:
             words = _nulled(words, pc.is_in(words, pa.array(self.options.na_values)))
         return words
 
-    @cached_property
+    @cached_in_threads
     def values(self) -> Any:
         """The same, where the usual words for "missing" are null too."""
         if "other" in self._symbols:
@@ -66,12 +68,12 @@ class Column:
     def present(self) -> Any:
         return self.words.drop_null()
 
-    @cached_property
+    @cached_in_threads
     def symbols(self) -> set[str]:
         """What the values have beside digits."""
         return self._symbols if self.values is self.cells else symbols(self.values)
 
-    @cached_property
+    @cached_in_threads
     def readings(self) -> dict[str, Any]:
         """The column's numbers, for each decimal mark under which every value is a number."""
         if self.symbols <= {*"+-e"}:
@@ -108,7 +110,9 @@ def typed_columns(
     waiting, evident = dict(enumerate(columns)), set[str]()
     names, series, remarks = [columns[place].name for place in places], {}, list[str]()
     columns.clear()
-    for place in places:
+    for number, place in enumerate(places):
+        if number % _AT_A_TIME == 0:
+            _read_ahead([waiting[own] for own in places[number : number + _AT_A_TIME]])
         column = waiting.pop(place)
         mark = column.options.decimal or next(iter(column.readings), ".")
         if column.is_ambiguous:
@@ -125,13 +129,19 @@ def typed_columns(
     return frame
 
 
+def _read_ahead(columns: list[Column]) -> None:
+    """Compute the readings of a few columns side by side. Each column keeps its own."""
+    side_by_side(lambda column: column.readings, columns, len(columns[0].lines), "columns")
+
+
 def _mark(column: Column, evident: set[str], point_is_decimal: bool) -> str:
     """Settle an ambiguous column's decimal mark by those that the other columns need."""
     # Between commas, a quoted "1,3" elsewhere may be a list of answers, and proves nothing.
     if evident == {"."} or (evident == {","} and not point_is_decimal):
         return next(iter(evident))
     unclear = column.values.filter(pc.match_substring_regex(column.values, "[.,]"))
-    if point_is_decimal and not evident and all_match(unclear, r".*[.$£].*"):
+    is_in_euros = pc.any(pc.match_substring_regex(unclear, "€|EUR")).as_py()
+    if point_is_decimal and not (evident or is_in_euros) and all_match(unclear, r".*[.$£].*"):
         return "."
     raise DataError(
         f"{column.where(unclear[0].as_py())}, where the mark may be a decimal one or may separate "
@@ -147,7 +157,12 @@ def _typed(column: Column, mark: str, remarks: list[str]) -> pd.Series:
     if not column.symbols and _is_code(values):
         return _labels(values)
     if mark in column.readings:
-        return _numbers(column.readings[mark], column.options.na_values or ())
+        missing, reading = column.options.na_values or (), column.readings[mark]
+        if _is_rounded(reading) and all_match(values, rf"[-+]?\d+([{mark}]0*)?"):
+            whole = pc.replace_substring_regex(values, rf"[{mark}]0*$", "")
+            if _is_rounded(reading := numbers(whole, mark)):
+                return _labels(whole)
+        return _numbers(reading, missing)
     if all_match(values, "(?i:true|false)"):
         return pc.equal(pc.utf8_lower(values), "true").to_pandas().astype("boolean")
     match dates.readings(values, column.options.dayfirst):
@@ -170,11 +185,21 @@ def _is_code(values: Any) -> bool:
     return bool(pc.any(pc.or_(is_padded, pc.greater(lengths, 18))).as_py())
 
 
+def _is_rounded(values: Any) -> bool:
+    """Whether floats are so large that they would merge identifiers which are written exactly."""
+    if not pa.types.is_floating(values.type):
+        return False
+    return any(abs(end.as_py() or 0) >= 2**53 for end in pc.min_max(values).values())
+
+
 def _numbers(values: Any, missing: Sequence[str]) -> pd.Series:
     """A missing-value code such as -99 stands for that number, however the file spells it."""
-    series = from_arrow(values)
-    codes = [float(word) for word in missing if re.fullmatch(r"[-+]?\d+(\.\d*)?", word)]
-    return series.mask(series.isin(codes)) if codes else series
+    words = [word for word in missing if re.fullmatch(r"[-+]?\d{1,25}(\.\d*)?", word)]
+    codes = pa.array(map(float, words), pa.float64())
+    if pa.types.is_integer(values.type):  # a float would match several long integers
+        exact = [int(Decimal(word)) for word in words if Decimal(word) % 1 == 0]
+        codes = pa.array([code for code in exact if abs(code) < 2**63], pa.int64())
+    return from_arrow(_nulled(values, pc.is_in(values, codes)) if words else values)
 
 
 def _labels(words: Any) -> pd.Series:
@@ -186,7 +211,10 @@ def _labels(words: Any) -> pd.Series:
 
 def _text(column: Column, remarks: list[str]) -> pd.Series:
     values = pc.unique(column.values[:_SAMPLED]).drop_null().to_pylist()
-    if sum(map(bool, map(LOOKS_NUMERIC.fullmatch, values))) > len(values) / 2:
+    numeric = [word for word in values if LOOKS_NUMERIC.fullmatch(word)]
+    rows = column.values[:_SAMPLED].drop_null()
+    numeric_rows = len(rows.filter(pc.is_in(rows, pa.array(numeric, pa.string()))))
+    if len(numeric) > len(values) / 2 or (len(numeric) > 1 and numeric_rows > 0.8 * len(rows)):
         remarks.append(_why_not_numbers(column, values[0]))
     elif column.values.null_count > column.words.null_count:
         doubtful = sorted(

@@ -17,7 +17,10 @@ _MONTH_NUMBERS = {
     for number, name in enumerate(_MONTHS.split(), 1)
     for spelling in (name, name[:3], name[:4])
 }
-_TIME = r"(?P<time>(?:[ T:]\d\d?:\d\d(?::\d\d(?:\.\d+)?)?)?)(?P<zone>(?:Z| UTC|[-+]\d\d:?\d\d)?)"
+_TIME = (
+    r"(?:(?P<time>[ T:]\d\d?:\d\d(?::\d\d(?:\.\d+)?)?)(?P<half> ?[AaPp][Mm])?)?"
+    r"(?P<zone>(?:Z| UTC|[-+]\d\d:?\d\d)?)"
+)
 _DAY, _MONTH, _YEAR = r"(?P<day>\d\d?)", r"(?P<month>\d\d?)", r"(?P<year>\d{4})"
 _NAME = r"(?P<month>[A-Za-z]{3,9})\.?"
 _DAY_FIRST, _MONTH_FIRST = rf"{_DAY}[-/.]{_MONTH}[-/.]{_YEAR}", rf"{_MONTH}[-/.]{_DAY}[-/.]{_YEAR}"
@@ -57,6 +60,12 @@ def _dates(words: Any, pattern: str) -> pd.Series:
     texts = pc.utf8_rtrim(join(join(year, month, day, "-"), clock, " "), " ").to_pandas()
     dates = pd.to_datetime(texts, format="ISO8601", errors="coerce", utc=zoned.any())
     dates = dates.where(zoned == zoned.any())
+    half = parts.field("half").to_pandas().str.strip().str.upper()
+    if (half != "").any():
+        hour = pc.extract_regex(time, r"(?P<hour>\d+)").field("hour").to_pandas()
+        hour = pd.to_numeric(hour, errors="coerce")
+        shift = ((half == "PM") & (hour < 12)).astype(int) - ((half == "AM") & (hour == 12))
+        dates = (dates + durations(43_200.0 * shift.to_numpy())).where((half == "") | (hour <= 12))
     return pd.Series(dates.array.take(coded.indices.fill_null(-1).to_numpy(), allow_fill=True))
 
 

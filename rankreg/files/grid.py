@@ -23,6 +23,7 @@ _STATISTIC = re.compile(
     r"(?i)(n|obs\.?|observations|count|median|(min|max)(imum)?|s\.?d\.?|std?\.? ?(dev\.?)?):?"
 )
 """These may also be names or codes, so they count only below a total."""
+_IDENTIFIER = re.compile(r"(?i)id|^n[or]?\b|num|row|obs|index|case|key|#")
 _MOST_FOOTERS = 200
 
 
@@ -104,7 +105,16 @@ def _has_row_names(header: Header) -> bool:
     if header.width == len(header.names) or not all(map(str.isdecimal, firsts)):
         return False
     is_counting = sorted(set(firsts), key=lambda own: (len(own), own)) == firsts
-    return is_counting and any(cells[-1].strip() for cells in rows)
+    if is_counting and any(cells[-1].strip() for cells in rows):
+        return True
+    is_from_one = firsts == [str(number) for number in range(1, len(firsts) + 1)]
+    if is_from_one and not _IDENTIFIER.search(header.names[0]):
+        warn(
+            f"Took the numbers 1, 2, ... for the column {header.names[0]!r}, and the last field of "
+            "each line for a stray separator. If they are R's row names, every column is shifted: "
+            "write the file with row.names=FALSE."
+        )
+    return False
 
 
 def _body(header: Header, blocks: Iterable[Grid], places: Sequence[int]) -> Grid:
@@ -124,6 +134,9 @@ def _body(header: Header, blocks: Iterable[Grid], places: Sequence[int]) -> Grid
         if len(kept) > 4:
             kept[-3] = kept[-3].keeping([*places, *range(len(names), header.width)])
     grid = Grid.joined(kept)
+    if len(names) > 1 and _starts_with_total(grid):
+        skipped.append(grid.row(0))
+        grid = grid.without(grid.lines == grid.lines[0])
     end = _end_of_data(grid) if len(names) > 1 else len(grid.lines)
     if skipped := skipped + [grid.row(place) for place in range(end, len(grid.lines))]:
         shown = (f"line {line} ({' '.join(cells).strip()[:30]!r})" for line, cells in skipped)
@@ -135,6 +148,15 @@ def _body(header: Header, blocks: Iterable[Grid], places: Sequence[int]) -> Grid
         raise DataError(f"it has no rows below the header on line {header.line}")
     uneven = {line: cells for line, cells in grid.uneven.items() if line <= grid.lines[end - 1]}
     return Grid([own[:end] for own in grid.columns], grid.lines[:end], uneven)
+
+
+def _starts_with_total(grid: Grid) -> bool:
+    """Official tables often put the total first. A word that recurs is a category."""
+    if len(grid.lines) < 3 or not _TOTAL.fullmatch(word := grid.row(0)[1][0].strip()):
+        return False
+    if not word.lower().startswith(("total", "grand", "gesamt", "totaal")):
+        return False
+    return bool(pc.index(pc.utf8_trim_whitespace(grid.columns[0][1:]), word).as_py() < 0)
 
 
 def _end_of_data(grid: Grid) -> int:

@@ -3,9 +3,10 @@
 import re
 from collections import Counter
 from dataclasses import dataclass
+from functools import cached_property
 from typing import TypeAlias
 
-from rankreg.errors import DataError
+from rankreg.errors import DataError, warn
 
 Row: TypeAlias = tuple[int, list[str]]
 """A line's number, counted from 1, and its cells."""
@@ -27,9 +28,14 @@ class Header:
         if len(rows) < 2:
             raise DataError("it has no rows of data")
         place = _find_header(rows, line)
+        if line is None and _is_doubtful([cells for _, cells in rows[:place]], rows[place][1]):
+            warn(
+                f"Took line {rows[place][0]} for the names of the columns, and skipped the lines "
+                "above it. If that is wrong, pass header= with the number of the right line."
+            )
         return cls(*rows[place], rows[place + 1 :])
 
-    @property
+    @cached_property
     def width(self) -> int:
         """The usual number of fields, which row names or a trailing separator make one more."""
         longer = sum(len(cells) == len(self.names) + 1 for _, cells in self.body)
@@ -86,6 +92,15 @@ def _find_header(rows: list[Row], line: int | None) -> int:
             "Add a line of names, or pass header= with the number of the line that has them."
         )
     return place
+
+
+def _is_doubtful(skipped: list[list[str]], names: list[str]) -> bool:
+    """Whether the header below a title, or the title itself, has numbers as data would."""
+
+    def numbers(cells: list[str]) -> int:
+        return sum(bool(NUMBER.fullmatch(cell)) and not _YEAR.fullmatch(cell) for cell in cells)
+
+    return bool(skipped) and (numbers(names) > 0 or any(numbers(own) > 1 for own in skipped))
 
 
 def _is_names(start: list[list[str]], place: int) -> bool:

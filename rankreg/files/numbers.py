@@ -81,12 +81,21 @@ def patterns(mark: str) -> tuple[str, str]:
     return f"{number}{_SPACE}%", f"{amount}|{accounting}|{number}"
 
 
+def _hundredths(values: Any) -> Any:
+    """Move the decimal point, because 1.1 / 100 is not the float that 0.011 stands for."""
+    text = values.cast(pa.string())
+    is_plain = matches(text, "[-0-9.]+")
+    moved = pc.binary_join_element_wise(pc.if_else(is_plain, text, "0"), "e-2", "")
+    divided = pc.divide(values.cast(pa.float64(), safe=False), 100)
+    return pc.if_else(is_plain, moved.cast(pa.float64()), divided)
+
+
 def _with_unit(words: Any, mark: str) -> Any | None:
     """Read percentages, or amounts of one currency. In accounts, ($7) is -7 and $- is 0."""
     percentage, money = patterns(mark)
     if all_match(words, percentage):
         bare = numbers(pc.utf8_rtrim(words, "% \xa0\u202f"), mark)
-        return None if bare is None else pc.divide(bare.cast(pa.float64(), safe=False), 100)
+        return None if bare is None else _hundredths(bare)
     if not all_match(words, money):
         return None
     units = pc.unique(

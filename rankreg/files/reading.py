@@ -218,4 +218,6 @@ def _reader(start: bytes, name: str) -> Reader:
     for signature, reader in _SIGNATURES.items():
         if start.startswith(signature):
             return reader
+    if name.lower().endswith(".por"):
+        raise DataError("this is an SPSS portable file. Save it as .sav.")
     return _SUFFIXES.get(Path(name).suffix.lower(), read_delimited)

@@ -6,14 +6,16 @@ import numpy as np
 import pandas as pd
 
 from rankreg.arrays import Floats, Ints, Matrix
+from rankreg.data.evaluate import columns_of
 from rankreg.data.levels import combinations
 from rankreg.data.table import Table
+from rankreg.data.values import order_conflict
 from rankreg.data.variables import Variables
 from rankreg.design.layout import Layout
 from rankreg.errors import DataError, RankregError, prefixed
 from rankreg.estimators.least_squares import LeastSquares, LeastSquaresFit, solve
 from rankreg.formula.terms import factors_of
-from rankreg.formula.tree import plain_label
+from rankreg.formula.tree import Name, plain_label
 from rankreg.plan.plan import Plan
 from rankreg.sampling.rows import UsedRows, choose_rows, with_counts
 from rankreg.stages.stage import Imputation, Ranked
@@ -30,6 +32,7 @@ class Imputer:
     plan: Plan
     rows: UsedRows
     variables: Variables
+    table: Table
     layout: Layout
     fit: LeastSquaresFit
 
@@ -43,11 +46,16 @@ class Imputer:
             variables = Variables.of(table, plan.variables(), rows.positions, rows.states)
             layout = Layout.of(plan, variables, [], rows.sampling.weights)
             fit = LeastSquares(layout.design)(Ranked((), rows.sampling.weights, rows.regressed))
-        return cls(plan, rows, variables, layout, fit)
+        return cls(plan, rows, variables, table, layout, fit)
 
     def fill(self, table: Table) -> Table:
         """Return the table with a column of predictions, which are missing where a predictor is."""
         values = _Predictor.of(self, table, np.arange(len(table.index))).at(self.fit.solution)
+        # The order of levels matters in a comparison, such as educ >= "college", not for dummies.
+        computed = [node for node in factors_of(self.plan.terms) if not isinstance(node, Name)]
+        for name in (node.name for node in columns_of(computed)):
+            if conflict := order_conflict(name, table.column(name), self.table.column(name)):
+                raise DataError(f"{conflict} in the table of impute_from=. Give them one order.")
         return table.with_columns({plain_label(self.plan.response): pd.Series(values)})
 
     def imputation(self, table: Table, positions: Ints) -> Imputation:

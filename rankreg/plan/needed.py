@@ -32,7 +32,7 @@ def needed_columns(
     else:
         names = _names(markers_in(*nodes) if table == "against" else nodes)
         if first and table == "data":
-            names = (names | _names([first])) - _names(first.children()[:1])
+            names |= _names([first])
     for value in filter(None, map(options.get, COLUMN_OPTIONS)):
         names.update(value if is_several(value) else [value])
     return frozenset(names)

@@ -8,8 +8,8 @@ import pandas as pd
 from rankreg.arguments import explains_misuse
 from rankreg.arrays import Floats
 from rankreg.checks import flag, number
-from rankreg.data.values import keys, kind_of
-from rankreg.errors import DataError
+from rankreg.data.values import keys, kind_of, order_conflict
+from rankreg.errors import DataError, warn
 from rankreg.precision import common_precision
 from rankreg.rank_sets.inputs import as_series, finite
 
@@ -71,6 +71,8 @@ def _ranks(
         raise DataError("there are no values to rank against")
     if (kind_of(own) == "dates") != (kind_of(reference) == "dates"):
         raise DataError(f"x holds {kind_of(own)}, but against holds {kind_of(reference)}")
+    if conflict := order_conflict("x", own, reference):
+        warn(f"The ranks follow the order of against=: {conflict} there.")
     is_ordered = kind_of(reference) == "categories" and reference.cat.ordered
     order = reference.cat.categories if is_ordered else None
     values, sample = common_precision(keys(own, "x", order), keys(reference, "against", order))

@@ -10,6 +10,7 @@ from scipy import sparse
 
 from rankreg.arrays import Floats, Ints, Keys, Matrix
 from rankreg.ranks.ties import TieGroups
+from rankreg.threads import cached_in_threads
 
 
 @dataclass(frozen=True)
@@ -50,7 +51,7 @@ class EmpiricalRanks:
         mass = _between(running, omega) - ties.spread(running[ties.edges[:-1]])
         return mass / ties.spread(self.cell_weights)
 
-    @cached_property
+    @cached_in_threads
     def values(self) -> Floats:
         ranks = self._by_group(self.omega) + self.ties.spread(self._offsets)
         # The offset is an average row's share, which can exceed that of a light row at the top.

@@ -3,15 +3,13 @@
 from dataclasses import dataclass
 
 import numpy as np
-import pandas as pd
 
 from rankreg.arrays import Ints
 from rankreg.data.cells import Cells
-from rankreg.data.levels import level_label
 from rankreg.data.table import Table
-from rankreg.data.values import kind_of
+from rankreg.data.values import order_conflict
 from rankreg.data.variables import Variables
-from rankreg.errors import DataError, listing, prefixed
+from rankreg.errors import DataError, prefixed
 from rankreg.plan.options import Options, checked_options
 from rankreg.plan.plan import Plan
 from rankreg.plan.samples import design_of
@@ -60,7 +58,8 @@ class Reference:
             )
             ((source, _),) = StageBuilder(variables, weights, self.plan.options).fit_all([planned])
         for name in planned.marker.value.columns():
-            _check_order(name, table.column(name), self.table.column(name))
+            if conflict := order_conflict(name, table.column(name), self.table.column(name)):
+                raise DataError(f"{conflict} in the table of against=. Give them one order.")
         cells = source.given
         assert isinstance(cells, Cells)
         try:
@@ -78,16 +77,3 @@ class Reference:
         )
         members, counted = np.append(regressed, len(main.positions) + own), ranks.weights > 0
         return source, RankStage(ranks, members, main.regressed, self.plan.options.scale, counted)
-
-
-def _check_order(name: str, main: pd.Series, reference: pd.Series) -> None:
-    """Both tables are ranked by the reference's order of levels, so the data's must agree."""
-    if not all(kind_of(own) == "categories" and own.cat.ordered for own in (main, reference)):
-        return
-    ours, theirs = (list(map(level_label, own.cat.categories)) for own in (main, reference))
-    ours, theirs = [own for own in ours if own in theirs], [own for own in theirs if own in ours]
-    if ours != theirs:
-        raise DataError(
-            f"the levels of {name} run {listing(ours, 8)} in the data, but {listing(theirs, 8)} in "
-            "the table of against=. Give them one order."
-        )

@@ -21,6 +21,7 @@ from rankreg.files import reading
         ("name: 2020-01-01", "2020-01-01"),
         ("name: !!str 5", "5"),
         ("na_values: [No, -99, 1:30]", ["No", "-99", "1:30"]),
+        ("na_values: [NULL, null]", ["NULL", "null"]),
         ("covariates: {on: No, age: 40}", {"on": "No", "age": 40}),
         ("debias: no", False),
         ("cluster: false", False),

@@ -217,6 +217,16 @@ def test_new_rows_in_single_precision_tie_with_the_fitted_values():
     assert m.predict({"k": np.float32(k)}).tolist() == pytest.approx(m.fitted().tolist())
 
 
+def test_single_and_double_precision_tie_in_one_column():
+    k = np.repeat([0.1, 0.2, 0.3, 0.7], 50)
+    y = k + np.random.default_rng(0).normal(size=200)
+    mixed = pd.Series(
+        [np.float32(own) if row % 2 else own for row, own in enumerate(k)], dtype=object
+    )
+    ours, clean = (fit("r(y) ~ r(k)", {"k": own, "y": y}).coef().tolist() for own in (mixed, k))
+    assert ours == clean
+
+
 def test_the_order_of_a_ranked_category_is_shown_and_non_answers_are_queried(families):
     levels = ["low", "unused", "high", "Don't know"]
     families["answer"] = pd.Categorical.from_codes([0, 2, 3] * 100, levels, ordered=True)

@@ -395,3 +395,50 @@ def test_statistics_below_a_total_are_skipped(foot):
     with pytest.warns(RankregWarning, match="Skipped"):
         assert_frame_equal(read(table + foot), read(table))
     assert len(read(table)) == 3
+
+
+def test_a_total_in_the_first_row_is_skipped():
+    with pytest.warns(RankregWarning, match="Skipped"):
+        assert read("name,a\nTotal,9\nx,1\ny,3\nz,5\n").a.tolist() == [1, 3, 5]
+    assert len(read("sex,a\nTotal,4\nf,1\nm,3\nTotal,6\nf,2\nm,4\n")) == 6
+
+
+@pytest.mark.parametrize(
+    ("cells", "options", "values"),
+    [
+        (["1.1%", "0.7%"], {}, [0.011, 0.007]),
+        ([f"{2**60}.0", f"{2**60 + 1}.0"], {}, [2**60, 2**60 + 1]),
+        ([f"{2**57}", f"{2**57 + 1}"], {"na_values": [str(2**57)]}, [2**57 + 1]),
+        (
+            ["2020-01-02 12:30 AM", "2020-01-02 1:30 PM", "2020-01-02 12:30 PM"],
+            {},
+            [pd.Timestamp(f"2020-01-02 {time}") for time in ("00:30", "13:30", "12:30")],
+        ),
+    ],
+)
+def test_values_are_exactly_those_written(cells, options, values):
+    data = read("a,b\n" + "".join(f"{cell},x\n" for cell in cells), **options)
+    assert data.a.dropna().tolist() == values
+
+
+def test_a_point_in_euros_may_separate_thousands():
+    with pytest.raises(DataError, match="decimal"):
+        read("a,b\n1.200 €,x\n2.500 €,y\n")
+
+
+@pytest.mark.parametrize(
+    ("text", "warning"),
+    [
+        ("y,x\n1,2.5,\n2,3.5,\n3,1.5,\n", "R's row names"),
+        ("Survey\nname,1.5,b\nx,1,2\ny,3,4\nz,5,6\n", "Took line 2"),
+        ("a,b\n" + "1,x\n2,y\n" * 10 + "refused,x\nunsure,y\n", "on line 22"),
+    ],
+)
+def test_a_doubtful_reading_is_pointed_out(text, warning):
+    with pytest.warns(RankregWarning, match=warning):
+        read(text)
+
+
+def test_a_portable_spss_file_is_named():
+    with pytest.raises(DataError, match="SPSS portable"):
+        read("ASCII SPSS PORT FILE", "data.por")

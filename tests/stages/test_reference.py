@@ -266,3 +266,12 @@ def test_both_tables_must_order_their_levels_alike(halves):
     )
     with pytest.raises(DataError, match="Give them one order"):
         fit("child ~ r(e)", data, against=ordered(census, ["high", "low"]))
+    with pytest.warns(RankregWarning, match="follow the order of against="):
+        frank(data.e, against=ordered(census, ["high", "low"]).e)
+    with pytest.raises(DataError, match="Give them one order"):
+        fit(
+            "r(child) ~ r(z)",
+            data,
+            impute="z ~ grandfather + I(e > 'low')",
+            impute_from=ordered(census, ["high", "low"]).assign(z=census.father),
+        )
