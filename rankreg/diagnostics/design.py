@@ -15,10 +15,12 @@ from rankreg.diagnostics.wording import Finding
 from rankreg.formula.terms import Term, factors_of
 from rankreg.formula.tree import Marker, Name, markers_in
 from rankreg.model import RankedModel
+from rankreg.model.group_sizes import effective_units
 from rankreg.model.lone_levels import is_two_valued
 from rankreg.stages.stage import RankStage
 
 _FEW_TREATED = 5
+_ENOUGH_TO_LEAVE_OUT = 10
 _DOZENS = 20
 _STRONG = 10
 """The first-stage F from which instruments count as strong (Staiger and Stock 1997)."""
@@ -111,12 +113,15 @@ def _units(model: RankedModel, cells: Cells) -> Ints:
 
 def _small_groups(model: RankedModel, groups: Cells) -> Iterator[Finding]:
     sizes, unit = _units(model, groups), "cluster" if model.rows.sampling.clusters else "row"
+    effective = effective_units(model, groups)
+    sizes = np.where(effective < sizes / 2, effective.round().astype(int), sizes)
+    enough = _ENOUGH_TO_LEAVE_OUT if model.plan.inference == "jackknife" else ENOUGH_UNITS
     small = [
         Finding("group_size", group=groups.name(group), size=sizes[group], unit=unit)
-        for group in np.flatnonzero(sizes < ENOUGH_UNITS)
+        for group in np.flatnonzero(sizes < enough)
     ]
-    if small and model.plan.inference != "jackknife":
-        yield Finding("small_groups", groups=small, unit=unit, enough=ENOUGH_UNITS)
+    if small:
+        yield Finding("small_groups", groups=small, unit=unit, enough=enough)
 
 
 def _thin_levels(model: RankedModel) -> Iterator[Finding]:

@@ -34,7 +34,7 @@ WARNINGS = {
     "group_not_given": "{group} is not among the covariates, so the ranks are not uniform within "
     "its groups, and their slopes are not conditional rank correlations. Add it.",
     "small_groups": "Standard errors tend to be too small in groups of fewer than {enough} "
-    "{unit}s: {groups:list5}.",
+    "{unit}s: {groups:list5}. Very unequal {unit}s count as fewer.",
     "single_level": "{label} has a single level in these rows, so there is nothing to compare it "
     "with.",
     "collinear": "Dropped from {where}, because other columns determine them (collinear): "
@@ -48,6 +48,8 @@ WARNINGS = {
     "{terms:list4}. So the usual intervals can miss.{cure}",
     "unknown_strength": "There is no first-stage F for {names:list4}: the instruments are as many "
     "as the {unit}s, or their levels each lie in one. They may be weak, so the intervals can miss.",
+    "lone_instruments": "This leaves out {names:list3}: an instrument whose level, or baseline, "
+    "lies in one cluster or row has no variance.",
     # The ranks
     "option_on_cells": "{name}= has no effect: the covariates form cells, in which the ranks are "
     "exact.",

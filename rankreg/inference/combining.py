@@ -8,7 +8,7 @@ import numpy as np
 
 from rankreg.arrays import Floats, Mask
 from rankreg.errors import DataError
-from rankreg.inference import Uncertainty
+from rankreg.inference import Uncertainty, normal
 from rankreg.inference.bootstrap import Draws
 from rankreg.inference.covariance import FromCovariance
 from rankreg.inference.spanning import Spanned
@@ -85,4 +85,11 @@ def combined(errors: Widened, function: Smooth, estimates: Floats) -> Widened:
         influence = influence.composed(values, gradients)
     lacking = gradients**2 @ errors.below_smallest()
     smallest = np.where(lacking > 0, np.sqrt(np.nan_to_num(inner.se()) ** 2 + lacking), 0)
-    return replace(errors, inner=inner, influence=influence, smallest=smallest, withheld=withheld)
+    # Welch and Satterthwaite's degrees of freedom of a sum of variances.
+    variances = gradients**2 * np.nan_to_num(errors.se()) ** 2
+    shares = normal.ratios(variances, variances.sum(axis=1, keepdims=True))
+    with np.errstate(divide="ignore"):
+        df = 1 / (shares**2 @ (1 / errors.own_df))
+    return replace(
+        errors, inner=inner, influence=influence, smallest=smallest, withheld=withheld, group_df=df
+    )

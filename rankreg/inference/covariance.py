@@ -63,28 +63,22 @@ class Analytic(FromCovariance):
     inflation: float
     """A factor for the degrees of freedom that many coefficients use up."""
 
-    def _factors(self, contrast: Floats, variances: Floats) -> Floats:
+    @cached_property
+    def _factors(self) -> Floats:
         """Only the residuals shrink, so the corrections' own variance needs no inflation."""
-        of_ranks = self.influence.correction_variances(contrast)
+        if self.inflation == 1:
+            return np.ones(self.count)
+        variances = self.influence.variances[0]
+        of_ranks = self.influence.correction_variances(np.eye(self.count))
         shares = normal.ratios(np.maximum(variances - of_ranks, 0), variances)
         return np.asarray(np.sqrt(1 + (self.inflation - 1) * shares))
 
-    @cached_property
-    def _se(self) -> Floats:
-        variances, _unclustered, _direct = self.influence.variances
-        if self.inflation == 1:
-            return np.asarray(np.sqrt(variances))
-        return np.asarray(np.sqrt(variances) * self._factors(np.eye(self.count), variances))
-
     def se(self) -> Floats:
-        return self._se
+        return np.asarray(np.sqrt(self.influence.variances[0]) * self._factors)
 
     def covariance(self, contrast: Floats) -> Floats:
-        vcov = self.influence.covariance(contrast)
-        if self.inflation == 1:
-            return vcov
-        factors = self._factors(contrast, np.diag(vcov))
-        return np.asarray(vcov * np.outer(factors, factors))
+        # The factors belong to the estimates, so that every test agrees with vcov().
+        return self.influence.covariance(contrast * self._factors)
 
     def _method(self) -> str:
         text = "analytic (H1 + H2 + H3)" if self.influence.ranked.stages else "Eicker-White errors"

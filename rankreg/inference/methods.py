@@ -33,6 +33,7 @@ class Target:
     withheld: Mask
     smallest_se: Floats | float
     inflation: float
+    group_df: Floats | float
 
 
 @dataclass(frozen=True)
@@ -120,7 +121,9 @@ class Inference:
         else:
             influence = self._influence(target, sampling.dimensions()[0][1])
         smallest, clusters = target.smallest_se, sampling.fewest_clusters
-        return Widened(inner, influence, smallest, target.withheld, seed, method, clusters)
+        return Widened(
+            inner, influence, smallest, target.withheld, seed, method, clusters, target.group_df
+        )
 
     def _influence(self, target: Target, sampling: Sampling) -> Influence | None:
         ranked = self.distributions

@@ -60,11 +60,17 @@ def wald(vcov: Floats, gap: Floats, df: float = np.inf) -> Wald:
 
 def hotelling(statistic: float, count: int, df: float) -> Wald:
     """Judge the Wald statistic of `count` equations, given the covariance's degrees of freedom."""
+    reference = "chi-squared"
+    if np.isfinite(df):
+        reference = f"as F with {count} and {_rest(df, count):,.0f} degrees of freedom"
+    return Wald(statistic, count, wald_p_value(statistic, count, df), reference)
+
+
+def wald_p_value(statistic: float, count: float, df: float) -> float:
     if np.isinf(df):
-        return Wald(statistic, count, float(special.chdtrc(count, statistic)), "chi-squared")
+        return float(special.chdtrc(count, statistic))
     rest = _rest(df, count)
-    p_value = float(special.fdtrc(count, rest, statistic * rest / (count * df)))
-    return Wald(statistic, count, p_value, f"as F with {count} and {rest:,.0f} degrees of freedom")
+    return float(special.fdtrc(count, rest, statistic * rest / (count * df)))
 
 
 def weakest_wald(covariances: Sequence[Floats], gap: Floats, df: float) -> Wald:
@@ -87,7 +93,7 @@ def critical_wald(level: float, count: int, df: float) -> float:
     return float(special.fdtri(count, _rest(df, count), level) * count * df / _rest(df, count))
 
 
-def _rest(df: float, count: int) -> float:
+def _rest(df: float, count: float) -> float:
     if count > df:
         raise DataError(f"a test of {count} equations needs more than {count} clusters")
     return df - count + 1

@@ -67,6 +67,8 @@ def record_of(errors: Widened) -> Record:
         record["parts"] = [{"sign": sign, **_covariance_record(own)} for sign, own in inner.parts]
         record["floor"] = inner.floor
     record["clusters"] = listed(errors.clusters)
+    if np.isfinite(errors.own_df).any():
+        record["group_df"] = listed(errors.own_df)
     if influence := errors.influence:
         total, direct = influence.with_and_without_ranking(np.eye(count))
         is_same = isinstance(inner, Analytic) and np.array_equal(total, inner.vcov())
@@ -131,6 +133,7 @@ def uncertainty_of(record: Record, values: Floats) -> Widened:
         seed,
         str(record["method"]),
         float(record["clusters"] or np.inf),
+        array([df or np.inf for df in record.get("group_df", [None] * count)], count),
     )
 
 

@@ -13,7 +13,7 @@ import numpy as np
 
 from rankreg.arrays import Floats, Mask
 from rankreg.errors import DataError
-from rankreg.inference import Uncertainty, Wald, normal
+from rankreg.inference import Uncertainty, Wald, normal, small_groups
 from rankreg.inference.covariance import FromCovariance
 from rankreg.inference.summed import Summed
 
@@ -93,6 +93,8 @@ class Widened:
     method: str
     clusters: float = np.inf
     """The number of clusters, which limits what a joint test can know of the covariance."""
+    group_df: Floats | float = np.inf
+    """For estimates of many groups, the degrees of freedom of each one's own variance."""
 
     @cached_property
     def _se(self) -> Floats:
@@ -104,6 +106,10 @@ class Widened:
     @property
     def df(self) -> float:
         return self.inner.df
+
+    @property
+    def own_df(self) -> Floats:
+        return np.broadcast_to(self.group_df, len(self.withheld))
 
     @property
     def widened(self) -> Mask:
@@ -127,10 +133,11 @@ class Widened:
         if not simultaneous:
             usual = self.inner.critical_values(level, simultaneous)
             return np.where(self.widened, normal.two_sided(level, self.df), usual)
+        factors = small_groups.widening(self.own_df, level)
         if not (self.widened | np.isnan(self._se)).any():
-            return self.inner.critical_values(level, simultaneous)
+            return self.inner.critical_values(level, simultaneous) * factors
         joint = normal.sup_t(np.nan_to_num(self.inner.vcov()), level, self.seed, self.df)
-        return self.critical_values(level, simultaneous=False).clip(min=joint)
+        return np.asarray(self.critical_values(level, simultaneous=False).clip(min=joint) * factors)
 
     def below_smallest(self) -> Floats:
         """Return what each variance lacks of the smallest that it can be."""
@@ -167,6 +174,12 @@ class Widened:
         return [own + added for own in self.inner.for_joint_tests(contrast)], df
 
     def wald(self, contrast: Floats, gap: Floats) -> Wald:
+        test, df = self._wald(contrast, gap), self.own_df[contrast.any(axis=0)]
+        if test.df == 1 or np.isinf(df).all():
+            return test
+        return small_groups.rescaled(test, df, self.clusters)
+
+    def _wald(self, contrast: Floats, gap: Floats) -> Wald:
         if isinstance(self.inner, FromCovariance) or self._added(contrast).any():
             covariances, df = self.for_tests(contrast, len(gap))
             return normal.weakest_wald(covariances, gap, df)

@@ -20,6 +20,8 @@ from rankreg.model import RankedModel
 from rankreg.stages.stage import Ranked
 from rankreg.statistic import Numbers
 
+_ROWS_A_STEP, _STEPS = 10, (5, 100)
+
 
 @measure(
     ("rrr", "crrr"), needs_draws=True, bins=origins.bins_check(1), regressor=pairs.regressor_name
@@ -33,12 +35,13 @@ def binned_means(model: RankedModel, bins: origins.Edges, regressor: str | None)
     sizes = origins.origin_sizes(
         model, origins.origin_weights(ranked.stages[stage], bins, grouping, ranked.weights)
     )
+    steps = int(np.clip(model.rows.nobs / grouping.count / _ROWS_A_STEP, *_STEPS))
     return Measure(
         f"Mean {plan.label(plan.response)} by bin of {plan.stages[stage].label}"
         + origins.in_title(bins, plan.options.scale)
         + (", net of the other regressors" if ends else ""),
         product_index(pairs.group_labels(model, stage), origins.bin_labels("origin", bins)),
-        BinnedMeans(design, stage, bins, grouping, ends, _controls(model, stage)),
+        BinnedMeans(design, stage, bins, grouping, ends, _controls(model, stage), steps),
         (*checks.thin_origins(model, stage, sizes), *checks.same_variable(model, stage)),
         groups=grouping.count,
         if_undefined=origins.EMPTY_ORIGIN,
@@ -68,6 +71,8 @@ class BinnedMeans:
     """The fitted curve at the lowest and the highest rank, if there are controls to net out."""
     controls: Regressors | None
     """The columns that depend neither on this rank nor on the groups alone, if there are any."""
+    steps: int
+    """The number of steps beside which the controls are estimated, whatever the bins."""
 
     def __call__(self, ranked: Ranked) -> Numbers:
         weights = origins.origin_weights(
@@ -84,26 +89,25 @@ class BinnedMeans:
         curve, (low, high) = self.ends(ranked), self.ends.points
         share = (ranked.inputs[self.stage] - low) / (high - low)
         net = outcomes - (1 - share) * curve.departures(0) - share * curve.departures(1)
-        return np.asarray(net - self._left_by_the_line(net, ranked))
+        return np.asarray(net - self._left_by_the_line(curve.fit.residuals, ranked))
 
-    def _left_by_the_line(self, net: Floats, ranked: Ranked) -> Floats:
-        """Return what the controls still explain, beside an intercept for each group and bin.
+    def _left_by_the_line(self, residuals: Floats, ranked: Ranked) -> Floats:
+        """Return what the controls still explain, beside fine steps in each group's rank.
 
         In the fit, a control that goes with the rank also takes up whatever bends the line misses,
         and netting that out would flatten them (Cattaneo, Crump, Farrell and Feng 2024).
         """
         weights, groups = ranked.weights, self.grouping
         middles = np.mean(ranked.stages[self.stage].bounds(), axis=0)
-        bins = renumbered(
-            groups.codes * len(self.edges) + np.searchsorted(self.edges[1:-1], middles)
-        )
+        steps = np.clip(middles * self.steps, 0, self.steps - 1).astype(np.intp)
+        bins = renumbered(groups.codes * self.steps + steps)
         absorption = Absorption((bins, *self.design.absorbed), weights)
-        explained = np.zeros(len(net))
+        explained = np.zeros(len(residuals))
         if self.controls is not None:
             controls = self.controls.at(ranked.inputs)
-            explained = controls @ _coefficients(controls, net, absorption)
+            explained = controls @ _coefficients(controls, residuals, absorption)
         if self.design.absorbed:
-            effects = absorption.effects((net - explained)[:, None])
+            effects = absorption.effects((residuals - explained)[:, None])
             explained += summed_effects(effects[1:], self.design.absorbed)[:, 0]
         means = groups.sums(weights * explained) / groups.weights(weights)
         return np.asarray(explained - means[groups.codes])

@@ -74,12 +74,31 @@ def _out_of_order(model: RankedModel, stage: int, bins: Sequence["Bins"]) -> Ite
         squares[own.group] += own.weights @ (own.means - own.rising_means) ** 2
         steps[own.group] += len(own.means) - 1
     chi_squared = 12 * squares * sampling.effective_size / sampling.weights.sum()
+    chi_squared /= _design_effect(model, stage)
     is_falling = special.chdtrc(np.maximum(steps, 1), chi_squared) < _BY_CHANCE / len(groups)
     if is_falling.any():
         names = [groups.name(group) or "the sample" for group in np.flatnonzero(is_falling)]
         yield Finding("falling_means", groups=names)
     elif any(np.any(np.diff(own.means) < 0) for own in bins):
         yield Finding("bins_pooled")
+
+
+def _design_effect(model: RankedModel, stage: int) -> float:
+    """Return the factor by which clusters raise the variance of the bins' means."""
+    sampling, pair = model.rows.of_regression, pairs.Pair.of(model, stage)
+    if not sampling.clusters:
+        return 1.0
+    outcome, regressor = pair.stages(model.distributions)
+    ties, weights = regressor.ranks.ties, sampling.weights
+    bins = pd.factorize(pair.grouping.codes * ties.count + ties.group[regressor.rows])[0]
+    ranks = np.mean(outcome.bounds(), axis=0)
+    means = np.bincount(bins, weights * ranks) / np.bincount(bins, weights)
+    scores = weights * (ranks - means[bins])
+    sums = [
+        np.bincount(pd.factorize(own * len(means) + bins)[0], scores) for own in sampling.clusters
+    ]
+    unclustered = max(scores @ sampling.per_copy(scores), 1e-300)
+    return max(1.0, *(float(own @ own / unclustered) for own in sums))
 
 
 def _intervals(names: Sequence[str], values: Floats, se: Floats) -> Iterator[Finding]:

@@ -12,6 +12,7 @@ from rankreg.formula.terms import Term
 from rankreg.formula.tree import Marker, Node
 from rankreg.measures.definition import Measure
 from rankreg.model import LatentModel, Model
+from rankreg.model.group_sizes import coefficient_df
 
 
 def coefficients(model: Model) -> Measure:
@@ -28,6 +29,7 @@ def coefficients(model: Model) -> Measure:
         (model.pool or model).estimator,
         withheld=model.lone.coefficients,
         inflation=model.inflation,
+        group_df=coefficient_df(model),
         parts=tuple(column.names for column in columns),
     )
 

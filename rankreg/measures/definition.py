@@ -5,6 +5,7 @@ from dataclasses import dataclass, replace
 from math import prod
 from typing import Any, Generic, TypeVar, cast
 
+import numpy as np
 import pandas as pd
 
 from rankreg.arrays import Floats, Mask
@@ -59,6 +60,8 @@ class Measure:
     """The factor on the analytic covariance of a regression that has many coefficients."""
     groups: int = 1
     """The number of groups. The estimates run over them first."""
+    group_df: Floats | float = np.inf
+    """For estimates of many groups, the degrees of freedom of each one's own variance."""
     remarks: Callable[[Floats, Floats], Iterable[Finding]] | None = None
     """What the summary adds, given the estimates and their standard errors."""
     if_undefined: str = "A rank takes a single value there."

@@ -21,6 +21,7 @@ from rankreg.linalg import compact, dense, times_rows
 from rankreg.measures import pairs
 from rankreg.measures.definition import ON_RANKS, Measure, OnScale, measure, product_index
 from rankreg.model import LatentModel, Model
+from rankreg.model.group_sizes import group_df
 from rankreg.model.held_fixed import held_fixed
 from rankreg.stages.stage import Ranked
 from rankreg.statistic import Equations, Partial
@@ -70,6 +71,7 @@ def expected_rank(
         (*slips, *findings),
         inflation=model.inflation,
         groups=statistic.grouping.count,
+        group_df=np.repeat(group_df(model, model.layout.groups[stage]), len(p)),
     )
 
 

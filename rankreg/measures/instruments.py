@@ -12,6 +12,7 @@ from rankreg.arrays import Floats, Ints
 from rankreg.checks import number
 from rankreg.design.design import Outcome
 from rankreg.design.layout import of_terms
+from rankreg.diagnostics.wording import Finding
 from rankreg.errors import DataError, FormulaError
 from rankreg.estimators.least_squares import LeastSquares
 from rankreg.estimators.linear import LinearFit
@@ -77,9 +78,11 @@ def _reduced_forms(model: RankedModel, outcomes: list[Outcome]) -> Measure:
     assert columns is not None
     regressions = tuple(LeastSquares(design.reduced_form(outcome)) for outcome in outcomes)
     names = pd.Index([columns.kept[place].name for place in excluded] * len(outcomes))
-    return Measure(
-        "Reduced forms", names, ReducedForms(regressions, excluded), inflation=model.inflation
-    )
+    lone = of_terms(columns.kept, model.plan.instruments) & model.lone_instruments
+    left_out = [columns.kept[place].name for place in np.flatnonzero(lone)]
+    findings = (Finding("lone_instruments", names=left_out),) if left_out else ()
+    statistic = ReducedForms(regressions, excluded)
+    return Measure("Reduced forms", names, statistic, findings, inflation=model.inflation)
 
 
 @measure(LINEAR, needs="instruments")

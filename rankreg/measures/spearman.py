@@ -13,6 +13,7 @@ from rankreg.estimators.small_cells import SmallCells
 from rankreg.measures import pairs
 from rankreg.measures.definition import ON_RANKS, Measure, measure, product_index
 from rankreg.model import LatentModel, Model
+from rankreg.model.group_sizes import group_df
 from rankreg.ranks.empirical import EmpiricalRanks
 from rankreg.ranks.ties import TieGroups
 from rankreg.stages.stage import Ranked, RankStage
@@ -37,7 +38,14 @@ def spearman(model: Model, regressor: str | None) -> Measure:
     statistic = Correlation(
         pair, tuple(is_conditional), model.rows.of_regression.counts, model.small_cells
     )
-    return Measure(title, index, statistic, tuple(checks.tie_rule(stages)), groups=len(index))
+    return Measure(
+        title,
+        index,
+        statistic,
+        tuple(checks.tie_rule(stages)),
+        groups=len(index),
+        group_df=group_df(model, model.layout.groups[stage]),
+    )
 
 
 @dataclass(frozen=True)

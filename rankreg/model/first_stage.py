@@ -34,7 +34,11 @@ def _first_stage(model: RankedModel, name: str, places: list[int]) -> RankedMode
     own, estimator = Layout(design, columns, groups, layout.absorbed, None), LeastSquares(design)
     clusters = model.rows.of_regression.clusters
     # The pool of a subset by ranks serves only the draws, which ask for no lone levels.
-    lone = model.lone if ranked.condition else lone_levels(own, model.variables, ranked, clusters)
+    lone = (
+        model.lone
+        if ranked.condition
+        else lone_levels(model.plan, own, model.variables, ranked, clusters)
+    )
     pool = model.pool and _first_stage(model.pool, name, places)
     return replace(
         model,

@@ -17,6 +17,7 @@ from rankreg.design.layout import Layout
 from rankreg.design.matrix import Factor
 from rankreg.estimators.least_squares import LeastSquares
 from rankreg.formula.tree import Marker
+from rankreg.plan.plan import Plan
 from rankreg.stages.stage import Ranked
 
 
@@ -36,7 +37,7 @@ def in_one_unit(cells: Cells, clusters: Sequence[Ints]) -> Mask:
 
 
 def lone_levels(
-    layout: Layout, variables: Variables, ranked: Ranked, clusters: Sequence[Ints]
+    plan: Plan, layout: Layout, variables: Variables, ranked: Ranked, clusters: Sequence[Ints]
 ) -> LoneLevels:
     spec, withheld = layout.columns.spec, np.zeros(len(layout.columns.kept), dtype=bool)
     levels, counts = list[str](), [in_one_unit(own, clusters).sum() for own in layout.absorbed]
@@ -52,7 +53,9 @@ def lone_levels(
         # Shift each lone level by its own amount, and see which coefficients take that up.
         shift = (lone * generator(0, "shifts").uniform(1, 2, len(lone)))[cells.codes]
         for node in set(term) - set(nodes):
-            if not isinstance(node, Marker):
+            if isinstance(node, Marker):
+                shift *= ranked.inputs[[stage.marker for stage in plan.stages].index(node)]
+            else:
                 shift *= pd.DataFrame(variables.values[node]).iloc[:, 0].to_numpy(dtype=float)
         fit = LeastSquares(replace(layout.design, outcome=Outcome(shift)))(ranked)
         if np.abs(fit.residuals).max() < 1e-7 * np.abs(shift).max():

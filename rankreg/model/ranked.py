@@ -111,7 +111,7 @@ class RankedModel:
         assert layout.instruments is not None
         design = layout.design.reduced_form(layout.design.outcome)
         first = replace(layout, design=design, columns=layout.instruments)
-        return lone_levels(first, self.variables, self.fit.ranked, clusters).coefficients
+        return lone_levels(self.plan, first, self.variables, self.fit.ranked, clusters).coefficients
 
     @classmethod
     def of(cls, plan: Plan, table: Table, imputer: Imputer | None) -> "RankedModel":
@@ -147,7 +147,7 @@ class RankedModel:
             ranked = replace(ranked, placeholders=tuple(float(own[0]) for own in ranked.inputs))
         layout = Layout.of(plan, variables, ranked.inputs, ranked.weights)
         estimator = estimator_of(plan, variables, layout)
-        fit, lone = estimator(ranked), lone_levels(layout, variables, ranked, clusters)
+        fit, lone = estimator(ranked), lone_levels(plan, layout, variables, ranked, clusters)
         parts = rows, variables, sources, layout, estimator, fit, tuple(unfit), lone
         model = cls(plan, table, *parts, reference, imputer, candidates)
         model._check_estimable()

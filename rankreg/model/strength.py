@@ -19,6 +19,8 @@ from rankreg.inference.summed import for_joint_tests
 from rankreg.plan.plan import Plan
 from rankreg.sampling.sampling import Sampling
 
+_FEW_LEFT_OUT = 0.1
+
 
 @dataclass(frozen=True)
 class Strength:
@@ -82,7 +84,7 @@ def strengths(
 
     That is the conditional F of Sanderson and Windmeijer (2016). Otherwise one strong instrument
     would make every first stage look strong. `lone` marks the instruments that have no valid
-    variance. They are left out.
+    variance. A few are left out. More make the F unknown, because they bias the slope all the same.
     """
     sorted_columns, result = Endogenous.of(plan, layout), []
     for places in sorted_columns.by_term.values():
@@ -91,7 +93,8 @@ def strengths(
         parts = [(sign, Influence(fit.ranked, first, own)) for sign, own in sampling.dimensions()]
         for place in places:
             own = sorted_columns.instruments[sorted_columns.group_of[place]]
-            own = [column for column in own if not lone[column]]
+            is_known = lone[own].mean() <= _FEW_LEFT_OUT
+            own = [column for column in own if is_known and not lone[column]]
             df = max(len(own) - len(sorted_columns.by_term) + 1, 1)
             wald = _statistic(parts, own, sampling.fewest_clusters)
             result.append(Strength(layout.columns.kept[place].name, wald / inflation / df))

@@ -21,6 +21,8 @@ class KnownRanks:
     omega: float
     starts_bins: bool = False
     """Whether percentile 20 starts the second fifth, as it does if they run from 0 to 99."""
+    step: float = 0.0
+    """The stretch of ranks that one value stands for: 0.1 for deciles, and 0 if they are exact."""
 
     @cached_property
     def values(self) -> Floats:
@@ -33,8 +35,11 @@ class KnownRanks:
         return replace(self, omega=omega)
 
     def bounds(self) -> tuple[Floats, Floats]:
-        point = self.values + (_HAIR if self.starts_bins else -_HAIR)
-        return point, point
+        if not self.step:
+            point = self.values + (_HAIR if self.starts_bins else -_HAIR)
+            return point, point
+        low = self.values if self.starts_bins else self.values - self.step
+        return low + _HAIR, low + self.step - _HAIR
 
     def excess(self, own_weights: Floats) -> Floats:
         return np.zeros(len(own_weights))

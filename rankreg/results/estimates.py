@@ -18,6 +18,7 @@ from rankreg.errors import DataError, FormulaError, RankregError, hint, warn
 from rankreg.formula.parser import parse_expression
 from rankreg.inference.combining import combined
 from rankreg.inference.normal import ratios
+from rankreg.inference.small_groups import widening
 from rankreg.inference.vanishing import Widened
 from rankreg.measures.definition import Measure
 from rankreg.results import plots, records, saving
@@ -299,6 +300,8 @@ class Estimates(Displayed):
             warn(str(Finding("not_ranked", names=names)))
         ranked = ranked & ~lacking
         vcov = self._errors.covariance(np.eye(len(ranked))[ranked])
+        factors = widening(self._errors.own_df[ranked], coverage(options.get("level", 0.95)))
+        vcov = vcov * np.outer(factors, factors)
         return gaussian_sets(self._errors.df, self.coef()[ranked], cov=vcov, **options)
 
     def _comparable(self) -> Mask:

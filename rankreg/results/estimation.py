@@ -58,7 +58,13 @@ def estimate(
         )
         errors = inference.uncertainty(
             Target(
-                measure.statistic, value, labels, withheld, measure.smallest_se, measure.inflation
+                measure.statistic,
+                value,
+                labels,
+                withheld,
+                measure.smallest_se,
+                measure.inflation,
+                measure.group_df,
             )
         )
     return Estimates(measure, value.values, errors, About.of(plan, model.rows.nobs))

@@ -57,7 +57,7 @@ def rank_markers(
         builder = StageBuilder(shared, rows.sampling.weights[ranked_rows], plan.options, as_columns)
         for planned, (source, ranks) in zip(stages, builder.fit_all(stages), strict=True):
             if isinstance(ranks, KnownRanks):
-                ranks = replace(ranks, starts_bins=_counts_from_zero(planned, table, shared))
+                ranks = _with_coding(ranks, planned, table, shared)
             sort = _Sorter.of(source, table, positions) if planned.is_imputed else None
             stage = RankStage(ranks, ranked_rows, rows.regressed, plan.options.scale, sort=sort)
             built[planned] = source, stage
@@ -71,7 +71,9 @@ def rank_markers(
     return variables, tuple(source for source, _ in ordered), ranked
 
 
-def _counts_from_zero(planned: PlannedStage, table: Table, fitted: Variables) -> bool:
+def _with_coding(
+    ranks: KnownRanks, planned: PlannedStage, table: Table, fitted: Variables
+) -> KnownRanks:
     """Tell 0 to 99 from 1 to 100 by the whole column, since a subset may lack its ends."""
     node, highest = planned.marker.value, planned.out_of or 1
     rows = fitted.usable_rows(table, [node], "drop")[0]
@@ -79,7 +81,9 @@ def _counts_from_zero(planned: PlannedStage, table: Table, fitted: Variables) ->
         rows = rows[table.counts[rows] > 0]
     values = numbers(Variables.of(table, [node], rows, fitted.states).series(node), str(node))
     lowest, top = (0, highest) if planned.increasing else (highest, 0)
-    return bool(np.any(values == lowest) and not np.any(values == top))
+    from_zero = bool(np.any(values == lowest) and not np.any(values == top))
+    is_whole = highest > 1 and np.all(values % 1 == 0)
+    return replace(ranks, starts_bins=from_zero, step=1 / highest if is_whole else 0.0)
 
 
 def _members(plan: Plan, stage: PlannedStage, rows: UsedRows) -> Rows:

@@ -75,11 +75,52 @@ def test_instruments_that_are_the_clusters_have_no_known_strength():
 
 
 def test_an_instrument_of_one_row_is_left_out_of_the_tests():
-    data = grid(0)
-    with_lone = fit("y ~ [x ~ C(g)]", data.assign(g=data.g.mask(data.index == 0, 9)))
+    data = grid(0, groups=12)
+    with_lone = fit("y ~ [x ~ C(g)]", data.assign(g=data.g.mask(data.index == 0, 99)))
     assert_allclose(
         with_lone._model.strengths[0].f, fit("y ~ [x ~ C(g)]", data[1:])._model.strengths[0].f
     )
+    with pytest.warns(RankregWarning, match=r"leaves out C\(g\)\[T?.?99\]"):
+        with_lone.overidentification()
+
+
+@pytest.mark.parametrize("instruments", ["C(g)", "r(b):C(g)"])
+def test_many_instruments_of_one_cluster_make_the_strength_unknown(instruments):
+    data = grid(0).assign(g=lambda d: d.a.clip(upper=6))
+    assert "unknown for x" in fit(f"y ~ [x ~ {instruments}]", data, cluster="a").summary()
+
+
+def places(seed, count=60, size=20):
+    x, e = np.random.default_rng(seed).standard_normal((2, count * size))
+    return {"x": x, "y": 0.5 * x + e, "g": np.arange(count * size) // size}
+
+
+def test_many_small_groups_that_are_alike_are_seldom_told_apart():
+    rejected = []
+    for seed in range(20):
+        m = fit(GROUPS, places(seed))
+        at = m.expected_rank(0.25)
+        tests = m.test(EQUAL), at.test("all groups are equal")
+        rejected.append(
+            [*(own.p_value < 0.05 for own in tests), at.rank_sets(reps=200).lower.max() > 1]
+        )
+    assert np.all(np.mean(rejected, axis=0) <= 0.15)
+
+
+def test_many_small_groups_that_differ_are_told_apart():
+    data = places(0)
+    data["y"] = data["y"] - data["x"] * (data["g"] % 2)
+    assert fit(GROUPS, data).test(EQUAL).p_value < 0.01
+
+
+def test_the_sizes_of_groups_are_saved_and_leave_single_intervals_alone(tmp_path):
+    at = fit(GROUPS, places(0, count=12)).expected_rank(0.25)
+    at.save(tmp_path / "result.json")
+    test, loaded = at.test("all groups are equal"), load(tmp_path / "result.json")
+    assert test.p_value > 1.05 * stats.chi2.sf(test.statistic, 11)
+    assert loaded.test("all groups are equal").p_value == pytest.approx(test.p_value)
+    assert_allclose(loaded.confint(simultaneous=True), at.confint(simultaneous=True))
+    assert_allclose(at.confint().iloc[:, 1], at.coef() + stats.norm.ppf(0.975) * at.se())
 
 
 def test_a_sum_that_ranking_fixes_does_not_hide_a_false_null():
@@ -97,3 +138,11 @@ def test_small_levels_of_effects_are_resampled_whole(options):
     m = fit("r(y) ~ r(x) + fe(pair)", data, **options)
     assert_allclose(m.se(), m.update(cluster="pair").se())
     assert "is one cluster" in " ".join(m.summary().split())
+
+
+def test_with_many_coefficients_a_test_agrees_with_vcov():
+    at = fit(GROUPS, places(0, count=8)).expected_rank(0.25)
+    contrast = np.diff(np.eye(8), axis=0)
+    gaps, vcov = contrast @ at.coef(), contrast @ at.vcov().to_numpy() @ contrast.T
+    expected = gaps @ np.linalg.solve(vcov, gaps)
+    assert at.test("all groups are equal").statistic == pytest.approx(expected)

@@ -128,9 +128,11 @@ def test_binned_means_and_uneven_bins(cantons):
     )
     m, edges = fit("r(child) ~ r(father) + educ", data, inference="none"), [0, 0.2, 0.8, 0.98, 1]
     u, v = (pd.cut(own, edges, labels=False) for _, own in m.ranks().round(12).items())
-    slope = api.ols("y ~ C(v) + educ", data.assign(y=m.ranks()["r(child)"], v=v)).fit().params.educ
-    net = m.ranks()["r(child)"] - slope * (data.educ - data.educ.mean())
-    assert_allclose(m.binned_means(edges).coef(), net.groupby(v).mean())
+    fine = m.binned_means(50).coef().to_numpy()
+    merged = [own.mean() for own in np.split(fine, [10, 40, 49])]
+    assert_allclose(m.binned_means(edges).coef(), merged)
+    plain = m.update("r(child) ~ r(father)").binned_means(edges)
+    assert_allclose(plain.coef(), m.ranks()["r(child)"].groupby(v).mean())
     shares = pd.crosstab(v, u, normalize="index")
     assert_allclose(m.transition_matrix(edges).coef().unstack(), shares, atol=1e-9)
     assert m.shorrocks(edges).coef().iloc[0] == pytest.approx((4 - np.trace(shares)) / 3)
@@ -205,18 +207,32 @@ def test_bounds_within_cells_and_groups(families):
         bounds("r(child) ~ r(father)", families)
 
 
-@pytest.mark.parametrize(
-    ("terms", "dummies"),
-    [("a", "a"), ("a + fe(s)", "a + C(s)"), ("fe(s)", "C(s)"), ("C(s) * a", "C(s) * a")],
-)
-def test_controls_are_estimated_beside_the_bins(terms, dummies):
-    rng = np.random.default_rng(0)
-    x, e, f = rng.random((3, 1000))
-    data = pd.DataFrame({"x": x, "a": (x > 0.9) + f, "y": 3 * (x > 0.9) + e})
-    data = data.assign(s=(2 * data.a).astype(int), bin=(data.x.rank() - 1) // 100)
+@pytest.mark.parametrize("terms", ["a", "a + fe(s)", "fe(s)", "C(s) * a"])
+def test_controls_do_not_flatten_a_step(terms):
+    """The controls rise with the step, but have no effect. The fit gives them a large one."""
+    x, e, f = np.random.default_rng(0).random((3, 2000))
+    top = x > np.quantile(x, 0.9)
+    data = pd.DataFrame({"x": x, "a": 0.5 * top + f, "y": 3 * top + 0.1 * e}).eval("s = a > 0.8")
     ours = fit(f"y ~ r(x) + {terms}", data, inference="none").binned_means(10).coef()
-    model = api.ols(f"y ~ C(bin) + {dummies}", data).fit()
-    assert_allclose(ours, [model.predict(data.assign(bin=k)).mean() for k in range(10)], atol=1e-8)
+    assert_allclose(ours, [0.05] * 9 + [3.05], atol=0.01)
+
+
+def test_controls_are_estimated_beside_fine_steps():
+    x, e, f = np.random.default_rng(0).random((3, 1000))
+    data = pd.DataFrame({"x": x, "a": x**3 + f, "y": x**2 + f + e})
+    m = fit("y ~ r(x) + a", data, inference="none")
+    data = data.assign(step=(data.x.rank() - 1) // 10, line=m.coef()["r(x)"] * data.x.rank() / 1000)
+    slope = api.ols("I(y - line) ~ C(step) + a", data).fit().params.a
+    net = data.y - slope * (data.a - data.a.mean())
+    assert_allclose(m.binned_means(4).coef(), net.groupby(data.step // 25).mean())
+
+
+@pytest.mark.parametrize("bins", [2, 5])
+def test_few_bins_leave_a_straight_line_as_it_is(bins):
+    x, f = (np.arange(1000) + 1) / 1000, np.random.default_rng(0).random(1000)
+    data = pd.DataFrame({"x": x, "a": x + 0.2 * f}).eval("y = 2 * x + a")
+    ours = fit("y ~ r(x) + a", data, inference="none").binned_means(bins).coef()
+    assert_allclose(ours, 2 * x.reshape(bins, -1).mean(axis=1) + data.a.mean())
 
 
 def test_a_control_made_of_the_regressor_is_pointed_out(families):
@@ -233,6 +249,27 @@ def test_bounds_warn_where_the_means_clearly_fall(families):
     m = fit("r(y) ~ r(father_school):sex", data.assign(n=5), frequency="n", inference="none")
     with pytest.warns(RankregWarning, match="in sex = m it clearly falls"):
         m.expected_rank_bounds(0.25)
+
+
+@pytest.mark.filterwarnings("error:.*clearly falls")
+def test_bounds_do_not_mistake_clusters_for_evidence_of_a_fall():
+    rng, place = np.random.default_rng(0), np.arange(4000) // 100
+    data = {"y": rng.standard_normal(40)[place], "x": place % 5, "place": place}
+    bounds = fit("r(y) ~ r(x)", data, cluster="place", inference="none").expected_rank_bounds(0.25)
+    assert_allclose(bounds.coef(), 0.5, atol=0.1)
+    with pytest.warns(RankregWarning, match="clearly falls"):
+        fit("r(y) ~ r(x)", data, inference="none").expected_rank_bounds(0.25)
+
+
+@pytest.mark.parametrize("first", [0, 1])
+@pytest.mark.parametrize("increasing", [True, False])
+def test_known_deciles_are_spread_over_the_quartiles_that_they_span(first, increasing):
+    decile = np.arange(200) % 10
+    data = {"y": decile**2, "d": (decile if increasing else 9 - decile) + first}
+    m = fit(f"y ~ r(d, out_of=10, increasing={increasing})", data, inference="none")
+    assert_allclose(
+        m.binned_means(4).coef(), np.repeat(np.arange(10) ** 2, 2).reshape(4, 5).mean(1)
+    )
 
 
 @pytest.mark.parametrize(

@@ -116,6 +116,36 @@ def joint_cell(runner, name, side, groups, options):
     ]
 
 
+def places_cell(runner, name, sizes, options):
+    """All places are alike. Siblings come in pairs, and share their father."""
+    g = np.repeat(np.arange(len(sizes)), sizes)
+
+    def experiment(rng):
+        x, e = rng.standard_normal((2, len(g)))
+        family = np.arange(len(g)) // 2
+        x = x[2 * family] if "cluster" in options else x
+        data = {"y": 0.5 * x + 0.75**0.5 * e, "x": x, "g": g, "family": family}
+        m = fit("r(y) ~ r(x):C(g)", data | {"w": rng.uniform(1, 4, len(g))}, **options)
+        at, truth = m.expected_rank(0.25), 0.5 - spearman_of_normal(0.5) / 4
+        band = at.confint(simultaneous=True)
+        levels = m.update("r(y) ~ r(x) + C(g)").test("C(g) = 0")
+        tests = m.test("all slopes are equal"), at.test("all groups are equal"), levels
+        return [
+            *(own.p_value < 0.05 for own in tests),
+            at.rank_sets(reps=1000).lower.max() > 1,
+            (band.lower > truth).any() or (band.upper < truth).any(),
+        ]
+
+    shares = runner.repeat(name, SAMPLES // 4, experiment).mean(axis=0)
+    return [name, *(f"{share:.1%}" for share in shares)]
+
+
+PLACES = [
+    ("100 groups of 30", [30] * 100, {}),
+    ("20 groups of 100", [100] * 20, {}),
+    ("50 groups of 20 to 400, weights", [20, 40, 60, 100, 400] * 10, {"weights": "w"}),
+    ("30 groups of 30 clusters", [60] * 30, {"cluster": "family"}),
+]
 JOINT = [
     ("8 groups, 30 clusters", 30, 8, {"cluster": "a"}),
     ("20 groups, 50 clusters", 50, 20, {"cluster": "a"}),
@@ -148,3 +178,5 @@ def main(runner):
     )
     headers = ["Design", "Equal slopes rejected", "Anderson-Rubin"]
     show("Joint tests", headers, [joint_cell(runner, *cell) for cell in JOINT])
+    headers = ["Design", "Equal slopes", "Equal p25", "Dummies", "Rank sets", "Band"]
+    show("Many groups", headers, [places_cell(runner, *cell) for cell in PLACES])

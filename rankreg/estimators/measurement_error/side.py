@@ -13,6 +13,7 @@ from rankreg.estimators.measurement_error.margin import SMALLEST_SD, Margin
 from rankreg.estimators.measurement_error.repeats import Repeats
 from rankreg.estimators.measurement_error.size import Posterior, Profile
 from rankreg.linalg import effective_rows
+from rankreg.threads import cached_in_threads
 
 
 @dataclass(frozen=True)
@@ -150,7 +151,7 @@ class Side:
             )
         return (known / scale) ** 2
 
-    @cached_property
+    @cached_in_threads
     def profile(self) -> Profile:
         """The sample's fits at each size of the error that is in question."""
         known = None if self.is_estimated else self._known_share(self.weights)
