@@ -56,7 +56,8 @@ def test_every_draw_ranks_again(formula):
     """At a correlation this high, ranks that were held fixed would double the error."""
     rng = np.random.default_rng(0)
     x, noise, z = rng.normal(size=(3, 2000))
-    m = fit(formula, {"y": x + 0.25 * noise, "x": x, "z": z, "g": z > 0})
+    options = {"grid": 30} if formula.endswith("z") else {}
+    m = fit(formula, {"y": x + 0.25 * noise, "x": x, "z": z, "g": z > 0}, **options)
     errors = m.update(inference="bootstrap", reps=150).compare_errors().iloc[1]
     assert errors["correct"] == pytest.approx(m.se().iloc[1], rel=0.2)
     assert errors["correct"] < 0.6 * errors["eicker_white"]

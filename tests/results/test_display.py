@@ -22,10 +22,11 @@ def test_many_groups_and_long_names_fit_80_columns():
         f"a commuting zone with a long name, number {k}" for k in np.arange(28_000) % 700
     ]
     m = fit("r(child) ~ r(father):zone", data)
-    assert max(map(len, m.summary().splitlines())) <= 80
-    assert all(name in m.summary() for name in m.coef().index[::350])
-    assert len(repr(m).splitlines()) < 100
-    assert "1,400 rows" in repr(m)
+    summary, short = m.summary(), repr(m)
+    assert max(map(len, summary.splitlines())) <= 80
+    assert all(name in summary for name in m.coef().index[::350])
+    assert len(short.splitlines()) < 100
+    assert "1,400 rows" in short
     test = m.test(" = ".join(m.coef().index[-3:]))
     for result in (m.plan, m.expected_rank(0.25), compare([m, m]), test):
         assert max(map(len, repr(result).splitlines())) <= 80
