@@ -141,7 +141,7 @@ COVERAGE = [
     ("`sd=` stated", NOISY, STATED, "laplace", 1000, 200),
     ("Four measurements", partial(panel, missing=0), REPEATED, "normal", 1000, 200),
     ("The same, half of them missing", partial(panel, missing=0.5), REPEATED, "normal", 1000, 200),
-    ("Error, and the spread varies", NOISY, UNKNOWN, "laplace", 10_000, 10),
+    ("Error, and the spread varies", NOISY, UNKNOWN, "laplace", 10_000, 200),
 ]
 
 
