@@ -9,11 +9,11 @@ if TYPE_CHECKING:
     from rankreg import datasets
     from rankreg.api import explain, fit
     from rankreg.batch.running import run
-    from rankreg.files.reading import read_data
     from rankreg.monotonicity.api import MonotonicityTest, monotonicity_test
     from rankreg.plan.plan import Plan
     from rankreg.plan.samples import Sample
     from rankreg.rank_sets.ranking import frank, irank
+    from rankreg.readers.reading import read_data
     from rankreg.results.compare import compare
     from rankreg.results.estimates import Estimates
     from rankreg.results.fit import Fit
@@ -52,7 +52,7 @@ __all__ = [
 _HOMES = {
     "api": ["explain", "fit"],
     "batch.running": ["run"],
-    "files.reading": ["read_data"],
+    "readers.reading": ["read_data"],
     "monotonicity.api": ["MonotonicityTest", "monotonicity_test"],
     "plan.plan": ["Plan"],
     "plan.samples": ["Sample"],

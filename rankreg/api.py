@@ -2,13 +2,13 @@
 
 from typing import Any
 
-from rankreg.arguments import explains_misuse
+from rankreg._utils.arguments import explains_misuse
+from rankreg._utils.progress import running
 from rankreg.data.table import Table
 from rankreg.errors import warn
 from rankreg.model import fit_model
 from rankreg.plan.compile import compile_plan
 from rankreg.plan.plan import Plan
-from rankreg.progress import running
 from rankreg.results.fit import Fit
 from rankreg.sampling.row_values import with_row_values
 

@@ -9,9 +9,9 @@ from typing import Any, Literal, Protocol, Self, runtime_checkable
 
 import numpy as np
 
-from rankreg.arrays import Floats, Matrix
+from rankreg._utils.arrays import Floats, Matrix
 from rankreg.errors import Degenerate
-from rankreg.stages.stage import RankStage
+from rankreg.ranks.stage import RankStage
 
 _STEP = 1e-30
 

@@ -10,17 +10,17 @@ from itertools import product
 from pathlib import Path
 from typing import Any
 
+from rankreg._utils.writing import system_path
 from rankreg.batch.measure_list import Request, checked_measures
 from rankreg.batch.yaml_config import UnquotedNo
 from rankreg.errors import RankregError, listing, suggestion
-from rankreg.files.options import ReadOptions
-from rankreg.files.reading import opened, unreadable
 from rankreg.plan.backends import BACKENDS, METHOD_OPTIONS, backend_of
 from rankreg.plan.compile import compile_plan
 from rankreg.plan.needed import needed_columns
 from rankreg.plan.options import COLUMN_OPTIONS, OPTION_NAMES, SAMPLE_OPTIONS
 from rankreg.plan.samples import DESIGN_OPTIONS, Sample
-from rankreg.writing import system_path
+from rankreg.readers.options import ReadOptions
+from rankreg.readers.reading import opened, unreadable
 
 MAX_JOBS = 10_000
 _TOP_KEYS = ("data", "read", "output", "defaults", "models")

@@ -9,8 +9,8 @@ import pandas as pd
 
 from rankreg.batch.config import Job, Source
 from rankreg.errors import collected, warn
-from rankreg.files import reading
 from rankreg.plan.samples import Sample
+from rankreg.readers import reading
 
 
 def read_table(

@@ -12,10 +12,10 @@ from rankreg.api import fit
 from rankreg.batch.config import Job
 from rankreg.batch.measure_list import Request
 from rankreg.errors import RankregError, collected
-from rankreg.results import records
 from rankreg.results.estimates import Estimates
-from rankreg.results.records import Record
-from rankreg.results.saving import MOST_IN_A_BATCH, estimates_record
+from rankreg.results.storage import records
+from rankreg.results.storage.records import Record
+from rankreg.results.storage.saving import MOST_IN_A_BATCH, estimates_record
 
 
 @dataclass(frozen=True)

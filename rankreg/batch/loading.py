@@ -6,8 +6,8 @@ from typing import Any
 
 from rankreg.batch.yaml_config import load_yaml
 from rankreg.errors import RankregError
-from rankreg.files.encoding import encoding_of, plain_text
-from rankreg.files.reading import opened
+from rankreg.readers.encoding import encoding_of, plain_text
+from rankreg.readers.reading import opened
 
 MAX_BYTES = 2_000_000
 

@@ -13,20 +13,21 @@ from typing import Any
 import joblib
 import pandas as pd
 
+from rankreg._utils.arguments import explains_misuse
+from rankreg._utils.checks import flag
+from rankreg._utils.writing import protect, system_path, write_atomically
 from rankreg.api import explain
-from rankreg.arguments import explains_misuse
 from rankreg.batch.config import Config, Job, Source, checked_config, report
 from rankreg.batch.data_files import DataFiles, read_table
 from rankreg.batch.fitting import Fitter
 from rankreg.batch.loading import load
-from rankreg.checks import flag
 from rankreg.errors import RankregError, listing, warn
-from rankreg.files.packages import require
 from rankreg.inference.parallel import Workers
 from rankreg.plan.options import RUNNING, checked_options
-from rankreg.results import records, tables
-from rankreg.results.records import Record
-from rankreg.writing import protect, system_path, write_atomically
+from rankreg.readers.packages import require
+from rankreg.results.storage import records
+from rankreg.results.storage.records import Record
+from rankreg.results.tables import formats
 
 _COLUMNS = ("estimate", "std_error", "statistic", "p_value", "lower", "upper")
 
@@ -164,11 +165,11 @@ class _Batch:
             table.unlink(missing_ok=True)
         for group in _by_source(self.config.jobs):
             self._run_group(group)
-        write_atomically(table, tables.spreadsheet(self._rows()).encode("utf-8-sig", "replace"))
+        write_atomically(table, formats.spreadsheet(self._rows()).encode("utf-8-sig", "replace"))
         own = {job.file_name for job in self.config.jobs}
         others = sorted({path.name for path in self.config.output.glob("*.json")} - own)
         if others and self.progress:
-            names = tables.printable(listing(others))
+            names = formats.printable(listing(others))
             print(f"Left in the folder, and not from this config: {names}", file=sys.stderr)
 
     def _run_group(self, group: list[Job]) -> None:
@@ -236,7 +237,7 @@ class _Batch:
         self.done[job.name] = record
         if self.progress:
             place = f"[{len(self.done)}/{len(self.config.jobs)}]"
-            print(place, f"{tables.printable(job.name)}: {outcome}", file=sys.stderr, flush=True)
+            print(place, f"{formats.printable(job.name)}: {outcome}", file=sys.stderr, flush=True)
 
     def _rows(self) -> Iterator[list[Any]]:
         yield ["model", "term", *_COLUMNS, "nobs", "formula"]

@@ -3,7 +3,7 @@
 import re
 from typing import Any
 
-from rankreg.files.packages import require
+from rankreg.readers.packages import require
 
 _TAG = "tag:yaml.org,2002:"
 _NUMBER = re.compile(r"[-+]?(\d+\.?\d*|\.\d+)[eE][-+]?\d+|[-+]?\.\d+")

@@ -8,8 +8,8 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from rankreg.arrays import Floats
-from rankreg.checks import flag, integer_between, number
+from rankreg._utils.arrays import Floats
+from rankreg._utils.checks import flag, integer_between, number
 from rankreg.data.values import numbers
 from rankreg.errors import DataError
 from rankreg.plan.constants import as_tuple

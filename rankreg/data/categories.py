@@ -6,7 +6,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from rankreg.checks import flag, integer_between
+from rankreg._utils.checks import flag, integer_between
 from rankreg.data.bases import Known, Learning
 from rankreg.data.levels import Levels, combinations, identity, level_label
 from rankreg.data.values import is_missing, kind_of, numbers

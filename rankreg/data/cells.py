@@ -6,7 +6,7 @@ from dataclasses import dataclass
 import numpy as np
 import pandas as pd
 
-from rankreg.arrays import Floats, Ints, Keys, Mask
+from rankreg._utils.arrays import Floats, Ints, Keys, Mask
 from rankreg.data.levels import Levels, combinations
 from rankreg.data.variables import Variables
 from rankreg.errors import DataError

@@ -7,8 +7,8 @@ from typing import Any, NamedTuple
 import numpy as np
 import pandas as pd
 
-from rankreg.arrays import Floats, Ints
-from rankreg.checks import integer_between
+from rankreg._utils.arrays import Floats, Ints
+from rankreg._utils.checks import integer_between
 from rankreg.data import operators
 from rankreg.data.bases import Learning, State, summary
 from rankreg.data.categories import MAX_INTERVALS

@@ -7,7 +7,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from rankreg.checks import integer_between, number
+from rankreg._utils.checks import integer_between, number
 from rankreg.data import bases, categories, splines
 from rankreg.data.operators import truth
 from rankreg.data.values import is_missing, kind_of, numbers, plain, uncategorised

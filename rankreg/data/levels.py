@@ -7,9 +7,9 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from rankreg.arrays import Ints
+from rankreg._utils.arrays import Ints
+from rankreg._utils.precision import as_typed
 from rankreg.errors import DataError
-from rankreg.precision import as_typed
 
 
 def level_label(value: Any) -> str:

@@ -5,7 +5,7 @@ from collections.abc import Sequence
 import numpy as np
 import pandas as pd
 
-from rankreg.arrays import Mask
+from rankreg._utils.arrays import Mask
 from rankreg.data.bases import State
 from rankreg.data.evaluate import Evaluator, columns_of
 from rankreg.data.table import Table

@@ -6,11 +6,11 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
+from rankreg._utils.precision import common_precision
 from rankreg.data.levels import Levels, identity
 from rankreg.data.values import LABELS_CURE, is_missing, kind_of, numbers, plain, uncategorised
 from rankreg.errors import DataError, listing
 from rankreg.plan.constants import ARITHMETIC
-from rankreg.precision import common_precision
 
 _LOGIC = {"&": operator.and_, "and": operator.and_, "|": operator.or_, "or": operator.or_}
 _COMPARISONS = {

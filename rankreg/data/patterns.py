@@ -6,7 +6,7 @@ from dataclasses import replace
 import numpy as np
 import pandas as pd
 
-from rankreg.arrays import LARGE_SAMPLE, Ints
+from rankreg._utils.arrays import LARGE_SAMPLE, Ints
 from rankreg.data.levels import combinations
 from rankreg.data.variables import Variables
 from rankreg.formula.tree import Node

@@ -6,8 +6,8 @@ import numpy as np
 import pandas as pd
 from scipy.interpolate import BSpline
 
-from rankreg.arrays import Floats
-from rankreg.checks import flag, integer_between, number
+from rankreg._utils.arrays import Floats
+from rankreg._utils.checks import flag, integer_between, number
 from rankreg.data.bases import MAX_DEGREE, Known, Learning, basis_frame
 from rankreg.errors import DataError
 from rankreg.plan.constants import as_tuple

@@ -9,7 +9,7 @@ import numpy as np
 import pandas as pd
 import pyarrow as pa
 
-from rankreg.arrays import Floats, Mask, Rows
+from rankreg._utils.arrays import Floats, Mask, Rows
 from rankreg.errors import DataError
 
 _COPIES_ON_WRITE = int(pd.__version__.split(".")[0]) >= 3

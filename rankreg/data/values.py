@@ -7,10 +7,10 @@ import numpy as np
 import pandas as pd
 from pandas.api import types
 
-from rankreg.arrays import Floats, Keys, Mask
+from rankreg._utils.arrays import Floats, Keys, Mask
+from rankreg._utils.precision import as_typed
 from rankreg.data.levels import Levels, level_label
 from rankreg.errors import DataError, listing
-from rankreg.precision import as_typed
 
 Kind = Literal["numbers", "truth values", "text", "categories", "dates"]
 LOOKS_NUMERIC = re.compile(r"\W*(?:[A-Z]{3} )?\d[\d\W]*(?:[eE][-+]?\d+|[A-Z]{3}|[kK])?")
@@ -43,7 +43,7 @@ def plain(series: pd.Series) -> pd.Series:
     if dtype.kind == "i" and ((series > 2**53) | (series < -(2**53))).any():
         return series.astype("Int64")  # floats would merge such identifiers
     if dtype.kind in "iuf":
-        # Single precision stays, because comparisons must allow for it (see rankreg.precision).
+        # Single precision stays, because comparisons must allow for it (_utils/precision.py).
         precision = np.float32 if dtype.kind == "f" and dtype.itemsize == 4 else float
         values = series.to_numpy(dtype=precision, na_value=np.nan)
         return pd.Series(values, name=series.name, copy=False)

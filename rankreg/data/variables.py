@@ -8,7 +8,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from rankreg.arrays import Floats, Ints, Mask
+from rankreg._utils.arrays import Floats, Ints, Mask
 from rankreg.data.bases import State
 from rankreg.data.evaluate import Evaluator, Unmatched, columns_of
 from rankreg.data.missing import any_of, describe_missing, missing_values

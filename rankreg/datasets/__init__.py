@@ -6,8 +6,8 @@ import numpy as np
 import pandas as pd
 from scipy import special
 
-from rankreg.arrays import Floats
-from rankreg.checks import integer_between
+from rankreg._utils.arrays import Floats
+from rankreg._utils.checks import integer_between
 
 __all__ = ["galton", "mobility"]
 

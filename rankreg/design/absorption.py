@@ -8,10 +8,10 @@ import numpy as np
 from scipy import sparse
 from scipy.sparse.csgraph import connected_components
 
-from rankreg.arrays import Floats, Ints, Matrix
+from rankreg._utils.arrays import Floats, Ints, Matrix
+from rankreg._utils.linalg import COLLINEAR, dense, scaled_columns, times_rows
+from rankreg._utils.memory import require_memory
 from rankreg.errors import Degenerate
-from rankreg.linalg import COLLINEAR, dense, scaled_columns, times_rows
-from rankreg.memory import require_memory
 
 MAX_ITERATIONS = 20_000
 _TOLERANCE = 1e-12

@@ -2,12 +2,12 @@
 
 from dataclasses import dataclass
 
-from rankreg.arrays import Mask, Matrix
+from rankreg._utils.arrays import Mask, Matrix
+from rankreg._utils.linalg import Selection, dense
 from rankreg.data.variables import Variables
 from rankreg.design.matrix import Column, MatrixSpec
 from rankreg.errors import DataError, listing
 from rankreg.formula.terms import Term
-from rankreg.linalg import Selection, dense
 
 
 @dataclass(frozen=True)

@@ -8,9 +8,9 @@ from typing import Protocol
 import numpy as np
 from scipy import sparse
 
-from rankreg.arrays import Floats, Ints, Mask, Matrix
+from rankreg._utils.arrays import Floats, Ints, Mask, Matrix
+from rankreg._utils.linalg import combine, matvec, scaled_columns
 from rankreg.design.absorption import Absorption
-from rankreg.linalg import combine, matvec, scaled_columns
 
 
 class RankFactor(Protocol):

@@ -8,7 +8,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from rankreg.arrays import Floats
+from rankreg._utils.arrays import Floats
 from rankreg.data.evaluate import Evaluator, columns_of
 from rankreg.data.levels import Levels
 from rankreg.data.operators import truth

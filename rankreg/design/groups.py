@@ -7,7 +7,7 @@ from math import prod
 import numpy as np
 import pandas as pd
 
-from rankreg.arrays import Floats, Ints, Mask
+from rankreg._utils.arrays import Floats, Ints, Mask
 from rankreg.data.cells import Cells
 from rankreg.data.variables import Variables
 from rankreg.design.matrix import is_category

@@ -5,7 +5,8 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
-from rankreg.arrays import Floats, Ints, Mask
+from rankreg._utils.arrays import Floats, Ints, Mask
+from rankreg._utils.linalg import select_columns
 from rankreg.data.cells import Cells
 from rankreg.data.values import numbers
 from rankreg.data.variables import Variables
@@ -18,7 +19,6 @@ from rankreg.design.matrix import Column, MatrixSpec
 from rankreg.errors import DataError, count, listing
 from rankreg.formula.terms import Term
 from rankreg.formula.tree import Marker, is_computed, markers_in
-from rankreg.linalg import select_columns
 from rankreg.plan.plan import Plan
 
 

@@ -19,15 +19,15 @@ from formulaic.parser.types import Factor as FormulaicFactor
 from formulaic.parser.types import Term as FormulaicTerm
 from scipy import sparse
 
-from rankreg.arrays import Matrix
+from rankreg._utils.arrays import Matrix
+from rankreg._utils.linalg import compact
+from rankreg._utils.memory import require_memory
 from rankreg.data.levels import Levels
 from rankreg.data.values import kind_of, numbers, stray_text
 from rankreg.data.variables import Variables
 from rankreg.errors import DataError, listing
 from rankreg.formula.terms import Term, factors_of, term_text
 from rankreg.formula.tree import Marker, Node, is_computed
-from rankreg.linalg import compact
-from rankreg.memory import require_memory
 
 MAX_COLUMNS = 10_000
 _LARGEST = 1e100

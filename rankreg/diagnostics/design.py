@@ -4,7 +4,7 @@ from collections.abc import Iterator
 
 import numpy as np
 
-from rankreg.arrays import Ints
+from rankreg._utils.arrays import Ints
 from rankreg.data.cells import Cells
 from rankreg.data.evaluate import columns_of
 from rankreg.data.values import kind_of
@@ -17,7 +17,7 @@ from rankreg.formula.tree import Marker, Name, markers_in
 from rankreg.model import RankedModel
 from rankreg.model.group_sizes import effective_units
 from rankreg.model.lone_levels import is_two_valued
-from rankreg.stages.stage import RankStage
+from rankreg.ranks.stage import RankStage
 
 _FEW_TREATED = 5
 _ENOUGH_TO_LEAVE_OUT = 10

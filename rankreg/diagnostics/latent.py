@@ -7,10 +7,10 @@ import numpy as np
 from rankreg.diagnostics import design
 from rankreg.diagnostics.sample import ENOUGH_UNITS
 from rankreg.diagnostics.wording import Finding
-from rankreg.estimators.measurement_error.anchoring import correlation, three_ways
-from rankreg.estimators.measurement_error.integrals import observed_slope, slope
-from rankreg.estimators.measurement_error.joint import Latent, residual_correlation
-from rankreg.estimators.measurement_error.side import Side
+from rankreg.measurement_error.anchoring import correlation, three_ways
+from rankreg.measurement_error.integrals import observed_slope, slope
+from rankreg.measurement_error.joint import Latent, residual_correlation
+from rankreg.measurement_error.side import Side
 from rankreg.model import LatentModel
 from rankreg.model.latent import LatentVariable
 

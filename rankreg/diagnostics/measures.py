@@ -5,7 +5,7 @@ from collections.abc import Iterator, Sequence
 import numpy as np
 import pandas as pd
 
-from rankreg.arrays import Floats
+from rankreg._utils.arrays import Floats
 from rankreg.data.levels import bracketed
 from rankreg.diagnostics.sample import ENOUGH_UNITS
 from rankreg.diagnostics.wording import Finding
@@ -15,7 +15,7 @@ from rankreg.inference.vanishing import Widened
 from rankreg.model import RankedModel
 from rankreg.plan.plan import Plan
 from rankreg.ranks.empirical import EmpiricalRanks
-from rankreg.stages.stage import RankStage
+from rankreg.ranks.stage import RankStage
 
 _FAR = 0.1
 """How far beyond a group's own ranks a point must lie to count as an extrapolation."""

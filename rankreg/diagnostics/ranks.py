@@ -6,21 +6,21 @@ from math import prod
 
 import numpy as np
 
-from rankreg.arrays import Floats
+from rankreg._utils.arrays import Floats
+from rankreg._utils.linalg import effective_rows
 from rankreg.data.cells import Cells
 from rankreg.diagnostics import design
 from rankreg.diagnostics.uniformity import explained_part, tolerable, uniformity
 from rankreg.diagnostics.wording import Finding
 from rankreg.errors import Degenerate
 from rankreg.formula.tree import Marker, Text
-from rankreg.linalg import effective_rows
 from rankreg.model import RankedModel
 from rankreg.model.debiasing import HARMFUL, attenuation, has_triples
+from rankreg.model.ranking.building import MAX_COVARIATES, StageSource
+from rankreg.model.ranking.markers import corrects_cells
 from rankreg.ranks import Ranks
 from rankreg.ranks.conditional import ConditionalRanks
 from rankreg.ranks.thresholds import DISCRETE
-from rankreg.stages.building import MAX_COVARIATES, StageSource
-from rankreg.stages.ranking import corrects_cells
 
 _FAR_FROM_UNIFORM = 0.1
 _SMALL_CELL = 10

@@ -11,9 +11,9 @@ from rankreg.diagnostics import design, sample
 from rankreg.diagnostics.wording import Finding
 from rankreg.errors import DataError
 from rankreg.model import RankedModel
+from rankreg.model.ranking.building import StageSource
 from rankreg.plan.options import SAMPLE_OPTIONS
-from rankreg.stages.building import StageSource
-from rankreg.stages.stage import RankStage
+from rankreg.ranks.stage import RankStage
 
 _VISIBLE_SHIFT = 0.005
 """A shift in the mean rank that would show in a table: half a percentile."""

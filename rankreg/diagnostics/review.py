@@ -2,7 +2,7 @@
 
 from collections.abc import Iterator
 
-from rankreg.arrays import Floats
+from rankreg._utils.arrays import Floats
 from rankreg.diagnostics import design, latent, ranks, reference, sample
 from rankreg.diagnostics.wording import Finding
 from rankreg.model import LatentModel, Model

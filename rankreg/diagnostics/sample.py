@@ -4,9 +4,9 @@ from collections.abc import Iterator
 
 import numpy as np
 
+from rankreg._utils.linalg import effective_rows
 from rankreg.data.variables import Variables
 from rankreg.diagnostics.wording import Finding
-from rankreg.linalg import effective_rows
 from rankreg.plan.options import Options
 from rankreg.sampling.rows import UsedRows
 

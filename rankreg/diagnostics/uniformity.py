@@ -3,9 +3,9 @@
 import numpy as np
 from scipy import special
 
-from rankreg.arrays import Floats, Ints, Rows, blocks, generator
+from rankreg._utils.arrays import Floats, Ints, Rows, blocks, generator
+from rankreg._utils.linalg import effective_rows
 from rankreg.diagnostics.wording import Finding
-from rankreg.linalg import effective_rows
 from rankreg.ranks.conditional import ConditionalRanks
 
 _MOST_ROWS = 20_000

@@ -8,12 +8,12 @@ from functools import cached_property
 import numpy as np
 from scipy import sparse
 
-from rankreg import linalg
-from rankreg.arrays import Floats, Mask, Matrix
+from rankreg._utils import linalg
+from rankreg._utils.arrays import Floats, Mask, Matrix
 from rankreg.design.design import Design, DesignValues
 from rankreg.errors import Degenerate
 from rankreg.estimators.linear import LinearFit
-from rankreg.stages.stage import Ranked
+from rankreg.ranks.stage import Ranked
 from rankreg.statistic import Equations, Partial
 
 

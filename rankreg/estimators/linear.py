@@ -8,11 +8,11 @@ from typing import Protocol
 
 import numpy as np
 
-from rankreg.arrays import Floats, Mask, Matrix
+from rankreg._utils.arrays import Floats, Mask, Matrix
+from rankreg._utils.linalg import times_rows
 from rankreg.design.absorption import Absorption, summed_effects
 from rankreg.design.design import Design, DesignValues
-from rankreg.linalg import times_rows
-from rankreg.stages.stage import Ranked
+from rankreg.ranks.stage import Ranked
 from rankreg.statistic import Equations, Partial
 
 

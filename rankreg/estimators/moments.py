@@ -6,8 +6,8 @@ from typing import Any
 
 import numpy as np
 
-from rankreg.arrays import Floats, Ints, Mask
-from rankreg.stages.stage import RankStage
+from rankreg._utils.arrays import Floats, Ints, Mask
+from rankreg.ranks.stage import RankStage
 from rankreg.statistic import Partial, jacobian
 
 _INDEPENDENT = np.array([0, 0, 1 / 12, 1 / 12, 0])

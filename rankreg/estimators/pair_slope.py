@@ -6,13 +6,13 @@ from typing import Any
 
 import numpy as np
 
-from rankreg.arrays import Floats, Mask, Matrix
+from rankreg._utils.arrays import Floats, Mask, Matrix
 from rankreg.design.absorption import Absorption
 from rankreg.design.design import Design, DesignValues
 from rankreg.estimators.linear import LinearFit
 from rankreg.estimators.moments import Grouping, PairMoments, PairValue
 from rankreg.estimators.small_cells import SmallCells
-from rankreg.stages.stage import Ranked
+from rankreg.ranks.stage import Ranked
 from rankreg.statistic import Partial
 
 # Each takes the means of u, v, u^2, v^2 and uv, with the ranks centred at 1/2.

@@ -11,7 +11,7 @@ from functools import cached_property, partial
 
 import numpy as np
 
-from rankreg.arrays import Floats, Ints
+from rankreg._utils.arrays import Floats, Ints
 from rankreg.estimators.moments import Grouping, PairMoments
 from rankreg.ranks.ties import TieGroups
 from rankreg.statistic import Partial

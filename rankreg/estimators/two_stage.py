@@ -6,11 +6,11 @@ from functools import cached_property
 
 from scipy import sparse
 
-from rankreg import linalg
-from rankreg.arrays import Floats, Matrix
+from rankreg._utils import linalg
+from rankreg._utils.arrays import Floats, Matrix
 from rankreg.design.design import Design, DesignValues
 from rankreg.estimators.least_squares import ProjectedFit, solve
-from rankreg.stages.stage import Ranked
+from rankreg.ranks.stage import Ranked
 from rankreg.statistic import Partial
 
 

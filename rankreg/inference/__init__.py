@@ -2,7 +2,7 @@
 
 from typing import NamedTuple, Protocol
 
-from rankreg.arrays import Floats
+from rankreg._utils.arrays import Floats
 
 
 class Wald(NamedTuple):

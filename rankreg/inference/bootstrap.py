@@ -9,11 +9,11 @@ from typing import ClassVar
 import numpy as np
 from scipy import optimize, special
 
-from rankreg.arrays import Floats, Mask
+from rankreg._utils.arrays import Floats, Mask
+from rankreg._utils.memory import require_memory
 from rankreg.errors import DataError
 from rankreg.inference import Wald, normal
 from rankreg.inference.resampler import Resampler
-from rankreg.memory import require_memory
 from rankreg.sampling.resampling import Resampling
 from rankreg.statistic import Statistic
 

@@ -6,7 +6,7 @@ from typing import Protocol
 
 import numpy as np
 
-from rankreg.arrays import Floats, Mask
+from rankreg._utils.arrays import Floats, Mask
 from rankreg.errors import DataError
 from rankreg.inference import Uncertainty, normal
 from rankreg.inference.bootstrap import Draws

@@ -7,7 +7,7 @@ from functools import cached_property
 
 import numpy as np
 
-from rankreg.arrays import Floats, Mask
+from rankreg._utils.arrays import Floats, Mask
 from rankreg.inference import Wald, normal
 from rankreg.inference.influence import Influence
 from rankreg.inference.resampler import Resampler

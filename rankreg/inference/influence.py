@@ -7,17 +7,17 @@ from functools import cache, cached_property
 import numpy as np
 from scipy import sparse
 
-from rankreg.arrays import Floats, Ints, Matrix, blocks
+from rankreg._utils.arrays import Floats, Ints, Matrix, blocks
+from rankreg._utils.linalg import dense, times_rows
+from rankreg._utils.memory import require_memory
+from rankreg._utils.progress import SETTINGS, Settings, running, shown
+from rankreg._utils.threads import side_by_side
 from rankreg.inference import one_pass
 from rankreg.inference.normal import correlation
 from rankreg.inference.one_pass import OnePass
-from rankreg.linalg import dense, times_rows
-from rankreg.memory import require_memory
-from rankreg.progress import SETTINGS, Settings, running, shown
+from rankreg.ranks.stage import Ranked, RankStage
 from rankreg.sampling.sampling import Sampling
-from rankreg.stages.stage import Ranked, RankStage
 from rankreg.statistic import Composed, Differentiable, Factorable, Part, Partial
-from rankreg.threads import side_by_side
 
 _BLOCK = 2**20
 """Influence values computed at one time. Each passes through a few arrays of this size."""

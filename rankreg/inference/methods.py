@@ -6,7 +6,8 @@ from functools import cached_property
 
 import numpy as np
 
-from rankreg.arrays import Floats, Mask
+from rankreg._utils.arrays import Floats, Mask
+from rankreg._utils.progress import Settings
 from rankreg.inference import Uncertainty
 from rankreg.inference.bootstrap import Bootstrap
 from rankreg.inference.covariance import Analytic, Jackknife
@@ -16,10 +17,9 @@ from rankreg.inference.resampler import Resampler
 from rankreg.inference.spanning import Spanned
 from rankreg.inference.summed import ANALYTIC_FLOOR, BOOTSTRAP_FLOOR, Summed
 from rankreg.inference.vanishing import Widened
-from rankreg.progress import Settings
+from rankreg.ranks.stage import Ranked
 from rankreg.sampling.resampling import LeaveOneOut, Resampling
 from rankreg.sampling.sampling import Sampling
-from rankreg.stages.stage import Ranked
 from rankreg.statistic import Differentiable, Distributions, Restorable, Spanning, Statistic, Value
 
 

@@ -5,11 +5,11 @@ from collections.abc import Iterator, Sequence
 import numpy as np
 from scipy import optimize, special
 
-from rankreg.arrays import Floats, blocks, generator
+from rankreg._utils.arrays import Floats, blocks, generator
+from rankreg._utils.memory import require_memory
+from rankreg._utils.progress import shown
 from rankreg.errors import DataError
 from rankreg.inference import Wald
-from rankreg.memory import require_memory
-from rankreg.progress import shown
 
 _NULL_VARIANCE = 1e-10
 _DRAWS = 100_000

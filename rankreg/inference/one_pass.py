@@ -12,15 +12,15 @@ from functools import cached_property
 import numpy as np
 from scipy import sparse
 
-from rankreg.arrays import LARGE_SAMPLE, Floats, Ints, Mask, Matrix, blocks
-from rankreg.linalg import add_gram, compact, dense, gram, times_rows
-from rankreg.memory import require_memory
-from rankreg.progress import shown
+from rankreg._utils.arrays import LARGE_SAMPLE, Floats, Ints, Mask, Matrix, blocks
+from rankreg._utils.linalg import add_gram, compact, dense, gram, times_rows
+from rankreg._utils.memory import require_memory
+from rankreg._utils.progress import shown
 from rankreg.ranks.empirical import EmpiricalRanks
 from rankreg.ranks.knots import Knots
 from rankreg.ranks.known import KnownRanks
+from rankreg.ranks.stage import Ranked, RankStage
 from rankreg.sampling.sampling import Sampling
-from rankreg.stages.stage import Ranked, RankStage
 from rankreg.statistic import Factorable, Value
 
 MANY_ESTIMATES = 40

@@ -7,8 +7,8 @@ from contextlib import closing, nullcontext
 from dataclasses import dataclass
 from typing import Any, TypeVar
 
-from rankreg.progress import bar, running
-from rankreg.threads import thread_pools
+from rankreg._utils.progress import bar, running
+from rankreg._utils.threads import thread_pools
 
 Result = TypeVar("Result")
 _BATCHES_PER_WORKER = 10

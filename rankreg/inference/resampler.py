@@ -8,7 +8,7 @@ from typing import Any, cast
 
 import numpy as np
 
-from rankreg.arrays import Floats, Mask
+from rankreg._utils.arrays import Floats, Mask
 from rankreg.errors import DataError, Degenerate, listing, warn
 from rankreg.inference.parallel import Workers
 from rankreg.sampling.resampling import LeaveOneOut, Resampling

@@ -8,7 +8,7 @@ in half of all samples. Here each statistic is taken as t, with its own degrees 
 import numpy as np
 from scipy import special
 
-from rankreg.arrays import Floats
+from rankreg._utils.arrays import Floats
 from rankreg.inference import Wald, normal
 
 _FOR_VARIANCE, _FOR_KURTOSIS = 3.0, 5.0

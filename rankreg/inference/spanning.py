@@ -11,7 +11,7 @@ from typing import ClassVar
 
 import numpy as np
 
-from rankreg.arrays import Floats
+from rankreg._utils.arrays import Floats
 from rankreg.inference import Wald, normal
 from rankreg.inference.vanishing import Widened
 

@@ -5,7 +5,7 @@ from typing import Any
 
 import numpy as np
 
-from rankreg.arrays import Floats
+from rankreg._utils.arrays import Floats
 from rankreg.errors import DataError
 from rankreg.inference import Uncertainty, Wald, normal
 from rankreg.inference.bootstrap import Draws

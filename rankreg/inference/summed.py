@@ -9,7 +9,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from rankreg.arrays import Floats
+from rankreg._utils.arrays import Floats
 from rankreg.inference import Uncertainty, normal
 from rankreg.inference.covariance import FromCovariance
 

@@ -11,7 +11,7 @@ from typing import Protocol
 
 import numpy as np
 
-from rankreg.arrays import Floats, Mask
+from rankreg._utils.arrays import Floats, Mask
 from rankreg.errors import DataError
 from rankreg.inference import Uncertainty, Wald, normal, small_groups
 from rankreg.inference.covariance import FromCovariance

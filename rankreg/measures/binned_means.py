@@ -5,19 +5,19 @@ from dataclasses import dataclass
 import numpy as np
 from scipy import linalg, sparse
 
-from rankreg.arrays import Floats, Matrix, renumbered
+from rankreg._utils.arrays import Floats, Matrix, renumbered
+from rankreg._utils.linalg import COLLINEAR, gram
 from rankreg.design.absorption import Absorption, summed_effects
 from rankreg.design.design import Design, Regressors
 from rankreg.diagnostics import measures as checks
 from rankreg.estimators.moments import Grouping
 from rankreg.formula.terms import factors_of
 from rankreg.formula.tree import markers_in
-from rankreg.linalg import COLLINEAR, gram
 from rankreg.measures import origins, pairs
 from rankreg.measures.definition import Measure, measure, product_index
 from rankreg.measures.expected_rank import ExpectedRank
 from rankreg.model import RankedModel
-from rankreg.stages.stage import Ranked
+from rankreg.ranks.stage import Ranked
 from rankreg.statistic import Numbers
 
 _ROWS_A_STEP, _STEPS = 10, (5, 100)

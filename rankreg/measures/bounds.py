@@ -12,8 +12,8 @@ import numpy as np
 import pandas as pd
 from scipy import optimize, special
 
-from rankreg.arrays import Floats
-from rankreg.checks import optional, rank
+from rankreg._utils.arrays import Floats
+from rankreg._utils.checks import optional, rank
 from rankreg.data.levels import label_of
 from rankreg.diagnostics import measures as checks
 from rankreg.diagnostics.wording import Finding
@@ -22,7 +22,7 @@ from rankreg.inference.normal import partly_identified
 from rankreg.measures import pairs
 from rankreg.measures.definition import Measure, OnScale, measure, product_index
 from rankreg.model import RankedModel
-from rankreg.stages.stage import Ranked
+from rankreg.ranks.stage import Ranked
 from rankreg.statistic import Numbers
 
 _EDGE = 1e-12

@@ -3,13 +3,13 @@
 import numpy as np
 import pandas as pd
 
-from rankreg.arrays import Floats, Mask
+from rankreg._utils.arrays import Floats, Mask
 from rankreg.data.cells import Cells
 from rankreg.design.groups import grouping_factors
 from rankreg.design.matrix import Column
-from rankreg.estimators.measurement_error.integrals import Line
 from rankreg.formula.terms import Term
 from rankreg.formula.tree import Marker, Node
+from rankreg.measurement_error.integrals import Line
 from rankreg.measures.definition import Measure
 from rankreg.model import LatentModel, Model
 from rankreg.model.group_sizes import coefficient_df

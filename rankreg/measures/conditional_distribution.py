@@ -9,13 +9,13 @@ import numpy as np
 import pandas as pd
 from scipy import optimize
 
-from rankreg.arrays import Floats
-from rankreg.checks import number, number_list, quantile_levels
+from rankreg._utils.arrays import Floats
+from rankreg._utils.checks import number, number_list, quantile_levels
 from rankreg.data.table import Table
 from rankreg.data.variables import Variables
 from rankreg.errors import DataError, FormulaError
-from rankreg.estimators.measurement_error.joint import Latent
 from rankreg.formula.terms import factors_of
+from rankreg.measurement_error.joint import Latent
 from rankreg.measures.definition import LATENT, Curves, Measure, measure, product_index
 from rankreg.model import LatentModel
 from rankreg.statistic import Numbers

@@ -7,7 +7,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from rankreg.arrays import Floats
+from rankreg._utils.arrays import Floats
 from rankreg.design.design import Regressors
 from rankreg.diagnostics.wording import Finding
 from rankreg.errors import FormulaError
@@ -22,7 +22,7 @@ from rankreg.measures.definition import Measure, measure
 from rankreg.model import RankedModel
 from rankreg.ranks.conditional import ConditionalRanks
 from rankreg.ranks.empirical import EmpiricalRanks
-from rankreg.stages.stage import Ranked, RankStage
+from rankreg.ranks.stage import Ranked, RankStage
 from rankreg.statistic import Composed, Partial
 
 _PARTS = ["overall", "within", "between", "within_share", "between_means", "between_covariances"]

@@ -8,11 +8,11 @@ from typing import Any, Generic, TypeVar, cast
 import numpy as np
 import pandas as pd
 
-from rankreg.arrays import Floats, Mask
-from rankreg.checks import Check
+from rankreg._utils.arrays import Floats, Mask
+from rankreg._utils.checks import Check
+from rankreg._utils.memory import require_memory
 from rankreg.diagnostics.wording import Finding
 from rankreg.errors import FormulaError
-from rankreg.memory import require_memory
 from rankreg.model import Model, drawn
 from rankreg.plan.backends import BACKEND_OF_MARKER
 from rankreg.plan.plan import Plan

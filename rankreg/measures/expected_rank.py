@@ -9,21 +9,21 @@ import numpy as np
 import pandas as pd
 from scipy import sparse
 
-from rankreg.arrays import Floats, Matrix
-from rankreg.checks import number_list, optional, rank, refuse
+from rankreg._utils.arrays import Floats, Matrix
+from rankreg._utils.checks import number_list, optional, rank, refuse
+from rankreg._utils.linalg import compact, dense, times_rows
 from rankreg.design.design import Design, DesignValues
 from rankreg.diagnostics import measures as checks
 from rankreg.errors import FormulaError
 from rankreg.estimators.linear import Estimator, LinearFit
-from rankreg.estimators.measurement_error.integrals import Line
 from rankreg.estimators.moments import Grouping
-from rankreg.linalg import compact, dense, times_rows
+from rankreg.measurement_error.integrals import Line
 from rankreg.measures import pairs
 from rankreg.measures.definition import ON_RANKS, Measure, OnScale, measure, product_index
 from rankreg.model import LatentModel, Model
 from rankreg.model.group_sizes import group_df
 from rankreg.model.held_fixed import held_fixed
-from rankreg.stages.stage import Ranked
+from rankreg.ranks.stage import Ranked
 from rankreg.statistic import Equations, Partial
 
 

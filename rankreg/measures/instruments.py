@@ -8,8 +8,8 @@ import numpy as np
 import pandas as pd
 from scipy import linalg
 
-from rankreg.arrays import Floats, Ints
-from rankreg.checks import number
+from rankreg._utils.arrays import Floats, Ints
+from rankreg._utils.checks import number
 from rankreg.design.design import Outcome
 from rankreg.design.layout import of_terms
 from rankreg.diagnostics.wording import Finding
@@ -22,7 +22,7 @@ from rankreg.inference.vanishing import Widened
 from rankreg.measures.definition import LINEAR, Measure, measure
 from rankreg.model import RankedModel
 from rankreg.model.first_stage import first_stage_models
-from rankreg.stages.stage import Ranked
+from rankreg.ranks.stage import Ranked
 from rankreg.statistic import Partial
 
 

@@ -6,9 +6,9 @@ from dataclasses import dataclass
 import numpy as np
 import pandas as pd
 
-from rankreg.arrays import Floats
-from rankreg.checks import quantile_levels
-from rankreg.estimators.measurement_error.joint import Latent
+from rankreg._utils.arrays import Floats
+from rankreg._utils.checks import quantile_levels
+from rankreg.measurement_error.joint import Latent
 from rankreg.measures.definition import LATENT, Measure, measure
 from rankreg.model import LatentModel
 from rankreg.statistic import Numbers

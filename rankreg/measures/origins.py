@@ -9,17 +9,17 @@ import numpy as np
 import pandas as pd
 from scipy import sparse
 
-from rankreg.arrays import Floats, Matrix
-from rankreg.checks import integer_between, is_several, number_list, rank
+from rankreg._utils.arrays import Floats, Matrix
+from rankreg._utils.checks import integer_between, is_several, number_list, rank
+from rankreg._utils.linalg import dense
 from rankreg.diagnostics import measures as checks
 from rankreg.errors import FormulaError, listing
-from rankreg.estimators.measurement_error.anchoring import OfRanks
 from rankreg.estimators.moments import Grouping
-from rankreg.linalg import dense
+from rankreg.measurement_error.anchoring import OfRanks
 from rankreg.measures.definition import Measure, OnScale
 from rankreg.measures.pairs import Pair
 from rankreg.model import RankedModel
-from rankreg.stages.stage import Ranked, RankStage
+from rankreg.ranks.stage import Ranked, RankStage
 from rankreg.statistic import Numbers
 
 MAX_BINS = 100

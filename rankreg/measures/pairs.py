@@ -6,7 +6,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from rankreg.checks import text
+from rankreg._utils.checks import text
 from rankreg.data.values import numbers
 from rankreg.data.variables import Variables
 from rankreg.errors import FormulaError, hint
@@ -14,8 +14,8 @@ from rankreg.estimators.moments import Grouping
 from rankreg.formula.tree import is_computed, markers_in
 from rankreg.model import LatentModel, Model, RankedModel
 from rankreg.ranks.empirical import EmpiricalRanks
+from rankreg.ranks.stage import Ranked, RankStage
 from rankreg.ranks.ties import TieGroups
-from rankreg.stages.stage import Ranked, RankStage
 
 Side = int | RankStage
 """The number of one of the fit's stages, or ranks that only a measure needs."""

@@ -3,13 +3,13 @@
 import numpy as np
 from scipy import sparse
 
-from rankreg.arrays import Floats
+from rankreg._utils.arrays import Floats
+from rankreg._utils.linalg import qr_factor, solve_normal
 from rankreg.estimators.least_squares import LeastSquares, ProjectedFit
 from rankreg.inference.summed import signed_sum
-from rankreg.linalg import qr_factor, solve_normal
 from rankreg.measures.definition import LINEAR, measure
 from rankreg.model import RankedModel
-from rankreg.stages.stage import Ranked
+from rankreg.ranks.stage import Ranked
 
 
 @measure(LINEAR)

@@ -7,11 +7,11 @@ from typing import Any, Self
 import numpy as np
 import pandas as pd
 
-from rankreg.arrays import Floats
-from rankreg.checks import number, number_list
+from rankreg._utils.arrays import Floats
+from rankreg._utils.checks import number, number_list
 from rankreg.errors import Degenerate, FormulaError
-from rankreg.estimators.measurement_error.integrals import slope
-from rankreg.estimators.measurement_error.joint import Latent
+from rankreg.measurement_error.integrals import slope
+from rankreg.measurement_error.joint import Latent
 from rankreg.measures.definition import LATENT, Measure, measure
 from rankreg.model import LatentModel
 from rankreg.statistic import Numbers

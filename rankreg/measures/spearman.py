@@ -4,19 +4,19 @@ from dataclasses import dataclass
 
 import pandas as pd
 
-from rankreg.arrays import Floats
+from rankreg._utils.arrays import Floats
 from rankreg.diagnostics import measures as checks
-from rankreg.estimators.measurement_error.integrals import Line
 from rankreg.estimators.moments import PairMoments, PairValue
 from rankreg.estimators.pair_slope import SLOPES
 from rankreg.estimators.small_cells import SmallCells
+from rankreg.measurement_error.integrals import Line
 from rankreg.measures import pairs
 from rankreg.measures.definition import ON_RANKS, Measure, measure, product_index
 from rankreg.model import LatentModel, Model
 from rankreg.model.group_sizes import group_df
 from rankreg.ranks.empirical import EmpiricalRanks
+from rankreg.ranks.stage import Ranked, RankStage
 from rankreg.ranks.ties import TieGroups
-from rankreg.stages.stage import Ranked, RankStage
 
 
 @measure(ON_RANKS, regressor=pairs.regressor_name)

@@ -11,11 +11,11 @@ from functools import cached_property
 import numpy as np
 from scipy import sparse
 
-from rankreg.arrays import LARGE_SAMPLE, Floats, Ints, Matrix
-from rankreg.linalg import dense, times_rows
+from rankreg._utils.arrays import LARGE_SAMPLE, Floats, Ints, Matrix
+from rankreg._utils.linalg import dense, times_rows
 from rankreg.measures import origins
 from rankreg.model import RankedModel
-from rankreg.stages.stage import RankStage
+from rankreg.ranks.stage import RankStage
 from rankreg.statistic import Partial
 
 _MOST_ESTIMATES = 500

@@ -4,15 +4,15 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
-from rankreg.arrays import Matrix
-from rankreg.estimators.measurement_error.anchoring import anchored_matrix
-from rankreg.estimators.measurement_error.integrals import by_block, pooled_quantiles
-from rankreg.estimators.measurement_error.joint import Latent
+from rankreg._utils.arrays import Matrix
+from rankreg.measurement_error.anchoring import anchored_matrix
+from rankreg.measurement_error.integrals import by_block, pooled_quantiles
+from rankreg.measurement_error.joint import Latent
 from rankreg.measures import origins, pairs
 from rankreg.measures.definition import ON_RANKS, Measure, measure, product_index
 from rankreg.measures.transition_derivative import TransitionValue, is_analytic
 from rankreg.model import LatentModel, Model
-from rankreg.stages.stage import Ranked, RankStage
+from rankreg.ranks.stage import Ranked, RankStage
 from rankreg.statistic import Numbers
 
 

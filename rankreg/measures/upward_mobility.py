@@ -4,16 +4,16 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from rankreg.arrays import Matrix
-from rankreg.checks import number
+from rankreg._utils.arrays import Matrix
+from rankreg._utils.checks import number
 from rankreg.diagnostics import measures as checks
-from rankreg.estimators.measurement_error.anchoring import anchored_shares
-from rankreg.estimators.measurement_error.integrals import by_block, pooled_quantiles
-from rankreg.estimators.measurement_error.joint import Latent
+from rankreg.measurement_error.anchoring import anchored_shares
+from rankreg.measurement_error.integrals import by_block, pooled_quantiles
+from rankreg.measurement_error.joint import Latent
 from rankreg.measures import origins, pairs
 from rankreg.measures.definition import ON_RANKS, Measure, OnScale, measure, product_index
 from rankreg.model import LatentModel, Model
-from rankreg.stages.stage import RankStage
+from rankreg.ranks.stage import RankStage
 from rankreg.statistic import Numbers
 
 _STEPS = 200

@@ -4,7 +4,7 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
-from rankreg.arrays import Floats, Ints
+from rankreg._utils.arrays import Floats, Ints
 from rankreg.estimators.linear import Estimator
 from rankreg.estimators.moments import Grouping
 from rankreg.estimators.pair_slope import PairSlope
@@ -14,7 +14,7 @@ from rankreg.model.ranked import RankedModel, pair_grouping
 from rankreg.ranks import Ranks
 from rankreg.ranks.conditional import ConditionalRanks
 from rankreg.ranks.empirical import EmpiricalRanks
-from rankreg.stages.stage import RankStage
+from rankreg.ranks.stage import RankStage
 
 HARMFUL = 0.5
 """The correction is full from a bias of this many standard errors, and starts at half of that."""

@@ -10,9 +10,9 @@ from rankreg.estimators.least_squares import LeastSquares
 from rankreg.formula.parser import parse_formula
 from rankreg.formula.terms import term_text
 from rankreg.formula.tree import Name, Node
+from rankreg.model.instruments.strength import Endogenous
 from rankreg.model.lone_levels import lone_levels
 from rankreg.model.ranked import RankedModel
-from rankreg.model.strength import Endogenous
 from rankreg.plan.plan import Plan
 
 

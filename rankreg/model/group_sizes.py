@@ -3,7 +3,7 @@
 import numpy as np
 import pandas as pd
 
-from rankreg.arrays import Floats
+from rankreg._utils.arrays import Floats
 from rankreg.data.cells import Cells
 from rankreg.design.matrix import Column
 from rankreg.formula.terms import Term

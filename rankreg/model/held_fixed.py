@@ -6,7 +6,7 @@ from typing import Any
 
 import pandas as pd
 
-from rankreg.checks import number
+from rankreg._utils.checks import number
 from rankreg.data.evaluate import columns_of
 from rankreg.data.variables import Variables
 from rankreg.design.design import Design

@@ -5,7 +5,7 @@ from dataclasses import dataclass
 import numpy as np
 import pandas as pd
 
-from rankreg.arrays import Floats, Ints, Matrix
+from rankreg._utils.arrays import Floats, Ints, Matrix
 from rankreg.data.evaluate import columns_of
 from rankreg.data.levels import combinations
 from rankreg.data.table import Table
@@ -17,8 +17,8 @@ from rankreg.estimators.least_squares import LeastSquares, LeastSquaresFit, solv
 from rankreg.formula.terms import factors_of
 from rankreg.formula.tree import Name, plain_label
 from rankreg.plan.plan import Plan
+from rankreg.ranks.stage import Imputation, Ranked
 from rankreg.sampling.rows import UsedRows, choose_rows, with_counts
-from rankreg.stages.stage import Imputation, Ranked
 
 _FLOOR = 1e-6
 """The share of its weight that a row of the second sample keeps in every draw. A category that a

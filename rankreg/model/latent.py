@@ -4,7 +4,8 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
-from rankreg.arrays import Floats
+from rankreg._utils.arrays import Floats
+from rankreg._utils.linalg import Basis
 from rankreg.data.levels import Levels
 from rankreg.data.missing import any_of, missing_values
 from rankreg.data.table import Table
@@ -12,18 +13,17 @@ from rankreg.data.values import numbers
 from rankreg.data.variables import Variables
 from rankreg.design.columns import IndependentColumns
 from rankreg.errors import DataError, Degenerate, FormulaError, listing
-from rankreg.estimators.measurement_error.copulas import FAMILIES
-from rankreg.estimators.measurement_error.joint import Latent
-from rankreg.estimators.measurement_error.likelihood import KNOTS, Specification
-from rankreg.estimators.measurement_error.noise import SHAPES
-from rankreg.estimators.measurement_error.repeats import Repeats
-from rankreg.estimators.measurement_error.side import LifeCycle, Side
-from rankreg.linalg import Basis
+from rankreg.measurement_error.copulas import FAMILIES
+from rankreg.measurement_error.joint import Latent
+from rankreg.measurement_error.likelihood import KNOTS, Specification
+from rankreg.measurement_error.noise import SHAPES
+from rankreg.measurement_error.repeats import Repeats
+from rankreg.measurement_error.side import LifeCycle, Side
+from rankreg.model.ranking.building import covariate_matrix
 from rankreg.plan.options import Options
 from rankreg.plan.plan import Plan
 from rankreg.plan.stages import PlannedStage
 from rankreg.sampling.rows import UsedRows, choose_rows
-from rankreg.stages.building import covariate_matrix
 
 MIN_ROWS = 100
 MAX_PARAMETERS = 2_000

@@ -9,7 +9,7 @@ from dataclasses import dataclass, replace
 import numpy as np
 import pandas as pd
 
-from rankreg.arrays import Ints, Mask, generator
+from rankreg._utils.arrays import Ints, Mask, generator
 from rankreg.data.cells import Cells
 from rankreg.data.variables import Variables
 from rankreg.design.design import Outcome
@@ -18,7 +18,7 @@ from rankreg.design.matrix import Factor
 from rankreg.estimators.least_squares import LeastSquares
 from rankreg.formula.tree import Marker
 from rankreg.plan.plan import Plan
-from rankreg.stages.stage import Ranked
+from rankreg.ranks.stage import Ranked
 
 
 @dataclass(frozen=True)

@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from rankreg.arrays import Floats, Ints, Matrix, generator
+from rankreg._utils.arrays import Floats, Ints, Matrix, generator
 from rankreg.data.evaluate import columns_of
 from rankreg.data.table import Table
 from rankreg.data.variables import Variables

@@ -6,7 +6,7 @@ from typing import Any
 
 import numpy as np
 
-from rankreg.arrays import Mask
+from rankreg._utils.arrays import Mask
 from rankreg.data.cells import Cells
 from rankreg.data.evaluate import Evaluator
 from rankreg.data.missing import describe_missing
@@ -27,15 +27,15 @@ from rankreg.estimators.small_cells import SmallCells
 from rankreg.estimators.two_stage import TwoStageFit, TwoStageLeastSquares
 from rankreg.formula.tree import Marker, Name, Node, is_computed
 from rankreg.model.imputation import Imputer
+from rankreg.model.instruments.strength import Strength, strengths
 from rankreg.model.lone_levels import LoneLevels, lone_levels
-from rankreg.model.strength import Strength, strengths
+from rankreg.model.ranking.building import StageSource
+from rankreg.model.ranking.markers import rank_markers, widely_ranked
+from rankreg.model.ranking.reference import Reference
 from rankreg.plan.plan import Plan
 from rankreg.plan.specification import data_needed
+from rankreg.ranks.stage import Ranked
 from rankreg.sampling.rows import UsedRows, choose_rows
-from rankreg.stages.building import StageSource
-from rankreg.stages.ranking import rank_markers, widely_ranked
-from rankreg.stages.reference import Reference
-from rankreg.stages.stage import Ranked
 
 _MANY_COEFFICIENTS, _CROWDED = 10, 0.1
 """Errors are inflated from this many coefficients, if they are also this share of the rows."""

@@ -4,7 +4,7 @@ from dataclasses import replace
 
 import numpy as np
 
-from rankreg.arrays import Ints
+from rankreg._utils.arrays import Ints
 from rankreg.data.levels import Levels, combinations
 from rankreg.data.variables import Variables
 from rankreg.formula.tree import is_computed

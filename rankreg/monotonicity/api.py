@@ -6,9 +6,9 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from rankreg.arguments import explains_misuse, methods_explain_misuse
-from rankreg.arrays import generator
-from rankreg.checks import integer_between, number, one_of
+from rankreg._utils.arguments import explains_misuse, methods_explain_misuse
+from rankreg._utils.arrays import generator
+from rankreg._utils.checks import integer_between, number, one_of
 from rankreg.data.levels import label_of
 from rankreg.data.table import Table
 from rankreg.errors import DataError, FormulaError, count, listing, warn
@@ -18,10 +18,10 @@ from rankreg.monotonicity.prepare import Setup
 from rankreg.monotonicity.process import KERNELS
 from rankreg.plan.monotonicity import MonotonicityPlan, compile_test
 from rankreg.plan.options import MAX_REPS
-from rankreg.results import plots
 from rankreg.results.facts import sample_facts
-from rankreg.results.plots import Axes
-from rankreg.results.report import Displayed, Report
+from rankreg.results.plots import drawing
+from rankreg.results.plots.drawing import Axes
+from rankreg.results.tables.report import Displayed, Report
 
 _REPS = 999
 _QUICK = 1_000_000
@@ -85,7 +85,7 @@ class MonotonicityTest(Displayed):
         >>> monotonicity_test("childHeight ~ father", datasets.galton()).plot().get_xlabel()
         'father'
         """
-        return plots.monotonicity(self._curves, self.critical_value(), self.p_value, ax)
+        return drawing.monotonicity(self._curves, self.critical_value(), self.p_value, ax)
 
     def _report(self) -> Report:
         row = {"test statistic": self.statistic, "5% critical value": self.critical_value()}

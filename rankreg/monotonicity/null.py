@@ -5,7 +5,7 @@ from dataclasses import dataclass
 import numpy as np
 from scipy import optimize
 
-from rankreg.arrays import Floats
+from rankreg._utils.arrays import Floats
 from rankreg.errors import DataError, RankregError
 
 _ROUNDING = 1e-9

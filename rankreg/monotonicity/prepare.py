@@ -5,7 +5,7 @@ from typing import Any
 
 import numpy as np
 
-from rankreg.arrays import Floats, Keys
+from rankreg._utils.arrays import Floats, Keys
 from rankreg.data.cells import Cells
 from rankreg.data.table import Table
 from rankreg.data.values import keys, numbers
@@ -14,11 +14,11 @@ from rankreg.diagnostics import sample as sample_checks
 from rankreg.diagnostics.wording import warnings_in
 from rankreg.errors import DataError, count
 from rankreg.formula.tree import Marker, Node
+from rankreg.model.ranking.building import StageBuilder
 from rankreg.monotonicity.process import Process
 from rankreg.monotonicity.windows import MIN_ROWS, bridges_gaps, group_process, unbridged
 from rankreg.plan.monotonicity import MonotonicityPlan
 from rankreg.sampling.rows import UsedRows, choose_rows
-from rankreg.stages.building import StageBuilder
 
 MAX_VECTOR_ROWS = 20_000
 _MOST_TIED_PAIRS = 0.15

@@ -12,9 +12,9 @@ import numpy as np
 from numpy.polynomial import Polynomial
 from scipy import sparse
 
-from rankreg.arrays import Floats, Ints, Matrix, blocks
+from rankreg._utils.arrays import Floats, Ints, Matrix, blocks
+from rankreg._utils.progress import shown
 from rankreg.inference import normal
-from rankreg.progress import shown
 from rankreg.ranks.ties import TieGroups
 
 _BINS, _ROW_BINS, _FEWEST_FOR_LIMIT = 128, 20_000, 500

@@ -4,8 +4,8 @@ from typing import Any
 
 import numpy as np
 
-from rankreg.arrays import Floats, Keys
-from rankreg.checks import integer_between, is_several, number, number_list
+from rankreg._utils.arrays import Floats, Keys
+from rankreg._utils.checks import integer_between, is_several, number, number_list
 from rankreg.errors import FormulaError
 from rankreg.monotonicity.process import KERNELS, Process
 from rankreg.plan.monotonicity import MonotonicityPlan

@@ -3,7 +3,7 @@
 from collections.abc import Iterable, Mapping
 from typing import Any
 
-from rankreg.checks import is_several
+from rankreg._utils.checks import is_several
 from rankreg.errors import RankregError
 from rankreg.formula.parser import parse_expression, parse_formula
 from rankreg.formula.tree import Dot, Name, Node, markers_in

@@ -8,7 +8,16 @@ from typing import Any
 
 import numpy as np
 
-from rankreg.checks import Check, flag, integer_between, is_several, number, one_of, refuse, text
+from rankreg._utils.checks import (
+    Check,
+    flag,
+    integer_between,
+    is_several,
+    number,
+    one_of,
+    refuse,
+    text,
+)
 from rankreg.errors import FormulaError, hint
 from rankreg.plan.samples import Sample, design_of
 

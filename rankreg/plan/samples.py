@@ -4,7 +4,7 @@ from collections.abc import Sized
 from dataclasses import dataclass
 from typing import Any
 
-from rankreg.arguments import explains_misuse
+from rankreg._utils.arguments import explains_misuse
 from rankreg.errors import count
 
 DESIGN_OPTIONS = ("weights", "frequency", "cluster")

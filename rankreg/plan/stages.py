@@ -5,7 +5,7 @@ from collections.abc import Sequence
 from dataclasses import dataclass
 from typing import Any
 
-from rankreg.checks import Check, flag, number
+from rankreg._utils.checks import Check, flag, number
 from rankreg.errors import FormulaError
 from rankreg.formula.terms import Term, expand, factors_of, term_text
 from rankreg.formula.tree import Dot, Imputed, Marker, Name, Node, Repeated, Vector

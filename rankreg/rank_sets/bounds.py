@@ -9,7 +9,7 @@ from typing import TypeAlias
 
 import numpy as np
 
-from rankreg.arrays import Ints, Mask
+from rankreg._utils.arrays import Ints, Mask
 
 Block: TypeAlias = tuple[Ints, Ints]
 """The hypotheses (j, k) for every j in the first array and k in the second."""

@@ -5,9 +5,9 @@ from typing import Any
 
 import numpy as np
 
-from rankreg.arrays import Floats, Mask, blocks, generator
+from rankreg._utils.arrays import Floats, Mask, blocks, generator
+from rankreg._utils.progress import shown
 from rankreg.inference.normal import ratios, standard_draws, t_scales
-from rankreg.progress import shown
 from rankreg.rank_sets.bounds import Block
 
 

@@ -6,8 +6,8 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from rankreg.arrays import Floats, Ints
-from rankreg.checks import is_flat, is_several
+from rankreg._utils.arrays import Floats, Ints
+from rankreg._utils.checks import is_flat, is_several
 from rankreg.data.table import Table
 from rankreg.data.values import is_missing, numbers, plain
 from rankreg.errors import DataError, count, hint, listing

@@ -5,7 +5,7 @@ from dataclasses import dataclass
 import numpy as np
 from scipy import special
 
-from rankreg.arrays import Floats, Mask
+from rankreg._utils.arrays import Floats, Mask
 from rankreg.rank_sets.bounds import Block
 
 

@@ -5,12 +5,12 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from rankreg.arguments import explains_misuse
-from rankreg.arrays import Floats
-from rankreg.checks import flag, number
+from rankreg._utils.arguments import explains_misuse
+from rankreg._utils.arrays import Floats
+from rankreg._utils.checks import flag, number
+from rankreg._utils.precision import common_precision
 from rankreg.data.values import keys, kind_of, order_conflict
 from rankreg.errors import DataError, warn
-from rankreg.precision import common_precision
 from rankreg.rank_sets.inputs import as_series, finite
 
 

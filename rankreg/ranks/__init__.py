@@ -2,7 +2,7 @@
 
 from typing import Protocol, Self
 
-from rankreg.arrays import Floats, Keys, Matrix
+from rankreg._utils.arrays import Floats, Keys, Matrix
 from rankreg.ranks.ties import TieGroups
 
 

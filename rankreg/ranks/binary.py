@@ -6,9 +6,9 @@ from typing import cast
 
 import numpy as np
 
-from rankreg.arrays import LARGE_SAMPLE, Floats, Ints, blocks
+from rankreg._utils.arrays import LARGE_SAMPLE, Floats, Ints, blocks
+from rankreg._utils.progress import shown
 from rankreg.errors import Degenerate
-from rankreg.progress import shown
 from rankreg.ranks.links import Link
 
 RIDGE = 1e-6

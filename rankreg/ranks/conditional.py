@@ -9,10 +9,10 @@ from typing import Self
 import numpy as np
 from scipy import sparse
 
-from rankreg.arrays import Floats, Ints, Keys, Mask, Matrix, blocks
+from rankreg._utils.arrays import Floats, Ints, Keys, Mask, Matrix, blocks
+from rankreg._utils.linalg import Basis, dense, effective_rows
+from rankreg._utils.memory import require_memory
 from rankreg.errors import DataError
-from rankreg.linalg import Basis, dense, effective_rows
-from rankreg.memory import require_memory
 from rankreg.ranks.binary import BinaryRegressions, fit_thresholds
 from rankreg.ranks.links import LINKS, Link
 from rankreg.ranks.smoothing import Roughness

@@ -8,9 +8,9 @@ from typing import Self
 import numpy as np
 from scipy import sparse
 
-from rankreg.arrays import Floats, Ints, Keys, Matrix
+from rankreg._utils.arrays import Floats, Ints, Keys, Matrix
+from rankreg._utils.threads import cached_in_threads
 from rankreg.ranks.ties import TieGroups
-from rankreg.threads import cached_in_threads
 
 
 @dataclass(frozen=True)

@@ -5,8 +5,8 @@ from dataclasses import dataclass
 import numpy as np
 from scipy import sparse
 
-from rankreg.arrays import Floats, Ints, Matrix, blocks
-from rankreg.linalg import compact
+from rankreg._utils.arrays import Floats, Ints, Matrix, blocks
+from rankreg._utils.linalg import compact
 from rankreg.ranks.empirical import EmpiricalRanks
 
 

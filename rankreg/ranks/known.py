@@ -6,7 +6,7 @@ from typing import Self
 
 import numpy as np
 
-from rankreg.arrays import Floats, Keys, Matrix
+from rankreg._utils.arrays import Floats, Keys, Matrix
 from rankreg.ranks.ties import TieGroups
 
 _HAIR = 1e-9

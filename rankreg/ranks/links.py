@@ -7,7 +7,7 @@ from dataclasses import dataclass
 import numpy as np
 from scipy import special
 
-from rankreg.arrays import Floats
+from rankreg._utils.arrays import Floats
 
 
 @dataclass(frozen=True)

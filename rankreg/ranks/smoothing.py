@@ -9,7 +9,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from rankreg.arrays import Floats
+from rankreg._utils.arrays import Floats
 from rankreg.errors import Degenerate
 from rankreg.ranks.binary import MAX_ITERATIONS, NO_CONVERGENCE, BinaryRegressions, Solution
 

@@ -8,7 +8,7 @@ from dataclasses import dataclass
 import numpy as np
 from scipy import optimize
 
-from rankreg.arrays import Floats, Ints, Keys
+from rankreg._utils.arrays import Floats, Ints, Keys
 from rankreg.ranks.links import Link
 from rankreg.ranks.ties import TieGroups
 

@@ -8,7 +8,7 @@ from collections.abc import Sequence
 
 import numpy as np
 
-from rankreg.arrays import Floats, Ints
+from rankreg._utils.arrays import Floats, Ints
 
 DISCRETE = 50
 """A variable with so few values gets a threshold at each one, however coarse the grid."""

@@ -4,8 +4,8 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from rankreg.arrays import Floats, Ints, Keys, ones
-from rankreg.precision import common_precision
+from rankreg._utils.arrays import Floats, Ints, Keys, ones
+from rankreg._utils.precision import common_precision
 
 
 @dataclass(frozen=True)

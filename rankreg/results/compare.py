@@ -9,18 +9,18 @@ from typing import Any
 
 import pandas as pd
 
-from rankreg.arguments import explains_misuse, methods_explain_misuse
-from rankreg.checks import integer_between, is_several, number, number_list
+from rankreg._utils.arguments import explains_misuse, methods_explain_misuse
+from rankreg._utils.checks import integer_between, is_several, number, number_list
 from rankreg.data.levels import label_of
 from rankreg.errors import RankregError
 from rankreg.plan.calls import standard_spelling
 from rankreg.plan.display import WIDTH
-from rankreg.results import tables
 from rankreg.results.compare_footer import footer
-from rankreg.results.compare_rows import checked_labels, chosen, factors_in, relabelled
 from rankreg.results.estimates import Estimates
-from rankreg.results.records import plain
-from rankreg.results.report import heading, text_table
+from rankreg.results.storage.records import plain
+from rankreg.results.tables import formats
+from rankreg.results.tables.compare_rows import checked_labels, chosen, factors_in, relabelled
+from rankreg.results.tables.report import heading, text_table
 
 _NOTE = "Standard errors in parentheses."
 _STATISTICS = ["estimate", "std_error"]
@@ -62,7 +62,7 @@ class Comparison:
             )
             body.append([term if part == "estimate" else "", *cells])
         rows = [[self._corner, *self._frame.columns], *body, *self._footer]
-        return [[tables.printable(cell) for cell in row] for row in rows]
+        return [[formats.printable(cell) for cell in row] for row in rows]
 
     def _cells(self) -> list[list[Any]]:
         """Return the table for another program: numbers in full, and stars in rows of their own."""
@@ -123,7 +123,7 @@ class Comparison:
         >>> print(table.to_markdown().splitlines()[4])
         | r(father) |          0.245 |
         """
-        return f"{tables.markdown(self._grid())}\n\n{tables.markdown_text(self._note)}"
+        return f"{formats.markdown(self._grid())}\n\n{formats.markdown_text(self._note)}"
 
     def to_latex(self) -> str:
         """Return a ``tabular``, which needs no package.
@@ -135,7 +135,7 @@ class Comparison:
         >>> table.to_latex().count("r(father) & 0.245")
         1
         """
-        return tables.latex(
+        return formats.latex(
             self._grid(), rule_before=-len(self._footer), note=self._note if self._levels else ""
         )
 
@@ -149,7 +149,7 @@ class Comparison:
         >>> "0.245</td>" in table.to_html()
         True
         """
-        return f"{tables.html(self._grid())}<p>{escape(self._note)}</p>"
+        return f"{formats.html(self._grid())}<p>{escape(self._note)}</p>"
 
     def _omitted(self) -> str:
         note = f"Only the first {_MOST_TERMS} terms are shown. to_text() and its kin have them all."
@@ -161,7 +161,7 @@ class Comparison:
 
     def _repr_html_(self) -> str:
         note = escape(f"{self._note} {self._omitted()}")
-        return f"{tables.html(self._grid(2 * _MOST_TERMS))}<p>{note}</p>"
+        return f"{formats.html(self._grid(2 * _MOST_TERMS))}<p>{note}</p>"
 
 
 @explains_misuse

@@ -8,9 +8,10 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from rankreg.arguments import methods_explain_misuse
-from rankreg.arrays import Floats, Mask
-from rankreg.checks import coverage, flag, is_several, number
+from rankreg._utils.arguments import methods_explain_misuse
+from rankreg._utils.arrays import Floats, Mask
+from rankreg._utils.checks import coverage, flag, is_several, number
+from rankreg._utils.writing import system_path, write_atomically
 from rankreg.data.levels import bracketed
 from rankreg.diagnostics.measures import errors as check_errors
 from rankreg.diagnostics.wording import Finding, notes_in, warnings_in
@@ -21,7 +22,6 @@ from rankreg.inference.normal import ratios
 from rankreg.inference.small_groups import widening
 from rankreg.inference.vanishing import Widened
 from rankreg.measures.definition import Measure
-from rankreg.results import plots, records, saving
 from rankreg.results.about import About
 from rankreg.results.expressions import Expressions, Names, is_linear
 from rankreg.results.hypotheses import (
@@ -32,10 +32,11 @@ from rankreg.results.hypotheses import (
     independent,
     linear_rows,
 )
-from rankreg.results.plots import Axes
+from rankreg.results.plots import drawing
+from rankreg.results.plots.drawing import Axes
 from rankreg.results.rank_sets import RankSets, gaussian_sets
-from rankreg.results.report import INTERVALS, Displayed, Report
-from rankreg.writing import system_path, write_atomically
+from rankreg.results.storage import records, saving
+from rankreg.results.tables.report import INTERVALS, Displayed, Report
 
 _ALL_EQUAL, _EQUAL_GROUPS = "all are equal", "all groups are equal"
 _RANK_SET_OPTIONS = ("level", "side", "simultaneous", "stepdown", "which", "reps", "seed")
@@ -323,17 +324,17 @@ class Estimates(Displayed):
         """
         measure, index = self._measure, self._measure.index
         if measure.is_matrix:
-            return plots.heatmap(self.coef(), measure.title, ax)
+            return drawing.heatmap(self.coef(), measure.title, ax)
         if measure.is_curve and len(index) > 1:
-            return plots.curve(self.tidy(), measure.title, ax)
+            return drawing.curve(self.tidy(), measure.title, ax)
         if measure.curves is None or len(index) == 1:
-            return plots.intervals({"": self.tidy()}, measure.title, ax)
+            return drawing.intervals({"": self.tidy()}, measure.title, ax)
         table, curves = self.tidy(), measure.curves
         observed = self._series(measure.statistic(curves.observed()).values, "observed")
         if len(index.levels[0]) > 1:
-            return plots.curves(table, observed, (measure.title, curves.x, curves.y), ax)
+            return drawing.curves(table, observed, (measure.title, curves.x, curves.y), ax)
         labels = measure.title, index.names[1], curves.y
-        return plots.curves(table.swaplevel(), observed.swaplevel(), labels, ax)
+        return drawing.curves(table.swaplevel(), observed.swaplevel(), labels, ax)
 
     def save(self, path: str | os.PathLike[str]) -> None:
         """Write these estimates to a JSON file, which `load` reads back in any later release.

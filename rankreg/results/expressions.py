@@ -10,7 +10,7 @@ from typing import Any, TypeVar
 import numpy as np
 import pandas as pd
 
-from rankreg.arrays import Floats
+from rankreg._utils.arrays import Floats
 from rankreg.data.levels import label_of
 from rankreg.errors import FormulaError, listing, suggestion
 from rankreg.formula.tree import Call, Chain, Group, Name, Node, Number, Unary, plain_label

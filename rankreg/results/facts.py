@@ -7,19 +7,19 @@ import numpy as np
 from rankreg.data.cells import Cells
 from rankreg.diagnostics.uniformity import uniformity
 from rankreg.errors import count, listing
-from rankreg.estimators.measurement_error.integrals import observed_slope, slope
-from rankreg.estimators.measurement_error.side import Side, SideFit
 from rankreg.formula.terms import term_text
 from rankreg.formula.tree import Node, markers_in
+from rankreg.measurement_error.integrals import observed_slope, slope
+from rankreg.measurement_error.side import Side, SideFit
 from rankreg.model import LatentModel, Model, RankedModel
 from rankreg.model.debiasing import cell_sizes
+from rankreg.model.ranking.building import StageSource
 from rankreg.model.units import SMALL_CELL, sampling_of_errors
 from rankreg.plan.options import Options
 from rankreg.plan.plan import ESTIMATOR_WORDS
 from rankreg.ranks import Ranks
 from rankreg.ranks.conditional import ConditionalRanks
 from rankreg.sampling.rows import UsedRows
-from rankreg.stages.building import StageSource
 
 Facts = Iterator[tuple[str, str]]
 

@@ -11,9 +11,10 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from rankreg.arguments import methods_explain_misuse
-from rankreg.arrays import Floats, Mask
-from rankreg.checks import coverage, flag, one_of
+from rankreg._utils.arguments import methods_explain_misuse
+from rankreg._utils.arrays import Floats, Mask
+from rankreg._utils.checks import coverage, flag, one_of
+from rankreg._utils.linalg import dense
 from rankreg.data.table import Table
 from rankreg.diagnostics.latent import undecided
 from rankreg.diagnostics.review import remarks, review
@@ -21,7 +22,6 @@ from rankreg.diagnostics.wording import Finding, notes_in
 from rankreg.errors import FormulaError, RankregError, collected, warn
 from rankreg.inference.influence import Influence
 from rankreg.inference.methods import Inference
-from rankreg.linalg import dense
 from rankreg.measures import coefficients, instruments, robustness
 from rankreg.measures.binned_means import binned_means
 from rankreg.measures.bounds import expected_rank_bounds
@@ -46,9 +46,9 @@ from rankreg.results.estimates import Estimates
 from rankreg.results.estimation import estimate, inference_of
 from rankreg.results.facts import fit_facts
 from rankreg.results.hypotheses import Terms, WaldTest
-from rankreg.results.plots import Axes
-from rankreg.results.records import Record
-from rankreg.results.report import Report, format_p
+from rankreg.results.plots.drawing import Axes
+from rankreg.results.storage.records import Record
+from rankreg.results.tables.report import Report, format_p
 from rankreg.statistic import Part
 
 Bins = int | Sequence[float]

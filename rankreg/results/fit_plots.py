@@ -1,4 +1,4 @@
-"""What each picture of a fit shows. plots.py draws it."""
+"""What each picture of a fit shows. plots/drawing.py draws it."""
 
 from typing import Any
 
@@ -8,19 +8,19 @@ import pandas as pd
 from rankreg.data.cells import Cells
 from rankreg.data.levels import label_of
 from rankreg.errors import FormulaError
-from rankreg.estimators.measurement_error.anchoring import mid_ranks
 from rankreg.estimators.moments import Grouping
 from rankreg.formula.terms import factors_of
 from rankreg.formula.tree import is_computed
 from rankreg.inference.normal import two_sided
+from rankreg.measurement_error.anchoring import mid_ranks
 from rankreg.measures import origins, pairs
 from rankreg.measures.binned_means import binned_means
 from rankreg.measures.pairs import regressor_stage
 from rankreg.model import LatentModel, Model, RankedModel
 from rankreg.ranks.conditional import ConditionalRanks
-from rankreg.results import plots
 from rankreg.results.estimates import Estimates
-from rankreg.results.plots import Axes
+from rankreg.results.plots import drawing
+from rankreg.results.plots.drawing import Axes
 
 _BINS, _ON_A_LINE, _ON_A_CURVE = 20, 11, 61
 _QUANTILES = [0.1, 0.25, 0.5, 0.75, 0.9]
@@ -53,17 +53,17 @@ def scatter(model: Model, line: Estimates, bins: Any, ax: Axes | None) -> Axes:
         heights = statistic(ranked).values
     count, lines, means = len(groups), {}, {}
     places = origins.origin_means(shares, x.values[:, None]).reshape(count, -1)
-    table = line.tidy() if count <= plots.MOST_SERIES else line.coef().to_frame()
+    table = line.tidy() if count <= drawing.MOST_SERIES else line.coef().to_frame()
     for group, (low, high) in enumerate(groups.extremes(x.values)):
         own = table.iloc[group * len(at) : (group + 1) * len(at)]
         name = label_of(own.index[0][:-1]) if count > 1 else single
         lines[name] = _clipped(own.set_axis(at), low, high)
         means[name] = pd.Series(heights.reshape(count, -1)[group], places[group]).dropna()
-    title = model.plan.formula + (f": {count:,} groups" if count > plots.MOST_SERIES else "")
+    title = model.plan.formula + (f": {count:,} groups" if count > drawing.MOST_SERIES else "")
     outcome = model.plan.label(model.plan.response)
     legend = ", ".join(map(str, table.index.names[:-1]))
     labels = title, model.plan.stages[stage].label, f"Mean of {outcome}"
-    ax = plots.lines_and_points(lines, means, labels, legend, ax)
+    ax = drawing.lines_and_points(lines, means, labels, legend, ax)
     ax.set_xlim(0, scale)
     return ax
 
@@ -81,12 +81,12 @@ def errors(fitted: pd.DataFrame, standard_errors: pd.DataFrame, ax: Axes | None)
         tables[column.replace("eicker_white", "Eicker-White")] = fitted.assign(
             lower=fitted["estimate"] - reach, upper=fitted["estimate"] + reach
         )
-    return plots.intervals(tables, "Correct intervals, and those of ordinary software", ax)
+    return drawing.intervals(tables, "Correct intervals, and those of ordinary software", ax)
 
 
 def ties(table: pd.DataFrame, slopes: pd.Index, ax: Axes | None) -> Axes:
     tables = {f"omega = {omega:g}": table.loc[omega].loc[slopes] for omega in (0, 0.5, 1)}
-    return plots.intervals(tables, "The slope under each rule for ties", ax)
+    return drawing.intervals(tables, "The slope under each rule for ties", ax)
 
 
 def diagnostics(model: RankedModel, ax: Axes | None) -> Axes:
@@ -108,4 +108,4 @@ def diagnostics(model: RankedModel, ax: Axes | None) -> Axes:
         raise FormulaError(
             "there is no model of ranks to diagnose: every rank in this fit is exact"
         )
-    return plots.rank_quantiles(tables, ax)
+    return drawing.rank_quantiles(tables, ax)

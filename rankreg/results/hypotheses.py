@@ -7,15 +7,15 @@ from itertools import pairwise
 
 import numpy as np
 
-from rankreg.arrays import Floats
+from rankreg._utils.arrays import Floats
+from rankreg._utils.linalg import select_columns
 from rankreg.errors import FormulaError
 from rankreg.formula.parser import parse_hypotheses
 from rankreg.formula.tree import Chain, Group, Name, Node, Number
-from rankreg.linalg import select_columns
 from rankreg.measures.definition import Measure
 from rankreg.plan.display import WIDTH, labelled_html
 from rankreg.results.expressions import Expressions, Names, orders
-from rankreg.results.report import format_p
+from rankreg.results.tables.report import format_p
 
 Terms = Mapping[tuple[str, ...], Sequence[int]]
 """The estimates of each term of a formula. A term that cannot be tested has none."""

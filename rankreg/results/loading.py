@@ -10,9 +10,10 @@ from typing import Any, NoReturn
 import numpy as np
 import pandas as pd
 
-from rankreg.arguments import explains_misuse
-from rankreg.arrays import Floats, Mask
-from rankreg.checks import optional, text
+from rankreg._utils.arguments import explains_misuse
+from rankreg._utils.arrays import Floats, Mask
+from rankreg._utils.checks import optional, text
+from rankreg._utils.writing import system_path
 from rankreg.errors import DataError, FormulaError, RankregError, hint, prefixed, warn
 from rankreg.inference.normal import ratios
 from rankreg.inference.stored import TableOnly, array, uncertainty_of
@@ -20,13 +21,12 @@ from rankreg.inference.vanishing import Widened
 from rankreg.measures.definition import Measure
 from rankreg.plan.compile import compile_plan
 from rankreg.results.about import About
-from rankreg.results.compare_rows import factors_in
 from rankreg.results.estimates import Estimates
 from rankreg.results.hypotheses import Terms
-from rankreg.results.records import FORMAT_VERSION, Record
-from rankreg.results.report import Report, Summary
-from rankreg.results.saving import PHRASES
-from rankreg.writing import system_path
+from rankreg.results.storage.records import FORMAT_VERSION, Record
+from rankreg.results.storage.saving import PHRASES
+from rankreg.results.tables.compare_rows import factors_in
+from rankreg.results.tables.report import Report, Summary
 
 _TIDY = ("estimate", "std_error", "statistic", "p_value", "lower", "upper")
 _TYPES = re.compile(r"u?int\d+|float\d+|bool|object|string|(date|time)(time|delta)64\[.*\]")

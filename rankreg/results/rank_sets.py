@@ -6,17 +6,17 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from rankreg.arguments import explains_misuse, methods_explain_misuse
-from rankreg.checks import coverage, flag, integer_between, one_of
+from rankreg._utils.arguments import explains_misuse, methods_explain_misuse
+from rankreg._utils.checks import coverage, flag, integer_between, one_of
 from rankreg.errors import DataError
 from rankreg.rank_sets import inputs
 from rankreg.rank_sets.bounds import Question, Test
 from rankreg.rank_sets.gaussian import GaussianTest
 from rankreg.rank_sets.multinomial import MultinomialTest
 from rankreg.rank_sets.ranking import irank
-from rankreg.results import plots
-from rankreg.results.plots import Axes
-from rankreg.results.report import Displayed, Report
+from rankreg.results.plots import drawing
+from rankreg.results.plots.drawing import Axes
+from rankreg.results.tables.report import Displayed, Report
 
 MAX_DRAWN = 200_000_000
 
@@ -72,7 +72,7 @@ class RankSets(Displayed):
         >>> csranks([9.5, 9.4, 6.0], se=[0.2, 0.2, 0.2]).plot().get_xlabel()
         'Rank (1 is the largest)'
         """
-        return plots.rank_sets(self._sorted(), self._count, self._title, ax)
+        return drawing.rank_sets(self._sorted(), self._count, self._title, ax)
 
     def _sorted(self) -> pd.DataFrame:
         return self._table.iloc[self._table["rank"].to_numpy().argsort(kind="stable")]

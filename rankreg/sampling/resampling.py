@@ -5,7 +5,7 @@ from typing import ClassVar
 
 import numpy as np
 
-from rankreg.arrays import Floats, generator
+from rankreg._utils.arrays import Floats, generator
 from rankreg.errors import DataError
 from rankreg.sampling.sampling import Sampling
 

@@ -7,7 +7,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from rankreg.checks import is_flat
+from rankreg._utils.checks import is_flat
 from rankreg.data.table import Table
 from rankreg.errors import DataError, FormulaError, prefixed
 from rankreg.plan.options import ATTACHED_NAMES, COLUMN_OPTIONS, SAMPLE_OPTIONS

@@ -7,7 +7,7 @@ from functools import cached_property
 import numpy as np
 import pandas as pd
 
-from rankreg.arrays import Floats, Ints, Mask, Rows, ones
+from rankreg._utils.arrays import Floats, Ints, Mask, Rows, ones
 from rankreg.data.bases import State
 from rankreg.data.evaluate import Evaluator, Unmatched
 from rankreg.data.levels import factorize

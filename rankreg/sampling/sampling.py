@@ -8,8 +8,8 @@ from typing import Self
 import numpy as np
 from scipy import sparse
 
-from rankreg.arrays import Floats, Ints, Mask, Matrix, Rows, ones, renumbered
-from rankreg.linalg import compact, effective_rows
+from rankreg._utils.arrays import Floats, Ints, Mask, Matrix, Rows, ones, renumbered
+from rankreg._utils.linalg import compact, effective_rows
 
 
 def _crossed(first: Ints, second: Ints) -> Ints:

@@ -13,7 +13,7 @@ from numpy.testing import assert_allclose
 import rankreg
 from rankreg import RankregError, RankregWarning, fit, run
 from rankreg.batch import fitting
-from rankreg.files import reading
+from rankreg.readers import reading
 from tests.support import wait_for
 
 FORMULA = "r(child) ~ r(father)"

@@ -6,7 +6,7 @@ import pytest
 
 from rankreg import RankregError, fit, run
 from rankreg.batch.yaml_config import load_yaml
-from rankreg.files import reading
+from rankreg.readers import reading
 
 
 @pytest.mark.parametrize(

@@ -11,7 +11,7 @@ from hypothesis import strategies as st
 from numpy.testing import assert_allclose
 
 from rankreg import DataError, FormulaError, compare, fit, frank
-from rankreg.precision import as_typed
+from rankreg._utils.precision import as_typed
 from tests.support import table
 
 pytestmark = pytest.mark.filterwarnings("ignore::rankreg.RankregWarning")

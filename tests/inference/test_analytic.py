@@ -3,7 +3,8 @@ import pytest
 from numpy.testing import assert_allclose
 from scipy import sparse
 
-from rankreg import fit, linalg
+from rankreg import fit
+from rankreg._utils import linalg
 from rankreg.design.matrix import MatrixSpec
 from tests.support import assert_is_derivative, weight_derivative
 

@@ -4,13 +4,14 @@ import numpy as np
 import pandas as pd
 import pytest
 from numpy.testing import assert_allclose
+from tests.estimators.test_measurement_error import noisy
 from threadpoolctl import threadpool_limits
 
-from rankreg import Sample, fit, threads
+from rankreg import Sample, fit
+from rankreg._utils import threads
 from rankreg.data import patterns
-from rankreg.estimators.measurement_error import size
 from rankreg.inference import one_pass
-from tests.estimators.test_measurement_error import noisy
+from rankreg.measurement_error import size
 
 pytestmark = pytest.mark.filterwarnings("ignore::rankreg.RankregWarning")
 N = 100_000
@@ -166,7 +167,7 @@ def test_threads_change_no_number_and_respect_their_limits(census, monkeypatch):
 
 
 def test_long_work_shows_progress(census, capsys, monkeypatch):
-    monkeypatch.setattr("rankreg.progress._SECONDS_BEFORE_BAR", 0)
+    monkeypatch.setattr("rankreg._utils.progress._SECONDS_BEFORE_BAR", 0)
     for wanted in (True, False):
         fit(GROUPS, census, progress=wanted).se()
         assert ("errors" in capsys.readouterr().err) == wanted

@@ -53,7 +53,7 @@ def test_workers_keep_to_one_blas_thread():
 def test_the_bar_shows_only_where_it_is_watched(terminal, notebook, progress, shown, monkeypatch):
     stream = type("Stream", (io.StringIO,), {"isatty": lambda self: terminal})()
     monkeypatch.setattr(sys, "stderr", stream)
-    monkeypatch.setattr("rankreg.progress._SECONDS_BEFORE_BAR", 0)
+    monkeypatch.setattr("rankreg._utils.progress._SECONDS_BEFORE_BAR", 0)
     monkeypatch.setitem(sys.modules, "ipykernel", sys)
     if not notebook:
         monkeypatch.delitem(sys.modules, "ipykernel")

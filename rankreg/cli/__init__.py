@@ -1,0 +1,5 @@
+"""The rankreg command."""
+
+from rankreg.cli.program import main
+
+__all__ = ["main"]

@@ -1,0 +1,193 @@
+"""One-parameter copulas, computed on the log scale so that they hold up at the extremes."""
+
+from abc import ABC, abstractmethod
+from dataclasses import dataclass
+from typing import ClassVar
+
+import numpy as np
+from scipy import special
+
+from rankreg._utils.arrays import Floats
+
+_EDGE = 1e-15
+_NEAR_INDEPENDENCE = 1e-12
+
+
+def _inside(*values: Floats) -> list[Floats]:
+    return [np.clip(value, _EDGE, 1 - _EDGE) for value in values]
+
+
+def _log_expm1(x: Floats) -> Floats:
+    return np.asarray(x + np.log(-np.expm1(-x)))
+
+
+@dataclass(frozen=True)
+class Copula(ABC):
+    parameter: float
+    bounds: ClassVar[tuple[float, float]]
+    """Where the search for the parameter stops: a Kendall's tau of about 0.9, or independence."""
+    negative: ClassVar[bool] = True
+    """Whether the family can hold negative dependence."""
+
+    def cdf(self, u: Floats, v: Floats) -> Floats:
+        return np.clip(self._cdf(*_inside(u, v)), np.maximum(u + v - 1, 0), np.minimum(u, v))
+
+    def h(self, u: Floats, v: Floats) -> Floats:
+        """Return P(U <= u | V = v), the derivative of the cdf in v."""
+        return np.where((u <= 0) | (u >= 1), np.clip(u, 0, 1), self._h(*_inside(u, v)))
+
+    def h_inverse(self, p: Floats, v: Floats) -> Floats:
+        return self._h_inverse(*_inside(p, v))
+
+    def masses(self, u_edges: Floats, v_edges: Floats) -> Floats:
+        """Return the probability of each cell of a grid."""
+        cdf = self.cdf(u_edges[:, None], v_edges)
+        return np.maximum(np.diff(np.diff(cdf, axis=0), axis=1), 0)
+
+    @abstractmethod
+    def kendall_tau(self) -> float: ...
+
+    @abstractmethod
+    def _cdf(self, u: Floats, v: Floats) -> Floats: ...
+
+    @abstractmethod
+    def _h(self, u: Floats, v: Floats) -> Floats: ...
+
+    @abstractmethod
+    def _h_inverse(self, p: Floats, v: Floats) -> Floats: ...
+
+
+class Gaussian(Copula):
+    bounds = (-0.99, 0.99)
+
+    def kendall_tau(self) -> float:
+        return float(2 / np.pi * np.arcsin(self.parameter))
+
+    @property
+    def _rest(self) -> float:
+        return float(np.sqrt(1 - self.parameter**2))
+
+    def _cdf(self, u: Floats, v: Floats) -> Floats:
+        """Owen's (1956) formula. It divides by each score, so zero moves by a hair."""
+        x, y = (np.where(z == 0, 1e-150, z) for z in (special.ndtri(u), special.ndtri(v)))
+        rho = self.parameter
+        wedges = special.owens_t(x, (y / x - rho) / self._rest)
+        wedges += special.owens_t(y, (x / y - rho) / self._rest)
+        return np.asarray((u + v) / 2 - wedges - (x * y < 0) / 2)
+
+    def _h(self, u: Floats, v: Floats) -> Floats:
+        score = special.ndtri(u) - self.parameter * special.ndtri(v)
+        return np.asarray(special.ndtr(score / self._rest))
+
+    def _h_inverse(self, p: Floats, v: Floats) -> Floats:
+        score = self.parameter * special.ndtri(v) + self._rest * special.ndtri(p)
+        return np.asarray(special.ndtr(score))
+
+
+class Clayton(Copula):
+    bounds = (0.0, 20.0)
+    negative = False
+
+    def kendall_tau(self) -> float:
+        return self.parameter / (self.parameter + 2)
+
+    @property
+    def _delta(self) -> float:
+        return max(self.parameter, _NEAR_INDEPENDENCE)
+
+    def _log_ratio(self, u: Floats, v: Floats) -> Floats:
+        """Return log(v / C(u, v)), which is log(1 + v^d (u^-d - 1)) / d."""
+        d = self._delta
+        return np.asarray(np.logaddexp(0, d * np.log(v) + _log_expm1(-d * np.log(u))) / d)
+
+    def _cdf(self, u: Floats, v: Floats) -> Floats:
+        return np.asarray(v * np.exp(-self._log_ratio(u, v)))
+
+    def _h(self, u: Floats, v: Floats) -> Floats:
+        return np.exp(-(1 + self._delta) * self._log_ratio(u, v))
+
+    def _h_inverse(self, p: Floats, v: Floats) -> Floats:
+        d = self._delta
+        inner = _log_expm1(-d / (1 + d) * np.log(p)) - d * np.log(v)
+        return np.asarray(np.exp(-np.logaddexp(0, inner) / d))
+
+
+class Gumbel(Copula):
+    bounds = (1.0, 11.0)
+    negative = False
+
+    def kendall_tau(self) -> float:
+        return 1 - 1 / self.parameter
+
+    def _parts(self, u: Floats, v: Floats) -> tuple[Floats, Floats, Floats]:
+        """Return x = -log u, y = -log v, and their norm, which is -log C(u, v)."""
+        x, y, d = -np.log(u), -np.log(v), self.parameter
+        return x, y, np.exp(np.logaddexp(d * np.log(x), d * np.log(y)) / d)
+
+    def _cdf(self, u: Floats, v: Floats) -> Floats:
+        return np.exp(-self._parts(u, v)[2])
+
+    def _h(self, u: Floats, v: Floats) -> Floats:
+        _, y, norm = self._parts(u, v)
+        return np.asarray(np.minimum(np.exp(y - norm) * (y / norm) ** (self.parameter - 1), 1))
+
+    def _h_inverse(self, p: Floats, v: Floats) -> Floats:
+        """Solve y (e^t - 1) + (d - 1) t = -log p for t = log(norm / y). Newton converges."""
+        y, target, d = -np.log(v), -np.log(p), self.parameter
+        t = np.log1p(target / y)
+        for _ in range(50):
+            t = t - (y * np.expm1(t) + (d - 1) * t - target) / (y * np.exp(t) + d - 1)
+        return np.asarray(np.exp(-y * np.exp(_log_expm1(d * t) / d)))
+
+
+class Frank(Copula):
+    """A negative parameter mirrors the positive one in v."""
+
+    bounds = (-40.0, 40.0)
+
+    @property
+    def _delta(self) -> float:
+        return max(abs(self.parameter), _NEAR_INDEPENDENCE)
+
+    def _mirrored(self, v: Floats) -> Floats:
+        return v if self.parameter >= 0 else 1 - v
+
+    def kendall_tau(self) -> float:
+        d = self._delta
+        if d < 0.01:
+            return self.parameter / 9
+        integral = np.pi**2 / 6 + d * np.log(-np.expm1(-d)) - special.spence(-np.expm1(-d))
+        return float(np.sign(self.parameter) * (1 - 4 / d + 4 * integral / d**2))
+
+    def _terms(self, u: Floats, v: Floats) -> tuple[Floats, Floats]:
+        """Return two positive terms in the ratio h : 1 - h, whose sum has no cancellation."""
+        d = self._delta
+        return -np.exp(-d * v) * np.expm1(-d * u), -np.exp(-d * u) * np.expm1(-d * (1 - u))
+
+    def _cdf(self, u: Floats, v: Floats) -> Floats:
+        d, v = self._delta, self._mirrored(v)
+        cdf = np.log1p(np.expm1(-d * u) * np.expm1(-d * v) / np.add(*self._terms(u, v))) / d
+        return np.asarray(cdf if self.parameter >= 0 else u - cdf)
+
+    def _h(self, u: Floats, v: Floats) -> Floats:
+        below, above = self._terms(u, self._mirrored(v))
+        return below / (below + above)
+
+    def _h_inverse(self, p: Floats, v: Floats) -> Floats:
+        d, v = self._delta, self._mirrored(v)
+        return np.asarray(
+            np.log1p(-p * np.expm1(-d) / ((1 - p) * np.exp(-d * v) + p * np.exp(-d))) / d
+        )
+
+
+def log_prior(copula: Copula) -> float:
+    """A mild pull away from perfect dependence. It matters only where errors drown the data."""
+    return float(4 * np.log1p(-(copula.kendall_tau() ** 2)))
+
+
+FAMILIES: dict[str, type[Copula]] = {
+    "gaussian": Gaussian,
+    "clayton": Clayton,
+    "frank": Frank,
+    "gumbel": Gumbel,
+}

@@ -1,0 +1,1 @@
+"""What a model with instruments adds: its first stages, and their strength."""

@@ -1,0 +1,193 @@
+"""The drawing itself: tables in, matplotlib axes out. matplotlib loads on first use."""
+
+import textwrap
+from collections.abc import Iterator, Mapping
+from itertools import cycle
+from typing import TYPE_CHECKING, Any
+
+import numpy as np
+import pandas as pd
+
+from rankreg._utils.checks import refuse
+from rankreg.data.levels import label_of
+from rankreg.results.tables.report import format_p
+
+if TYPE_CHECKING:
+    from matplotlib.axes import Axes as Axes
+else:
+    Axes = Any
+
+# Okabe and Ito's colours, which the colour-blind can tell apart. Markers repeat the distinction.
+COLOURS = ("#0072B2", "#D55E00", "#009E73", "#CC79A7", "#E69F00", "#56B4E9", "#000000")
+_MARKERS = "os^DvPX"
+MOST_SERIES = len(COLOURS)
+_MOST_LABELS = 60
+
+
+def _text(label: Any, width: int = 70) -> str:
+    """Wrap a user's text, and keep matplotlib from reading it as mathematics or hiding it."""
+    text = textwrap.fill(label_of(label), width, max_lines=3, placeholder="...").replace("$", r"\$")
+    return " " + text if text.startswith("_") else text
+
+
+def _styles() -> Iterator[tuple[str, str]]:
+    return cycle(zip(COLOURS, _MARKERS, strict=True))
+
+
+def _axes(ax: Axes | None, title: str, x: Any, y: Any = "", height: float = 4.4) -> Axes:
+    if ax is None:
+        from matplotlib import pyplot
+
+        ax = pyplot.subplots(figsize=(6.8, height), layout="constrained")[1]
+    elif not hasattr(ax, "spines"):
+        raise refuse("ax", ax, "one matplotlib Axes")
+    ax.set_title(_text(title, 58), fontsize="medium")
+    ax.set(xlabel=_text(x), ylabel=_text(y, 45))
+    ax.spines[["top", "right"]].set_visible(False)
+    return ax
+
+
+def _legend(ax: Axes, title: str = "") -> Axes:
+    if ax.get_legend_handles_labels()[0]:
+        heading = _text(title, 40) or None
+        ax.legend(title=heading, title_fontsize="small", fontsize="small", framealpha=0.9)
+    return ax
+
+
+def _rows(ax: Axes, index: pd.Index) -> None:
+    """Label the rows from the top down, or as many of them as there is room for."""
+    shown = np.arange(0, len(index), 1 if len(index) <= _MOST_LABELS else -(-len(index) // 30))
+    ax.set_yticks(shown, [_text(index[row], 32) for row in shown], fontsize="small")
+    ax.set_ylim(len(index) - 0.4, -0.6)
+    if len(shown) < len(index):
+        ax.set_ylabel(f"{len(index):,} rows, of which {len(shown)} are labelled")
+
+
+def _height(rows: int, series: int = 1) -> float:
+    return min(1.8 + 0.12 * (series + 1) * min(rows, _MOST_LABELS), 11)
+
+
+def _bars(ax: Axes, table: pd.DataFrame, at: Any, style: tuple[str, str], label: str = "") -> None:
+    size = 5 if len(table) <= _MOST_LABELS else 1.5
+    if "lower" in table:
+        ax.hlines(at, table["lower"], table["upper"], color=style[0], linewidth=size / 3, alpha=0.7)
+    ax.plot(table["estimate"], at, style[1], color=style[0], markersize=size, label=label)
+
+
+def intervals(tables: Mapping[str, pd.DataFrame], title: str, ax: Axes | None) -> Axes:
+    """Draw estimates as rows, with each table's interval under the last one's."""
+    first = next(iter(tables.values()))
+    x = "Estimate and 95% interval" if "lower" in first else "Estimate"
+    ax = _axes(ax, title, x, height=_height(len(first), len(tables)))
+    for number, ((label, table), style) in enumerate(zip(tables.items(), _styles(), strict=False)):
+        offset = min(0.22, 0.7 / len(tables)) * (number - (len(tables) - 1) / 2)
+        _bars(ax, table, np.arange(len(table)) + offset, style, label)
+    if ax.get_xlim()[0] < 0 < ax.get_xlim()[1]:
+        ax.axvline(0, color="0.6", linewidth=0.8, zorder=0)
+    _rows(ax, first.index)
+    if len(tables) > 1:  # beside the rows, where it hides none of them
+        ax.legend(fontsize="small", frameon=False, loc="center left", bbox_to_anchor=(1, 0.5))
+    return ax
+
+
+def rank_sets(table: pd.DataFrame, count: int, title: str, ax: Axes | None) -> Axes:
+    ax = _axes(ax, title, "Rank (1 is the largest)", height=_height(len(table)))
+    _bars(ax, table.assign(estimate=table["rank"]), np.arange(len(table)), next(_styles()))
+    _rows(ax, table.index)
+    ax.set_xlim(0.5 - 0.01 * count, 0.5 + 1.01 * count)
+    ax.locator_params(axis="x", integer=True)
+    return ax
+
+
+def heatmap(shares: pd.Series, title: str, ax: Axes | None) -> Axes:
+    bins = int(shares.index.get_level_values(-1).max())
+    values, rows = shares.to_numpy().reshape(-1, bins), shares.index.droplevel(-1)[::bins]
+    y = "Origin (1 is the lowest)" if rows.nlevels == 1 else "Group and origin"
+    ax = _axes(ax, title, "Destination (1 is the lowest)", y, max(4.4, _height(len(rows))))
+    image = ax.imshow(values, cmap="Blues", vmin=0, aspect="auto", origin="lower")
+    ax.figure.colorbar(image, ax=ax, label="Share of the origin")
+    _rows(ax, rows)
+    ax.set_ylim(-0.5, len(rows) - 0.5)
+    if len(rows) <= _MOST_LABELS:
+        ax.hlines(np.arange(bins, len(rows), bins) - 0.5, -0.5, bins - 0.5, color="white", lw=4)
+    ticks = range(0, bins, -(-bins // 20))
+    ax.set_xticks(ticks, [str(tick + 1) for tick in ticks])
+    if bins <= 10 and len(rows) <= 40:
+        for (row, column), share in np.ndenumerate(values):
+            colour = "white" if share > 0.6 * np.nanmax(values) else "black"
+            ax.text(
+                column, row, f"{share:.2f}", ha="center", va="center", color=colour, size="small"
+            )
+    return ax
+
+
+def _band(ax: Axes, table: pd.DataFrame, colour: str, **line: Any) -> None:
+    ax.plot(table.index, table["estimate"], color=colour, **line)
+    if "lower" in table:
+        ax.fill_between(table.index, table["lower"], table["upper"], color=colour, alpha=0.18, lw=0)
+
+
+def lines_and_points(
+    lines: Mapping[str, pd.DataFrame],
+    points: Mapping[str, pd.Series],
+    labels: tuple[str, str, str],
+    legend: str,
+    ax: Axes | None,
+) -> Axes:
+    """Draw each group's line with its band, and its binned means."""
+    ax = _axes(ax, *labels)
+    for (name, line), (colour, marker) in zip(lines.items(), _styles(), strict=False):
+        if len(lines) > MOST_SERIES:
+            ax.plot(line.index, line["estimate"], color=COLOURS[0], alpha=0.25, linewidth=0.7)
+            continue
+        _band(ax, line, colour)
+        means = points[name]
+        ax.plot(means.index, means, marker, color=colour, markersize=4, label=_text(name, 40))
+    return _legend(ax, legend)
+
+
+def curve(table: pd.DataFrame, title: str, ax: Axes | None) -> Axes:
+    ax = _axes(
+        ax, title, table.index.name, "Estimate and 95% interval" if "lower" in table else "Estimate"
+    )
+    _band(ax, table.sort_index(), COLOURS[0], marker="o", markersize=4)
+    return ax
+
+
+def curves(
+    table: pd.DataFrame, observed: pd.Series, labels: tuple[str, str, str], ax: Axes | None
+) -> Axes:
+    """Draw a table along its first index level, with a curve for each value of the second."""
+    ax, name = _axes(ax, *labels), table.index.names[1]
+    for (value, own), (colour, marker) in zip(table.groupby(level=1), _styles(), strict=False):
+        own, plain = own.droplevel(1).sort_index(), observed.xs(value, level=1).sort_index()
+        label = f"{name} = {value:.4g}, corrected"
+        _band(ax, own, colour, marker=marker, markersize=3, label=label)
+        ax.plot(plain.index, plain, color=colour, linestyle="--")
+    ax.plot([], [], color="0.3", linestyle="--", label="as observed")
+    return _legend(ax)
+
+
+def rank_quantiles(tables: Mapping[str, pd.DataFrame], ax: Axes | None) -> Axes:
+    """Draw the quantiles of conditional ranks against where the covariates place each row."""
+    title = "Quantiles of the conditional ranks, which should lie on the grey lines"
+    ax = _axes(ax, title, "Tenth of the sample, by what the covariates predict", "Conditional rank")
+    for (name, table), (colour, marker) in zip(tables.items(), _styles(), strict=False):
+        drawn = ax.plot(table, color=colour, marker=marker, markersize=4, linewidth=1)
+        drawn[0].set_label(_text(name, 40))
+        ax.hlines(table.columns, 0.5, 10.5, color="0.75", linewidth=0.8, zorder=0)
+    ax.set(ylim=(0, 1.08), xticks=range(1, 11), yticks=[0, 0.1, 0.25, 0.5, 0.75, 0.9, 1])
+    ax.legend(fontsize="small", frameon=False, loc="upper center", ncols=3)
+    return ax
+
+
+def monotonicity(values: pd.Series, critical: float, p_value: float, ax: Axes | None) -> Axes:
+    title = f"Violations of stochastic monotonicity (p: {format_p(p_value)})"
+    ax = _axes(ax, title, values.index.names[1], "Largest scaled violation")
+    groups = values.groupby(level=0, sort=False)
+    for (name, own), (colour, marker) in zip(groups, _styles(), strict=False):
+        label = _text(name, 40) if len(groups) <= MOST_SERIES else None
+        ax.plot(own.droplevel(0), color=colour, marker=marker, markersize=3, label=label)
+    ax.axhline(critical, color="0.3", linestyle="--", label="5% critical value")
+    ax.set_ylim(0, 1.3 * max(critical, values.max()))
+    return _legend(ax)
