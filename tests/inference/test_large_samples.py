@@ -4,7 +4,7 @@ import numpy as np
 import pandas as pd
 import pytest
 from numpy.testing import assert_allclose
-from tests.estimators.test_measurement_error import noisy
+from tests.measurement_error.test_measurement_error import noisy
 from threadpoolctl import threadpool_limits
 
 from rankreg import Sample, fit

@@ -7,7 +7,7 @@ from hypothesis import given
 from hypothesis import strategies as st
 from numpy.testing import assert_allclose
 from pandas.testing import assert_frame_equal
-from tests.estimators.test_measurement_error import noisy
+from tests.measurement_error.test_measurement_error import noisy
 
 from rankreg import DataError, RankregError, RankregWarning, compare, fit, load, run
 from rankreg.cli import main
