@@ -5,7 +5,7 @@ import io
 import re
 from collections import Counter
 from collections.abc import Iterable, Iterator
-from contextlib import suppress
+from contextlib import contextmanager, suppress
 from itertools import chain, islice
 from typing import IO, Any
 
@@ -32,7 +32,7 @@ def read_delimited(file: IO[bytes], options: ReadOptions) -> pd.DataFrame:
     encoding = encoding_of(file, options.encoding)
     file.seek(0)
     csv.field_size_limit(2**31 - 1)
-    with io.TextIOWrapper(file, encoding, newline="") as stream:
+    with _as_text(file, encoding) as stream:
         start = plain_text("".join(islice(stream, 2 * SCANNED)))
         declared = re.match(r'"?sep=(.)"?[;,\t]*(?=\n)', start)  # Excel's own hint
         start = start[declared.end() :] if declared else start
@@ -49,6 +49,16 @@ def read_delimited(file: IO[bytes], options: ReadOptions) -> pd.DataFrame:
             [Grid.of(header.body, header.width)], _blocks(stream, sep, line, header.width)
         )
         return to_frame(header, shown(blocks, "blocks read"), options, point_is_decimal=sep == ",")
+
+
+@contextmanager
+def _as_text(file: IO[bytes], encoding: str) -> Iterator[IO[str]]:
+    """Read a binary file as text, and leave it open for the caller."""
+    stream = io.TextIOWrapper(file, encoding, newline="")
+    try:
+        yield stream
+    finally:
+        stream.detach()
 
 
 def _blocks(stream: IO[str], sep: str, line: int, width: int) -> Iterator[Grid]:

@@ -10,6 +10,7 @@ import re
 import zipfile
 import zlib
 from collections.abc import Callable, Sequence
+from dataclasses import dataclass
 from pathlib import Path
 from typing import IO, cast
 
@@ -18,7 +19,7 @@ import pandas as pd
 from rankreg import datasets
 from rankreg._utils.arguments import explains_misuse
 from rankreg._utils.writing import system_path
-from rankreg.errors import DataError, RankregError, listing, prefixed, suggestion
+from rankreg.errors import DataError, RankregError, collected, listing, prefixed, suggestion, warn
 from rankreg.readers import arrow, readstat
 from rankreg.readers.delimited import read_delimited
 from rankreg.readers.excel import read_excel
@@ -141,13 +142,57 @@ def read_file(path: str, options: ReadOptions) -> pd.DataFrame:
         return parse(file, path, options)
 
 
+def read_with_digest(path: str, options: ReadOptions) -> tuple[pd.DataFrame, str]:
+    """Return a file's table, and the SHA-256 of exactly the bytes from which it was read.
+
+    The file is opened once, so that another file which takes its name has no effect. It is hashed
+    in blocks before and after it is parsed, and a DataError is raised if it was rewritten in place
+    meanwhile. The time of its last change shows a rewrite that ends with the same bytes.
+    """
+    with opened(path) as file:
+        before = _version(file)
+        try:
+            with collected() as warnings:
+                table = parse(file, path, options)
+        except RankregError:
+            _check_unchanged(file, path, before)  # a change would be the true cause of the error
+            raise
+        _check_unchanged(file, path, before)
+    for message in warnings:
+        warn(message)
+    return table, before.sha256
+
+
 def digest(path: str) -> str | None:
     """Return a file's SHA-256, or None if it cannot be read. Reading its table will say why."""
     try:
         with opened(path) as file:
-            return hashlib.file_digest(cast(io.BytesIO, file), "sha256").hexdigest()
+            return _version(file).sha256
     except RankregError:
         return None
+
+
+@dataclass(frozen=True)
+class _Version:
+    """What tells one content of an open file from another."""
+
+    modified: int | None
+    """The time of the last change in nanoseconds, or None for content that is held in memory."""
+    sha256: str
+
+
+def _version(file: IO[bytes]) -> _Version:
+    modified = None if isinstance(file, io.BytesIO) else os.fstat(file.fileno()).st_mtime_ns
+    file.seek(0)
+    return _Version(modified, hashlib.file_digest(cast(io.BytesIO, file), "sha256").hexdigest())
+
+
+def _check_unchanged(file: IO[bytes], path: str, before: _Version) -> None:
+    if _version(file) != before:
+        raise DataError(
+            f"{Path(path).name} changed while it was being read. Wait until the program that "
+            "writes it has finished, and try again."
+        ) from None
 
 
 def opened(path: str) -> IO[bytes]:
