@@ -199,7 +199,9 @@ class _Batch:
     def _results(self, table: pd.DataFrame, pending: list[Job]) -> Any:
         """Spread the models over the workers or, if they are too few for that, their draws."""
         if 1 < self.workers.count() <= len(pending):
-            return self.workers.stream(Fitter(table, pending, nested=True), len(pending), size=1)
+            return self.workers.stream(
+                Fitter(table, pending, nested=True), len(pending), chunk_size=1
+            )
         jobs = {"jobs": self.workers.jobs} if self.workers.jobs else {}
         inner = [replace(job, options=job.options | jobs) for job in pending]
         return Workers.here(Fitter(table, inner, nested=False), len(pending))
