@@ -1,7 +1,6 @@
 import os
 
 import pytest
-from distributed import Client, LocalCluster
 from hypothesis import settings
 from threadpoolctl import threadpool_limits
 
@@ -31,8 +30,12 @@ def cantons():
 
 @pytest.fixture(scope="session")
 def client():
-    settings = {"host": "127.0.0.1", "dashboard_address": None, "threads_per_worker": 1}
-    with LocalCluster(n_workers=2, **settings) as cluster, Client(cluster) as client:
+    """A Dask cluster of two workers. Without Dask, the tests that ask for it are skipped."""
+    distributed = pytest.importorskip("distributed")
+    cluster = distributed.LocalCluster(
+        n_workers=2, threads_per_worker=1, host="127.0.0.1", dashboard_address=None
+    )
+    with cluster, distributed.Client(cluster) as client:
         yield client
 
 

@@ -11,7 +11,6 @@ import joblib
 import numpy as np
 import psutil
 import pytest
-from distributed import get_task_stream
 from numpy.testing import assert_allclose
 from threadpoolctl import threadpool_info, threadpool_limits
 
@@ -136,6 +135,8 @@ def test_a_dask_cluster_gives_the_same_numbers(client, cantons):
 )
 @pytest.mark.filterwarnings("ignore:There are only")
 def test_every_kind_of_draw_spreads_over_dask(formula, options, client, families):
+    from distributed import get_task_stream
+
     if "impute" in options:
         options = options | {"impute_from": families.tail(200)}
     expected = fit(formula, families, **options).se()
