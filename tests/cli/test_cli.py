@@ -9,6 +9,7 @@ import pytest
 from numpy.testing import assert_allclose
 
 from rankreg import Sample, cli, csranks, datasets, fit, monotonicity_test
+from rankreg.cli.arguments import build_parser
 from rankreg.plan.options import OPTION_NAMES
 from tests.support import HEADLINE
 
@@ -41,7 +42,7 @@ def test_the_headline_command(command):
 
 
 def test_every_option_of_fit_has_a_flag():
-    assert set(cli.program._parser().parse_args(["fit", "", ""]).option_names) == set(OPTION_NAMES)
+    assert set(build_parser().parse_args(["fit", "", ""]).option_names) == set(OPTION_NAMES)
 
 
 def test_results_go_to_stdout_and_warnings_to_stderr(command, families):
