@@ -1,7 +1,11 @@
+import errno
 import io
 import json
+import os
+import signal
 import subprocess
 import sys
+from contextlib import redirect_stderr, redirect_stdout
 from pathlib import Path
 
 import pandas as pd
@@ -161,3 +165,87 @@ def test_a_second_sample(command, families):
     assert record["coefficients"]["r(father)"]["std_error"] == pytest.approx(m.se()["r(father)"])
     assert "without --against" in command("fit", FORMULA, "data.csv", *flags[2:], status=2).err
     command("fit", FORMULA, "data.csv", *flags, "--output", "census.csv", status=2)
+
+
+@pytest.mark.parametrize(
+    "arguments",
+    [
+        ["fit", FORMULA, "data.csv", "--output", "LONG.txt"],
+        ["fit", FORMULA, "data.csv", "--plot", "LONG.png"],
+        ["fit", FORMULA, "LONG.csv", "--output", "scores.csv"],
+        ["table", "LONG.json"],
+        ["table", "a.json", "--output", "LONG.tex"],
+        ["run", "LONG.toml"],
+        ["run", "long_output.toml"],
+    ],
+    ids=" ".join,
+)
+@pytest.mark.skipif(sys.platform == "win32", reason="Windows words this error differently")
+def test_a_name_that_is_too_long_gives_a_message(arguments, command):
+    name = "a" * 300
+    Path("long_output.toml").write_text(
+        f'data = "data.csv"\noutput = "{name}"\n[[models]]\nname = "a"\nformula = "{FORMULA}"'
+    )
+    assert "too long" in command(*(word.replace("LONG", name) for word in arguments), status=2).err
+
+
+class FullStream(io.TextIOWrapper):
+    """A stream onto a full disk."""
+
+    def write(self, text):
+        raise OSError(errno.ENOSPC, "No space left on device")
+
+
+@pytest.mark.parametrize(
+    "arguments", [["fit", FORMULA, "data.csv"], ["explain", FORMULA], ["--version"]], ids=" ".join
+)
+def test_every_result_reports_a_full_stdout(arguments, command):
+    with redirect_stdout(FullStream(io.BytesIO())):
+        assert "cannot write the result to stdout" in command(*arguments, status=2).err
+
+
+@pytest.mark.skipif(sys.platform == "win32", reason="needs a limit on the size of files")
+@pytest.mark.parametrize("unbuffered", ["1", ""])
+def test_a_stdout_that_takes_only_a_part_gives_status_2(unbuffered, tmp_path):
+    script = (
+        "import resource, sys; from rankreg.cli import main;"
+        "resource.setrlimit(resource.RLIMIT_FSIZE, (100, 100)); sys.exit(main(['--help']))"
+    )
+    with (tmp_path / "out").open("w") as out:
+        done = subprocess.run(
+            [sys.executable, "-B", "-c", script],
+            stdout=out,
+            stderr=subprocess.PIPE,
+            text=True,
+            env=os.environ | {"PYTHONUNBUFFERED": unbuffered},
+        )
+    assert done.returncode == 2
+    assert done.stderr.startswith("RankregError: cannot write the result to stdout")
+    assert len(done.stderr.splitlines()) == 1
+
+
+@pytest.mark.skipif(sys.platform == "win32", reason="needs POSIX pipes")
+def test_a_reader_that_leaves_early_changes_neither_the_work_nor_the_status(command):
+    Path("a.toml").write_text(
+        f'data = "data.csv"\n[[models]]\nname = "a"\nformula = "{FORMULA} + nope"\n'
+        f'[[models]]\nname = "b"\nformula = "{FORMULA}"'
+    )
+    read_end, write_end = os.pipe()
+    os.close(read_end)
+    with open(write_end, "w") as pipe, redirect_stdout(pipe), redirect_stderr(pipe):
+        command("run", "a.toml", status=1)
+    assert set(pd.read_csv("results/coefficients.csv").model) == {"b"}
+
+
+def test_sigterm_ends_a_command_in_order(command, monkeypatch):
+    def terminate(_):
+        assert signal.getsignal(signal.SIGTERM) != signal.SIG_DFL  # That would end the tests.
+        signal.raise_signal(signal.SIGTERM)
+
+    monkeypatch.setattr(os, "fsync", terminate)
+    before = set(Path().iterdir())
+    assert (
+        command("fit", FORMULA, "data.csv", "--output", "a.txt", status=143).err == "Terminated.\n"
+    )
+    assert set(Path().iterdir()) == before
+    assert signal.getsignal(signal.SIGTERM) == signal.SIG_DFL

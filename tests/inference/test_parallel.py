@@ -1,3 +1,4 @@
+import errno
 import io
 import os
 import signal
@@ -5,7 +6,9 @@ import subprocess
 import sys
 import textwrap
 import time
+from functools import partial
 from pathlib import Path
+from unittest.mock import Mock
 
 import joblib
 import numpy as np
@@ -14,7 +17,7 @@ import pytest
 from numpy.testing import assert_allclose
 from threadpoolctl import threadpool_info, threadpool_limits
 
-from rankreg import fit
+from rankreg import RankregError, fit
 from rankreg.inference.parallel import Workers
 from rankreg.inference.resampler import Draw
 from tests.support import HEADLINE, wait_for
@@ -86,12 +89,52 @@ def test_ctrl_c_stops_the_workers(tmp_path):
             process.kill()
 
 
+def is_working(pid):
+    try:
+        return psutil.Process(pid).status() != psutil.STATUS_ZOMBIE
+    except psutil.NoSuchProcess:
+        return False
+
+
+def test_workers_do_not_outlive_a_terminated_parent(tmp_path):
+    script = f"""
+        import os, pathlib, time
+        from rankreg.inference.parallel import Workers
+        def job(number):
+            pathlib.Path({str(tmp_path)!r}, str(os.getpid())).touch()
+            time.sleep(90)
+        Workers(jobs=2).map(job, 2, "")
+    """
+    command = [sys.executable, "-c", textwrap.dedent(script)]
+    with subprocess.Popen(command, stderr=subprocess.DEVNULL) as process:
+        try:
+            wait_for(lambda: len(list(tmp_path.iterdir())) == 2)
+        finally:
+            process.terminate()
+    wait_for(lambda: not any(is_working(int(path.name)) for path in tmp_path.iterdir()))
+
+
+def test_a_killed_worker_gives_a_plain_error_and_the_next_call_works():
+    with pytest.raises(RankregError, match=r"worker process was killed.*fewer jobs"):
+        Workers(jobs=2).map(os._exit, 4, "")
+    assert Workers(jobs=2).map(abs, 4, "") == [0, 1, 2, 3]
+
+
+def test_large_arrays_need_no_temporary_folder(monkeypatch):
+    dump = Mock(side_effect=OSError(errno.ENOSPC, "No space left on device"))
+    monkeypatch.setattr("joblib._memmapping_reducer.dump", dump)
+    values = np.arange(200_000.0)  # joblib puts arrays of over 1 MB into files.
+    assert Workers(jobs=2).map(partial(np.take, values), 5, "") == [0, 1, 2, 3, 4]
+    assert dump.called
+
+
 def watched(job, folder, die_at=None):
     """Wrap a job so that it logs each arrival in a process, and may kill one worker once."""
 
     class Watched:
         def __init__(self):
-            self.job, self.folder = job, folder
+            self.job = job
+            self.folder = folder
 
         def __setstate__(self, state):
             self.__dict__ = state
