@@ -1,4 +1,4 @@
-"""A config's plain data to a list of jobs. Every mistake is found before anything is fitted."""
+"""Turn a config's plain data into a list of jobs, and find every mistake before any fit."""
 
 import math
 import os
@@ -11,63 +11,35 @@ from pathlib import Path
 from typing import Any
 
 from rankreg._utils.writing import system_path
-from rankreg.batch.measure_list import Request, checked_measures
+from rankreg.batch.jobs import Job, SecondSample, Source
+from rankreg.batch.measure_list import checked_measures
 from rankreg.batch.yaml_config import UnquotedNo
 from rankreg.errors import RankregError, listing, suggestion
 from rankreg.plan.backends import BACKENDS, METHOD_OPTIONS, backend_of
 from rankreg.plan.compile import compile_plan
-from rankreg.plan.needed import needed_columns
 from rankreg.plan.options import COLUMN_OPTIONS, OPTION_NAMES, SAMPLE_OPTIONS
 from rankreg.plan.samples import DESIGN_OPTIONS, Sample
 from rankreg.readers.options import ReadOptions
 from rankreg.readers.reading import opened, unreadable
 
+# A few lists under `vary` multiply quickly. More fits than this are probably a mistake.
 MAX_JOBS = 10_000
+# A mistake in the defaults recurs in every model, and this many show the pattern.
+_MAX_PROBLEMS_SHOWN = 10
+# Most file systems allow 255 bytes. The rest is room for a suffix such as that of a backup.
+_MAX_FILE_NAME_BYTES = 200
+
+# The keys that each table of a config takes.
 _TOP_KEYS = ("data", "read", "output", "defaults", "models")
-_SHARED_KEYS = ("formula", "data", "read", "measures", "vary", *OPTION_NAMES)
-_UNSAFE = re.compile(
-    r'(?i)[\0-\x1f\x7f<>:"/\\|?*%]|^[. ]|^(?=(con|prn|aux|nul|com\d|lpt\d)(\.|$)).'
-)
+_DEFAULTS_KEYS = ("formula", "data", "read", "measures", "vary", *OPTION_NAMES)
+_MODEL_KEYS = ("name", *_DEFAULTS_KEYS)
+_VARY_KEYS = ("formula", "data", *OPTION_NAMES)
+_SECOND_SAMPLE_KEYS = ("data", "read", *DESIGN_OPTIONS)
 
-
-@dataclass(frozen=True)
-class Source:
-    path: str
-    options: ReadOptions
-
-
-@dataclass(frozen=True)
-class SecondSource:
-    """The file of against or impute_from, and its sampling design."""
-
-    source: Source
-    design: dict[str, Any]
-
-
-@dataclass(frozen=True)
-class Job:
-    name: str
-    formula: str
-    source: Source
-    options: dict[str, Any]
-    measures: dict[str, Request]
-    samples: dict[str, SecondSource]
-    """The options that name a second file. They are not among `options`."""
-    if_columns: dict[str, str]
-    """Options that YAML gave as an unquoted No. They count only if a column has that name."""
-
-    def needed(self) -> frozenset[str] | None:
-        return None if self.if_columns else needed_columns(self.formula, self.options)
-
-    def needed_from(self, key: str) -> frozenset[str] | None:
-        own = {name: value for name, value in self.options.items() if name not in COLUMN_OPTIONS}
-        return needed_columns(self.formula, own | self.samples[key].design, key)
-
-    @property
-    def file_name(self) -> str:
-        """The name, with whatever a file system would read as more than a name written as %XX."""
-        name = _UNSAFE.sub(lambda match: f"%{ord(match[0]):02X}", self.name)
-        return system_path(f"./{name}.json").name
+# TOML has no null, so false stands for "not set". For these options, False is a value of its own.
+_FALSE_IS_A_VALUE = ("anchor", "debias", "progress")
+# These options describe bootstrap draws.
+_DRAW_OPTIONS = frozenset({"reps", "scheme"})
 
 
 @dataclass(frozen=True)
@@ -77,139 +49,194 @@ class Config:
 
 
 def checked_config(raw: Any, folder: Path) -> Config:
-    """`folder` is what relative paths start from."""
-    top = _table(raw, "the config", _TOP_KEYS)
-    shared: dict[str, Any] = {key: top[key] for key in ("data", "read") if key in top}
-    defaults = _over(shared, _table(top.get("defaults", {}), "[defaults]", _SHARED_KEYS))
+    """Return the output folder and the jobs of a config. Relative paths start from `folder`."""
+    top = _checked_table(raw, "the config", _TOP_KEYS)
+    defaults = _merged(
+        {key: top[key] for key in ("data", "read") if key in top},
+        _checked_table(top.get("defaults", {}), "[defaults]", _DEFAULTS_KEYS),
+    )
     models = top.get("models")
     if not isinstance(models, list | tuple) or not models:
         raise RankregError("the config has no list of models. Start each with [[models]].")
-    jobs, problems = list[Job](), list[str]()
+    jobs: list[Job] = []
+    problems = []
     for number, model in enumerate(models, 1):
-        name = model.get("name") if isinstance(model, Mapping) else None
         try:
-            jobs += _jobs(model, defaults, folder, MAX_JOBS - len(jobs))
+            jobs += _jobs_of_model(model, defaults, folder, most_jobs=MAX_JOBS - len(jobs))
         except RankregError as error:
+            name = model.get("name") if isinstance(model, Mapping) else None
             problems.append(f"model {repr(name) if isinstance(name, str) else number}: {error}")
-    report(problems or _unused(defaults, models, jobs) + _name_problems(jobs))
-    return Config(folder / _path(top.get("output", "results"), "output"), tuple(jobs))
+    raise_problems(problems)
+    raise_problems(_unused_defaults(defaults, models, jobs) + _file_name_problems(jobs))
+    return Config(folder / _checked_path(top.get("output", "results"), "output"), tuple(jobs))
 
 
-def report(problems: Sequence[str]) -> None:
-    if problems:
-        more = [f"... and {len(problems) - 10:,} more"] if len(problems) > 10 else []
-        raise RankregError("\n\n".join([*problems[:10], *more]))
+def raise_problems(problems: Sequence[str]) -> None:
+    """Raise one error that lists the problems, if there are any."""
+    if not problems:
+        return
+    shown = list(problems[:_MAX_PROBLEMS_SHOWN])
+    if len(problems) > len(shown):
+        shown.append(f"... and {len(problems) - len(shown):,} more")
+    raise RankregError("\n\n".join(shown))
 
 
-def _table(value: Any, what: str, keys: Sequence[str]) -> dict[str, Any]:
+def _checked_table(value: Any, subject: str, keys: Sequence[str]) -> dict[str, Any]:
+    """Return a copy of a table that may have only these keys. Messages call it `subject`."""
     if not isinstance(value, Mapping):
-        raise RankregError(f"{what} must be a table of keys and values")
+        raise RankregError(f"{subject} must be a table of keys and values")
     for key in value:
         if key not in keys:
-            cure = suggestion(str(key), keys) or f"It takes {listing(keys, 40) or 'none'}."
-            cure = "Put it under [defaults]." if keys is _TOP_KEYS and key in _SHARED_KEYS else cure
-            cure = "Move it to the top, above any [table]." if key in _TOP_KEYS else cure
-            raise RankregError(f"{what} has the unknown key {key!r}. {cure}")
+            raise RankregError(f"{subject} has the unknown key {key!r}. {_key_cure(key, keys)}")
     return dict(value)
 
 
-def _over(defaults: Mapping[str, Any], own: Mapping[str, Any]) -> dict[str, Any]:
-    """Lay settings over their defaults. Tables add up key by key, but an empty one clears."""
-    merged = {**defaults, **own}
-    for key in defaults.keys() & own.keys():
-        if isinstance(defaults[key], Mapping) and isinstance(own[key], Mapping) and own[key]:
-            merged[key] = {**defaults[key], **own[key]}
+def _key_cure(key: Any, keys: Sequence[str]) -> str:
+    if key in _TOP_KEYS:
+        return "Move it to the top, above any [table]."
+    if keys == _TOP_KEYS and key in _DEFAULTS_KEYS:
+        return "Put it under [defaults]."
+    return suggestion(str(key), keys) or f"It takes {listing(keys, 40)}."
+
+
+def _merged(defaults: Mapping[str, Any], settings: Mapping[str, Any]) -> dict[str, Any]:
+    """Lay settings over their defaults. Inner tables merge key by key, but an empty one clears."""
+    merged = {**defaults, **settings}
+    for key, value in settings.items():
+        if isinstance(value, Mapping) and value and isinstance(defaults.get(key), Mapping):
+            merged[key] = {**defaults[key], **value}
     return merged
 
 
-def _path(value: Any, key: str) -> Path:
+def _checked_path(value: Any, key: str) -> Path:
     if not isinstance(value, str | os.PathLike) or not str(value).strip() or "\0" in str(value):
         raise RankregError(f'{key} must be a path, as in {key} = "name"')
     return system_path(value)
 
 
-def _jobs(model: Any, defaults: Mapping[str, Any], folder: Path, room: int) -> Iterator[Job]:
-    own = _table(model, "it", ("name", *_SHARED_KEYS))
-    name = own.pop("name", None)
+def _jobs_of_model(
+    model: Any, defaults: Mapping[str, Any], folder: Path, most_jobs: int
+) -> Iterator[Job]:
+    """Yield a job for each combination of the values under `vary`, or one if nothing varies."""
+    settings = _checked_table(model, "it", _MODEL_KEYS)
+    name = settings.pop("name", None)
     if not isinstance(name, str) or not name.strip():
         raise RankregError('it needs a name, in quotes, as in name = "baseline"')
-    vary = _table(_over(defaults, own).get("vary", {}), "vary", ("formula", "data", *OPTION_NAMES))
-    varied_here = own.pop("vary", {})
-    vary = {key: values for key, values in vary.items() if key in varied_here or key not in own}
-    for key, values in vary.items():
+    vary = _checked_vary(settings, defaults)
+    if math.prod(map(len, vary.values())) > most_jobs:
+        raise RankregError(f"it takes the batch past the limit of {MAX_JOBS:,} fits. Split it.")
+    for combination in product(*(enumerate(values, 1) for values in vary.values())):
+        variant = dict(settings)
+        variant_name = name
+        for key, (position, value) in zip(vary, combination, strict=True):
+            variant[key] = value
+            variant_name += f"_{key}={_value_label(value, position)}"
+        yield _job(variant_name, variant, defaults, folder)
+
+
+def _checked_vary(settings: Mapping[str, Any], defaults: Mapping[str, Any]) -> dict[str, Any]:
+    """Return the list of values for each key that varies in a model with these settings."""
+    vary = {}
+    listed = _checked_table(_merged(defaults, settings).get("vary", {}), "vary", _VARY_KEYS)
+    for key, values in listed.items():
+        if key in settings and key not in settings.get("vary", {}):
+            continue  # The defaults vary this key, but the model fixes it.
         if not isinstance(values, list | tuple) or not values:
             raise RankregError(f"vary needs a list of values for {key}")
-        if key in own:
+        if key in settings:
             raise RankregError(f"{key} is both set and varied. Remove one.")
-    if math.prod(map(len, vary.values())) > room:
-        raise RankregError(f"it takes the batch past the limit of {MAX_JOBS:,} fits. Split it.")
-    for choice in product(*(enumerate(values, 1) for values in vary.values())):
-        varied = dict(zip(vary, choice, strict=True))
-        suffix = "".join(f"_{key}={_brief(*pair)}" for key, pair in varied.items())
-        yield _job(
-            name + suffix, own | {key: pair[1] for key, pair in varied.items()}, defaults, folder
-        )
+        vary[key] = values
+    return vary
 
 
-def _brief(number: int, value: Any) -> str:
+def _value_label(value: Any, position: int) -> str:
     """Name a varied value by itself if it is short and plain, and else by its place in the list."""
-    is_plain = isinstance(value, str | int | float) and re.fullmatch(r"[\w.-]{1,30}", str(value))
-    return str(value) if is_plain else f"#{number}"
+    if isinstance(value, str | int | float) and re.fullmatch(r"[\w.-]{1,30}", str(value)):
+        return str(value)
+    return f"#{position}"
 
 
-def _job(name: str, own: dict[str, Any], defaults: Mapping[str, Any], folder: Path) -> Job:
-    merged = _over(defaults, own)
-    if "formula" not in merged or "data" not in merged:
-        raise RankregError(f"it needs {'data' if 'formula' in merged else 'a formula'}")
-    backend = backend_of(merged["formula"])
-    # A default applies only to models that can use it. TOML has no null, so false stands for it.
-    unusable = METHOD_OPTIONS - set(BACKENDS[backend].options) - own.keys()
-    options = {
-        key: value
-        for key, value in merged.items()
-        if key in OPTION_NAMES
-        and key not in unusable
-        and not isinstance(value, UnquotedNo)
-        and (value is not False or key in ("anchor", "debias", "progress"))
+def _job(name: str, settings: Mapping[str, Any], defaults: Mapping[str, Any], folder: Path) -> Job:
+    """Check one fit as far as that is possible without data. `settings` are the model's own."""
+    merged = _merged(defaults, settings)
+    if "formula" not in merged:
+        raise RankregError("it needs a formula")
+    if "data" not in merged:
+        raise RankregError("it needs data")
+    options = _fit_options(merged, settings)
+    second_samples = {
+        key: _second_sample(key, options[key], folder) for key in SAMPLE_OPTIONS if key in options
     }
-    samples = {
-        key: _second_source(key, options[key], folder) for key in SAMPLE_OPTIONS if key in options
-    }
-    options |= {key: Sample(None, **own.design) for key, own in samples.items()}
+    # A plan needs only the design of a second sample, and not yet its table.
+    options |= {key: Sample(None, **sample.design) for key, sample in second_samples.items()}
     plan = compile_plan(merged["formula"], options)
-    measures = checked_measures(merged.get("measures", []), plan, inherited="measures" not in own)
-    needs_draws = any(request.needs_draws for request in measures.values())
-    is_expected = needs_draws or not own.keys() & {"reps", "scheme"}
-    if options.keys() & {"reps", "scheme"} and is_expected:
-        # The draws are for a measure or for other models, so the coefficients need no warning.
-        plan = compile_plan(merged["formula"], {**options, "inference": plan.inference})
-    source = Source(_data(merged["data"], folder), ReadOptions.of(_read_options(merged)))
-    chosen = {key: value for key, value in plan.options.chosen().items() if key not in samples}
-    unquoted = {k: str(merged[k]) for k in COLUMN_OPTIONS if isinstance(merged.get(k), UnquotedNo)}
-    return Job(name, plan.formula, source, chosen, measures, samples, unquoted)
-
-
-def _second_source(key: str, value: Any, folder: Path) -> SecondSource:
-    own = (
-        _table(value, key, ("data", "read", *DESIGN_OPTIONS))
-        if isinstance(value, Mapping)
-        else {"data": value}
+    measures = checked_measures(
+        merged.get("measures", []), plan, inherited="measures" not in settings
     )
-    source = Source(_data(own.get("data"), folder, key), ReadOptions.of(_read_options(own)))
-    return SecondSource(source, {name: own[name] for name in DESIGN_OPTIONS if name in own})
+
+    # A fit with analytic errors warns that reps and scheme are not used for its coefficients.
+    # If they serve a measure, or are defaults for other models, that is intended. Stating the
+    # kind of inference says so.
+    serve_a_measure = any(request.needs_draws for request in measures.values())
+    are_defaults = _DRAW_OPTIONS.isdisjoint(settings)
+    if _DRAW_OPTIONS.intersection(options) and (serve_a_measure or are_defaults):
+        plan = compile_plan(merged["formula"], {**options, "inference": plan.inference})
+
+    chosen = plan.options.chosen()
+    return Job(
+        name=name,
+        formula=plan.formula,
+        source=_source(merged, "data", folder),
+        options={key: value for key, value in chosen.items() if key not in second_samples},
+        second_samples=second_samples,
+        options_if_column={
+            key: str(merged[key])
+            for key in COLUMN_OPTIONS
+            if isinstance(merged.get(key), UnquotedNo)
+        },
+        measures=measures,
+    )
 
 
-def _read_options(merged: Mapping[str, Any]) -> Mapping[str, Any]:
-    options = merged.get("read", {})
-    if not isinstance(options, Mapping):
-        raise RankregError('read must be a table, as in read = { sep = ";" }')
+def _fit_options(merged: Mapping[str, Any], settings: Mapping[str, Any]) -> dict[str, Any]:
+    """Pick the options of fit() from `merged`, which is a model's `settings` over the defaults."""
+    backend = BACKENDS[backend_of(merged["formula"])]
+    options = {}
+    for key, value in merged.items():
+        if key not in OPTION_NAMES:
+            continue
+        if key in METHOD_OPTIONS and key not in backend.options and key not in settings:
+            continue  # A default applies only to the models that can use it.
+        if isinstance(value, UnquotedNo) or (value is False and key not in _FALSE_IS_A_VALUE):
+            continue  # The model switches a default off.
+        options[key] = value
     return options
 
 
-def _data(value: Any, folder: Path, key: str = "data") -> str:
+def _second_sample(key: str, value: Any, folder: Path) -> SecondSample:
+    """Read the value of against or impute_from, which is a path or a table."""
+    if not isinstance(value, Mapping):
+        value = {"data": value}
+    settings = _checked_table(value, key, _SECOND_SAMPLE_KEYS)
+    design = {name: settings[name] for name in DESIGN_OPTIONS if name in settings}
+    return SecondSample(_source(settings, key, folder), design)
+
+
+def _source(settings: Mapping[str, Any], key: str, folder: Path) -> Source:
+    """Return the file that the settings `data` and `read` describe. Messages call it `key`."""
+    path = _data_path(settings.get("data"), key, folder)
+    read_options = settings.get("read", {})
+    if not isinstance(read_options, Mapping):
+        raise RankregError('read must be a table, as in read = { sep = ";" }')
+    return Source(path, ReadOptions.of(read_options))
+
+
+def _data_path(value: Any, key: str, folder: Path) -> str:
+    """Return the name of an example, or the absolute path of a file that exists."""
     if isinstance(value, str) and value.startswith("example:"):
-        return opened(value).read().decode()
-    path = folder / _path(value, key)
+        opened(value).close()  # This raises if there is no such example.
+        return value
+    path = folder / _checked_path(value, key)
     try:
         path.stat()
     except OSError as error:
@@ -217,29 +244,34 @@ def _data(value: Any, folder: Path, key: str = "data") -> str:
     return str(path.resolve())
 
 
-def _unused(defaults: Mapping[str, Any], models: Sequence[Any], jobs: Sequence[Job]) -> list[str]:
+def _unused_defaults(
+    defaults: Mapping[str, Any], models: Sequence[Any], jobs: Sequence[Job]
+) -> list[str]:
+    """Return a message for each default option or measure that applies to none of the models."""
     used = {key for job in jobs for key in job.options}
     used |= {request.name for job in jobs for request in job.measures.values()}
-    wanted = [key for key in defaults if key in METHOD_OPTIONS]
+    offered = [key for key in defaults if key in METHOD_OPTIONS]
     if any("measures" not in model for model in models):
-        wanted += [e["name"] if isinstance(e, Mapping) else e for e in defaults.get("measures", [])]
+        for entry in defaults.get("measures", []):
+            offered.append(entry["name"] if isinstance(entry, Mapping) else entry)
     return [
         f"[defaults] has {key}, which no model can use. Remove it."
-        for key in wanted
+        for key in offered
         if key not in used
     ]
 
 
-def _name_problems(jobs: Sequence[Job]) -> list[str]:
-    problems, taken = [], dict[str, str]()
+def _file_name_problems(jobs: Sequence[Job]) -> list[str]:
+    problems = []
+    job_of_file: dict[str, str] = {}
     for job in jobs:
         # Windows and macOS ignore case, and macOS the way that accents are encoded.
-        key = unicodedata.normalize("NFC", job.file_name).casefold()
-        if len(job.file_name.encode(errors="replace")) > 200:
+        file = unicodedata.normalize("NFC", job.file_name).casefold()
+        if len(job.file_name.encode(errors="replace")) > _MAX_FILE_NAME_BYTES:
             problems.append(f"the name {job.name[:40]!r}... is too long for a file. Shorten it.")
-        elif key in taken:
+        elif file in job_of_file:
             problems.append(
-                f"the models {taken[key]!r} and {job.name!r} would share a file. Rename one."
+                f"the models {job_of_file[file]!r} and {job.name!r} would share a file. Rename one."
             )
-        taken[key] = job.name
+        job_of_file[file] = job.name
     return problems

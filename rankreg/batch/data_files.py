@@ -1,64 +1,103 @@
 """The data files of a batch. Each is read once, and only in the columns that its models use."""
 
-from collections.abc import Iterable, Sequence
+import os
+from collections.abc import Sequence
 from dataclasses import dataclass, field, replace
 from pathlib import Path
 from typing import Any
 
 import pandas as pd
 
-from rankreg.batch.config import Job, Source
+from rankreg.batch.jobs import Job, Source
 from rankreg.errors import collected, warn
 from rankreg.plan.samples import Sample
 from rankreg.readers import reading
 
 
-def read_table(
-    source: Source, needs: Iterable[frozenset[str] | None]
-) -> tuple[pd.DataFrame, list[str]]:
-    """Return the table, and the warnings that reading it gave."""
-    each = list(needs)
-    needed = None if None in each else frozenset().union(*filter(None, each))
+@dataclass(frozen=True)
+class DataFile:
+    """What one reading of a file gave."""
+
+    table: pd.DataFrame
+    digest: str
+    """The SHA-256 of the bytes that the table was made from. The file may have changed since."""
+    warnings: list[str]
+
+
+@dataclass(frozen=True)
+class JobInputs:
+    """What one job is fitted on, beside its main table."""
+
+    options: dict[str, Any]
+    """All the options for fit(), with a Sample for each second file."""
+    digests: dict[str, str]
+    """The hash of each file as it was read, under the keys of `Job.sources`."""
+
+
+def read_main_file(jobs: Sequence[Job]) -> DataFile:
+    """Read the `data` that these jobs share."""
+    return _read(jobs[0].source, [job.needed_columns("data") for job in jobs])
+
+
+def _read(source: Source, needs: Sequence[frozenset[str] | None]) -> DataFile:
+    """Read the columns that any job needs. A need of None stands for every column."""
+    needed = None
+    if None not in needs:
+        needed = frozenset(name for columns in needs if columns for name in columns)
     with collected() as warnings:
-        table = reading.read_file(source.path, replace(source.options, needed=needed))
+        options = replace(source.options, needed=needed)
+        table, digest = reading.read_with_digest(source.path, options)
     for message in warnings:
         warn(f"{Path(source.path).name}: {message}")
-    return table, warnings
+    return DataFile(table, digest, warnings)
 
 
 @dataclass(frozen=True)
 class DataFiles:
-    """It keeps the tables of against and impute_from. Main tables are held one at a time."""
+    """What a run remembers of its files.
+
+    It keeps the tables of against and impute_from, which jobs with different main files may share.
+    It does not keep main tables, so that only one of those is in memory at a time.
+    """
 
     jobs: Sequence[Job]
-    _digests: dict[str, str | None] = field(default_factory=dict)
-    _tables: dict[Source, pd.DataFrame] = field(default_factory=dict)
+    _second_files: dict[Source, DataFile] = field(default_factory=dict)
+    _digests_on_disk: dict[str, str | None] = field(default_factory=dict)
 
-    def digest(self, source: Source) -> str | None:
-        if source.path not in self._digests:
-            self._digests[source.path] = reading.digest(source.path)
-        return self._digests[source.path]
+    def inputs(self, job: Job, main_file: DataFile) -> JobInputs:
+        """Read the job's second files, unless an earlier job has, and complete its options."""
+        options = dict(job.options)
+        digests = {"data": main_file.digest}
+        for key, sample in job.second_samples.items():
+            second_file = self._second_file(sample.source)
+            options[key] = Sample(second_file.table, **sample.design)
+            digests[key] = second_file.digest
+        for key, column in job.options_if_column.items():
+            if column in main_file.table:
+                options[key] = column
+        return JobInputs(options, digests)
 
-    def options(self, job: Job, table: pd.DataFrame) -> dict[str, Any]:
-        """Return all the options of a job, with a Sample for each of its second files."""
-        samples = {
-            key: Sample(self._second(own.source), **own.design) for key, own in job.samples.items()
-        }
-        return (
-            job.options
-            | samples
-            | {key: name for key, name in job.if_columns.items() if name in table}
-        )
+    def digests_on_disk(self, job: Job) -> dict[str, str | None]:
+        """Hash a job's files without parsing them, to tell whether a stored result is current.
 
-    def _second(self, source: Source) -> pd.DataFrame:
-        if source not in self._tables:
-            uses = [
-                (job, key)
+        A new result must not be stored with these hashes, because a file may be replaced between
+        hashing it and reading it. A file that cannot be hashed has None.
+        """
+        for source in job.sources.values():
+            if source.path not in self._digests_on_disk:
+                # Hashing a pipe would use up its content.
+                is_pipe = os.path.exists(source.path) and not os.path.isfile(source.path)
+                digest = None if is_pipe else reading.digest(source.path)
+                self._digests_on_disk[source.path] = digest
+        return {key: self._digests_on_disk[source.path] for key, source in job.sources.items()}
+
+    def _second_file(self, source: Source) -> DataFile:
+        if source not in self._second_files:
+            needs = [
+                job.needed_columns(key)
                 for job in self.jobs
-                for key, own in job.samples.items()
-                if own.source == source
+                for key, sample in job.second_samples.items()
+                if sample.source == source
             ]
-            self._tables[source] = read_table(source, (job.needed_from(key) for job, key in uses))[
-                0
-            ]
-        return self._tables[source]
+            self._second_files[source] = _read(source, needs)
+        return self._second_files[source]

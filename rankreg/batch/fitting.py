@@ -1,4 +1,4 @@
-"""One job to its record, in whichever process it runs."""
+"""Turn one job into its record, in whichever process it runs."""
 
 from collections.abc import Mapping, Sequence
 from contextlib import ExitStack
@@ -9,7 +9,7 @@ import joblib
 import pandas as pd
 
 from rankreg.api import fit
-from rankreg.batch.config import Job
+from rankreg.batch.jobs import Job
 from rankreg.batch.measure_list import Request
 from rankreg.errors import RankregError, collected
 from rankreg.results.estimates import Estimates
@@ -20,47 +20,53 @@ from rankreg.results.storage.saving import MOST_IN_A_BATCH, estimates_record
 
 @dataclass(frozen=True)
 class Fitter:
-    """What a worker needs to fit any job of one table."""
+    """All that a worker needs to fit any of the jobs that share one table."""
 
     table: pd.DataFrame
     jobs: Sequence[Job]
-    nested: bool
-    """Whether the jobs run side by side. Each then keeps its bootstrap to itself."""
+    """Their `options` are complete: they include the second samples."""
+    jobs_in_parallel: bool
+    """Whether the jobs occupy the workers. A bootstrap must then not start workers of its own."""
 
     def __call__(self, number: int) -> Record:
-        job, record = self.jobs[number], Record()
+        """Return the record of `jobs[number]`, with its `warnings`, and its `error` or None."""
         with collected() as warnings, ExitStack() as stack:
-            if self.nested:
+            if self.jobs_in_parallel:
                 stack.enter_context(joblib.parallel_config(backend="sequential"))
-            errors = _attempt(self.table, job, record)
-        return record | {
-            "warnings": list(dict.fromkeys(warnings)),
-            "error": "\n".join(errors) or None,
-        }
+            record, errors = _attempt(self.jobs[number], self.table)
+        distinct_warnings = list(dict.fromkeys(warnings))
+        return record | {"warnings": distinct_warnings, "error": "\n".join(errors) or None}
 
 
-def _attempt(table: pd.DataFrame, job: Job, record: Record) -> list[str]:
-    """Fill the record as far as possible, and return what went wrong."""
+def failure_record(error: Exception) -> Record:
+    """Return the record of a job that an error outside its fit has stopped."""
+    return {"warnings": [], "error": f"{type(error).__name__}: {error}"}
+
+
+def _attempt(job: Job, table: pd.DataFrame) -> tuple[Record, list[str]]:
+    """Return as much of the record as can be computed, and a message for each part that failed."""
     # Any exception, even from a bug, is recorded, so that the batch's other models still run.
     try:
-        result = fit(job.formula, table, **job.options)
-        record |= result._record(MOST_IN_A_BATCH) | {"measures": {}, "measure_estimates": {}}
+        fitted = fit(job.formula, table, **job.options)
+        record = fitted._record(MOST_IN_A_BATCH) | {"measures": {}, "measure_estimates": {}}
     except Exception as error:
-        return [f"{type(error).__name__}: {error}"]
-    errors, done = [], dict[str, Any]()
+        return {}, [f"{type(error).__name__}: {error}"]
+    errors = []
+    results: dict[str, Any] = {}
     for label, request in job.measures.items():
         try:
-            done[label] = measure = _computed(request, result, done)
-            record["measures"][label] = records.measure_rows(measure)
-            if isinstance(measure, Estimates):
-                record["measure_estimates"][label] = estimates_record(measure, MOST_IN_A_BATCH)
+            result = _compute(request, fitted, results)
+            results[label] = result
+            record["measures"][label] = records.measure_rows(result)
+            if isinstance(result, Estimates):
+                record["measure_estimates"][label] = estimates_record(result, MOST_IN_A_BATCH)
         except Exception as error:
             errors.append(f"{type(error).__name__} in {label}: {error}")
-    return errors
+    return record, errors
 
 
-def _computed(request: Request, fitted: Estimates, done: Mapping[str, Any]) -> Any:
-    source = fitted if request.of is None else done.get(request.of)
-    if not isinstance(source, Estimates):
+def _compute(request: Request, fitted: Estimates, earlier_results: Mapping[str, Any]) -> Any:
+    estimates = fitted if request.of is None else earlier_results.get(request.of)
+    if not isinstance(estimates, Estimates):
         raise RankregError(f"{request.of} gave no table of estimates")
-    return getattr(source, request.name)(**request.arguments)
+    return getattr(estimates, request.name)(**request.arguments)

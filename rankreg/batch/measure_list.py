@@ -9,60 +9,72 @@ from rankreg.errors import RankregError, hint, listing, suggestion
 from rankreg.measures.definition import MEASURES
 from rankreg.plan.plan import Plan
 
-import_module("rankreg.results.fit")  # Fit imports every measure, which fills MEASURES
+import_module("rankreg.results.fit")  # Fit imports every measure, which fills MEASURES.
 
-_OF_ESTIMATES = {"combine": "expressions", "test": "hypothesis"}
-"""The methods that any estimates have, with their one argument."""
+# A config may also ask for these methods, which all estimates have. Each has one argument.
+_ARGUMENT_OF_METHOD = {"combine": "expressions", "test": "hypothesis"}
 
 
 @dataclass(frozen=True)
 class Request:
+    """One entry of the list: a call of a method, on the fit or on an earlier result."""
+
     name: str
     """The method to call."""
     arguments: dict[str, Any]
     of: str | None = None
-    """The label of the earlier result to call it on, if not the fit."""
+    """The label of the earlier result to call it on. None stands for the fit."""
 
     @property
     def needs_draws(self) -> bool:
+        """Whether its standard errors come from bootstrap draws, whatever the fit's own do."""
         return self.name in MEASURES and MEASURES[self.name].needs_draws
 
 
 def checked_measures(entries: Any, plan: Plan, inherited: bool) -> dict[str, Request]:
-    """Return the requests by label. `inherited` ones that do not apply are left out."""
+    """Return the requests by their labels.
+
+    A measure that does not apply to the plan is an error, unless the list is `inherited` from the
+    defaults. Then it is left out, along with the requests that build on it.
+    """
     if not isinstance(entries, list | tuple):
         raise RankregError(
             'measures must be a list, as in ["spearman", { name = "expected_rank", p = 0.25 }]'
         )
-    found, skipped = dict[str, Request](), set[str]()
+    requests: dict[str, Request] = {}
+    left_out: set[str] = set()
     for entry in entries:
         label, request = _request(entry if isinstance(entry, Mapping) else {"name": entry}, plan)
-        if label in found:
+        if label in requests:
             raise RankregError(f'{label} is listed twice. Give one of them label = "a new name".')
-        if request.of in skipped or (
-            request.name in MEASURES and MEASURES[request.name].lacking(plan)
-        ):
+        does_not_apply = request.name in MEASURES and MEASURES[request.name].lacking(plan)
+        if does_not_apply or request.of in left_out:
             if not inherited:
                 raise RankregError(f"{request.name} does not apply to this formula")
-            skipped.add(label)
-        elif request.of is not None and request.of not in found:
+            left_out.add(label)
+        elif request.of is not None and request.of not in requests:
             raise RankregError(f"{label} has of = {request.of!r}, which is not listed before it")
         else:
-            found[label] = request
-    return found
+            requests[label] = request
+    return requests
 
 
 def _request(entry: Mapping[str, Any], plan: Plan) -> tuple[str, Request]:
-    name, known = entry.get("name"), [*MEASURES, *_OF_ESTIMATES]
+    """Check one entry of the list, and return its label and its request."""
+    arguments = dict(entry)
+    name = arguments.pop("name", None)
+    known = [*MEASURES, *_ARGUMENT_OF_METHOD]
     if not isinstance(name, str) or name not in known:
         cure = hint(name, known) if isinstance(name, str) else "Each needs a name."
         raise RankregError(f"the measure {name!r} is unknown. {cure}")
-    arguments = {key: value for key, value in entry.items() if key != "name"}
     if name in MEASURES:
-        _check_keys(name, arguments, [*MEASURES[name].arguments, "label"], MEASURES[name].required)
+        measure = MEASURES[name]
+        _check_keys(name, arguments, [*measure.arguments, "label"], required=measure.required)
     else:
-        _check_keys(name, arguments, [_OF_ESTIMATES[name], "of", "label"], [_OF_ESTIMATES[name]])
-    label, of = arguments.pop("label", name), arguments.pop("of", None)
+        argument = _ARGUMENT_OF_METHOD[name]
+        _check_keys(name, arguments, [argument, "of", "label"], required=[argument])
+    label = arguments.pop("label", name)
+    of = arguments.pop("of", None)
     if not (isinstance(label, str) and label.strip() and isinstance(of, str | None)):
         raise RankregError(f'in {name}, label and of must be text, as in label = "p75"')
     if name in MEASURES:
@@ -71,13 +83,12 @@ def _request(entry: Mapping[str, Any], plan: Plan) -> tuple[str, Request]:
 
 
 def _check_keys(
-    name: str, given: Mapping[str, Any], keys: Sequence[str], required: Sequence[str]
+    name: str, given: Mapping[str, Any], allowed: Sequence[str], required: Sequence[str]
 ) -> None:
     for key in given:
-        if key not in keys:
-            cure = suggestion(str(key), keys) or f"It takes {listing(keys, 40)}."
+        if key not in allowed:
+            cure = suggestion(str(key), allowed) or f"It takes {listing(allowed, 40)}."
             raise RankregError(f"{name} has the unknown key {key!r}. {cure}")
-    if lacking := [key for key in required if key not in given]:
-        raise RankregError(
-            f'write {{ name = "{name}", {lacking[0]} = ... }}: it needs {lacking[0]}'
-        )
+    for key in required:
+        if key not in given:
+            raise RankregError(f'write {{ name = "{name}", {key} = ... }}: it needs {key}')

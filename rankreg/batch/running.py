@@ -1,12 +1,11 @@
 """run(): fit what is not yet finished, and store each result as it comes."""
 
-import hashlib
-import json
 import os
 import sys
-from collections.abc import Iterator, Mapping, Sequence
+from collections import defaultdict
+from collections.abc import Generator, Iterator, Mapping, Sequence
 from contextlib import ExitStack, closing, contextmanager, suppress
-from dataclasses import asdict, dataclass, replace
+from dataclasses import dataclass, field, replace
 from pathlib import Path
 from typing import Any
 
@@ -15,21 +14,25 @@ import pandas as pd
 
 from rankreg._utils.arguments import explains_misuse
 from rankreg._utils.checks import flag
-from rankreg._utils.writing import protect, system_path, write_atomically
+from rankreg._utils.writing import protect, system_path
 from rankreg.api import explain
-from rankreg.batch.config import Config, Job, Source, checked_config, report
-from rankreg.batch.data_files import DataFiles, read_table
-from rankreg.batch.fitting import Fitter
-from rankreg.batch.loading import load
-from rankreg.errors import RankregError, listing, warn
-from rankreg.inference.parallel import Workers
-from rankreg.plan.options import RUNNING, checked_options
+from rankreg.batch.config import Config, checked_config, raise_problems
+from rankreg.batch.data_files import DataFile, DataFiles, JobInputs, read_main_file
+from rankreg.batch.fingerprint import fingerprint
+from rankreg.batch.fitting import Fitter, failure_record
+from rankreg.batch.folder import OutputFolder
+from rankreg.batch.jobs import Job, Source
+from rankreg.batch.loading import load_config
+from rankreg.errors import RankregError, count, listing, warn
+from rankreg.inference.parallel import WorkerError, Workers
+from rankreg.plan.options import checked_options
 from rankreg.readers.packages import require
 from rankreg.results.storage import records
 from rankreg.results.storage.records import Record
 from rankreg.results.tables import formats
 
-_COLUMNS = ("estimate", "std_error", "statistic", "p_value", "lower", "upper")
+# A scheduler that is running answers at once. A longer wait would only delay the error.
+_SECONDS_TO_CONNECT = 10
 
 
 @explains_misuse
@@ -78,70 +81,71 @@ def run(
     workers = Workers(checked_options({"jobs": jobs}).jobs, progress=False)
     if jobs is not None and scheduler is not None:
         raise RankregError("jobs would be ignored with a scheduler. Remove one.")
-    settings = _checked(config)
+    settings = _read_config(config)
     if flag("check", check):
-        report(list(_column_problems(settings.jobs)))
+        raise_problems(list(_column_problems(settings.jobs)))
         return {}
     batch = _Batch(
-        settings,
-        workers,
-        flag("force", force),
-        flag("progress", progress),
-        {},
-        DataFiles(settings.jobs),
+        jobs=settings.jobs,
+        folder=OutputFolder(settings.output, settings.jobs),
+        data_files=DataFiles(settings.jobs),
+        workers=workers,
+        force=flag("force", force),
+        progress=flag("progress", progress),
     )
-    try:
-        settings.output.mkdir(parents=True, exist_ok=True)
-    except OSError as error:
-        raise RankregError(f"cannot make the folder {settings.output}: {error.strerror}") from None
     with _cluster(scheduler):
-        batch.run()
-    return {job.name: batch.done[job.name] for job in settings.jobs}
+        return batch.run()
 
 
-def _checked(config: Any) -> Config:
+def _read_config(config: Any) -> Config:
+    """Check a config, given as a path or a dict, and make sure that it overwrites no input."""
+    inputs = set()
     if isinstance(config, Mapping):
-        settings, inputs = checked_config(config, Path()), []
+        settings = checked_config(config, Path())
     elif isinstance(config, str | os.PathLike):
         path = system_path(config)
-        settings, inputs = checked_config(load(path), path.parent), [path]
+        settings = checked_config(load_config(path), path.parent)
+        inputs.add(path)
     else:
         raise RankregError(f"run() takes a path or a dict, not a {type(config).__name__}")
-    names = ["coefficients.csv", *(job.file_name for job in settings.jobs)]
-    inputs += {Path(job.source.path) for job in settings.jobs}
-    inputs += {Path(own.source.path) for job in settings.jobs for own in job.samples.values()}
-    protect((settings.output / name for name in names), inputs)
+    inputs |= {Path(source.path) for job in settings.jobs for source in job.sources.values()}
+    protect(OutputFolder(settings.output, settings.jobs).files(), inputs)
     return settings
 
 
 @contextmanager
 def _cluster(address: str | None) -> Iterator[None]:
+    """Within the block, let joblib use the Dask cluster at this address, if one is given."""
     with ExitStack() as stack:
         if address is not None:
             distributed = require("distributed", "a scheduler", extra="dask")
             try:
-                client = stack.enter_context(distributed.Client(address, timeout=10))
+                client = distributed.Client(address, timeout=_SECONDS_TO_CONNECT)
+                stack.enter_context(client)
                 stack.enter_context(joblib.parallel_config(backend="dask", client=client))
-                joblib.effective_n_jobs()
+                joblib.effective_n_jobs()  # This raises if the cluster has no workers.
             except (OSError, ValueError, TypeError) as error:
                 raise RankregError(f"no Dask cluster with workers at {address}: {error}") from None
         yield
 
 
-def _by_source(jobs: Sequence[Job]) -> list[list[Job]]:
-    groups: dict[Source, list[Job]] = {}
+def _grouped_by_source(jobs: Sequence[Job]) -> list[list[Job]]:
+    """Group the jobs that read the same main file in the same way."""
+    groups: dict[Source, list[Job]] = defaultdict(list)
     for job in jobs:
-        groups.setdefault(job.source, []).append(job)
+        groups[job.source].append(job)
     return list(groups.values())
 
 
 def _column_problems(jobs: Sequence[Job]) -> Iterator[str]:
-    files = DataFiles(jobs)
-    for group in _by_source(jobs):
-        table = read_table(group[0].source, map(Job.needed, group))[0]
+    """Check each job against the columns of its data, and yield a message for each that fails."""
+    data_files = DataFiles(jobs)
+    for group in _grouped_by_source(jobs):
+        main_file = read_main_file(group)
         for job in group:
             try:
-                for message in explain(job.formula, table, **files.options(job, table)).warnings:
+                options = data_files.inputs(job, main_file).options
+                for message in explain(job.formula, main_file.table, **options).warnings:
                     warn(f"model {job.name!r}: {message}")
             except RankregError as error:
                 yield f"model {job.name!r}: {error}"
@@ -149,120 +153,143 @@ def _column_problems(jobs: Sequence[Job]) -> Iterator[str]:
 
 @dataclass(frozen=True)
 class _Batch:
-    config: Config
+    """One run of a config."""
+
+    jobs: Sequence[Job]
+    folder: OutputFolder
+    data_files: DataFiles
     workers: Workers
     force: bool
     progress: bool
-    done: dict[str, Record]
-    files: DataFiles
+    finished: dict[str, Record] = field(default_factory=dict)
+    """The records so far, by the names of their jobs."""
 
-    def run(self) -> None:
-        for partial in self.config.output.glob(".*.rankreg-partial"):  # left by a kill
-            partial.unlink(missing_ok=True)
-        # An old table must not stand beside new results, should this run be killed.
-        table = self.config.output / "coefficients.csv"
-        with suppress(OSError):
-            table.unlink(missing_ok=True)
-        for group in _by_source(self.config.jobs):
-            self._run_group(group)
-        write_atomically(table, formats.spreadsheet(self._rows()).encode("utf-8-sig", "replace"))
-        own = {job.file_name for job in self.config.jobs}
-        others = sorted({path.name for path in self.config.output.glob("*.json")} - own)
-        if others and self.progress:
-            names = formats.printable(listing(others))
-            print(f"Left in the folder, and not from this config: {names}", file=sys.stderr)
+    def run(self) -> dict[str, Record]:
+        self.folder.prepare()
+        for group in _grouped_by_source(self.jobs):
+            pending = self._reuse_stored(group)
+            if pending:
+                self._read_and_fit(pending)
+        self.folder.write_table(self.finished)
+        self._warn_of_changed_files()
+        others = self.folder.other_results()
+        if others:
+            self._show(f"Left in the folder, and not from this config: {listing(others)}")
+        return {job.name: self.finished[job.name] for job in self.jobs}
 
-    def _run_group(self, group: list[Job]) -> None:
-        """Run the jobs that read one file in one way."""
-        pending = [job for job in group if self.force or not self._reuse(job)]
-        if not pending:
-            return
+    def _reuse_stored(self, jobs: Sequence[Job]) -> list[Job]:
+        """Take over the stored results that are still current, and return the other jobs."""
+        pending = []
+        for job in jobs:
+            record = None if self.force else self.folder.read_record(job)
+            if record is not None and self._is_current(job, record):
+                self._finish(job, record, "unchanged")
+            else:
+                pending.append(job)
+        return pending
+
+    def _is_current(self, job: Job, record: Record) -> bool:
+        if record.get("status") != "ok":
+            return False
+        return record.get("fingerprint") == fingerprint(job, self.data_files.digests_on_disk(job))
+
+    def _read_and_fit(self, jobs: Sequence[Job]) -> None:
+        """Run jobs that share a main file. A job whose files cannot be read fails."""
         try:
-            table, warnings = read_table(group[0].source, map(Job.needed, pending))
+            main_file = read_main_file(jobs)
         except RankregError as error:
-            for job in pending:
-                self._fail(job, error)
+            for job in jobs:
+                self._store_and_warn(job, failure_record(error), {})
             return
         ready = []
-        for job in pending:
+        for job in jobs:
             try:
-                ready.append((job, replace(job, options=self.files.options(job, table))))
-            except RankregError as error:  # a second file cannot be read
-                self._fail(job, error)
-        with closing(self._results(table, [whole for _, whole in ready])) as results:
-            for number, record in results:
-                self._store(ready[number][0], record, of_data=warnings)
+                ready.append((job, self.data_files.inputs(job, main_file)))
+            except RankregError as error:
+                self._store_and_warn(job, failure_record(error), {"data": main_file.digest})
+        self._fit(main_file, ready)
 
-    def _fail(self, job: Job, error: RankregError) -> None:
-        self._store(job, {"warnings": [], "error": f"{type(error).__name__}: {error}"})
-
-    def _results(self, table: pd.DataFrame, pending: list[Job]) -> Any:
-        """Spread the models over the workers or, if they are too few for that, their draws."""
-        if 1 < self.workers.count() <= len(pending):
-            return self.workers.stream(
-                Fitter(table, pending, nested=True), len(pending), chunk_size=1
-            )
-        jobs = {"jobs": self.workers.jobs} if self.workers.jobs else {}
-        inner = [replace(job, options=job.options | jobs) for job in pending]
-        return Workers.here(Fitter(table, inner, nested=False), len(pending))
-
-    def _reuse(self, job: Job) -> bool:
+    def _fit(self, main_file: DataFile, ready: Sequence[tuple[Job, JobInputs]]) -> None:
+        """Fit the jobs, and store each result as it arrives."""
+        complete_jobs = [replace(job, options=inputs.options) for job, inputs in ready]
         try:
-            record = json.loads((self.config.output / job.file_name).read_bytes())
-        except (OSError, ValueError):
-            return False
-        expected = {"status": "ok", "fingerprint": _fingerprint(job, self.files)}
-        if not isinstance(record, dict) or any(record.get(k) != v for k, v in expected.items()):
-            return False
-        self._finish(job, record, "unchanged")
-        return True
+            with closing(self._results(main_file.table, complete_jobs)) as results:
+                for number, result in results:
+                    job, inputs = ready[number]
+                    self._store_and_warn(job, result, inputs.digests, main_file.warnings)
+        except WorkerError as error:
+            # joblib stops all the workers when one dies, and does not say which job that one had.
+            lost = [(job, inputs) for job, inputs in ready if job.name not in self.finished]
+            for job, inputs in lost:
+                self._store(job, failure_record(error), inputs.digests, main_file.warnings)
+            warn(
+                f"{count(len(lost), 'model')} did not finish, because {error} "
+                "Another run fits only the models that are missing."
+            )
 
-    def _store(self, job: Job, result: Record, of_data: Sequence[str] = ()) -> None:
-        """`of_data` holds the data file's warnings. They are stored, but not issued again."""
+    def _results(
+        self, table: pd.DataFrame, jobs: Sequence[Job]
+    ) -> Generator[tuple[int, Record], None, None]:
+        """Yield the position and the result of each job as it finishes.
+
+        The workers take one job each. If there are too few jobs for that, the jobs run in this
+        process, one after another, and the workers take their bootstrap draws.
+        """
+        if 1 < self.workers.count() <= len(jobs):
+            fitter = Fitter(table, jobs, jobs_in_parallel=True)
+            return self.workers.stream(fitter, len(jobs), chunk_size=1)
+        if self.workers.jobs:
+            jobs = [replace(job, options=job.options | {"jobs": self.workers.jobs}) for job in jobs]
+        return Workers.here(Fitter(table, jobs, jobs_in_parallel=False), len(jobs))
+
+    def _store_and_warn(
+        self,
+        job: Job,
+        result: Record,
+        digests: Mapping[str, str],
+        file_warnings: Sequence[str] = (),
+    ) -> None:
+        """Store a result, and issue its warnings. Those of the file were issued on reading it."""
+        self._store(job, result, digests, file_warnings)
+        for message in result["warnings"]:
+            warn(f"model {job.name!r}: {message}")
+        if result["error"]:
+            warn(f"model {job.name!r}: it failed. {result['error']}")
+
+    def _store(
+        self, job: Job, result: Record, digests: Mapping[str, str], file_warnings: Sequence[str]
+    ) -> None:
+        """Complete a result's record, and write it. `digests` are of the files that were read."""
         status = "failed" if result["error"] else "ok"
         record = records.header([]) | {"name": job.name, "status": status, "formula": job.formula}
         record |= result
-        for key, source in {
-            "data": job.source,
-            **{k: own.source for k, own in job.samples.items()},
-        }.items():
-            record[key] = {"file": Path(source.path).name, "sha256": self.files.digest(source)}
-        record["warnings"] = [*of_data, *result["warnings"]]
-        text = records.to_json(record | {"fingerprint": _fingerprint(job, self.files)})
-        write_atomically(self.config.output / job.file_name, text.encode())
-        self._finish(job, json.loads(text), status)
-        failure = [f"it failed. {result['error']}"] if result["error"] else []
-        for message in result["warnings"] + failure:
-            warn(f"model {job.name!r}: {message}")
+        record["warnings"] = [*file_warnings, *result["warnings"]]
+        all_digests = {key: digests.get(key) for key in job.sources}
+        for key, source in job.sources.items():
+            record[key] = {"file": Path(source.path).name, "sha256": all_digests[key]}
+        record["fingerprint"] = fingerprint(job, all_digests)
+        self._finish(job, self.folder.write_record(job, record), status)
 
     def _finish(self, job: Job, record: Record, outcome: str) -> None:
-        self.done[job.name] = record
-        if self.progress:
-            place = f"[{len(self.done)}/{len(self.config.jobs)}]"
-            print(place, f"{formats.printable(job.name)}: {outcome}", file=sys.stderr, flush=True)
+        self.finished[job.name] = record
+        self._show(f"[{len(self.finished)}/{len(self.jobs)}] {job.name}: {outcome}")
 
-    def _rows(self) -> Iterator[list[Any]]:
-        yield ["model", "term", *_COLUMNS, "nobs", "formula"]
-        for job in self.config.jobs:
-            record = self.done[job.name]
-            for term, row in record.get("coefficients", {}).items():
-                yield [job.name, term, *map(row.get, _COLUMNS), record["nobs"], job.formula]
+    def _warn_of_changed_files(self) -> None:
+        """Warn if the models saw different contents of one file, since they are then compared."""
+        digests_of_path = defaultdict(set)
+        for job in self.jobs:
+            record = self.finished[job.name]
+            if "coefficients" in record:
+                for key, source in job.sources.items():
+                    digests_of_path[source.path].add(record[key]["sha256"])
+        for path, digests in digests_of_path.items():
+            if len(digests) > 1:
+                warn(
+                    f"{Path(path).name} changed during the run, so the models were not all fitted "
+                    "on the same data. Run the config again to bring them all up to date."
+                )
 
-
-def _fingerprint(job: Job, files: DataFiles) -> str:
-    """Hash all that the numbers depend on."""
-    options = {name: value for name, value in job.options.items() if name not in RUNNING}
-    parts: list[Any] = [
-        records.header([]),
-        job.name,
-        job.formula,
-        options | job.if_columns,
-        {label: vars(request) for label, request in job.measures.items()},
-        asdict(job.source.options),
-        files.digest(job.source),
-    ]
-    parts += [
-        [key, asdict(own.source.options), own.design, files.digest(own.source)]
-        for key, own in job.samples.items()
-    ]
-    return hashlib.sha256(json.dumps(parts, sort_keys=True, default=str).encode()).hexdigest()
+    def _show(self, line: str) -> None:
+        if self.progress and sys.stderr is not None:
+            with suppress(OSError):  # A full or closed log is no reason to stop fitting.
+                print(formats.printable(line), file=sys.stderr, flush=True)

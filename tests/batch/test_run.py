@@ -1,10 +1,12 @@
 import hashlib
 import json
+import os
 import re
 import subprocess
 import sys
 import tomllib
 from pathlib import Path
+from unittest.mock import Mock
 
 import pandas as pd
 import pytest
@@ -12,7 +14,7 @@ from numpy.testing import assert_allclose
 
 import rankreg
 from rankreg import RankregError, RankregWarning, fit, run
-from rankreg.batch import fitting
+from rankreg.batch import fitting, running
 from rankreg.readers import reading
 from tests.support import wait_for
 
@@ -43,7 +45,8 @@ def test_the_example_of_the_manual(families):
     Path("project/models.toml").write_text(re.search(r"```toml\n(.*?)```", page, re.DOTALL)[1])
     results = run("project/models.toml")
     assert list(results) == ["baseline", "ties_omega=0", "ties_omega=0.5", "ties_omega=1", "within"]
-    baseline, m = results["baseline"], fit(FORMULA, families, cluster="family")
+    baseline = results["baseline"]
+    m = fit(FORMULA, families, cluster="family")
     assert baseline == json.loads(Path("project/results/baseline.json").read_text())
     assert_allclose(pd.DataFrame(baseline["coefficients"]).T, m.tidy())
     assert_allclose(
@@ -137,16 +140,17 @@ def test_a_failure_costs_only_itself():
 
 
 def test_a_rerun_redoes_exactly_what_changed(families, monkeypatch):
-    fitted, reads, read_file = [], [], reading.read_file
-    monkeypatch.setattr(fitting, "fit", lambda *a, **k: fitted.append(a) or fit(*a, **k))
-    monkeypatch.setattr(reading, "read_file", lambda *a: reads.append(a) or read_file(*a))
+    fitted = Mock(wraps=fit)
+    reads = Mock(wraps=reading.read_with_digest)
+    monkeypatch.setattr(fitting, "fit", fitted)
+    monkeypatch.setattr(reading, "read_with_digest", reads)
 
     def redone(*models, **options):
-        fitted.clear()
+        fitted.reset_mock()
         run(config({}, *models), **options)
-        return len(fitted)
+        return fitted.call_count
 
-    assert (redone({}), len(reads)) == (2, 1)
+    assert (redone({}), reads.call_count) == (2, 1)
     assert redone({}) == redone({"progress": False}) == 0
     assert redone({"omega": 0}) == redone({"omega": 0, "measures": ["spearman"]}) == redone({}) == 1
     Path("results/m0.json").write_text('{"status": "o')
@@ -247,7 +251,8 @@ def test_designs_and_their_measures(families):
     names = ["first_stage", "anderson_rubin", "overidentification", "fixed_effects"]
     shared = {"cluster": ["family", "child"], "frequency": "age", "measures": names}
     results = run(config({"formula": formula}, {}, defaults=shared))
-    m, saved = fit(formula, families, cluster=["family", "child"], frequency="age"), results["m0"]
+    m = fit(formula, families, cluster=["family", "child"], frequency="age")
+    saved = results["m0"]
     assert saved["nobs"] == families.age.sum()
     assert results["m1"]["measures"] == {}
     tables = {name: pd.DataFrame(rows) for name, rows in saved["measures"].items()}
@@ -304,3 +309,118 @@ def test_gaps_and_tests_of_the_manual(families):
 def test_a_faulty_list_of_measures_is_refused(measures, message):
     with pytest.raises(RankregError, match=message):
         run(config({"measures": measures}))
+
+
+def sha256(name):
+    return hashlib.sha256(Path(name).read_bytes()).hexdigest()
+
+
+def after_reading(monkeypatch, name, action):
+    """Call `action` each time that a batch has parsed the file of this name."""
+    read = reading.read_with_digest
+
+    def read_and_act(path, options):
+        result = read(path, options)
+        if Path(path).name == name:
+            action()
+        return result
+
+    monkeypatch.setattr(reading, "read_with_digest", read_and_act)
+
+
+@pytest.mark.parametrize(
+    ("key", "jobs"), [("data", 1), ("against", 1), ("impute_from", 1), ("against", 2)]
+)
+def test_the_stored_hash_is_of_the_bytes_that_were_fitted(key, jobs, families, monkeypatch):
+    families[50:].to_csv("changing.csv", index=False)
+    model = {key: "changing.csv"}
+    if key == "impute_from":
+        model |= {"impute": "father ~ grandfather + age", "inference": "none"}
+    old_hash = sha256("changing.csv")
+    with monkeypatch.context() as patch:
+        after_reading(patch, "changing.csv", lambda: families[:200].to_csv("changing.csv"))
+        first = run(config(model, model), jobs=jobs)
+    assert [record[key]["sha256"] for record in first.values()] == [old_hash] * 2
+    second = run(config(model, model))
+    assert second["m0"][key]["sha256"] == sha256("changing.csv") != old_hash
+    assert second["m0"]["coefficients"] != first["m0"]["coefficients"]
+
+
+def test_a_file_replaced_between_the_check_and_the_reading(families, monkeypatch):
+    """The first model's result is reused, and the second is then fitted on other data."""
+    run(config({}))
+    digest = reading.digest
+
+    def hash_and_replace(path):
+        old_hash = digest(path)
+        families[:200].to_csv("families.csv")
+        return old_hash
+
+    monkeypatch.setattr(reading, "digest", hash_and_replace)
+    with pytest.warns(RankregWarning, match="families.csv changed during the run"):
+        results = run(config({}, {}))
+    assert [record["nobs"] for record in results.values()] == [300, 200]
+    assert results["m1"]["data"]["sha256"] == sha256("families.csv")
+    assert [record["nobs"] for record in run(config({}, {})).values()] == [200, 200]
+
+
+def test_a_run_in_the_middle_of_another_s_write_harms_neither(monkeypatch):
+    fsync = os.fsync
+
+    def run_another(descriptor):
+        monkeypatch.setattr(os, "fsync", fsync)
+        run(config({"name": "other"}))
+
+    monkeypatch.setattr(os, "fsync", run_another)
+    with pytest.warns(RankregWarning, match="Another run wrote"):
+        run(config())
+    assert sorted(stored()) == ["coefficients.csv", "m0.json", "other.json"]
+    assert [json.loads(stored()[f"{name}.json"])["name"] for name in ("m0", "other")] == [
+        "m0",
+        "other",
+    ]
+
+
+def test_only_old_partial_files_are_removed():
+    Path("results").mkdir()
+    Path("results/.recent.rankreg-partial").touch()
+    Path("results/.old.rankreg-partial").touch()
+    os.utime("results/.old.rankreg-partial", (0, 0))
+    run(config())
+    assert [name for name in stored() if name.startswith(".")] == [".recent.rankreg-partial"]
+
+
+@pytest.mark.skipif(sys.platform == "win32", reason="needs POSIX files")
+def test_the_table_stays_a_link_to_a_private_file_and_is_never_stale(monkeypatch):
+    table = Path("private.csv")
+    table.write_text("the table of an earlier run")
+    table.chmod(0o600)
+    Path("results").mkdir()
+    Path("results/coefficients.csv").symlink_to("../private.csv")
+    during_the_run = []
+    after_reading(monkeypatch, "families.csv", lambda: during_the_run.append(table.read_text()))
+    run(config())
+    assert during_the_run == [""]
+    assert pd.read_csv(table).term.tolist() == ["Intercept", "r(father)"]
+    assert table.stat().st_mode & 0o777 == 0o600
+
+
+def test_a_killed_worker_costs_only_the_unfinished_models(families, monkeypatch):
+    families.to_csv("other.csv", index=False)
+    first_result = Path("results/m0.json").absolute()
+
+    class DyingFitter(fitting.Fitter):
+        def __call__(self, number):
+            if self.jobs[number].name == "m1":
+                wait_for(first_result.exists)
+                os._exit(1)
+            return super().__call__(number)
+
+    models = config({}, {}, {"data": "other.csv"})
+    with monkeypatch.context() as patch:
+        patch.setattr(running, "Fitter", DyingFitter)
+        with pytest.warns(RankregWarning, match="1 model did not finish.*killed.*fewer jobs"):
+            results = run(models, jobs=2)
+    assert [record["status"] for record in results.values()] == ["ok", "failed", "ok"]
+    assert set(pd.read_csv("results/coefficients.csv").model) == {"m0", "m2"}
+    assert run(models)["m1"]["status"] == "ok"

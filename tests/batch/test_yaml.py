@@ -1,12 +1,13 @@
 import os
 import subprocess
 import sys
+from unittest.mock import Mock
 
 import pytest
 
 from rankreg import RankregError, fit, run
+from rankreg.batch import fitting
 from rankreg.batch.yaml_config import load_yaml
-from rankreg.readers import reading
 
 
 @pytest.mark.parametrize(
@@ -15,6 +16,11 @@ from rankreg.readers import reading
         ("omega: 5e-1", 0.5),
         ("omega: .5", 0.5),
         ("reps: 1_000", 1000),
+        ("reps: 1e2", 100),
+        ("reps: 1.5E+3", 1500),
+        ("reps: 1.55e1", 15.5),
+        ("seed: 1e30", 1e30),
+        ("name: 1e2", "1e2"),
         ("seed: 010", "010"),
         ("name: No", "No"),
         ("name: 1.10", "1.10"),
@@ -31,6 +37,23 @@ from rankreg.readers import reading
 def test_values_are_read_as_typed(text, value):
     (found,) = load_yaml(text).values()
     assert (found, type(found)) == (value, type(value))
+
+
+@pytest.mark.parametrize(
+    ("name", "text"),
+    [
+        ("a.yaml", "{data: example:galton, models: [{name: a, formula: %s, reps: 2e1, %s}]}"),
+        (
+            "a.toml",
+            'data = "example:galton"\nmodels = [{name = "a", formula = %s, reps = 2e1, %s}]',
+        ),
+    ],
+    ids=["yaml", "toml"],
+)
+def test_a_count_may_have_an_exponent(name, text, tmp_path):
+    inference = "inference: bootstrap" if name == "a.yaml" else 'inference = "bootstrap"'
+    (tmp_path / name).write_text(text % ('"r(childHeight) ~ r(father)"', inference))
+    assert run(tmp_path / name)["a"]["options"] == {"inference": "bootstrap", "reps": 20}
 
 
 def batch(folder, data, line):
@@ -53,10 +76,11 @@ def test_no_is_a_column_if_there_is_one_and_else_false(families, tmp_path):
 
 
 def test_a_batch_reads_only_what_it_uses(families, tmp_path, monkeypatch):
-    tables, read = [], reading.read_file
-    monkeypatch.setattr(reading, "read_file", lambda *own: tables.append(read(*own)) or tables[-1])
+    fitted = Mock(wraps=fit)
+    monkeypatch.setattr(fitting, "fit", fitted)
     record = batch(tmp_path, families, "subset: age > 35\n    weights: weight")
-    assert set(tables[0]) == {"child", "father", "age", "weight"}
+    _, table = fitted.call_args.args
+    assert set(table) == {"child", "father", "age", "weight"}
     expected = fit("r(child) ~ r(father)", families, subset="age > 35", weights="weight")
     assert record["coefficients"]["r(father)"]["estimate"] == expected.coef().iloc[1]
 
