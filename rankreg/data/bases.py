@@ -166,3 +166,12 @@ def summary(
         [number(0, 1)("probs", level) for level in as_tuple(probs)]
     ).tolist()
     return quantiles[0] if len(quantiles) == 1 else tuple(quantiles)
+
+
+def weighted_mean(x: pd.Series, w: pd.Series, counts: Floats | None, na_rm: Any = True) -> float:
+    """Return weighted.mean(x, w). Rows that lack either never count, whatever na.rm says."""
+    flag("na.rm", na_rm)
+    weights = np.nan_to_num(numbers(w, str(w.name)), nan=0, posinf=-1, neginf=-1)
+    if np.any(weights < 0) or not weights.any():
+        raise DataError(f"the weights {w.name} must be finite, not negative, and not all zero")
+    return Known.of(x, weights if counts is None else weights * counts).mean()

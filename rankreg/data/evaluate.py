@@ -10,7 +10,7 @@ import pandas as pd
 from rankreg._utils.arrays import Floats, Ints
 from rankreg._utils.checks import integer_between
 from rankreg.data import operators
-from rankreg.data.bases import Learning, State, summary
+from rankreg.data.bases import Learning, State, summary, weighted_mean
 from rankreg.data.categories import MAX_INTERVALS
 from rankreg.data.functions import FUNCTIONS, STATEFUL
 from rankreg.data.levels import identity
@@ -153,6 +153,8 @@ class Evaluator:
         if call.function == "cut" and isinstance(rank := call.inputs[0], RankOf):
             settings = _cut_of_ranks(settings, rank.scale)
         try:
+            if call.function == "weighted.mean":
+                return weighted_mean(inputs[0], inputs[1], self.counts, **settings)
             if call.function in SUMMARIES:
                 return summary(call.function, inputs[0], self.counts, **settings)
             if call.function in STATEFUL:

@@ -1,8 +1,9 @@
 """The levels of a category: when two values are one level, their order, and their labels."""
 
+import re
 import unicodedata
 from dataclasses import dataclass
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 import pandas as pd
@@ -10,6 +11,9 @@ import pandas as pd
 from rankreg._utils.arrays import Ints
 from rankreg._utils.precision import as_typed
 from rankreg.errors import DataError
+
+_WRITTEN_AS_FLOAT = re.compile(r"(-?(?:0|[1-9][0-9]*))\.0+")
+"""A whole number as a program writes it once its column has turned into floats: 7.0."""
 
 
 def level_label(value: Any) -> str:
@@ -38,12 +42,50 @@ def identity(value: Any) -> str:
     return unicodedata.normalize("NFC", level_label(value))
 
 
+def without_decimal_zeros(value: Any) -> Any:
+    """Turn the text "7.0" into "7", and leave any other value as it is."""
+    if isinstance(value, str) and (match := _WRITTEN_AS_FLOAT.fullmatch(value)):
+        return match[1]
+    return value
+
+
+def with_one_spelling(values: pd.Series) -> pd.Series:
+    """Spell each identifier in one way, in a column that mixes numbers and text.
+
+    Such a column comes from joining files that stored the same identifiers differently, so there
+    "7.0" is the number 7. A column of text alone is left as it is, because in a list of codes
+    "250" and "250.0" can be different diagnoses.
+    """
+    if values.dtype != object or pd.api.types.infer_dtype(values) not in ("mixed", "mixed-integer"):
+        return values
+    return pd.Series([without_decimal_zeros(value) for value in values], values.index, object)
+
+
+class LookAlike(NamedTuple):
+    """Two values of a column of text, such as "7" and "7.0", that may stand for the same thing."""
+
+    column: str
+    first: str
+    second: str
+
+
+def spelled_twice(levels: pd.Index) -> tuple[str, str] | None:
+    """Return two levels of text that differ only by a decimal zero, if there are any."""
+    if levels.inferred_type != "string":
+        return None
+    for level in levels[levels.str.contains(".0", regex=False)]:
+        shorter = without_decimal_zeros(level)
+        if shorter != level and shorter in levels:
+            return shorter, level
+    return None
+
+
 def factorize(series: pd.Series, *, sort: bool) -> tuple[Ints, pd.Index]:
     """Return each row's level, or -1 if it is missing, and the levels.
 
     Sorted levels follow a categorical's own order. Otherwise they follow their first rows.
     """
-    codes, found = pd.factorize(series, sort=sort)
+    codes, found = pd.factorize(with_one_spelling(series), sort=sort)
     if isinstance(found.dtype, pd.CategoricalDtype):
         found = found.categories[found.codes]
     if found.dtype.kind in "iub":
@@ -112,12 +154,12 @@ class Levels:
 
 
 def _loose_identity(value: Any) -> str:
-    """Match a value that has passed through single precision, and True with 1."""
+    """Match a value that has passed through single precision or through text, and True with 1."""
     if isinstance(value, bool | np.bool_):
         return str(int(value))
     if isinstance(value, float) and not value.is_integer():
         return str(np.float32(value))
-    return identity(value)
+    return identity(without_decimal_zeros(value))
 
 
 def combinations(codes: list[Ints], rows: int) -> tuple[Ints, Ints]:

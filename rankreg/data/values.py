@@ -9,7 +9,7 @@ from pandas.api import types
 
 from rankreg._utils.arrays import Floats, Keys, Mask
 from rankreg._utils.precision import as_typed
-from rankreg.data.levels import Levels, level_label
+from rankreg.data.levels import Levels, level_label, with_one_spelling
 from rankreg.errors import DataError, listing
 
 Kind = Literal["numbers", "truth values", "text", "categories", "dates"]
@@ -78,7 +78,9 @@ def _from_objects(series: pd.Series) -> pd.Series:
         return _from_dates(series)
     if found == "timedelta":
         return pd.to_timedelta(series)
-    return series if found == "string" else series.map(level_label, na_action="ignore")
+    if found == "string":
+        return series
+    return with_one_spelling(series).map(level_label, na_action="ignore").rename(series.name)
 
 
 def kind_of(series: pd.Series) -> Kind:

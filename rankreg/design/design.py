@@ -65,6 +65,8 @@ class Regressors:
         return np.asarray(np.any([np.zeros(self.fixed.shape[1]), *self.uses.values()], axis=0))
 
     def select(self, columns: Ints) -> "Regressors":
+        if not len(columns):  # fixed effects can stand alone
+            return Regressors(np.empty((self.fixed.shape[0], 0)), {})
         factors = {
             own: parts[columns] for own, parts in self.factors.items() if parts[columns].max() >= 0
         }

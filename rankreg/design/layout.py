@@ -112,7 +112,7 @@ class _Builder:
         priority = np.lexsort([regressors.ranked_columns(), of_terms(built, last)])
         matrix = self.absorption.within(regressors.at(self.ranks))
         selection = select_columns(matrix, self.absorption.weights, priority)
-        if not len(selection.kept):
+        if not len(selection.kept) and (plan.terms or not plan.absorbed):
             raise DataError(
                 "the fixed effects absorb every regressor: none varies within their levels"
                 if plan.absorbed

@@ -7,6 +7,7 @@ import numpy as np
 from rankreg._utils.arrays import Ints
 from rankreg.data.cells import Cells
 from rankreg.data.evaluate import columns_of
+from rankreg.data.levels import spelled_twice
 from rankreg.data.values import kind_of
 from rankreg.design.columns import IndependentColumns
 from rankreg.design.groups import grouping_factors
@@ -39,6 +40,7 @@ def check(model: RankedModel) -> Iterator[Finding]:
         yield from columns(model.layout.instruments, "the instruments")
     yield from _thin_levels(model)
     yield from _labelled_numbers(model)
+    yield from _look_alike_levels(model)
     yield from _weak_instruments(model)
 
 
@@ -63,6 +65,18 @@ def _labelled_numbers(model: RankedModel) -> Iterator[Finding]:
             is_ordered = kind_of(series) == "categories" and series.cat.ordered
             if is_ordered and sum(label[:1].isdigit() for label in labels) > len(labels) / 2:
                 yield Finding("labelled_number", name=node, levels=len(labels))
+
+
+def _look_alike_levels(model: RankedModel) -> Iterator[Finding]:
+    """Find a category, absorbed or not, that has both "7" and "7.0" among its levels."""
+    factors = model.layout.columns.spec.factors
+    categories = {node: factor.levels for node, factor in factors.items() if factor.levels}
+    cells = [source.given for source in model.sources if isinstance(source.given, Cells)]
+    for combination in (*model.layout.absorbed, *cells):
+        categories.update(zip(combination.nodes, combination.levels, strict=True))
+    for node, levels in categories.items():
+        if pair := spelled_twice(levels.values):
+            yield Finding("look_alike", column=node, first=pair[0], second=pair[1])
 
 
 def _weak_instruments(model: RankedModel) -> Iterator[Finding]:

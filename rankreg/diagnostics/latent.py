@@ -41,7 +41,9 @@ def _values(variable: LatentVariable) -> Iterator[Finding]:
     side = variable.side
     distinct, codes = np.unique(side.values, return_inverse=True)
     shares = np.bincount(codes, side.weights) / side.weights.sum()
-    if shares.max() > _MASS_POINT and np.bincount(codes, side.frequencies)[shares.argmax()] > 1:
+    is_repeated = np.bincount(codes, side.frequencies)[shares.argmax()] > 1
+    # A variable that is taken as exact may well have zeros. Only an error could not produce them.
+    if shares.max() > _MASS_POINT and is_repeated and not side.is_exact:
         yield Finding(
             "mass_point", name=side.name, share=shares.max(), value=distinct[shares.argmax()]
         )

@@ -2,17 +2,20 @@
 
 import re
 from collections.abc import Iterator
+from dataclasses import replace
 from math import prod
 
 import numpy as np
 
-from rankreg._utils.arrays import Floats
+from rankreg._utils.arrays import Floats, Ints, generator
 from rankreg._utils.linalg import effective_rows
 from rankreg.data.cells import Cells
+from rankreg.design.design import Outcome
 from rankreg.diagnostics import design
 from rankreg.diagnostics.uniformity import explained_part, tolerable, uniformity
 from rankreg.diagnostics.wording import Finding
 from rankreg.errors import Degenerate
+from rankreg.estimators.least_squares import LeastSquares
 from rankreg.formula.tree import Marker, Text
 from rankreg.model import RankedModel
 from rankreg.model.debiasing import HARMFUL, attenuation, has_triples
@@ -20,7 +23,9 @@ from rankreg.model.ranking.building import MAX_COVARIATES, StageSource
 from rankreg.model.ranking.markers import corrects_cells
 from rankreg.ranks import Ranks
 from rankreg.ranks.conditional import ConditionalRanks
+from rankreg.ranks.stage import RankStage
 from rankreg.ranks.thresholds import DISCRETE
+from rankreg.sampling.sampling import Sampling
 
 _FAR_FROM_UNIFORM = 0.1
 _SMALL_CELL = 10
@@ -37,13 +42,15 @@ _NON_ANSWER = re.compile(
 def check(model: RankedModel) -> Iterator[Finding]:
     all_ranks = [own.ranks for own in model.distributions.stages]
     yield from _unused_options(model, all_ranks)
-    for source, ranks in zip(model.sources, all_ranks, strict=True):
+    for source, stage in zip(model.sources, model.distributions.stages, strict=True):
+        ranks = stage.ranks
         if source.columns:
             yield from design.columns(source.columns, f"the covariates {source.planned.covariates}")
         if isinstance(ranks, ConditionalRanks):
-            yield from _distribution_regression(model, source.planned.label, ranks)
+            sampling = model.rows.sampling.restricted(stage.members)
+            yield from _distribution_regression(model, source.planned.label, ranks, sampling)
         elif source.planned.kind == "r" and source.planned.given and not source.planned.out_of:
-            yield from _cells(source, ranks)
+            yield from _small_cells(source) or _uneven_cells(model, source, stage)
         yield from _non_answers(source, ranks)
         yield from _known_scale(source, ranks)
         if source.planned.kind == "cr":
@@ -67,9 +74,9 @@ def _unused_options(model: RankedModel, all_ranks: list[Ranks]) -> Iterator[Find
 
 
 def _distribution_regression(
-    model: RankedModel, label: str, ranks: ConditionalRanks
+    model: RankedModel, label: str, ranks: ConditionalRanks, sampling: Sampling
 ) -> Iterator[Finding]:
-    verdict = uniformity(ranks)
+    verdict = uniformity(ranks, sampling)
     is_far_from_uniform = not verdict.facts["uniform"] and verdict.facts["gap"] > _FAR_FROM_UNIFORM
     if is_far_from_uniform or (not verdict.facts["unrelated"] and _misfit_matters(model)):
         yield Finding("ranks_misfit", label=label, verdict=verdict)
@@ -118,27 +125,52 @@ def _share_in_small_cells(source: StageSource) -> float:
     return float(sizes[sizes < _SMALL_CELL].sum() / sizes.sum())
 
 
-def _cells(source: StageSource, ranks: Ranks) -> Iterator[Finding]:
-    """Find what makes the mean rank differ between cells: small cells, or ties."""
-    cells, label = source.given, source.planned.label
+def _small_cells(source: StageSource) -> list[Finding]:
+    """Find cells so small that their ranks run high."""
+    cells = source.given
     assert isinstance(cells, Cells)
-    sizes, codes, weights = cells.sizes(), ranks.ties.cells(), ranks.weights
-    if len(cells) > 1 and (sizes.min() == 1 or _share_in_small_cells(source) > _FEW_SMALL):
-        rows, smallest = sizes[sizes < _SMALL_CELL].sum(), cells.name(sizes.argmin())
-        yield Finding(
-            "small_cells",
-            label=label,
-            against=source.planned.against,
-            rows=rows,
-            cell=smallest,
-            enough=_SMALL_CELL,
-        )
-    elif ranks.omega != 0.5:
-        means = np.bincount(codes, weights * ranks.values) / np.bincount(codes, weights)
-        if 12 * np.cov(means[codes], aweights=weights, ddof=0) > tolerable(
-            effective_rows(weights, ranks.ties.counts)
-        ):
-            yield Finding("uneven_cells", label=label, omega=ranks.omega)
+    sizes = cells.sizes()
+    if len(cells) == 1 or (sizes.min() > 1 and _share_in_small_cells(source) <= _FEW_SMALL):
+        return []
+    finding = Finding(
+        "small_cells",
+        label=source.planned.label,
+        against=source.planned.against,
+        rows=sizes[sizes < _SMALL_CELL].sum(),
+        cell=cells.name(sizes.argmin()),
+        enough=_SMALL_CELL,
+    )
+    return [finding]
+
+
+def _uneven_cells(model: RankedModel, source: StageSource, stage: RankStage) -> list[Finding]:
+    """Find a mean rank that differs between cells by enough to pass for a dependence.
+
+    Unless omega is 0.5, the mean rank depends on a cell's ties, and a little on its size.
+    """
+    ranks = stage.ranks
+    if ranks.omega == 0.5:
+        return []
+    cells = ranks.ties.cells()
+    limit = tolerable(effective_rows(ranks.weights, ranks.ties.counts))
+
+    def is_uneven(values: Floats) -> bool:
+        means = np.bincount(cells, ranks.weights * values) / np.bincount(cells, ranks.weights)
+        return bool(12 * np.cov(means[cells], aweights=ranks.weights, ddof=0) > limit)
+
+    if not is_uneven(ranks.values) or _has_intercept_for_each(model, cells[stage.rows]):
+        return []
+    # What omega does to a rank, beyond where a mid-rank would put it, comes from ties alone.
+    if is_uneven(ranks.values - ranks.with_omega(0.5).values):
+        return [Finding("uneven_cells", label=source.planned.label, omega=ranks.omega)]
+    return [Finding("unequal_cells", label=source.planned.label)]
+
+
+def _has_intercept_for_each(model: RankedModel, cells: Ints) -> bool:
+    """Say whether the regression takes out each cell's mean, so that it can fake nothing."""
+    made_up = generator(0, "cells").random(cells.max() + 1)[cells]
+    design = replace(model.layout.design, outcome=Outcome(made_up))
+    return bool(np.abs(LeastSquares(design)(model.distributions).residuals).max() < 1e-6)
 
 
 def _known_scale(source: StageSource, ranks: Ranks) -> Iterator[Finding]:

@@ -7,6 +7,7 @@ from rankreg.diagnostics import design, latent, ranks, reference, sample
 from rankreg.diagnostics.wording import Finding
 from rankreg.model import LatentModel, Model
 from rankreg.plan.backends import BACKENDS
+from rankreg.plan.learned import learned_calls
 
 
 def review(model: Model) -> Iterator[Finding]:
@@ -25,8 +26,13 @@ def review(model: Model) -> Iterator[Finding]:
 
 def remarks(model: Model, values: Floats, se: Floats | None) -> Iterator[Finding]:
     """Run the checks that wait for the summary, given the coefficients and their errors."""
+    if calls := learned_calls(model.plan):
+        yield Finding("taken_as_known", calls=calls)
     if isinstance(model, LatentModel):
         yield from latent.shrunken(model.distributions, values[1])
+        return
+    if not len(values):
+        yield Finding("effects_alone")
         return
     yield from design.exact_fit(model)
     if se is not None:

@@ -17,6 +17,8 @@ ENOUGH_UNITS = 30
 def check(rows: UsedRows, variables: Variables, cure: Finding | None = None) -> Iterator[Finding]:
     for unmatched in (*rows.unmatched, *variables.unmatched):
         yield Finding("unmatched", **unmatched._asdict())
+    for look_alike in rows.look_alikes:
+        yield Finding("look_alike", **look_alike._asdict())
     if rows.incomplete:
         yield Finding("incomplete", rows=rows.incomplete, cure=cure)
 

@@ -7,6 +7,7 @@ from rankreg._utils.arrays import Floats, Ints, Rows, blocks, generator
 from rankreg._utils.linalg import effective_rows
 from rankreg.diagnostics.wording import Finding
 from rankreg.ranks.conditional import ConditionalRanks
+from rankreg.sampling.sampling import Sampling
 
 _MOST_ROWS = 20_000
 _ALL_PRODUCTS = 8
@@ -17,11 +18,19 @@ def tolerable(rows: float) -> float:
     return max(0.005, 0.5 / rows**0.5)
 
 
-def uniformity(ranks: ConditionalRanks) -> Finding:
-    """Find the ranks' largest gap from the uniform cdf, and the share that covariates explain."""
+def uniformity(ranks: ConditionalRanks, sampling: Sampling) -> Finding:
+    """Find the ranks' largest gap from the uniform cdf, and the share that covariates explain.
+
+    `sampling` describes the ranked rows. Dependent rows leave larger gaps by chance alone.
+    """
     rows = _some_rows(ranks)
     shares = ranks.weights[rows] / ranks.weights[rows].sum()
-    size = effective_rows(shares, ranks.ties.copies[rows])
+    values = ranks.with_omega(0.5).values[rows]
+    expanded = _expanded(ranks, rows)
+    solution, width = _regress(values, expanded, shares)
+    residuals = values - shares @ values - solution @ expanded
+    design_effect, evenness = _dependence(residuals, expanded, shares, sampling.restricted(rows))
+    size = effective_rows(shares, ranks.ties.copies[rows]) / design_effect
 
     # A tied row counts as spread over its stretch of ranks, as otherwise none could be uniform.
     low, high = (bound[rows] for bound in ranks.bounds())
@@ -29,15 +38,12 @@ def uniformity(ranks: ConditionalRanks) -> Finding:
     below = np.clip((points - low) / np.maximum(high - low, 1e-12), 0, 1) @ shares
     gap = float(np.abs(below - points[:, 0]).max())
 
-    columns, values = ranks.model.basis.in_rows(rows), ranks.with_omega(0.5).values[rows]
-    expanded = _expanded(ranks, rows)
-    solution, width = _regress(values, expanded, shares)
     explained = float(
         shares @ (solution @ expanded) ** 2 / max(np.cov(values, aweights=shares, ddof=0), 1e-12)
     )
     # The fit itself leaves the ranks nearly uncorrelated with the model's own columns.
-    extra = max(1, width - len(columns))
-    surprising = special.chdtrc(width, size * explained) < 1e-4
+    extra = max(1, width - len(ranks.model.basis.columns))
+    surprising = special.chdtrc(evenness * width, evenness * size * explained) < 1e-4
     return Finding(
         "uniformity",
         gap=gap,
@@ -46,6 +52,29 @@ def uniformity(ranks: ConditionalRanks) -> Finding:
         uniform=gap <= max(0.05, 2 / np.sqrt(size)),
         unrelated=not (surprising and explained - extra / size > tolerable(size)),
     )
+
+
+def _dependence(
+    residuals: Floats, columns: Floats, shares: Floats, sampling: Sampling
+) -> tuple[float, float]:
+    """Return how clusters change the chi-squared test of a regression on `columns`.
+
+    The first number is the design effect, by which clusters multiply the statistic's mean. The
+    second is the share of its degrees of freedom that remains (Rao and Scott 1981).
+    """
+    if not sampling.clusters:
+        return 1.0, 1.0
+    scale = np.sqrt(np.maximum(columns**2 @ shares, 1e-300))
+    standardised = columns / scale[:, None]
+    variances, axes = np.linalg.eigh((standardised * shares) @ standardised.T)
+    is_kept = variances > 1e-10 * variances.max()
+    orthonormal = (axes[:, is_kept] / np.sqrt(variances[is_kept])).T @ standardised
+    influence = orthonormal * shares * residuals
+    independent = np.trace(sampling.unclustered().covariance(influence))
+    effects = np.linalg.eigvalsh(sampling.covariance(influence))
+    if effects.sum() <= independent:
+        return 1.0, 1.0
+    return float(effects.sum() / independent), float(effects.mean() ** 2 / np.mean(effects**2))
 
 
 def explained_part(ranks: ConditionalRanks) -> Floats:

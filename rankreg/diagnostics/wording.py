@@ -20,6 +20,8 @@ WARNINGS = {
     "same_sample": "{first} and {second} are the same table, but the errors take them as "
     "independent samples.{cure}",
     "unmatched": "{name} is never {value!r}. {cure}",
+    "look_alike": "{column} holds both {first!r} and {second!r}, which count as different values. "
+    "If they mean the same, convert the column to numbers, as pandas.to_numeric does.",
     "few_clusters": "There are only {found} clusters in {name!r}." + _FEW_UNITS,
     "unequal_units": "The {found:,} {unit}s weigh so unequally that they count as {effective:.0f}."
     + _FEW_UNITS,
@@ -75,6 +77,9 @@ WARNINGS = {
     "coarser cells, or cr().",
     "uneven_cells": "With omega = {omega:g}, ties make the mean of {label} differ from cell to "
     "cell, which can fake a dependence. Use omega=0.5.",
+    "unequal_cells": "The cells of {label} differ much in size. The mean rank is higher in a small "
+    "cell than in a large one, which can fake a dependence. Give each cell an intercept, with "
+    "fe(), or use cr().",
     "restricted_ties": "{label} has heavy ties, so its variance is below the 1/12 that "
     "estimator='restricted' assumes, and the slope is too small. Use the default estimator.",
     "conditional_ties": "{label} has heavy ties, so with omega = {omega:g} its mean varies with "
@@ -130,6 +135,10 @@ WARNINGS = {
     "not_ranked": "Left out of the ranking, for want of a standard error: {names:list5}.",
 }
 NOTES = {
+    "taken_as_known": "The numbers behind {calls:list4} come from this sample, but are taken as "
+    "known: the standard errors leave out their sampling noise.",
+    "effects_alone": "The formula has only fixed effects, so there are no coefficients. "
+    "fixed_effects() gives the effects. For their standard errors, write C(g) in place of fe(g).",
     "exact_fit": "The regressors give the outcome exactly, so the standard errors and tests mean "
     "nothing.",
     "ties_matter": "Ties matter: {name} is {values[0]:.4g}, {values[1]:.4g} and {values[2]:.4g} at "

@@ -41,6 +41,8 @@ def solve(
     upper = linalg.qr_factor(columns, weights)
     # A draw can lack a rare category. The coefficients that do not depend on it remain.
     selection, solution = linalg.independent_columns(upper, weights.sum()), np.zeros(len(upper))
+    if not len(upper):  # the formula has fixed effects and nothing else
+        return solution, upper, selection
     if not len(selection.kept):
         raise Degenerate("no regressor varied")
     if len(selection.dropped):

@@ -4,7 +4,17 @@ from collections.abc import Iterable, Sequence
 from dataclasses import dataclass, field
 from typing import TypeAlias
 
-from rankreg.formula.tree import Chain, Dot, Group, Node, Number, Unary, is_condition
+from rankreg.formula.tree import (
+    Call,
+    Chain,
+    Dot,
+    Group,
+    Node,
+    Number,
+    Unary,
+    is_condition,
+    ungrouped,
+)
 
 MAX_TERMS = 2_000
 MAX_ORDER = 10
@@ -63,7 +73,8 @@ class _Algebra:
                 for operator, operand in rest:
                     result = self._product(node, result, operator, self.terms(operand))
                 return result
-        return {frozenset([node]): (node,)}
+        factors = _factors(node)
+        return {frozenset(factors): factors}
 
     def _set_intercept(self, node: Number, sign: int) -> None:
         if node.value not in (0, 1):
@@ -160,6 +171,20 @@ class _Algebra:
                 f"this expands to more than the limit of {MAX_TERMS:,} terms",
                 "Write fewer interactions, or a lower power.",
             )
+
+
+def _factors(node: Node) -> Term:
+    """Return the factors that one written factor stands for.
+
+    fe(a:b) is fe(a):fe(b). Written that way, it is the same term as fe(b:a).
+    """
+    if not (isinstance(node, Call) and node.function == "fe" and len(node.arguments) == 1):
+        return (node,)
+    argument = ungrouped(node.arguments[0])
+    categories: tuple[Node, ...] = (argument,)
+    if isinstance(argument, Chain) and argument.rest[0][0] == ":":
+        categories = tuple(dict.fromkeys(map(ungrouped, argument.children())))
+    return tuple(Call("fe", (category,), span=node.span) for category in categories)
 
 
 def _repeated(left: _Terms, right: _Terms) -> list[Node]:

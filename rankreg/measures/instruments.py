@@ -143,11 +143,14 @@ def _accepted(values: Floats, vcov: Floats, critical: float) -> Iterator[tuple[f
     where g' V^-1 g equals the critical value c, which is where c V - g g' is singular.
     """
     count = len(values) // 2
-    scale = np.sqrt(np.diag(vcov))
-    scale = np.where(scale > 0, scale, scale.max())
-    # The instruments are put on one scale, and b in units of a typical ratio of the two errors.
-    unit = float(np.median(scale[:count] / scale[count:]))
-    scale = np.concatenate([scale[:count], scale[:count] / unit])
+    # Each coefficient is measured against its own size and its error together. The error alone
+    # would not do: with perfect compliance the first stage has none.
+    size = np.sqrt(critical * np.diag(vcov) + values**2)
+    size = np.where(size > 0, size, size.max())
+    # The instruments are put on one scale, and b in units of the ratio of the two sides' sizes.
+    unit = float(size[:count].max() / size[count:].max())
+    common = np.maximum(size[:count], unit * size[count:])
+    scale = np.concatenate([common, common / unit])
     form = (critical * vcov - np.outer(values, values)) / np.outer(scale, scale)
     yy, xx, mixed = form[:count, :count], form[count:, count:], form[:count, count:]
     mixed = mixed + mixed.T

@@ -10,11 +10,11 @@ from rankreg._utils.checks import number
 from rankreg.data.evaluate import columns_of
 from rankreg.data.variables import Variables
 from rankreg.design.design import Design
+from rankreg.design.identification import check_identified
 from rankreg.design.layout import offset
 from rankreg.errors import FormulaError, hint
 from rankreg.formula.terms import factors_of
 from rankreg.formula.tree import Derived
-from rankreg.model.prediction import check_identified
 from rankreg.model.ranked import RankedModel
 from rankreg.plan.specification import data_needed
 
@@ -47,7 +47,8 @@ def held_fixed(
     if layout.columns.dropped:
         matrix = regressors.at(model.distributions.inputs)
         if plan.absorbed:
-            check_identified(model, matrix, list(layout.design.absorbed))
+            levels = list(layout.design.absorbed)
+            check_identified(layout, model.fit.absorption, model.all_columns(), matrix, levels)
         else:
             layout.columns.reduce(matrix)
     kept = regressors.select(layout.columns.selection.kept)

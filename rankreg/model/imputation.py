@@ -11,9 +11,11 @@ from rankreg.data.levels import combinations
 from rankreg.data.table import Table
 from rankreg.data.values import order_conflict
 from rankreg.data.variables import Variables
+from rankreg.design.absorption import summed_effects
+from rankreg.design.identification import check_identified
 from rankreg.design.layout import Layout
 from rankreg.errors import DataError, RankregError, prefixed
-from rankreg.estimators.least_squares import LeastSquares, LeastSquaresFit, solve
+from rankreg.estimators.least_squares import LeastSquares, LeastSquaresFit
 from rankreg.formula.terms import factors_of
 from rankreg.formula.tree import Name, plain_label
 from rankreg.plan.plan import Plan
@@ -50,7 +52,7 @@ class Imputer:
 
     def fill(self, table: Table) -> Table:
         """Return the table with a column of predictions, which are missing where a predictor is."""
-        values = _Predictor.of(self, table, np.arange(len(table.index))).at(self.fit.solution)
+        values = _Predictor.of(self, table, np.arange(len(table.index))).at(self.fit)
         # The order of levels matters in a comparison, such as educ >= "college", not for dummies.
         computed = [node for node in factors_of(self.plan.terms) if not isinstance(node, Name)]
         for name in (node.name for node in columns_of(computed)):
@@ -60,7 +62,7 @@ class Imputer:
 
     def imputation(self, table: Table, positions: Ints) -> Imputation:
         predictor = _Predictor.of(self, table, positions)
-        return Imputation(predictor.at(self.fit.solution), predictor)
+        return Imputation(predictor.at(self.fit), predictor)
 
 
 @dataclass(frozen=True)
@@ -68,35 +70,57 @@ class _Predictor:
     """Predicts once for each distinct row of predictors, so that equal rows tie exactly."""
 
     fit: LeastSquaresFit
-    distinct: Matrix
+    regressors: Matrix
+    """The regressors of the distinct rows."""
+    levels: tuple[Ints, ...]
+    """Their levels in each factor of fixed effects."""
     codes: Ints
     """Each row's place among the distinct ones, or -1 if it lacks a predictor."""
 
     @classmethod
     def of(cls, imputer: Imputer, table: Table, positions: Ints) -> "_Predictor":
-        nodes, layout, fitted = factors_of(imputer.plan.terms), imputer.layout, imputer.variables
+        nodes = factors_of((*imputer.plan.terms, *imputer.plan.absorbed))
         try:
-            rows = np.intersect1d(fitted.usable_rows(table, nodes, "drop")[0], positions)
+            usable = imputer.variables.usable_rows(table, nodes, "drop")[0]
+            rows = np.intersect1d(usable, positions)
             if not len(rows):
                 raise DataError("no row has all the predictors")
-            variables = Variables.of(table, nodes, rows, fitted.states)
-            matrix = layout.columns.reduce(layout.all_regressors(imputer.plan, variables).fixed)
+            variables = Variables.of(table, nodes, rows, imputer.variables.states)
+            matrix, levels = _predictors(imputer, variables)
         except RankregError as error:
-            text = str(error).replace("the fitted sample", "the table of impute_from=")
-            raise type(error)(f"in predicting {imputer.plan.response}: {text}") from None
+            raise type(error)(
+                f"in predicting {imputer.plan.response}, which was fitted in the table of "
+                f"impute_from=: {error}"
+            ) from None
         columns = [
             column for node in nodes for _, column in pd.DataFrame(variables.values[node]).items()
         ]
-        own, first = combinations([pd.factorize(column)[0] for column in columns], len(rows))
+        patterns, first = combinations([pd.factorize(column)[0] for column in columns], len(rows))
         codes = np.full(len(positions), -1)
-        codes[np.searchsorted(positions, rows)] = own
-        return cls(imputer.fit, matrix[first], codes)
+        codes[np.searchsorted(positions, rows)] = patterns
+        return cls(imputer.fit, matrix[first], tuple(level[first] for level in levels), codes)
 
-    def at(self, coefficients: Floats) -> Floats:
-        return np.asarray(np.append(self.distinct @ coefficients, np.nan)[self.codes])
+    def at(self, fit: LeastSquaresFit) -> Floats:
+        """Return the prediction of `fit` for each row, or NaN if the row lacks a predictor."""
+        predictions = self.regressors @ fit.solution
+        if self.levels:
+            predictions = predictions + summed_effects(fit.effects, self.levels)
+        return np.asarray(np.append(predictions, np.nan)[self.codes])
 
     def __call__(self, all_weights: Floats) -> Floats:
-        """The second sample's weights are the last of all."""
-        fitted = self.fit.ranked.weights
-        weights = all_weights[-len(fitted) :] + _FLOOR * fitted
-        return self.at(solve(self.fit.columns, self.fit.data.outcome, weights)[0])
+        """Fit again and predict. The second sample's weights are the last of `all_weights`."""
+        sample = self.fit.ranked
+        weights = all_weights[-len(sample.weights) :] + _FLOOR * sample.weights
+        return self.at(LeastSquares(self.fit.data.design)(sample.reweighted(weights)))
+
+
+def _predictors(imputer: Imputer, variables: Variables) -> tuple[Matrix, list[Ints]]:
+    """Return the regressors of new rows, and their levels in each factor of fixed effects."""
+    layout = imputer.layout
+    matrix = layout.all_regressors(imputer.plan, variables).fixed
+    if not layout.absorbed:
+        return layout.columns.reduce(matrix), []
+    levels = [factor.locate(variables) for factor in layout.absorbed]
+    fitted_matrix = layout.all_regressors(imputer.plan, imputer.variables).fixed
+    check_identified(layout, imputer.fit.absorption, fitted_matrix, matrix, levels)
+    return layout.columns.selection.apply(matrix), levels

@@ -2,13 +2,14 @@
 
 import numpy as np
 
-from rankreg._utils.arrays import Floats, Ints, Matrix, generator
+from rankreg._utils.arrays import Floats
 from rankreg.data.evaluate import columns_of
 from rankreg.data.table import Table
 from rankreg.data.variables import Variables
 from rankreg.design.absorption import summed_effects
+from rankreg.design.identification import check_identified
 from rankreg.design.layout import offset
-from rankreg.errors import DataError, count
+from rankreg.errors import count
 from rankreg.formula.terms import factors_of
 from rankreg.formula.tree import Imputed, markers_in
 from rankreg.model.ranked import RankedModel
@@ -48,30 +49,12 @@ def predict(model: RankedModel, table: Table) -> tuple[Floats, list[str]]:
         matrix, columns = model.layout.all_regressors(plan, new).at(inputs), model.layout.columns
         if plan.absorbed:
             levels = [own.locate(new) for own in model.layout.absorbed]
-            check_identified(model, matrix, levels)
+            check_identified(
+                model.layout, model.fit.absorption, model.all_columns(), matrix, levels
+            )
             result[rows] = model.fit.predict(columns.selection.apply(matrix))
             result[rows] += summed_effects(model.fit.effects, levels)
         else:
             result[rows] = model.fit.predict(columns.reduce(matrix))
         result[rows] += offset(plan, new)
     return result, problems
-
-
-def check_identified(model: RankedModel, matrix: Matrix, levels: list[Ints]) -> None:
-    """Stop where a prediction would depend on how the fixed effects happen to be normalised."""
-    layout, absorption = model.layout, model.fit.absorption
-    # Made-up effects are recovered exactly where the sample determines their sum.
-    rng = generator(0, "effects")
-    made_up = [rng.random((len(own), 1)) for own in layout.absorbed]
-    recovered = absorption.effects(summed_effects(made_up, absorption.factors))
-    if np.abs(summed_effects(made_up, levels) - summed_effects(recovered, levels)).max() > 1e-6:
-        raise DataError(
-            "the new rows combine levels of the fixed effects that no fitted rows link, so the "
-            "sum of their effects is unknown. Remove those rows."
-        )
-    selection = layout.columns.selection
-    fitted = layout.all_regressors(model.plan, model.variables).at(model.distributions.inputs)
-    gaps = selection.gaps(fitted)
-    unexplained = selection.gaps(matrix) - summed_effects(absorption.effects(gaps), levels)
-    tolerance = 1e-4 * (selection.scale + gaps.std(axis=0)) + 1e-9 * np.abs(gaps).max(axis=0)
-    layout.columns.refuse(np.abs(unexplained) > tolerance)

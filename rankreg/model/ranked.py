@@ -6,7 +6,7 @@ from typing import Any
 
 import numpy as np
 
-from rankreg._utils.arrays import Mask
+from rankreg._utils.arrays import Mask, Matrix
 from rankreg.data.cells import Cells
 from rankreg.data.evaluate import Evaluator
 from rankreg.data.missing import describe_missing
@@ -72,6 +72,10 @@ class RankedModel:
     def small_cells(self) -> SmallCells | None:
         """The correction for small cells, if the estimator has one."""
         return self.estimator.small_cells if isinstance(self.estimator, PairSlope) else None
+
+    def all_columns(self) -> Matrix:
+        """Return the model matrix with the collinear columns still in it."""
+        return self.layout.all_regressors(self.plan, self.variables).at(self.distributions.inputs)
 
     @cached_property
     def parameters(self) -> int:

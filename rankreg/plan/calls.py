@@ -38,6 +38,7 @@ SIGNATURES = {
     "relevel": Signature(1, ("ref",), required=("ref",)),
     "round": Signature(1, ("digits",)),
     "scale": Signature(1, ("center", "scale")),
+    "weighted.mean": Signature(2, ("na.rm",)),
 }
 SPELLINGS = {
     "factor": "C",
@@ -59,6 +60,7 @@ _REFUSED = {
     "fe": "fe() must be a term of its own, among the regressors. Elsewhere, write C(g).",
     "c": "c(...) lists constants, after %in% or as a setting. For a category, write C(g).",
     "seq": "seq(...) lists constants, after %in% or as a setting.",
+    "weighted_mean": "Did you mean 'weighted.mean'?",
     "ln": "Did you mean 'log'?",
     "R": "Did you mean 'r'?",
     "rank": "Did you mean 'r'?",
@@ -86,6 +88,10 @@ def bind(call: Call) -> BoundCall:
         )
     signature = SIGNATURES[name]
     positional = [node for node in call.arguments if not isinstance(node, Keyword)]
+    named = [node for node in call.arguments if isinstance(node, Keyword)]
+    if name == "weighted.mean":  # R's users often name the weights, which are an input
+        positional += [keyword.value for keyword in named if keyword.key == "w"]
+        named = [keyword for keyword in named if keyword.key != "w"]
     inputs = signature.inputs or max(1, len(positional))
     if not inputs <= len(positional) <= inputs + len(signature.settings):
         raise call.span.error(f"wrong number of arguments for {name}()", _usage(name))
@@ -93,7 +99,7 @@ def bind(call: Call) -> BoundCall:
     keywords = [
         Keyword(key, node, span=node.span)
         for key, node in zip(keys, positional[inputs:], strict=False)
-    ] + [node for node in call.arguments if isinstance(node, Keyword)]
+    ] + named
     settings = named_arguments(name, keywords, signature.settings)
     if not set(signature.required) <= set(settings):
         raise call.span.error(f"{name}() needs {signature.required[0]}=", _usage(name))
@@ -130,7 +136,7 @@ def check_constant(node: Node) -> None:
 
 def _usage(name: str) -> str:
     signature = SIGNATURES[name]
-    inputs = {None: "a, b, ...", 1: "x", 3: "condition, yes, no"}[signature.inputs]
+    inputs = {None: "a, b, ...", 1: "x", 2: "x, w", 3: "condition, yes, no"}[signature.inputs]
     return f"Write {name}({inputs}{''.join(f', {key}=' for key in signature.settings)})."
 
 

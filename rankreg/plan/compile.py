@@ -17,6 +17,7 @@ from rankreg.plan.expressions import (
     variable_names,
     with_missing,
 )
+from rankreg.plan.learned import unweighted_summaries
 from rankreg.plan.options import ATTACHED_NAMES, Options, checked_options
 from rankreg.plan.plan import Plan
 from rankreg.plan.rank_functions import scale_slips, with_rank_columns
@@ -87,6 +88,7 @@ def compile_plan(
         *of_inference,
         *_check_ranking(plan),
         *scale_slips(factors),
+        *unweighted_summaries(plan),
     ]
     return replace(plan, inference=inference, warnings=tuple(dict.fromkeys(warnings)))
 
@@ -180,7 +182,7 @@ def dot_columns(
             isinstance(node, Call) and node.function == "fe"
         ):
             taken |= set(node.columns())
-    taken |= {name for _, name in options.columns()}
+    taken |= {name for _, name in options.columns(columns)}
     if options.impute:
         taken |= set(parse_formula(options.impute).columns())
     free = [Name(column, span=dots[0].span) for column in columns if column not in taken]
@@ -190,9 +192,8 @@ def dot_columns(
 
 
 def _check_terms(formula: Formula, response: Node, roles: Roles, intercept: bool) -> None:
-    if not roles.terms and (roles.absorbed or not intercept):
-        cure = "Add a regressor, or write C(g) for fe(g)." if roles.absorbed else "Add a regressor."
-        raise formula.terms.span.error("there is nothing to estimate", cure)
+    if not (roles.terms or roles.absorbed or intercept):
+        raise formula.terms.span.error("there is nothing to estimate", "Add a regressor.")
     for factor in factors_of(roles.terms):
         if factor == response:
             raise factor.span.error("the outcome cannot also be a regressor", "Remove it.")
@@ -218,7 +219,7 @@ def check_names(
 
 
 def _check_option_columns(options: Options, columns: Sequence[str]) -> None:
-    for option, name in options.columns():
+    for option, name in options.columns(columns):
         if name not in (*ATTACHED_NAMES[option], *columns):
             raise FormulaError(f"{option}={name!r} is not a column. {column_cure(name, columns)}")
 

@@ -11,7 +11,7 @@ from rankreg.formula import tree
 from rankreg.formula.tree import Call, Chain, Keyword, Name, Node
 
 MAX_ITEMS = 100_000
-SUMMARIES = ("max", "mean", "median", "min", "quantile", "sd")
+SUMMARIES = ("max", "mean", "median", "min", "quantile", "sd", "weighted.mean")
 """Functions that reduce a column to a constant."""
 ARITHMETIC: dict[str, Callable[..., Any]] = {
     "+": np.add,

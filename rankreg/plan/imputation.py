@@ -18,10 +18,10 @@ def check_options(options: Options) -> None:
 
 
 def check_first_regression(first: Specification) -> None:
-    if first.stages or first.absorbed or first.instruments or first.offsets:
+    if first.stages or first.instruments or first.offsets:
         raise FormulaError(
-            "it is plain least squares, with no ranks, fe(), instruments or offset. Write C(g) for "
-            "a category, and rank the prediction in the main formula."
+            "it is least squares, with no ranks, instruments or offset. Rank the prediction in the "
+            "main formula."
         )
 
 

@@ -7,7 +7,7 @@ from rankreg._utils.checks import is_several
 from rankreg.errors import RankregError
 from rankreg.formula.parser import parse_expression, parse_formula
 from rankreg.formula.tree import Dot, Name, Node, markers_in
-from rankreg.plan.options import COLUMN_OPTIONS
+from rankreg.plan.options import COLUMN_OPTIONS, cluster_columns
 
 
 def needed_columns(
@@ -34,7 +34,9 @@ def needed_columns(
         if first and table == "data":
             names |= _names([first])
     for value in filter(None, map(options.get, COLUMN_OPTIONS)):
-        names.update(value if is_several(value) else [value])
+        for name in value if is_several(value) else [value]:
+            # "a:b" may be a column's name, or stand for the cells of two columns.
+            names.update([name, *cluster_columns(str(name))])
     return frozenset(names)
 
 

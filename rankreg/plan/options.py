@@ -1,6 +1,7 @@
 """The options of fit(): their defaults, and the values that each may take."""
 
-from collections.abc import Mapping
+import re
+from collections.abc import Collection, Mapping
 from dataclasses import dataclass, field, fields
 from itertools import pairwise
 from numbers import Integral
@@ -39,6 +40,17 @@ def _cluster(name: str, value: Any) -> str | tuple[str, ...]:
     if not 1 <= len(names) == len(set(names)) <= 2:
         raise refuse(name, names, wanted)
     return names[0] if len(names) == 1 else names
+
+
+def cluster_columns(cluster: str, available: Collection[str] = ()) -> list[str]:
+    """Return the columns that a cluster's name stands for: "a:b" means the cells of a and b.
+
+    A column whose own name has a colon goes first. As a part of a pair it needs backticks.
+    """
+    if cluster in available or ":" not in cluster:
+        return [cluster]
+    parts = re.findall(r"(?:`[^`]*`|[^:])+", cluster) or [cluster]
+    return [part.strip().strip("`") for part in parts]
 
 
 def _sample(name: str, value: Any) -> Sample:
@@ -136,10 +148,17 @@ class Options:
     def clusters(self) -> tuple[str, ...]:
         return (self.cluster,) if isinstance(self.cluster, str) else self.cluster or ()
 
-    def columns(self) -> list[tuple[str, str]]:
-        """Return each column that an option names, after the option."""
+    def columns(self, available: Collection[str] | None = None) -> list[tuple[str, str]]:
+        """Return each column that an option names, after the option.
+
+        Given the `available` columns, a cluster such as "a:b" is taken apart into a and b.
+        """
         named = [("weights", self.weights), ("frequency", self.frequency)]
-        return [(k, v) for k, v in named if v is not None] + [("cluster", v) for v in self.clusters]
+        result = [(option, name) for option, name in named if name is not None]
+        for cluster in self.clusters:
+            names = [cluster] if available is None else cluster_columns(cluster, available)
+            result += [("cluster", name) for name in names]
+        return result
 
     def chosen(self) -> dict[str, Any]:
         return {name: getattr(self, name) for name in self.given}

@@ -166,6 +166,8 @@ def _estimation(plan: Specification) -> str:
             f"{_listed(plan, plan.instruments)} as instruments for "
             f"{_listed(plan, plan.endogenous)}."
         )
+    if not right:
+        text = f"Explain {outcome} by fixed effects alone, with no coefficients."
     if plan.absorbed:
         text += f" Absorb a fixed effect for each level of {_listed(plan, plan.absorbed)}."
     if plan.estimator != "regression":
@@ -204,7 +206,8 @@ def _estimand(plan: Specification) -> str:
             "instruments are related to the outcome through that alone."
         )
     if not plan.terms:
-        return f"The mean of {outcome.removesuffix(',')}."
+        where = f" at each level of {_listed(plan, plan.absorbed)}" if plan.absorbed else ""
+        return f"The mean of {outcome.removesuffix(',')}{where}."
     if plan.imputation:
         return (
             f"The regression with {plan.imputation.response} as predicted. Ranks of a prediction "

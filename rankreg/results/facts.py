@@ -17,8 +17,8 @@ from rankreg.model.ranking.building import StageSource
 from rankreg.model.units import SMALL_CELL, sampling_of_errors
 from rankreg.plan.options import Options
 from rankreg.plan.plan import ESTIMATOR_WORDS
-from rankreg.ranks import Ranks
 from rankreg.ranks.conditional import ConditionalRanks
+from rankreg.ranks.stage import RankStage
 from rankreg.sampling.rows import UsedRows
 
 Facts = Iterator[tuple[str, str]]
@@ -56,7 +56,7 @@ def _ranked_facts(model: RankedModel) -> Facts:
     plan = model.plan
     for source, stage in zip(model.sources, model.distributions.stages, strict=True):
         if source.planned.marker in markers_in(*plan.factors(), plan.condition or plan.response):
-            yield source.planned.label, _ranks(source, stage.ranks, plan.options)
+            yield source.planned.label, _ranks(model, source, stage)
     if model.reference:
         yield "Against", _second_sample(model.reference.rows, model.reference.options)
     if imputer := model.imputer:
@@ -106,22 +106,26 @@ def _second_sample(rows: UsedRows, options: Options) -> str:
     return ", ".join([f"a second sample of {count(rows.nobs, 'row')}", *design])
 
 
-def _ranks(source: StageSource, ranks: Ranks, options: Options) -> str:
-    planned, tied = source.planned, ranks.ties.tied_rows()
+def _ranks(model: RankedModel, source: StageSource, stage: RankStage) -> str:
+    options = model.plan.options
+    planned = source.planned
+    ranks = stage.ranks
+    tied = ranks.ties.tied_rows()
     ties = f"{count(tied, 'row')} tied, omega = {ranks.omega:g}" if tied else "no ties"
     if planned.out_of:
         return f"ranks out of {planned.out_of:g}, taken as known" + (
             "" if planned.increasing else ", reversed"
         )
     if isinstance(ranks, ConditionalRanks):
-        model = ranks.model
-        text = (
-            f"{options.link} distribution regression on {count(len(model.basis.columns), 'column')}"
-        )
-        text += f" at {count(int(model.fitted.sum()), 'threshold')}"
-        text += f", with {count(len(model.tails), 'restricted tail')}" if options.tails else ""
-        text += ", smoothed across them" if model.roughness else ""
-        text += f"; {ties}. {uniformity(ranks)}"
+        regression = ranks.model
+        columns = count(len(regression.basis.columns), "column")
+        text = f"{options.link} distribution regression on {columns}"
+        text += f" at {count(int(regression.fitted.sum()), 'threshold')}"
+        if options.tails:
+            text += f", with {count(len(regression.tails), 'restricted tail')}"
+        if regression.roughness:
+            text += ", smoothed across them"
+        text += f"; {ties}. {uniformity(ranks, model.rows.sampling.restricted(stage.members))}"
     else:
         cells = source.given
         assert isinstance(cells, Cells)

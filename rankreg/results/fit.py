@@ -5,14 +5,14 @@ from __future__ import annotations
 from collections.abc import Callable, Iterator, Mapping, Sequence
 from contextlib import suppress
 from dataclasses import dataclass, replace
-from functools import cached_property
+from functools import cached_property, partial
 from typing import Any
 
 import numpy as np
 import pandas as pd
 
 from rankreg._utils.arguments import methods_explain_misuse
-from rankreg._utils.arrays import Floats, Mask
+from rankreg._utils.arrays import Floats, Ints, Mask
 from rankreg._utils.checks import coverage, flag, one_of
 from rankreg._utils.linalg import dense
 from rankreg.data.table import Table
@@ -105,6 +105,11 @@ class Fit(Estimates):
         return self._model.rows.index[self._model.rows.regressed]
 
     @property
+    def _positions(self) -> Ints:
+        """Where the rows of the regression are in the table."""
+        return self._model.rows.positions[self._model.rows.regressed]
+
+    @property
     def nobs(self) -> int:
         """The number of rows in the regression."""
         return self._about.nobs
@@ -157,7 +162,26 @@ class Fit(Estimates):
         """
         models = instruments.first_stage(self._model)
         with collected():  # the sample's warnings were issued when it was fitted
-            return {name: Fit._of(model, self._refit) for name, model in models.items()}
+            return {
+                name: Fit._of(model, partial(self._refit_first_stage, name, model.plan.formula))
+                for name, model in models.items()
+            }
+
+    def _refit_first_stage(
+        self, name: str, old_formula: str, formula: str, data: Any, **options: Any
+    ) -> Fit:
+        """Serve `update` on a first stage, which has to stay within the rows of this fit."""
+        if formula == old_formula:
+            return self._refit(self.formula, data, **options).first_stage()[name]
+        result = self._refit(formula, data, **options)
+        if data is not self._model.table or set(result._positions) <= set(self._positions):
+            return result
+        if options.get("subset") != self.plan.options.subset:  # the user chose other rows
+            return result
+        raise FormulaError(
+            "with another formula, this first stage would bring back rows that the fit with "
+            "instruments left out. Update that fit, and call first_stage() on the result."
+        )
 
     def anderson_rubin(self, level: float = 0.95) -> list[tuple[float, float]]:
         """Return a confidence set for the endogenous slope that is valid with weak instruments.

@@ -10,14 +10,14 @@ import pandas as pd
 from rankreg._utils.arrays import Floats, Ints, Mask, Rows, ones
 from rankreg.data.bases import State
 from rankreg.data.evaluate import Evaluator, Unmatched
-from rankreg.data.levels import factorize
+from rankreg.data.levels import LookAlike, combinations, factorize, spelled_twice
 from rankreg.data.missing import any_of, describe_missing, missing_values
 from rankreg.data.operators import truth
 from rankreg.data.table import Table
 from rankreg.data.values import is_missing, numbers, plain
 from rankreg.errors import DataError, count, listing
 from rankreg.formula.tree import Node
-from rankreg.plan.options import Options
+from rankreg.plan.options import Options, cluster_columns
 from rankreg.sampling.sampling import Sampling
 
 _MAX_SIZE = 1e15
@@ -43,6 +43,8 @@ class UsedRows:
     """The positions of the incomplete rows."""
     available: tuple[Ints, ...]
     """With ranks_from="available", which of the ranked rows have each marker's variables."""
+    look_alikes: tuple[LookAlike, ...]
+    """Labels of clusters that count as two, and may be meant as one."""
 
     @property
     def positions(self) -> Ints:
@@ -140,7 +142,8 @@ def choose_rows(
         raise _nothing_left(left_out, described, unmatched)
     positions, regressed = np.flatnonzero(used), regressed[used]
     _check_weights(weights[used], options.weights, table.index[positions])
-    clusters = tuple(_clusters(table, name, positions, regressed) for name in options.clusters)
+    dimensions = [_clusters(table, name, positions, regressed) for name in options.clusters]
+    clusters = tuple(codes for codes, _ in dimensions)
     scaled = ones(len(positions))
     if options.weights is not None or options.frequency is not None:
         scaled = weights[used] / weights[used].max() * counts[used]
@@ -156,6 +159,7 @@ def choose_rows(
         states=states,
         dropped=np.flatnonzero(incomplete),
         available=tuple(np.flatnonzero(own[used]) for own in available),
+        look_alikes=tuple(pair for _, pairs in dimensions for pair in pairs),
     )
 
 
@@ -195,22 +199,36 @@ def _check_weights(weights: Floats, name: str | None, index: pd.Index) -> None:
         )
 
 
-def _clusters(table: Table, name: str, positions: Ints, regressed: Mask) -> Ints:
-    labels = table.column(name).take(positions)
+def _clusters(
+    table: Table, cluster: str, positions: Ints, regressed: Mask
+) -> tuple[Ints, list[LookAlike]]:
+    """Return each row's cluster, numbered from 0, and any labels that may be meant as one."""
+    by_column = []
+    look_alikes = []
+    for name in cluster_columns(cluster, table.columns):
+        codes, labels = _cluster_labels(table, name, positions)
+        by_column.append(codes)
+        if pair := spelled_twice(labels):
+            look_alikes.append(LookAlike(name, *pair))
+    codes = by_column[0] if len(by_column) == 1 else combinations(by_column, len(positions))[0]
+    if np.ptp(codes[regressed]) == 0:
+        raise DataError(f"the cluster column {cluster!r} has one value. Choose a finer one.")
+    return codes, look_alikes
+
+
+def _cluster_labels(table: Table, name: str, positions: Ints) -> tuple[Ints, pd.Index]:
+    """Return the number of each row's label in one column, and the distinct labels."""
+    column = table.column(name).take(positions)
     try:
-        codes, found = factorize(labels, sort=False)
+        codes, labels = factorize(column, sort=False)
     except TypeError:  # lists and other labels that cannot be hashed
-        codes, found = factorize(labels.map(repr), sort=False)
-    blank = [
-        code
-        for code, label in enumerate(found.tolist() if found.dtype.kind == "O" else [])
-        if isinstance(label, str) and not label.strip()
-    ]
-    if (missing := is_missing(labels) | np.isin(codes, blank)).any():
+        codes, labels = factorize(column.map(repr), sort=False)
+    texts = labels.tolist() if labels.dtype.kind == "O" else []
+    blank = [code for code, text in enumerate(texts) if isinstance(text, str) and not text.strip()]
+    missing = is_missing(column) | np.isin(codes, blank)
+    if missing.any():
         raise DataError(
             f"the cluster column {name!r} is missing in {count(int(missing.sum()), 'row')}, first "
             f"at index {table.index[positions[missing][0]]}. Label those rows, or remove them."
         )
-    if np.ptp(codes[regressed]) == 0:
-        raise DataError(f"the cluster column {name!r} has one value. Choose a finer one.")
-    return np.asarray(codes)
+    return np.asarray(codes), labels

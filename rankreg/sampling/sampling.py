@@ -128,6 +128,14 @@ class Sampling:
         sums = np.array([np.bincount(codes, row) for row in influence])
         return np.asarray(sums * np.sqrt(self.units / (self.units - 1) / self.copies))
 
+    def unclustered(self) -> Self:
+        return replace(self, clusters=())
+
+    def covariance(self, influence: Floats) -> Floats:
+        """Return the covariance of estimates, given their influence as estimates by rows."""
+        parts = [(sign, part.scores(influence)) for sign, part in self.dimensions()]
+        return np.asarray(sum(sign * scores @ scores.T for sign, scores in parts))
+
     def summing(self) -> Matrix:
         """Return `scores` as a sparse matrix, units by rows."""
         rows, factor = len(self.weights), self.units / (self.units - 1) if self.clusters else 1

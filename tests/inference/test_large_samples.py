@@ -4,7 +4,6 @@ import numpy as np
 import pandas as pd
 import pytest
 from numpy.testing import assert_allclose
-from tests.measurement_error.test_measurement_error import noisy
 from threadpoolctl import threadpool_limits
 
 from rankreg import Sample, fit
@@ -12,6 +11,7 @@ from rankreg._utils import threads
 from rankreg.data import patterns
 from rankreg.inference import one_pass
 from rankreg.measurement_error import size
+from tests.measurement_error.test_measurement_error import noisy
 
 pytestmark = pytest.mark.filterwarnings("ignore::rankreg.RankregWarning")
 N = 100_000

@@ -143,9 +143,8 @@ class Report:
         facts = labelled_lines((printable(label), printable(text)) for label, text in self.facts)
         notes = [textwrap.fill(printable(note), WIDTH) for note in self._foot()]
         head = [textwrap.fill(printable(self.title), WIDTH), *facts]
-        return "\n\n".join(
-            "\n".join(part) for part in (head, [text_table(self.grid())], notes) if part
-        )
+        table = [text_table(self.grid())] if len(self.table) else []
+        return "\n\n".join("\n".join(part) for part in (head, table, notes) if part)
 
     def html(self) -> str:
         foot = "".join(f"<p>{escape(line)}</p>" for line in self._foot())

@@ -7,11 +7,11 @@ from hypothesis import given
 from hypothesis import strategies as st
 from numpy.testing import assert_allclose
 from pandas.testing import assert_frame_equal
-from tests.measurement_error.test_measurement_error import noisy
 
 from rankreg import DataError, RankregError, RankregWarning, compare, fit, load, run
 from rankreg.cli import main
 from rankreg.results.storage import saving
+from tests.measurement_error.test_measurement_error import noisy
 from tests.support import REFERENCE, table
 
 pytestmark = pytest.mark.filterwarnings("ignore::rankreg.RankregWarning")
