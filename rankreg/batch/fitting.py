@@ -48,9 +48,11 @@ def _attempt(job: Job, table: pd.DataFrame) -> tuple[Record, list[str]]:
     # Any exception, even from a bug, is recorded, so that the batch's other models still run.
     try:
         fitted = fit(job.formula, table, **job.options)
-        record = fitted._record(MOST_IN_A_BATCH) | {"measures": {}, "measure_estimates": {}}
+        record = fitted._record(MOST_IN_A_BATCH)
     except Exception as error:
         return {}, [f"{type(error).__name__}: {error}"]
+    record["measures"] = {}
+    record["measure_estimates"] = {}
     errors = []
     results: dict[str, Any] = {}
     for label, request in job.measures.items():
