@@ -7,7 +7,7 @@ from collections import Counter
 from collections.abc import Iterable, Iterator
 from contextlib import contextmanager, suppress
 from itertools import chain, islice
-from typing import IO, Any
+from typing import IO
 
 import numpy as np
 import pandas as pd
@@ -18,42 +18,42 @@ import pyarrow.csv
 from rankreg._utils.progress import shown
 from rankreg.errors import DataError
 from rankreg.readers.encoding import encoding_of, plain_text
-from rankreg.readers.grid import Grid, to_frame
-from rankreg.readers.header import SCANNED, Header, Row, is_blank
+from rankreg.readers.grid import Grid
+from rankreg.readers.header import SCANNED_ROWS, Header, Row, is_blank
 from rankreg.readers.options import ReadOptions
+from rankreg.readers.table import Cells, to_frame
 
-_SEPARATORS = "\t;|,"  # in order of preference: a comma may be a decimal mark
+_SEPARATORS = "\t;|,"
+"""The usual separators, in order of preference. A comma is last, as it may be a decimal mark."""
+_DECLARED_SEPARATOR = re.compile(r'"?sep=(.)"?[;,\t]*(?=\n)')
+"""A first line such as "sep=;", which tells Excel the separator."""
 _BLOCK = 2**21
-"""Characters that are parsed at one time."""
+"""The number of characters that are parsed at one time."""
+_LONGEST_FIELD = 2**31 - 1
+"""The highest limit that the csv module accepts on every system. Its default is 131,072."""
 
 
 def read_delimited(file: IO[bytes], options: ReadOptions) -> pd.DataFrame:
     options.only("a text file", "encoding", "sep", "decimal", "header", "na_values", "dayfirst")
     encoding = encoding_of(file, options.encoding)
-    file.seek(0)
-    csv.field_size_limit(2**31 - 1)
+    csv.field_size_limit(_LONGEST_FIELD)
     with _as_text(file, encoding) as stream:
-        start = plain_text("".join(islice(stream, 2 * SCANNED)))
-        declared = re.match(r'"?sep=(.)"?[;,\t]*(?=\n)', start)  # Excel's own hint
-        start = start[declared.end() :] if declared else start
-        sep = options.sep or (declared[1] if declared else _sniff(start))
-        rest = map(plain_text, stream)
-        first, line = _parsed(start, rest, sep, 1)
-        while len(first) < SCANNED or line <= (options.header or 0):
-            if not (text := "".join(islice(rest, SCANNED))):
-                break
-            more, line = _parsed(text, rest, sep, line)
-            first += more
-        header = Header.of(first, options.header)
-        blocks = chain(
-            [Grid.of(header.body, header.width)], _blocks(stream, sep, line, header.width)
-        )
-        return to_frame(header, shown(blocks, "blocks read"), options, point_is_decimal=sep == ",")
+        sep, first_rows, next_line = _first_rows(stream, options)
+        header = Header.of(first_rows, options.header)
+        position = stream.tell()
+
+        def blocks() -> Iterator[Grid]:
+            yield Grid.of(header.body, header.width)
+            stream.seek(position)
+            yield from shown(_blocks(stream, sep, next_line, header.width), "blocks read")
+
+        return to_frame(Cells(header, blocks, is_comma_separated=sep == ","), options)
 
 
 @contextmanager
 def _as_text(file: IO[bytes], encoding: str) -> Iterator[IO[str]]:
-    """Read a binary file as text, and leave it open for the caller."""
+    """Read a binary file as text from its start, and leave it open for the caller."""
+    file.seek(0)
     stream = io.TextIOWrapper(file, encoding, newline="")
     try:
         yield stream
@@ -61,29 +61,51 @@ def _as_text(file: IO[bytes], encoding: str) -> Iterator[IO[str]]:
         stream.detach()
 
 
+def _raw_lines(stream: IO[str]) -> Iterator[str]:
+    """Yield a stream's lines. Iterating over the stream itself would disable its tell()."""
+    return iter(stream.readline, "")
+
+
+def _first_rows(stream: IO[str], options: ReadOptions) -> tuple[str, list[Row], int]:
+    """Return the separator, enough rows to find the header in, and the next line's number."""
+    text = plain_text("".join(islice(_raw_lines(stream), 2 * SCANNED_ROWS)))
+    sep = options.sep
+    if declared := _DECLARED_SEPARATOR.match(text):
+        text = text[declared.end() :]
+        sep = sep or declared[1]
+    sep = sep or _detect_separator(text)
+    later_lines = map(plain_text, _raw_lines(stream))
+    rows, line = _parse_with_python(text, later_lines, sep, first_line=1)
+    while len(rows) < SCANNED_ROWS or line <= (options.header or 0):
+        text = "".join(islice(later_lines, SCANNED_ROWS))
+        if not text:
+            break
+        more_rows, line = _parse_with_python(text, later_lines, sep, line)
+        rows += more_rows
+    return sep, rows, line
+
+
 def _blocks(stream: IO[str], sep: str, line: int, width: int) -> Iterator[Grid]:
+    """Yield the rest of a stream in blocks of whole rows. `line` is its next line's number."""
     while text := plain_text(stream.read(_BLOCK) + stream.readline()):
-        if (grid := _regular(text, sep, line, width)) is not None:
-            line += len(grid.lines)
-        else:
-            rows, line = _parsed(text, map(plain_text, stream), sep, line)
+        grid = _parse_with_arrow(text, sep, line, width)
+        if grid is None:
+            later_lines = map(plain_text, _raw_lines(stream))
+            rows, line = _parse_with_python(text, later_lines, sep, line)
             grid = Grid.of(rows, width)
+        else:
+            line += len(grid)
         yield grid
 
 
-def _regular(text: str, sep: str, line: int, width: int) -> Grid | None:
-    """Parse a block with Arrow, if each line is one whole row with plain quoting."""
+def _parse_with_arrow(text: str, sep: str, first_line: int, width: int) -> Grid | None:
+    """Parse a block quickly, or return None unless each line is a whole row with plain quoting."""
     if not sep.isascii() or (sep == " " and "  " in text):
         return None
-    content, names = pa.array([text], pa.large_string()), list(map(str, range(width)))
-    mark = rf"\x{ord(sep):02x}"
-    quoted = r'"(?:[^"\n]|"")*"'
-    field = rf'(?:{quoted}|[^" {mark}\n][^{mark}\n]*| +(?:[^" {mark}\n][^{mark}\n]*)?|)'
-    if (
-        '"' in text
-        and not pc.match_substring_regex(content, rf"^(?:{field}[{mark}\n])*{field}$")[0].as_py()
-    ):
+    content = pa.array([text], pa.large_string())
+    if '"' in text and not _has_plain_quoting(content, sep):
         return None
+    names = [str(place) for place in range(width)]
     try:
         table = pyarrow.csv.read_csv(
             pa.BufferReader(content[0].as_buffer()),
@@ -95,43 +117,100 @@ def _regular(text: str, sep: str, line: int, width: int) -> Grid | None:
         )
     except pa.ArrowInvalid:
         return None
-    return Grid(table.columns, np.arange(line, line + len(table)), {})
+    return Grid(table.columns, np.arange(first_line, first_line + len(table)), uneven={})
 
 
-def _reader(lines: Iterable[str], sep: str, strict: bool) -> Any:
-    if sep != " ":  # the csv module takes a space after a closing quote for an error
-        padded = re.compile(rf'"[ \xa0]+(?=[{re.escape(sep)}\n]|\Z)')
-        lines = (padded.sub('"', line) if '"' in line else line for line in lines)
-    return csv.reader(lines, delimiter=sep, skipinitialspace=True, strict=strict)
+def _has_plain_quoting(content: pa.Array, sep: str) -> bool:
+    """Whether each quoted field lies on one line, and has nothing outside its quotes."""
+    ends = rf"\x{ord(sep):02x}\n"  # the characters that end a field
+    quoted = r'"(?:[^"\n]|"")*"'
+    unquoted = rf' *(?:[^" {ends}][^{ends}]*)?'
+    field = f"(?:{quoted}|{unquoted})"
+    return bool(pc.match_substring_regex(content, f"^(?:{field}[{ends}])*{field}$")[0].as_py())
 
 
-def _parsed(text: str, rest: Iterator[str], sep: str, first: int) -> tuple[list[Row], int]:
-    """Return a text's rows, and the next line's number. A quoted field may run on into `rest`."""
-    lines, rows, line = list(io.StringIO(text)), [], first
-    reader = _reader(chain(lines, rest), sep, strict=True)
+class _RowReader:
+    """A csv.reader that allows spaces between a closing quote and the end of the field."""
+
+    def __init__(self, lines: Iterable[str], sep: str, strict: bool) -> None:
+        escaped = re.escape(sep)
+        padding = rf"[ \xa0]+(?=[{escaped}\n]|\Z)"
+        self._padded_quote = re.compile(f'"{padding}')
+        self._field = re.compile(rf'( *"(?:[^"]|"")*"?)(?:{padding})?|([^{escaped}]+)')
+        self._is_inside_quotes = False
+        if sep != " ":
+            lines = self._without_padding(lines)
+        self._reader = csv.reader(lines, delimiter=sep, skipinitialspace=True, strict=strict)
+
+    @property
+    def lines_read(self) -> int:
+        return self._reader.line_num
+
+    def __iter__(self) -> "_RowReader":
+        return self
+
+    def __next__(self) -> list[str]:
+        self._is_inside_quotes = False
+        return next(self._reader)
+
+    def _without_padding(self, lines: Iterable[str]) -> Iterator[str]:
+        for line in lines:
+            if '"' in line and self._padded_quote.search(line):
+                # Go field by field, because a space after a quote may also be part of a text.
+                opening = '"' if self._is_inside_quotes else ""
+                line = self._field.sub(r"\1\2", opening + line).removeprefix(opening)
+            # The csv module asks for a second line of one row only from inside a quoted field.
+            self._is_inside_quotes = True
+            yield line
+
+
+def _parse_with_python(
+    text: str, later_lines: Iterator[str], sep: str, first_line: int
+) -> tuple[list[Row], int]:
+    """Return a text's non-blank rows, and the number of the line after them.
+
+    If the text ends inside a quoted field, the rest of that row is taken from `later_lines`.
+    """
+    lines = list(io.StringIO(text))
+    reader = _RowReader(chain(lines, later_lines), sep, strict=True)
+    rows = []
+    line = first_line
+    end = first_line + len(lines)
     try:
-        while reader.line_num < len(lines):
-            if not is_blank(cells := next(reader)):
-                rows.append((line, cells))
-            line = first + reader.line_num
+        while line < end:
+            cells = next(reader)
+            if not is_blank(cells):
+                rows.append(Row(line, cells))
+            line = first_line + reader.lines_read
     except csv.Error as error:
         raise DataError(f"line {line} has a stray or unclosed quote ({error}). Mend it.") from None
     return rows, line
 
 
-def _sniff(text: str) -> str:
-    """Choose the separator that splits most lines alike, starting from the earliest line."""
-    scores: dict[str, tuple[bool, int]] = {}
-    for sep in _SEPARATORS + " ":
-        widths: list[int] = []
-        with suppress(csv.Error):
-            rows = _reader(io.StringIO(text), sep, strict=False)
-            widths += islice((len(cells) for cells in rows if not is_blank(cells)), SCANNED)
-        counts = Counter(width for width in widths if width > 1)
-        if counts.total() > len(widths) / 2 and (sep != " " or not scores):
-            usual, times = counts.most_common(1)[0]
-            start = next(
-                line for line, width in enumerate(widths) if width > 1 and abs(width - usual) <= 1
-            )
-            scores[sep] = times > len(widths) / 2, -start
-    return max(scores, key=scores.__getitem__, default="\t")
+def _detect_separator(text: str) -> str:
+    """Choose the separator that splits most lines alike, starting from the earliest line.
+
+    A space is the last resort. If nothing splits the lines, the file has one column, and a tab is
+    returned because it leaves them whole.
+    """
+    scores = {sep: _score(text, sep) for sep in _SEPARATORS}
+    plausible = {sep: score for sep, score in scores.items() if score is not None}
+    if plausible:
+        return max(plausible, key=lambda sep: plausible[sep])
+    return "\t" if _score(text, " ") is None else " "
+
+
+def _score(text: str, sep: str) -> tuple[bool, int] | None:
+    """Return a key that is higher for a likelier separator, or None if it splits few rows."""
+    widths: list[int] = []
+    with suppress(csv.Error):
+        rows = _RowReader(io.StringIO(text), sep, strict=False)
+        widths += islice((len(cells) for cells in rows if not is_blank(cells)), SCANNED_ROWS)
+    split_rows = Counter(width for width in widths if width > 1)
+    if split_rows.total() <= len(widths) / 2:
+        return None
+    usual_width, usual_rows = split_rows.most_common(1)[0]
+    start_of_table = next(
+        place for place, width in enumerate(widths) if width > 1 and abs(width - usual_width) <= 1
+    )
+    return usual_rows > len(widths) / 2, -start_of_table

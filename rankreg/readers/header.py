@@ -4,16 +4,24 @@ import re
 from collections import Counter
 from dataclasses import dataclass
 from functools import cached_property
-from typing import TypeAlias
+from typing import NamedTuple
 
 from rankreg.errors import DataError, warn
 
-Row: TypeAlias = tuple[int, list[str]]
-"""A line's number, counted from 1, and its cells."""
-
+SCANNED_ROWS = 200
+"""So many rows are examined to find the separator and the header."""
 NUMBER = re.compile(r"\s*[-+]?[.,]*\d(?:[\d.,]*\d)?([eE][-+]?\d+)?\s*")
+"""A cell that looks like a number, under either decimal mark."""
 _YEAR = re.compile(r"\s*(18|19|20)\d\d\s*")
-SCANNED = 200
+"""A number that may well be the name of a column."""
+_ROWS_COMPARED = 5
+"""So many rows below a row of words must have numbers for it to pass as the names."""
+
+
+class Row(NamedTuple):
+    line: int
+    """The line of the file on which the row starts, counted from 1."""
+    cells: list[str]
 
 
 @dataclass(frozen=True)
@@ -21,25 +29,30 @@ class Header:
     line: int
     names: list[str]
     body: list[Row]
-    """The rows that were scanned below it."""
+    """The rows below the header that were read in order to find it."""
 
     @classmethod
-    def of(cls, rows: list[Row], line: int | None) -> "Header":
+    def of(cls, rows: list[Row], stated_line: int | None) -> "Header":
+        """Find the header among a file's first non-blank rows, or take the line that is stated."""
         if len(rows) < 2:
             raise DataError("it has no rows of data")
-        place = _find_header(rows, line)
-        if line is None and _is_doubtful([cells for _, cells in rows[:place]], rows[place][1]):
-            warn(
-                f"Took line {rows[place][0]} for the names of the columns, and skipped the lines "
-                "above it. If that is wrong, pass header= with the number of the right line."
-            )
-        return cls(*rows[place], rows[place + 1 :])
+        if stated_line is None:
+            place = _find_header([row.cells for row in rows[:SCANNED_ROWS]])
+            _check_choice(rows[place], skipped=rows[:place])
+        else:
+            lines = [row.line for row in rows]
+            if stated_line not in lines:
+                raise DataError(f"header={stated_line}, but that line is empty or beyond the end")
+            place = lines.index(stated_line)
+        return cls(rows[place].line, rows[place].cells, rows[place + 1 :])
 
     @cached_property
     def width(self) -> int:
-        """The usual number of fields, which row names or a trailing separator make one more."""
-        longer = sum(len(cells) == len(self.names) + 1 for _, cells in self.body)
-        return len(self.names) + (longer > len(self.body) / 2)
+        """The number of fields in a row. Row names or a trailing separator add one to the names."""
+        longer_rows = sum(len(row.cells) == len(self.names) + 1 for row in self.body)
+        if longer_rows > len(self.body) / 2:
+            return len(self.names) + 1
+        return len(self.names)
 
 
 def is_blank(cells: list[str]) -> bool:
@@ -50,71 +63,76 @@ def has_number(cells: list[str]) -> bool:
     return any(map(NUMBER.fullmatch, cells))
 
 
-def _filled(cells: list[str]) -> int:
-    return sum(bool(cell.strip()) for cell in cells)
+def _filled(cells: list[str]) -> list[str]:
+    return [cell for cell in cells if cell.strip()]
 
 
-def _named(cells: list[str]) -> int:
-    """Count the cells of a header, in which row labels on the left may have no name."""
-    unnamed = next((place for place, cell in enumerate(cells) if cell.strip()), 0)
-    return _filled(cells) + (unnamed if all(map(str.strip, cells[unnamed:])) else 0)
+def _named_columns(cells: list[str]) -> int:
+    """Count the columns that a row would name. Row labels on the left need no name."""
+    first_filled = next((place for place, cell in enumerate(cells) if cell.strip()), 0)
+    if all(cell.strip() for cell in cells[first_filled:]):
+        return len(cells)
+    return len(_filled(cells))
 
 
-def _find_header(rows: list[Row], line: int | None) -> int:
+def _find_header(rows: list[list[str]]) -> int:
     """Return the place of the header: the first row that is about as full as the data."""
-    if line is not None:
-        places = [place for place, (number, _) in enumerate(rows) if number == line]
-        if not places:
-            raise DataError(f"header={line}, but that line is empty or beyond the end")
-        return places[0]
-    start = [cells for _, cells in rows[:SCANNED]]
-    width = Counter(map(len, start[len(start) // 2 :])).most_common(1)[0][0]
-    fullest = max(_filled(cells) for cells in start if len(cells) <= width + 1)
-    fitting = [
+    lower_half = rows[len(rows) // 2 :]
+    usual_width = Counter(map(len, lower_half)).most_common(1)[0][0]
+    fullest = max(len(_filled(cells)) for cells in rows if len(cells) <= usual_width + 1)
+    # One name, and a further fifth of them, may be lacking. But one word alone is a title.
+    least_names = max(fullest - 1 - fullest // 5, min(2, fullest))
+    candidates = [
         place
-        for place, cells in enumerate(start)
-        if len(cells) >= width - 1
-        and _named(cells) >= max(fullest - 1 - fullest // 5, min(2, fullest))
-    ] or [0]
-    place = fitting[0]
+        for place, cells in enumerate(rows)
+        if len(cells) >= usual_width - 1 and _named_columns(cells) >= least_names
+    ]
+    place = candidates[0] if candidates else 0
     # A title with separators in it can be nearly as wide as the header below it.
     while (
-        place + 1 in fitting
-        and _filled(start[place]) < _filled(start[place + 1])
-        and _is_names(start, place + 1)
+        place + 1 in candidates
+        and len(_filled(rows[place])) < len(_filled(rows[place + 1]))
+        and _is_words_above_numbers(rows, place + 1)
     ):
         place += 1
-    if place and _is_sparse_header(start[place - 1], start[place]):
+    if place > 0 and _is_sparse_header(rows[place - 1], below=rows[place]):
         place -= 1
-    if all(NUMBER.fullmatch(cell) for cell in start[place] if cell.strip()):
-        raise DataError(
-            f"line {rows[place][0]} holds only numbers, so the columns seem to have no names. "
-            "Add a line of names, or pass header= with the number of the line that has them."
-        )
     return place
 
 
-def _is_doubtful(skipped: list[list[str]], names: list[str]) -> bool:
-    """Whether the header below a title, or the title itself, has numbers as data would."""
-
-    def numbers(cells: list[str]) -> int:
-        return sum(bool(NUMBER.fullmatch(cell)) and not _YEAR.fullmatch(cell) for cell in cells)
-
-    return bool(skipped) and (numbers(names) > 0 or any(numbers(own) > 1 for own in skipped))
-
-
-def _is_names(start: list[list[str]], place: int) -> bool:
-    """Whether a row has only words where the rows below it have numbers."""
-    below = start[place + 1 : place + 6]
-    words = [cell for cell in start[place] if cell.strip()]
-    is_distinct = len(set(words)) == len(words)
-    return is_distinct and not has_number(words) and bool(below) and all(map(has_number, below))
+def _is_words_above_numbers(rows: list[list[str]], place: int) -> bool:
+    """Whether a row has only distinct words, and each of the next rows has a number."""
+    words = _filled(rows[place])
+    if len(set(words)) < len(words) or has_number(words):
+        return False
+    below = rows[place + 1 : place + 1 + _ROWS_COMPARED]
+    return len(below) > 0 and all(map(has_number, below))
 
 
 def _is_sparse_header(cells: list[str], below: list[str]) -> bool:
-    """Whether a row with unnamed columns is no title, because data start right below it."""
-    numbers = [cell for cell in below if NUMBER.fullmatch(cell)]
-    is_data = not all(map(_YEAR.fullmatch, numbers))
-    return (
-        is_data and len(cells) == len(below) and not is_blank(cells[1:]) and not has_number(cells)
-    )
+    """Whether a row that names few columns is no title, because data start right below it."""
+    if _count_data_numbers(below) == 0 or len(cells) != len(below):
+        return False
+    return not is_blank(cells[1:]) and not has_number(cells)
+
+
+def _count_data_numbers(cells: list[str]) -> int:
+    """Count the numbers other than years, which suggest that a row holds data."""
+    return len([cell for cell in cells if NUMBER.fullmatch(cell) and not _YEAR.fullmatch(cell)])
+
+
+def _check_choice(header: Row, skipped: list[Row]) -> None:
+    """Refuse a header of numbers, and warn if the header or a title above it may be data."""
+    if all(NUMBER.fullmatch(cell) for cell in _filled(header.cells)):
+        raise DataError(
+            f"line {header.line} holds only numbers, so the columns seem to have no names. "
+            "Add a line of names, or pass header= with the number of the line that has them."
+        )
+    if not skipped:
+        return
+    title_may_be_data = any(_count_data_numbers(row.cells) > 1 for row in skipped)
+    if title_may_be_data or _count_data_numbers(header.cells) > 0:
+        warn(
+            f"Took line {header.line} for the names of the columns, and skipped the lines "
+            "above it. If that is wrong, pass header= with the number of the right line."
+        )

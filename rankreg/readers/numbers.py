@@ -1,4 +1,8 @@
-"""Arrow arrays of text to numbers, as people write them: 1.5, 1.200,50, $1,200.50 or 12%."""
+"""Arrow arrays of text to numbers, as people write them: 1.5, 1.200,50, $1,200.50 or 12%.
+
+Throughout, `mark` is the decimal mark, and the other mark may separate thousands. Patterns are in
+the syntax of RE2, which Arrow uses.
+"""
 
 from contextlib import suppress
 from typing import Any
@@ -6,104 +10,158 @@ from typing import Any
 import pyarrow as pa
 import pyarrow.compute as pc
 
+MARKS = (".", ",")
+SIGNS_AND_EXPONENT = frozenset("+-e")
+OTHER = "other"
+"""What `symbols` reports for any character that a plain number does not have."""
+COMMA_CURRENCY = r"€|EUR|R\$|[₽₺₴₫]|zł|Kč"
+"""The currencies of places where a decimal comma is usual."""
+
+_CURRENCY = rf"{COMMA_CURRENCY}|(?:US|AU?|CA?|NZ|HK|MX|NT|S)?\$|[£¥₹₩₪₱₦฿]|CHF|GBP|USD"
 _GAPS = " '\u2019\xa0\u202f\u2009"
 """Spaces and apostrophes, which inside a number can only separate thousands."""
-_CURRENCY = r"[$€£¥₹]|CHF|EUR|GBP|USD"
 _SPACE = "[ \xa0\u202f]*"
-_SIGN = "[-+\u2212]?"
+_TYPOGRAPHIC_MINUS = "\u2212"
+_SIGN = f"[-+{_TYPOGRAPHIC_MINUS}]?"
+_FIRST_WORDS = 200
+"""So many words are tried before the rest, because they rule out most patterns quickly."""
 
 
-def pattern(mark: str) -> str:
-    """Return the pattern of a number with this decimal mark."""
-    gap = f"[{'.,'.replace(mark, '')}{_GAPS}]"
+def _thousands_separators(mark: str) -> str:
+    return ("," if mark == "." else ".") + _GAPS
+
+
+def _grouped_pattern(mark: str) -> str:
+    """Return the pattern of a whole number in groups, as in 1,234,567 or India's 12,34,567."""
+    gap = f"[{_thousands_separators(mark)}]"
+    return rf"[1-9][0-9]{{0,2}}(?:{gap}[0-9]{{2}})*(?:{gap}[0-9]{{3}})+"
+
+
+def _number_pattern(mark: str) -> str:
+    """Return the pattern of a number that has no unit."""
     fraction = f"(?:[{mark}][0-9]*)?"
-    grouped = rf"[1-9][0-9]{{0,2}}(?:{gap}[0-9]{{2}})*(?:{gap}[0-9]{{3}})+{fraction}"
-    plain = rf"(?:[0-9]+{fraction}|[{mark}][0-9]+)(?:[eE][-+]?[0-9]+)?"
-    return rf"{_SIGN}(?:{plain}|{grouped}|(?i:inf|infinity))"
+    ungrouped = rf"(?:[0-9]+{fraction}|[{mark}][0-9]+)(?:[eE][-+]?[0-9]+)?"
+    return rf"{_SIGN}(?:{ungrouped}|{_grouped_pattern(mark)}{fraction}|(?i:inf|infinity))"
 
 
-def matches(words: Any, whole: str) -> Any:
-    return pc.match_substring_regex(words, f"^(?:{whole})$")
+def percentage_pattern(mark: str) -> str:
+    return f"{_number_pattern(mark)}{_SPACE}%"
 
 
-def all_match(words: Any, whole: str) -> bool:
-    """The first words go first, because they settle most cases."""
-    return all(pc.all(matches(own, whole), min_count=0).as_py() for own in (words[:200], words))
+def amount_pattern(mark: str) -> str:
+    """Return the pattern of a number or a sum of money, also as accounts write a negative one."""
+    number = _number_pattern(mark)
+    currency = f"(?:{_CURRENCY})"
+    # A trailing minus needs decimals or thousands before it. Without them, "65-" may be an age
+    # group and "2-" a grade, and "50.-" is how the Swiss write fifty francs.
+    fraction = f"[{mark}][0-9]+"
+    trailing_minus = f"(?:[0-9]*{fraction}|{_grouped_pattern(mark)}(?:{fraction})?)-"
+    signed = f"(?:{number}|{trailing_minus})"
+    money = f"{_SIGN}{currency}{_SPACE}{signed}|{signed}{_SPACE}{currency}"
+    in_parentheses = rf"\((?:{money})\)|{currency}{_SPACE}\({number}\)"
+    dash_for_zero = f"{currency}{_SPACE}-"
+    return f"{money}|{in_parentheses}|{dash_for_zero}|{signed}"
+
+
+def any_unit_pattern(mark: str) -> str:
+    return f"{percentage_pattern(mark)}|{amount_pattern(mark)}"
+
+
+def matches(words: Any, pattern: str) -> Any:
+    """Mark the words that match a pattern from their start to their end."""
+    return pc.match_substring_regex(words, f"^(?:{pattern})$")
+
+
+def all_match(words: Any, pattern: str) -> bool:
+    """Whether every word that is not null matches a pattern from its start to its end."""
+    parts = (words[:_FIRST_WORDS], words)
+    return all(pc.all(matches(part, pattern), min_count=0).as_py() for part in parts)
 
 
 def symbols(words: Any) -> set[str]:
-    """Return which of "+-.,e" the words have beside digits, and "other" if they have any more.
+    """Return which of "+-.,e" the words have beside digits, or just OTHER if they have any more.
 
     This reads Arrow's buffers of bytes, which is far quicker than matching a pattern.
     """
-    found = set[str]()
-    for chunk in filter(len, words.drop_null().chunks):  # a null may keep its bytes
-        _, offsets, content = chunk.buffers()
-        ends = memoryview(offsets).cast("i")
-        text = content[ends[chunk.offset] : ends[chunk.offset + len(chunk)]].to_pybytes()
-        rest = text.translate(None, b"0123456789").lower()
-        if rest.translate(None, b"+-.,e"):
-            return {"other"}
-        found.update(symbol for symbol in "+-.,e" if symbol.encode() in rest)
+    found: set[str] = set()
+    for chunk in words.drop_null().chunks:  # a null may have kept its bytes
+        if len(chunk) == 0:
+            continue
+        _validity, offsets, content = chunk.buffers()
+        starts = memoryview(offsets).cast("i")
+        text = content[starts[chunk.offset] : starts[chunk.offset + len(chunk)]].to_pybytes()
+        non_digits = text.translate(None, b"0123456789").lower()
+        if non_digits.translate(None, b"+-.,e"):
+            return {OTHER}
+        found.update(symbol for symbol in "+-.,e" if symbol.encode() in non_digits)
     return found
 
 
-def numbers(words: Any, mark: str, found: set[str] | None = None) -> Any | None:
-    """Return the words as numbers under this decimal mark, or None. `found` is their `symbols`."""
-    if not all_match(words[:200], pattern(mark)):
-        return _with_unit(words, mark)
-    if (found := symbols(words) if found is None else found) <= {*"+-e", mark}:
-        with suppress(pa.ArrowInvalid):
+def parse(words: Any, mark: str, known_symbols: set[str] | None = None) -> Any | None:
+    """Return the words as numbers, or None if one is no number or their units differ.
+
+    A caller that already has the words' `symbols` saves time by passing them.
+    """
+    plain = _plain_numbers(words, mark, known_symbols)
+    if plain is not None:
+        return plain
+    if all_match(words, percentage_pattern(mark)):
+        return _percentages(words, mark)
+    if all_match(words, amount_pattern(mark)):
+        return _amounts(words, mark)
+    return None
+
+
+def _plain_numbers(words: Any, mark: str, known_symbols: set[str] | None = None) -> Any | None:
+    pattern = _number_pattern(mark)
+    if not all_match(words[:_FIRST_WORDS], pattern):
+        return None
+    found = symbols(words) if known_symbols is None else known_symbols
+    if found <= {*SIGNS_AND_EXPONENT, mark}:
+        with suppress(pa.ArrowInvalid):  # Arrow's own check is much quicker than the pattern
             return _cast(words, mark, found)
-    if not all_match(words, pattern(mark)):
-        return _with_unit(words, mark)
-    for character in _GAPS + ".,".replace(mark, ""):
-        if pc.any(pc.match_substring(words, character)).as_py():
-            words = pc.replace_substring(words, character, "")
-    words = pc.replace_substring(words, "\u2212", "-")
+    if not all_match(words, pattern):
+        return None
+    for separator in _thousands_separators(mark):
+        if pc.any(pc.match_substring(words, separator)).as_py():
+            words = pc.replace_substring(words, separator, "")
+    words = pc.replace_substring(words, _TYPOGRAPHIC_MINUS, "-")
     return _cast(words, mark, symbols(words))
 
 
-def _cast(words: Any, mark: str, found: set[str]) -> Any:
-    if found <= {"+", "-"} and words.null_count < len(words):
+def _cast(words: Any, mark: str, found_symbols: set[str]) -> Any:
+    """Convert numbers that have no thousands separators: to integers if possible, or to floats."""
+    if found_symbols <= {"+", "-"} and words.null_count < len(words):
+        integers = words
+        if "+" in found_symbols:  # Arrow accepts a plus sign only in a float
+            integers = pc.replace_substring_regex(words, r"^\+(\d)", r"\1")
         with suppress(pa.ArrowInvalid):  # a number beyond 64 bits
-            return (
-                pc.replace_substring_regex(words, r"^\+(\d)", r"\1") if "+" in found else words
-            ).cast(pa.int64())
-    return (words if mark == "." else pc.replace_substring(words, ",", ".")).cast(pa.float64())
+            return integers.cast(pa.int64())
+    if mark == ",":
+        words = pc.replace_substring(words, ",", ".")
+    return words.cast(pa.float64())
 
 
-def patterns(mark: str) -> tuple[str, str]:
-    """Return the patterns of a percentage, and of an amount of money or a plain number."""
-    number, unit = pattern(mark), f"(?:{_CURRENCY})"
-    amount = f"{_SIGN}{unit}{_SPACE}{number}|{number}{_SPACE}{unit}"
-    accounting = rf"\((?:{amount})\)|{unit}{_SPACE}(?:\({number}\)|-)"
-    return f"{number}{_SPACE}%", f"{amount}|{accounting}|{number}"
-
-
-def _hundredths(values: Any) -> Any:
-    """Move the decimal point, because 1.1 / 100 is not the float that 0.011 stands for."""
-    text = values.cast(pa.string())
-    is_plain = matches(text, "[-0-9.]+")
-    moved = pc.binary_join_element_wise(pc.if_else(is_plain, text, "0"), "e-2", "")
-    divided = pc.divide(values.cast(pa.float64(), safe=False), 100)
-    return pc.if_else(is_plain, moved.cast(pa.float64()), divided)
-
-
-def _with_unit(words: Any, mark: str) -> Any | None:
-    """Read percentages, or amounts of one currency. In accounts, ($7) is -7 and $- is 0."""
-    percentage, money = patterns(mark)
-    if all_match(words, percentage):
-        bare = numbers(pc.utf8_rtrim(words, "% \xa0\u202f"), mark)
-        return None if bare is None else _hundredths(bare)
-    if not all_match(words, money):
+def _percentages(words: Any, mark: str) -> Any | None:
+    percent = _plain_numbers(pc.utf8_rtrim(words, "% \xa0\u202f"), mark)
+    if percent is None:
         return None
-    units = pc.unique(
-        pc.struct_field(pc.extract_regex(words, f"(?P<unit>{_CURRENCY})"), 0)
-    ).drop_null()
-    if len(units) != 1:
+    # Move the decimal point in the text, because 1.1 / 100 is not the float nearest to 0.011.
+    text = percent.cast(pa.string())
+    lacks_exponent = matches(text, "[-0-9.]+")
+    moved = pc.binary_join_element_wise(pc.if_else(lacks_exponent, text, "0"), "e-2", "")
+    divided = pc.divide(percent.cast(pa.float64(), safe=False), 100)
+    return pc.if_else(lacks_exponent, moved.cast(pa.float64()), divided)
+
+
+def _amounts(words: Any, mark: str) -> Any | None:
+    """Convert amounts of at most one currency. In accounts, ($7) and 7.00- are -7, and $- is 0."""
+    currencies = pc.struct_field(pc.extract_regex(words, f"(?P<currency>{_CURRENCY})"), 0)
+    if len(pc.unique(currencies).drop_null()) > 1:
         return None
     bare = pc.replace_substring_regex(words, rf"{_SPACE}(?:{_CURRENCY}){_SPACE}|\)", "")
-    return numbers(
-        pc.replace_substring(pc.replace_substring_regex(bare, "^-$", "0"), "(", "-"), mark
-    )
+    bare = pc.replace_substring_regex(bare, "^-$", "0")
+    bare = pc.replace_substring(bare, "(", "-")
+    if pc.any(pc.ends_with(bare, "-")).as_py():
+        bare = pc.replace_substring_regex(bare, "^(.+)-$", r"-\1")
+    return _plain_numbers(bare, mark)

@@ -11,6 +11,8 @@ from rankreg.errors import DataError, FormulaError, hint
 
 @dataclass(frozen=True)
 class ReadOptions:
+    """The options that read_data() describes. None stands for an option that was not given."""
+
     encoding: str | None = None
     sep: str | None = None
     decimal: str | None = None
@@ -21,35 +23,45 @@ class ReadOptions:
     labels: bool | None = None
     dayfirst: bool | None = None
     needed: frozenset[str] | None = None
-    """The names that some formulas use. No user sets this."""
+    """The columns that the formulas of a command or a batch use. No user sets this."""
 
     @classmethod
-    def of(cls, raw: Mapping[str, Any]) -> "ReadOptions":
-        for name in raw:
+    def of(cls, given: Mapping[str, Any]) -> "ReadOptions":
+        """Check the options that a user gave, and bring each to its standard form."""
+        for name in given:
             if name not in _CHECKS:
                 raise FormulaError(f"no reading option named {name!r}. {hint(str(name), _CHECKS)}")
-        return cls(**{k: _CHECKS[k](k, value) for k, value in raw.items() if value is not None})
+        checked = {
+            name: _CHECKS[name](name, value) for name, value in given.items() if value is not None
+        }
+        return cls(**checked)
 
     def only(self, kind: str, *allowed: str) -> None:
-        for name in _CHECKS.keys() - {*allowed, "columns"}:
-            is_default = getattr(self, name) is None or (name == "labels" and self.labels)
-            if not is_default:
+        """Refuse every option but `allowed` and columns=, for a `kind` such as "a Stata file"."""
+        for name in _CHECKS:
+            value = getattr(self, name)
+            is_default = value is None or (name == "labels" and value)
+            if not is_default and name not in (*allowed, "columns"):
                 raise FormulaError(f"{name}= would be ignored for {kind}. Remove it.")
 
     def places(self, names: Sequence[str]) -> list[int]:
-        """Return the places of the columns to read."""
-        if self.columns is None:
-            # If a needed name is lacking, the error that follows should see all the columns.
-            is_clear = self.needed and self.needed <= set(names)
+        """Return the positions, among a file's `names`, of the columns to read, in their order."""
+        if self.columns is not None:
+            for name in self.columns:
+                if name not in names:
+                    raise DataError(
+                        f"columns= has {name!r}, and the file does not. {hint(name, names)}"
+                    )
             return [
-                k for k, name in enumerate(names) if not is_clear or name in (self.needed or ())
+                place
+                for wanted in self.columns
+                for place, name in enumerate(names)
+                if name == wanted
             ]
-        for name in self.columns:
-            if name not in names:
-                raise DataError(
-                    f"columns= has {name!r}, and the file does not. {hint(name, names)}"
-                )
-        return [k for wanted in self.columns for k, name in enumerate(names) if name == wanted]
+        if self.needed and self.needed <= set(names):
+            return [place for place, name in enumerate(names) if name in self.needed]
+        # If a needed name is lacking, the error that follows should see all the columns.
+        return list(range(len(names)))
 
 
 def _encoding(name: str, value: Any) -> str:
@@ -61,7 +73,8 @@ def _encoding(name: str, value: Any) -> str:
 
 
 def _separator(name: str, value: Any) -> str:
-    value = "\t" if value in ("\\t", "tab") else value
+    if value in ("\\t", "tab"):
+        return "\t"
     if not isinstance(value, str) or len(value) != 1 or value in '"\r\n':
         raise refuse(name, value, "one character")
     return value
@@ -76,7 +89,7 @@ def _words(name: str, value: Any) -> tuple[str, ...]:
 
 def _names(name: str, value: Any) -> tuple[str, ...]:
     names = list(value) if is_several(value) else [value]
-    if not names or not all(isinstance(own, str) for own in names):
+    if not names or not all(isinstance(column, str) for column in names):
         raise refuse(name, value, "a list of column names")
     return tuple(dict.fromkeys(names))
 

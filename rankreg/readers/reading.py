@@ -1,14 +1,9 @@
-"""read_data(): find out what a file is, and hand it to the right reader."""
+"""read_data(): open a file, and hand it to the reader of its format."""
 
-import bz2
-import gzip
+import errno
 import hashlib
 import io
-import lzma
 import os
-import re
-import zipfile
-import zlib
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass
 from pathlib import Path
@@ -20,61 +15,15 @@ from rankreg import datasets
 from rankreg._utils.arguments import explains_misuse
 from rankreg._utils.writing import system_path
 from rankreg.errors import DataError, RankregError, collected, listing, prefixed, suggestion, warn
-from rankreg.readers import arrow, readstat
-from rankreg.readers.delimited import read_delimited
-from rankreg.readers.excel import read_excel
+from rankreg.readers.formats import reader_for, unpacked
 from rankreg.readers.options import ReadOptions
-from rankreg.readers.r_tables import read_r
-from rankreg.readers.stata import read_stata
 
-Reader = Callable[[IO[bytes], ReadOptions], pd.DataFrame]
 EXAMPLES: dict[str, Callable[[], pd.DataFrame]] = {
     "example:galton": datasets.galton,
     "example:mobility": datasets.mobility,
 }
-_DECOMPRESS: dict[bytes, Callable[[bytes], bytes]] = {
-    b"\x1f\x8b": gzip.decompress,
-    b"\xfd7zXZ": lzma.decompress,
-    **{b"BZh%d1AY" % level: bz2.decompress for level in range(1, 10)},
-}
-_DAMAGED = (
-    OSError,
-    EOFError,
-    ValueError,
-    RuntimeError,
-    lzma.LZMAError,
-    zipfile.BadZipFile,
-    zlib.error,
-)
-_SIGNATURES: dict[bytes, Reader] = {
-    b"PAR1": arrow.read_parquet,
-    b"ARROW1": arrow.read_feather,
-    b"FEA1": arrow.read_feather,
-    b"<stata_dta>": read_stata,
-    b"$FL2": readstat.read_spss,
-    b"$FL3": readstat.read_spss,
-    bytes(12) + b"\xc2\xea\x81\x60": readstat.read_sas,
-    b"HEADER RECORD*******LIB": readstat.read_xport,
-    b"X\n\0\0": read_r,
-    b"RDX2\n": read_r,
-    b"RDX3\n": read_r,
-}
-_SUFFIXES: dict[str, Reader] = {
-    ".dta": read_stata,
-    ".parquet": arrow.read_parquet,
-    ".feather": arrow.read_feather,
-    ".sav": readstat.read_spss,
-    ".sas7bdat": readstat.read_sas,
-    ".xpt": readstat.read_xport,
-    ".rds": read_r,
-    ".rda": read_r,
-    ".rdata": read_r,
-    ".xlsx": read_excel,
-}
-_UNREADABLE = {
-    b"\xd0\xcf\x11\xe0": "an old or password-protected Excel file. Save it as a plain .xlsx",
-    b"%PDF": "a PDF. Export the table as CSV",
-}
+_SHOWN_CHARACTERS = 60
+"""A message shows so much of a name that is too long to be a file's."""
 
 
 @explains_misuse
@@ -91,7 +40,7 @@ def read_data(
     labels: bool = True,
     dayfirst: bool | None = None,
 ) -> pd.DataFrame:
-    """Read a text, Stata, SPSS, SAS, R, Excel, Parquet or Feather file, compressed or not.
+    """Read a text, Stata, SPSS, SAS, R, Excel, Parquet or Arrow file, compressed or not.
 
     The encoding, the separator, the header and the way numbers are written are detected. Where
     a file is ambiguous, the error or the warning names the option that settles it.
@@ -124,20 +73,26 @@ def read_data(
     >>> read_data("example:galton").shape
     (934, 8)
     """
-    given: dict[str, object] = {
-        "encoding": encoding,
-        "sep": sep,
-        "decimal": decimal,
-        "header": header,
-    }
-    given |= {"na_values": na_values, "sheet": sheet, "columns": columns}
-    options = ReadOptions.of(given | {"labels": labels, "dayfirst": dayfirst})
+    options = ReadOptions.of(
+        {
+            "encoding": encoding,
+            "sep": sep,
+            "decimal": decimal,
+            "header": header,
+            "na_values": na_values,
+            "sheet": sheet,
+            "columns": columns,
+            "labels": labels,
+            "dayfirst": dayfirst,
+        }
+    )
     if not isinstance(path, str | os.PathLike):
         raise DataError(f"read_data() takes the path of a file, not a {type(path).__name__}")
     return read_file(os.fspath(path), options)
 
 
 def read_file(path: str, options: ReadOptions) -> pd.DataFrame:
+    """Do what read_data() does, with options that have been checked already."""
     with opened(path) as file:
         return parse(file, path, options)
 
@@ -203,66 +158,42 @@ def opened(path: str) -> IO[bytes]:
         return io.BytesIO(path.encode())
     file = system_path(path)
     try:
-        return file.open("rb") if file.is_file() else io.BytesIO(file.read_bytes())
+        if file.is_file():
+            return file.open("rb")
+        return io.BytesIO(file.read_bytes())  # a pipe gives its content only once
     except (OSError, ValueError) as error:
         raise unreadable(file, error) from None
 
 
 def unreadable(file: Path, error: Exception) -> DataError:
-    missing = isinstance(error, FileNotFoundError) and os.access(file.parent, os.R_OK)
-    cure = suggestion(file.name, os.listdir(file.parent)) if missing else ""
+    """Return the error for a file that the system cannot read, with a cure if one is known."""
+    if getattr(error, "errno", None) == errno.ENAMETOOLONG:
+        return DataError(
+            f"cannot read {str(file)[:_SHOWN_CHARACTERS]!r}...: the name is too long for this "
+            "system. Give the path of a file, and not its content."
+        )
+    cure = ""
     if isinstance(error, IsADirectoryError):
         cure = "Name one file. pandas.read_parquet reads a folder of Parquet files."
-    if "~" in file.name[1:] and not cure:
+    elif isinstance(error, FileNotFoundError) and os.access(file.parent, os.R_OK):
+        cure = suggestion(file.name, os.listdir(file.parent))
+    if not cure and "~" in file.name[1:]:
         cure = "That looks like a formula, which comes before the data."
-    return DataError(f"cannot read {file}: {getattr(error, 'strerror', error)}. {cure}".strip())
+    reason = getattr(error, "strerror", None) or error
+    return DataError(f"cannot read {file}: {reason}. {cure}".strip())
 
 
 def parse(file: IO[bytes], path: str, options: ReadOptions) -> pd.DataFrame:
+    """Return the table in an open file, and leave the file open. `path` serves as its name."""
     if path in EXAMPLES:
         options.only("an example")
         frame = EXAMPLES[path]()
         return frame.iloc[:, options.places(list(frame))]
-    with prefixed(Path(path).name):
-        file, name = _unpacked(file, Path(path).name)
-        return _reader(_start(file), name)(file, options)
-
-
-def _start(file: IO[bytes]) -> bytes:
-    file.seek(0)
-    start = file.read(32)
-    file.seek(0)
-    return start
-
-
-def _unpacked(file: IO[bytes], name: str) -> tuple[IO[bytes], str]:
-    start = _start(file)
+    name = Path(path).name
     try:
-        for signature, decompress in _DECOMPRESS.items():
-            if start.startswith(signature):
-                return io.BytesIO(decompress(file.read())), re.sub(r"\.(gz|bz2|xz)$", "", name)
-        if not start.startswith(b"PK\x03\x04"):
-            return file, name
-        archive = zipfile.ZipFile(file)
-        members = [m for m in archive.namelist() if not m.endswith("/") and "__MACOSX" not in m]
-        if "xl/workbook.xml" in members:
-            return file, "workbook.xlsx"
-        if len(members) == 1:
-            return io.BytesIO(archive.read(members[0])), members[0]
-    except _DAMAGED as error:
-        raise DataError(
-            f"it is compressed, but cannot be unpacked ({error}). Is it complete?"
-        ) from None
-    raise DataError(f"the archive must hold one file, but has {listing(members)}. Unpack it.")
-
-
-def _reader(start: bytes, name: str) -> Reader:
-    for signature, what in _UNREADABLE.items():
-        if start.startswith(signature):
-            raise DataError(f"this is {what}.")
-    for signature, reader in _SIGNATURES.items():
-        if start.startswith(signature):
-            return reader
-    if name.lower().endswith(".por"):
-        raise DataError("this is an SPSS portable file. Save it as .sav.")
-    return _SUFFIXES.get(Path(name).suffix.lower(), read_delimited)
+        with prefixed(name):
+            content, inner_name = unpacked(file, name)
+            read = reader_for(content, inner_name)
+            return read(content, options)
+    except OSError as error:  # such as a network drive that has gone away
+        raise unreadable(Path(path), error) from None

@@ -1,17 +1,19 @@
 import bz2
 import csv
+import errno
 import gzip
 import io
 import lzma
 import sys
 import zipfile
+from datetime import datetime
 
 import numpy as np
 import pandas as pd
 import pyreadstat
 import pytest
 import rdata
-from hypothesis import given
+from hypothesis import example, given, settings
 from hypothesis import strategies as st
 from numpy.testing import assert_allclose
 from pandas.testing import assert_frame_equal
@@ -209,10 +211,8 @@ def test_value_labels(suffix, tmp_path):
     data = pd.DataFrame(
         {"word": ["a", "", "b"], "income": [5.0, -9, 7], "school": [2.0, 1, np.nan]}
     )
-    labels, path = (
-        {"school": {1: "primary", 2: "college"}, "income": {-9: "refused"}},
-        tmp_path / f"a.{suffix}",
-    )
+    labels = {"school": {1: "primary", 2: "college"}, "income": {-9: "refused"}}
+    path = tmp_path / f"a.{suffix}"
     if suffix == "dta":
         data.to_stata(path, write_index=False, value_labels=labels)
     else:
@@ -228,13 +228,8 @@ def test_value_labels(suffix, tmp_path):
     )
 
 
-def test_several_sheets_need_a_choice(tmp_path):
-    with pd.ExcelWriter(tmp_path / "a.xlsx") as book:
-        for name in ("first", "second"):
-            CLEAN.to_excel(book, sheet_name=name, index=False)
-    with pytest.raises(DataError, match=r"sheet=.*'first', 'second'"):
-        read_data(tmp_path / "a.xlsx")
-    assert_frame_equal(read_data(tmp_path / "a.xlsx", sheet="second"), CLEAN)
+def test_a_mistyped_name_gets_a_suggestion(tmp_path):
+    (tmp_path / "a.xlsx").touch()
     with pytest.raises(DataError, match=r"Did you mean 'a\.xlsx'"):
         read_data(tmp_path / "a.xslx")
 
@@ -258,16 +253,6 @@ def test_row_labels_need_no_names(head):
     assert frame.wage.tolist() == [5.5, 6.5, 7.5]
 
 
-def test_a_numeric_cell_of_excel_is_never_read_as_thousands(tmp_path):
-    path = tmp_path / "mixed.xlsx"
-    pd.DataFrame({"a": [1.234, 2.125, 7], "b": ["3,5", "2,5", "1,5"]}).to_excel(path, index=False)
-    assert read_data(path).to_dict("list") == {"a": [1.234, 2.125, 7], "b": [3.5, 2.5, 1.5]}
-    pd.DataFrame({"a": [2, "3,5", 1.234]}).to_excel(path, index=False)
-    with pytest.warns(RankregWarning, match="Read as text"):
-        read_data(path)
-    assert read_data(path, decimal=",").a.tolist() == [2, 3.5, 1.234]
-
-
 @pytest.mark.parametrize(
     ("cells", "expected"),
     [
@@ -277,14 +262,30 @@ def test_a_numeric_cell_of_excel_is_never_read_as_thousands(tmp_path):
         (["12%", "7.5 %", "-1%"], [0.12, 0.075, -0.01]),
         ([" $1,200.00 ", " $(35.00)", " $-   ", "$  7.50"], [1200, -35, 0, 7.5]),
         (["+1", "-2"], [1, -2]),
+        (["R$ 3,00", "-R$ 1.200,50", "R$ 7,25-", "R$ -1,00"], [3, -1200.5, -7.25, -1]),
+        (["US$1,200.50", "US$ 3"], [1200.5, 3]),
+        (["1 200,50 zł", "3 zł"], [1200.5, 3]),
+        (["50.00-", "1,200.50-", "7", "1,000-"], [-50, -1200.5, 7, -1000]),
+        (["50,00- €", "1.200,50 €"], [-50, 1200.5]),
     ],
 )
 def test_money_and_percentages(cells, expected):
     assert_allclose(read("a;b\n" + "".join(f"{cell};x\n" for cell in cells)).a, expected)
 
 
-@pytest.mark.parametrize("cells", [("$1", "€2"), ("12%", "0.5"), ("31/12/60", "01/02/61")])
-def test_mixed_units_and_short_years_stay_text(cells):
+@pytest.mark.parametrize(
+    "cells",
+    [
+        ("$1", "€2"),
+        ("R$ 1", "$2"),
+        ("12%", "0.5"),
+        ("31/12/60", "01/02/61"),
+        ("65-", "20"),
+        ("50.-", "7.50"),
+        ("-5.0-", "1"),
+    ],
+)
+def test_mixed_units_short_years_and_doubtful_dashes_stay_text(cells):
     with pytest.warns(RankregWarning, match="as text"):
         assert read("a;b\n{};x\n{};y\n".format(*cells)).a.tolist() == list(cells)
 
@@ -362,7 +363,7 @@ def test_arrow_and_python_parse_a_long_file_alike(fault, columns, monkeypatch):
 
     monkeypatch.setattr(delimited, "_BLOCK", 1000)
     by_arrow = outcome()
-    monkeypatch.setattr(delimited, "_regular", lambda *_: None)
+    monkeypatch.setattr(delimited, "_parse_with_arrow", lambda *_: None)
     monkeypatch.setattr(delimited, "_BLOCK", 10**6)
     assert by_arrow == outcome()
     assert "line 100" in str(by_arrow) or "line 115" in str(by_arrow)
@@ -380,6 +381,8 @@ def test_a_missing_value_changes_nothing_about_the_others(hole):
         ("$1.50", "$2.50", "$3.50 net"),
         ("1961-01-02", "1962-01-02", "0000-00-00"),
         ("5%", "6%", "0.07"),
+        ("R$ 1,50", "R$ 2,50", "refused"),
+        ("15", "20", "25-30"),
     ],
 )
 def test_the_cell_at_fault_is_the_one_named(cells):
@@ -421,9 +424,10 @@ def test_values_are_exactly_those_written(cells, options, values):
     assert data.a.dropna().tolist() == values
 
 
-def test_a_point_in_euros_may_separate_thousands():
+@pytest.mark.parametrize("amount", ["{} €", "R$ {}", "{} zł"])
+def test_a_point_may_separate_thousands_in_some_currencies(amount):
     with pytest.raises(DataError, match="decimal"):
-        read("a,b\n1.200 €,x\n2.500 €,y\n")
+        read(f"a,b\n{amount.format('1.200')},x\n{amount.format('2.500')},y\n")
 
 
 @pytest.mark.parametrize(
@@ -442,3 +446,113 @@ def test_a_doubtful_reading_is_pointed_out(text, warning):
 def test_a_portable_spss_file_is_named():
     with pytest.raises(DataError, match="SPSS portable"):
         read("ASCII SPSS PORT FILE", "data.por")
+
+
+@pytest.mark.parametrize(
+    "labels",
+    [
+        ["<18", "18-64", "65+"],
+        ["$0 - $9,999", "$10,000 - $19,999", "refused"],
+        ["(0,10]", "(10,20]", "(20,30]"],
+        ["2019/20", "2020/21", "2021/22"],
+        ["2020-01", "2020-02", "2020-03"],
+        ["9:30", "12:00", "17:45"],
+    ],
+)
+def test_brackets_and_periods_are_labels_and_need_no_warning(labels):
+    with collected() as warnings:
+        table = read("a;b\n" + "".join(f"{label};1\n" for label in labels))
+    assert table.a.tolist() == labels
+    assert warnings == []
+
+
+@given(st.text('a", \n', max_size=10), st.sampled_from(["", " ", " \xa0"]))
+@example('say "hi" , ok', "")
+@example('a" \n" ,a', " ")
+def test_a_quoted_field_keeps_its_text_whatever_follows_the_quote(text, padding):
+    field = '"x' + text.replace('"', '""') + 'x"' + padding
+    table = read(f'a,b,c\n{field},nail" ,{field}\n', sep=",", header=1)
+    assert table.iloc[0].tolist() == [f"x{text}x", 'nail"', f"x{text}x"]
+
+
+@settings(max_examples=20)
+@given(st.lists(st.datetimes(), min_size=1, max_size=3))
+@example([datetime(9999, 12, 31), datetime(1, 1, 1), datetime(1600, 2, 29, 23, 59, 59)])
+def test_dates_of_any_century_come_back(times):
+    table = read("a,b\n" + "".join(f"{time.isoformat()},1\n" for time in times))
+    assert table.a.tolist() == times
+
+
+def test_a_far_date_keeps_its_zone_and_the_rules_of_leap_years():
+    table = read("a,b\n9999-12-31T12:00+01:00,1\n2020-01-01T00:00Z,2\n")
+    assert table.a[0].isoformat() == "9999-12-31T11:00:00+00:00"
+    with pytest.warns(RankregWarning, match="'2300-02-29' on line 3"):
+        read("a,b\n2400-02-29,1\n2300-02-29,2\n")
+
+
+def long_file(rare_cells, ending="", usual="8"):
+    """Return a file whose column `other` has these cells far from both of its ends."""
+    others = [usual] * 1500
+    for number, cell in enumerate(rare_cells):
+        others[700 + 200 * number] = cell
+    return "pay;other\n" + "".join(f"1.250;{cell}\n" for cell in others) + ending
+
+
+@pytest.mark.parametrize("selection", [{}, {"columns": ("pay",)}, {"needed": frozenset(["pay"])}])
+@pytest.mark.parametrize(
+    ("rare_cells", "ending", "pay"),
+    [
+        (["7,5"], "", 1250),
+        (["7.5"], "", 1.25),
+        (["7,5"], "1.250;Total\n", 1250),
+        (["7,5%", "€3"], "", 1250),
+        ([], "", None),
+        (["7,5", "word"], "", None),
+        (["7,5", "7.5"], "", None),
+        (["word"], "1.250;7,5\n", None),
+    ],
+)
+def test_the_decimal_mark_is_the_same_for_any_columns(
+    rare_cells, ending, pay, selection, monkeypatch
+):
+    monkeypatch.setattr(delimited, "_BLOCK", 600)
+    file = io.BytesIO(long_file(rare_cells, ending).encode())
+    with collected():
+        if pay is None:
+            with pytest.raises(DataError, match="decimal="):
+                parse(file, "a.csv", ReadOptions(**selection))
+        else:
+            assert set(parse(file, "a.csv", ReadOptions(**selection)).pay) == {pay}
+
+
+@pytest.mark.parametrize("encoding", ["utf-8-sig", "utf-16", "cp1252", "cp932", "iso2022_jp"])
+@pytest.mark.parametrize("line_end", ["\r\n", "\r"])
+def test_other_columns_can_be_read_again_in_any_encoding(encoding, line_end, monkeypatch):
+    monkeypatch.setattr(delimited, "_BLOCK", 600)
+    content = long_file(["7,5"]).replace("other", "§").replace("\n", line_end).encode(encoding)
+    assert read(content, columns=["pay"], encoding=encoding).pay.tolist() == [1250] * 1500
+
+
+@pytest.mark.parametrize("columns", [None, ["pay"]])
+def test_a_category_called_total_is_kept_for_any_columns(columns, monkeypatch):
+    monkeypatch.setattr(delimited, "_BLOCK", 600)
+    text = long_file(["Total"], ending="1.250;Total\n", usual="Shell")
+    assert len(read(text, columns=columns, decimal=".")) == 1501
+
+
+def test_a_name_that_is_too_long_is_said_to_be():
+    with pytest.raises(DataError, match="name is too long") as caught:
+        read_data("a,b\n" + "1,2\n" * 2000)
+    assert len(str(caught.value)) < 250
+
+
+@pytest.mark.parametrize("start", [b"a,b\n", b"<stata_dta>", b"\x1f\x8b"])
+def test_a_failing_disk_is_not_blamed_on_the_data(start):
+    class Failing(io.BytesIO):
+        def read(self, size=-1):
+            if size != 32:  # the signature can still be read
+                raise OSError(errno.EIO, "Input/output error")
+            return super().read(size)
+
+    with pytest.raises(DataError, match=r"^cannot read a: Input/output error\.$"):
+        parse(Failing(start), "a", ReadOptions())

@@ -1,4 +1,4 @@
-# Writes the files of this folder. All values are made up.
+# Writes the files of this folder, but for those of make_altrep.R. All values are made up.
 library(haven); library(bit64)
 save_as <- function(name, ...) saveRDS(data.frame(..., check.names = FALSE), paste0(name, ".rds"))
 save_as("integer64", id = as.integer64(c("9007199254740993", "9007199254740995", NA)), gain = as.integer64(c(-5, 20, 3)))
