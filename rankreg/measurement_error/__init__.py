@@ -1,1 +1,17 @@
-"""Two-sided measurement error (Callaway, Li and Murtazashvili): margins, a copula, and measures."""
+"""The estimator behind me() formulas: measurement error in both the outcome and the regressor.
+
+It follows Callaway, Li and Murtazashvili (2024), which the modules call "the paper". Each observed
+value is a true value plus an independent error. A *side* is one of the two variables, and its
+*margin* is the distribution of its true value given the covariates, with that of its error. A
+copula joins the two margins. docs/measurement-error.md states the model and its priors.
+
+Start reading at `joint.estimate`, which runs these steps:
+
+1. `side` prepares each variable, with the help of `repeats` and `life_cycle`.
+2. `size` estimates how large each error is, unless the formula says so.
+3. `likelihood` fits each margin (`margin`, `noise`). Its parts are `specification`, `curves` and
+   `density`. With method="em", `em` goes on from that fit, by `quantile_regression`.
+4. `copula_fit` fits one of the `copulas` to the two margins.
+
+The result is a `joint.Latent`, from which `integrals` and `anchoring` compute the measures.
+"""

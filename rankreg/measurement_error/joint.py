@@ -1,24 +1,23 @@
-"""The joint distribution of the two true values: two margins, then a copula (section 4.2)."""
+"""The joint distribution of the two true values: two margins, then a copula (section 4)."""
 
 from dataclasses import dataclass, replace
 from functools import cached_property
 from typing import Self
 
 import numpy as np
-from scipy import optimize
 
-from rankreg._utils.arrays import Floats, Ints, blocks
+from rankreg._utils.arrays import Floats, Ints
 from rankreg._utils.memory import require_memory
 from rankreg._utils.threads import side_by_side
 from rankreg.errors import Degenerate
-from rankreg.measurement_error.copulas import FAMILIES, Copula, log_prior
+from rankreg.measurement_error.copula_fit import CellEvidence, CopulaLikelihood
+from rankreg.measurement_error.copulas import FAMILIES, Copula
 from rankreg.measurement_error.margin import Margin
 from rankreg.measurement_error.side import Side, SideFit
 from rankreg.measurement_error.size import EXACT, IN_A_DRAW, ROUGH, posterior_shares
 
-_STRAY = 1e-6
-_PER_ROW = 200
-"""Numbers held for each row: a few arrays over the cells of ranks, and the pooled corners."""
+_NUMBERS_PER_ROW = 200
+"""A fit holds about so many numbers for each row, in a few arrays with one for each cell."""
 
 
 @dataclass(frozen=True)
@@ -28,57 +27,39 @@ class Parameters:
     sides: tuple[SideFit, SideFit]
     copula: Copula
     log_likelihoods: dict[str, float]
-    """For each family that was tried, the gain over independence."""
-
-
-def _posterior(side: Side, fit: SideFit, weights: Floats) -> Floats:
-    """Return each row's posterior chance of each cell of true ranks, divided by the prior one."""
-    observed, margin = side.adjusted(weights)[0], fit.margin
-    masses = np.diff(margin.levels)
-    parts = blocks(len(observed), len(masses))
-    scales = np.ones(len(observed)) if side.scales is None else side.scales
-    joint = np.vstack(
-        [margin.joint(observed[rows], side.columns[:, rows], scales[rows]) for rows in parts]
-    )
-    joint += 1e-12 / side.units[1] * masses  # so an outlier gets a flat posterior
-    return np.asarray(joint / joint.sum(axis=1, keepdims=True) / masses)
-
-
-def residual_correlation(sides: tuple[Side, Side], weights: Floats) -> float:
-    moments = np.cov([side.standardised(weights) for side in sides], aweights=weights)
-    return float(moments[0, 1] / np.sqrt(moments[0, 0] * moments[1, 1]))
-
-
-def _margins(
-    sides: tuple[Side, Side], weights: Floats, tolerance: float
-) -> tuple[SideFit, SideFit]:
-    correlation = residual_correlation(sides, weights)
-    posteriors = sides[0].posterior(weights), sides[1].posterior(weights)
-    first, second = posterior_shares(*posteriors, correlation, sides[0].size)
-    return sides[0].fit(weights, first, tolerance), sides[1].fit(weights, second, tolerance)
+    """For each family that was tried, the gain in log likelihood over independence."""
 
 
 def estimate(
     sides: tuple[Side, Side], families: tuple[str, ...], weights: Floats, tolerance: float
 ) -> Parameters:
-    fits, counts = _margins(sides, weights, tolerance), sides[0].counts(weights)
-    a, b = (_posterior(side, fit, weights) for side, fit in zip(sides, fits, strict=True))
+    """Estimate the errors' sizes, then each margin, and then the best copula of these families.
 
-    def log_likelihood(copula: Copula) -> float:
-        masses = copula.masses(fits[0].margin.levels, fits[1].margin.levels)
-        return float(counts @ np.log(np.einsum("nl,nl->n", a @ masses, b) + _STRAY))
+    `tolerance` is the gradient, in standard errors, at which the fit of a margin stops.
+    """
+    outcome, regressor = sides
+    correlation = residual_correlation(sides, weights)
+    outcome_share, regressor_share = posterior_shares(
+        outcome.posterior(weights), regressor.posterior(weights), correlation, outcome.size
+    )
+    outcome_fit = outcome.fit(weights, outcome_share, tolerance)
+    regressor_fit = regressor.fit(weights, regressor_share, tolerance)
 
-    def best(family: type[Copula]) -> Copula:
-        def loss(parameter: float) -> float:
-            return -log_likelihood(family(parameter)) - log_prior(family(parameter))
+    likelihood = CopulaLikelihood(
+        CellEvidence.of(outcome, outcome_fit.margin, weights),
+        CellEvidence.of(regressor, regressor_fit.margin, weights),
+        outcome.likelihood_weights(weights),
+    )
+    copulas = {name: likelihood.maximise(FAMILIES[name], tolerance) for name in families}
+    log_likelihoods = {name: likelihood.log_likelihood(copulas[name]) for name in families}
+    best = max(families, key=lambda name: log_likelihoods[name])
+    return Parameters((outcome_fit, regressor_fit), copulas[best], log_likelihoods)
 
-        options = {"xatol": 1e-3 * tolerance}
-        found = optimize.minimize_scalar(loss, bounds=family.bounds, options=options)
-        return family(float(found.x))
 
-    copulas = {name: best(FAMILIES[name]) for name in families}
-    scores = {name: log_likelihood(copula) for name, copula in copulas.items()}
-    return Parameters(fits, copulas[max(scores, key=scores.__getitem__)], scores)
+def residual_correlation(sides: tuple[Side, Side], weights: Floats) -> float:
+    """Return the correlation of the observed values, once the covariates are partialled out."""
+    moments = np.cov([side.standardised(weights) for side in sides], aweights=weights)
+    return float(moments[0, 1] / np.sqrt(moments[0, 0] * moments[1, 1]))
 
 
 @dataclass(frozen=True)
@@ -86,17 +67,21 @@ class Covariates:
     """The distinct rows of the covariates, over which every measure averages."""
 
     columns: tuple[Floats, Floats]
+    """Each side's covariates, as columns by distinct rows."""
     scales: Floats
-    """Sides by rows: the relative size of the error."""
+    """Sides by distinct rows: the relative size of the error."""
     codes: Ints
+    """For each row of the data, the number of its distinct row."""
 
     @classmethod
     def of(cls, sides: tuple[Side, Side]) -> "Covariates":
-        scales = np.array([np.ones(len(s.values)) if s.scales is None else s.scales for s in sides])
-        both = np.vstack([*(side.columns for side in sides), scales]).round(10)
-        _, first, codes = np.unique(both, axis=1, return_index=True, return_inverse=True)
-        columns = sides[0].columns[:, first], sides[1].columns[:, first]
-        return cls(columns, scales[:, first], codes.ravel())
+        outcome, regressor = sides
+        scales = np.array([side.scales_or_ones() for side in sides])
+        # Rows with equal covariates may differ by rounding error once those are orthonormal.
+        stacked = np.vstack([outcome.columns, regressor.columns, scales]).round(10)
+        _, distinct, codes = np.unique(stacked, axis=1, return_index=True, return_inverse=True)
+        columns = outcome.columns[:, distinct], regressor.columns[:, distinct]
+        return cls(columns, scales[:, distinct], codes.ravel())
 
 
 @dataclass(frozen=True)
@@ -106,25 +91,32 @@ class Latent:
     sides: tuple[Side, Side]
     covariates: Covariates
     all_weights: Floats
+    """The weight of each row of the data, in the sample or in one bootstrap draw."""
     parameters: Parameters
     anchor: bool = False
-    """Whether measures of ranks correct the observed ones, or are the model's own."""
+    """Whether measures of ranks correct the observed ones (`anchoring`), or are the model's own."""
     design_effects: tuple[float, float] = (1.0, 1.0)
-    """How far clusters weaken what each side's likelihood says of its error."""
+    """The factor by which clusters weaken what each side's likelihood says about its error."""
 
     @classmethod
     def of(cls, sides: tuple[Side, Side], families: tuple[str, ...]) -> "Latent":
-        weights, width = sides[0].weights, max(len(side.columns) for side in sides)
+        """Fit the model to the sample, with the best copula of these families."""
+        weights = sides[0].weights
+        width = max(len(side.columns) for side in sides)
+        for_rows = len(weights) * (_NUMBERS_PER_ROW + 6 * width)
+        for_hessians = 30 * (width * sides[0].spec.knots) ** 2
         require_memory(
-            len(weights) * (_PER_ROW + 6 * width) + 30 * (width * sides[0].spec.knots) ** 2,
+            for_rows + for_hessians,
             f"an me() fit of {len(weights):,} rows and {width:,} columns",
             "Use fewer rows, covariates or knots.",
         )
+        # The profiles take most of the time. Each side caches its own, for `estimate` to use.
         side_by_side(lambda side: side.profile, sides, len(weights), "margins")
         return cls(sides, Covariates.of(sides), weights, estimate(sides, families, weights, EXACT))
 
     @property
     def family(self) -> str:
+        """The copula's name, as a key of `FAMILIES`."""
         return type(self.parameters.copula).__name__.lower()
 
     def with_sides(self, outcome: Side, regressor: Side) -> Self:
@@ -135,41 +127,45 @@ class Latent:
     @cached_property
     def allowed(self) -> list[tuple[float, float]]:
         """For each side, the least and the most of the residual variance that error may be."""
-        ranges = [
-            side.profile.allowed(effect)
-            if side.is_estimated
-            else ((fit.sd / side.units[1]) ** 2,) * 2
-            for side, fit, effect in zip(
-                self.sides, self.parameters.sides, self.design_effects, strict=True
-            )
-        ]
-        # Errors weaken the residuals' correlation, so one that is observed limits their size.
-        observed = abs(residual_correlation(self.sides, self.all_weights))
-        least = max(observed - 2 * (1 - observed**2) / np.sqrt(self.sides[0].size), 0) ** 2
-        return [
-            (low, max(low, min(high, 1 - least / (1 - other[0]))))
-            for (low, high), other in zip(ranges, ranges[::-1], strict=True)
-        ]
+        # Errors with shares s1 and s2 leave a squared correlation of at most (1 - s1) (1 - s2). So
+        # the observed one, less two standard errors, limits each share, given the other's least.
+        correlation = abs(residual_correlation(self.sides, self.all_weights))
+        standard_error = (1 - correlation**2) / np.sqrt(self.sides[0].size)
+        least_squared = max(correlation - 2 * standard_error, 0) ** 2
+
+        ranges = [self._allowed_by_margin(side) for side in (0, 1)]
+        limited = []
+        for (low, high), (other_low, _) in zip(ranges, reversed(ranges), strict=True):
+            limit = 1 - least_squared / (1 - other_low)
+            limited.append((low, max(low, min(high, limit))))
+        return limited
+
+    def _allowed_by_margin(self, side: int) -> tuple[float, float]:
+        """Return the range of the error's share that one side's data allow by themselves."""
+        if self.sides[side].is_estimated:
+            return self.sides[side].profile.allowed(self.design_effects[side])
+        share = (self.parameters.sides[side].sd / self.sides[side].residual_sd) ** 2
+        return share, share
 
     @cached_property
     def extremes(self) -> tuple[Self, ...]:
         """The fits at the smallest and largest errors that the data allow, if any is estimated."""
         if not any(side.is_estimated for side in self.sides):
             return ()
-        return tuple(
-            self.with_sides(
-                *(
-                    side.stating(sd=np.sqrt(shares[end]) * side.units[1])
-                    if side.is_estimated
-                    else side
-                    for side, shares in zip(self.sides, self.allowed, strict=True)
-                )
-            )
-            for end in (0, 1)
+        smallest = [low for low, _ in self.allowed]
+        largest = [high for _, high in self.allowed]
+        return self._with_error_shares(smallest), self._with_error_shares(largest)
+
+    def _with_error_shares(self, shares: list[float]) -> Self:
+        """Fit again, with each error of unknown size set to its share of the residual variance."""
+        outcome, regressor = (
+            side.stating(sd=np.sqrt(share) * side.residual_sd) if side.is_estimated else side
+            for side, share in zip(self.sides, shares, strict=True)
         )
+        return self.with_sides(outcome, regressor)
 
     def reweighted(self, weights: Floats) -> Self:
-        """Fit again in a draw. Only fits whose errors have a known size are ever drawn."""
+        """Fit again with the weights of a bootstrap draw. The errors' size must be known."""
         parameters = estimate(self.sides, (self.family,), weights, IN_A_DRAW)
         if not all(fit.converged for fit in parameters.sides):
             raise Degenerate("the fit of a margin did not converge")
@@ -177,35 +173,26 @@ class Latent:
 
     def uncorrected(self) -> "Latent":
         """Fit the same model as if both variables were exact: the paper's "No ME"."""
-        outcome, regressor = (
-            replace(
-                side,
-                spec=replace(side.spec, components=1),
-                sd=0.0,
-                reliability=None,
-                life_cycle=None,
-                repeats=None,
-                start=None,
-            )
-            for side in self.sides
-        )
-        return Latent.of((outcome, regressor), (self.family,))
+        outcome, regressor = self.sides
+        return Latent.of((outcome.without_error(), regressor.without_error()), (self.family,))
 
     def saved(self) -> Parameters:
+        """Return what the bootstrap must keep of a draw, so that `restored` needs no new fit."""
         return self.parameters
 
     def restored(self, saved: Parameters, weights: Floats) -> Self:
+        """Return the model of a draw, from its weights and what `saved` returned."""
         return replace(self, all_weights=weights, parameters=saved)
 
     @cached_property
     def shares(self) -> Floats:
-        """The weight of each distinct row of covariates."""
-        return np.asarray(
-            np.bincount(self.covariates.codes, self.all_weights) / self.all_weights.sum()
-        )
+        """The part of the total weight that each distinct row of covariates has."""
+        totals = np.bincount(self.covariates.codes, self.all_weights)
+        return np.asarray(totals / self.all_weights.sum())
 
     def margin(self, side: int) -> Margin:
         return self.parameters.sides[side].margin
 
     def pooled(self, side: int) -> tuple[Floats, Floats]:
+        """Return the corners (values, cdf) of one true value's unconditional distribution."""
         return self.margin(side).pooled(self.covariates.columns[side], self.shares)

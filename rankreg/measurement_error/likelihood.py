@@ -1,304 +1,235 @@
-"""method="ml": one margin, at a given size of the error, by penalised likelihood.
+"""method="ml": fit one margin, at a given size of the error, by penalised maximum likelihood.
 
-The variable comes standardised, to a residual of mean 0 and variance 1. Between two levels, the
-quantile grows by exp(S(z)) (1 + gamma(z)'x) dz, where z is the level's normal score. S and gamma
-are linear between knots. A constant S is a normal distribution, S = -z^2/2 a uniform one, and
-a rising S a long tail. docs/measurement-error.md gives the priors and their reasons.
+The penalty is minus the log of the prior. `specification` describes the parameters and their prior.
 """
 
-from collections.abc import Iterator
 from dataclasses import dataclass, replace
 from functools import cached_property
-from typing import Any
+from typing import NamedTuple
 
 import numpy as np
-from scipy import linalg, optimize, special
+from scipy import linalg, optimize
 
 from rankreg._utils.arrays import Floats, blocks
-from rankreg.measurement_error.margin import Margin, reach
-from rankreg.measurement_error.noise import Noise, Shape, unit_mixture
+from rankreg.errors import Degenerate
+from rankreg.measurement_error.curves import QuantileCurves
+from rankreg.measurement_error.density import DENSITY_FLOOR, log_density
+from rankreg.measurement_error.margin import Margin
+from rankreg.measurement_error.noise import Noise
+from rankreg.measurement_error.specification import LEVELS, Specification, error_components
 from rankreg.statistic import jacobian
 
-_OUTER = np.array([3.5, 4.25, 5.5])
-_SCORES = np.concatenate([-_OUTER[::-1], np.linspace(-3, 3, 25), _OUTER])
-_LEVELS = np.concatenate([[0], special.ndtr(_SCORES[1:-1]), [1]])
-_MASSES, _WIDTHS = np.diff(_LEVELS), np.diff(_SCORES)
-_MEDIAN = len(_SCORES) // 2
-_RAISES = np.triu(np.ones((len(_MASSES), len(_LEVELS))), 1)
-"""Cells by nodes. A cell's growth raises the nodes above it, and then the median is put back."""
-_RAISES[:_MEDIAN] -= 1
-KNOTS = 13
-_RESTARTS = 15
-_STRAY = 1e-7
-"""A floor under the density, so that a wild value cannot drag the whole fit."""
-
-# Prior standard deviations, per unit of z where they concern a curve.
-_BEND_SD, _TWIST_SD = 1.0, 0.5  # of the second and third derivatives of S
-_SPREAD_SD, _SPREAD_CHANGE_SD = 0.25, 0.1  # of gamma, and of its derivative
-
-
-@dataclass(frozen=True)
-class Specification:
-    """The order of the parameters: the median, S, gamma before it is bounded, and the mixture."""
-
-    width: int
-    knots: int
-    shape: Shape
-    components: int
-
-    @cached_property
-    def parts(self) -> tuple[slice, slice, slice, slice]:
-        sizes = [0, self.width, self.knots, self.knots * (self.width - 1)]
-        ends = np.cumsum([*sizes, 3 * (self.components - 1)]).tolist()
-        return slice(*ends[0:2]), slice(*ends[1:3]), slice(*ends[2:4]), slice(*ends[3:5])
-
-    @cached_property
-    def spline(self) -> Floats:
-        """Cells by knots: linear interpolation to the middle of each cell."""
-        middles, knots = (_SCORES[1:] + _SCORES[:-1]) / 2, np.linspace(-3, 3, self.knots)
-        return np.column_stack([np.interp(middles, knots, unit) for unit in np.eye(self.knots)])
-
-    @cached_property
-    def prior(self) -> tuple[Floats, Floats]:
-        """Return the centre and the precision matrix of the normal prior."""
-        step = 6 / (self.knots - 1)
-
-        def roughness(order: int, sd: float) -> Floats:
-            differences = np.diff(np.eye(self.knots), order, axis=0) / step**order
-            return np.asarray(differences.T @ differences * step / sd**2)
-
-        spread = roughness(1, _SPREAD_CHANGE_SD) + roughness(0, _SPREAD_SD) / 6
-        precision = linalg.block_diag(
-            np.zeros((self.width, self.width)),
-            roughness(2, _BEND_SD) + roughness(3, _TWIST_SD) + roughness(0, 10),
-            np.kron(spread, np.eye(self.width - 1)),
-            np.eye(3 * (self.components - 1)),
-        )
-        centre = np.zeros(len(precision))
-        # Components that start alike would stay alike, so each is expected wider than the last.
-        others = np.arange(1, self.components)
-        centre[self.parts[3]] = np.concatenate([-0.5 * others, 0 * others, 0.4 * others])
-        return centre, precision
-
-
-def _mixture(parameters: Any, sd: float) -> Any:
-    """Return the error's components. Real or complex, for the sake of the derivative."""
-    if not len(parameters):
-        return np.array([[1.0], [0.0], [sd]])
-    logits, means, logs = np.pad(parameters.reshape(3, -1), ((0, 0), (1, 0)))
-    return unit_mixture(np.exp(logits), means, np.exp(logs)) * np.array([[1], [sd], [sd]])
-
-
-@dataclass(frozen=True)
-class _Curves:
-    """The quantile coefficients at one value of the parameters, and the chain rule through them."""
-
-    spec: Specification
-    columns: Floats
-    parameters: Floats
-
-    @cached_property
-    def _squashed(self) -> tuple[Floats, Floats, Floats]:
-        """gamma = w / sqrt(1 + reach(w)^2), which keeps 1 + gamma'x positive in every row."""
-        raw = self.parameters[self.spec.parts[2]].reshape(self.spec.knots, -1)
-        most, where = reach(raw, self.columns[1:])
-        factor = (1 + most[:, None] ** 2) ** -0.5
-        return raw, factor, factor**3 * most[:, None] * where
-
-    @cached_property
-    def _growth(self) -> Floats:
-        raw, factor, _ = self._squashed
-        logs = np.clip(self.spec.spline @ self.parameters[self.spec.parts[1]], -15, 8)
-        gamma = np.column_stack([np.ones(len(logs)), self.spec.spline @ (raw * factor)])
-        return np.asarray((np.exp(logs) * _WIDTHS)[:, None] * gamma)
-
-    @cached_property
-    def coefficients(self) -> Floats:
-        path = np.vstack([np.zeros(self.spec.width), np.cumsum(self._growth, axis=0)])
-        return np.asarray(path - path[_MEDIAN] + self.parameters[self.spec.parts[0]])
-
-    def backward(self, gradient: Floats) -> Floats:
-        """Take a gradient in the coefficients to one in the parameters."""
-        in_growth = _RAISES @ gradient
-        in_logs = np.sum(in_growth * self._growth, axis=1) @ self.spec.spline
-        in_gamma = self.spec.spline.T @ (in_growth[:, 1:] * self._growth[:, :1])
-        raw, factor, factor_gradient = self._squashed
-        in_raw = in_gamma * factor + np.sum(in_gamma * raw, axis=1, keepdims=True) * factor_gradient
-        return np.concatenate([gradient.sum(axis=0), in_logs, in_raw.ravel()])
-
-    def by_row(self, by_node: Floats, columns: Floats) -> Floats:
-        """Do the same for each row, whose gradient in the coefficients is by_node times columns."""
-        in_growth, spline = _RAISES @ by_node, self.spec.spline.T
-        in_logs = spline @ (in_growth * (self._growth @ columns))
-        in_gamma = (spline * self._growth[:, 0]) @ in_growth
-        raw, factor, factor_gradient = self._squashed
-        through_factor = factor_gradient[:, :, None] * (raw @ columns[1:])[:, None]
-        in_raw = in_gamma[:, None] * (factor[:, :, None] * columns[1:] + through_factor)
-        in_median = by_node.sum(axis=0) * columns
-        return np.vstack([in_median, in_logs, in_raw.reshape(-1, columns.shape[1])]).T
+_LARGEST_PARAMETER = 1e50
+"""Up to this size, the squares and cubes of parameters cannot overflow."""
+_LARGEST_MIXTURE_PARAMETER = 100
+"""The mixture takes exponentials of its parameters, whose products overflow not far above this."""
+_BLOCK_SIZE = 2**14
+"""Arrays of so many numbers fit into the processor's cache."""
+_RIDGE = 1e-3
+"""This keeps the Hessian invertible where neither the data nor the prior say anything."""
+_SIMILAR_SD = 0.1
+"""A fit whose error's sd is this close has a Hessian that is good enough to use again."""
+_ITERATIONS_PER_CLIMB = 40
+"""After so many iterations the Hessian is out of date, and a new climb computes it afresh."""
+_MAX_CLIMBS = 15
+"""A fit that needs more climbs is reported as not converged."""
+_NEGLIGIBLE_GAIN = 0.01
+"""A climb that adds less than this to the log likelihood has stalled."""
+_LARGEST_FINAL_GRADIENT = 2
+"""In standard errors. The shrinkage of gamma has kinks, so the gradient need not reach zero."""
 
 
 @dataclass(frozen=True)
 class Maximum:
+    """The result of maximising the penalised likelihood at one standard deviation of the error."""
+
     sd: float
     parameters: Floats
-    steps: Floats
-    """A square root of the inverse Hessian. The optimiser works in these units, which are alike."""
+    preconditioner: Floats
+    """A triangular square root of the inverse Hessian.
+
+    The optimiser moves along its columns, so that a unit step is about one standard error.
+    """
     value: float
+    """The penalised log likelihood."""
     converged: bool
 
     @property
     def evidence(self) -> float:
         """The log likelihood of this sd, with the parameters integrated out (Laplace's method).
 
-        The last term undoes the freedom that the log scale of S gains as the true value shrinks.
+        The last term is the log of the true value's variance. As that variance shrinks, the data
+        say less about S, which is a logarithm, and that alone would favour large errors.
         """
-        return self.value + float(np.log(np.diag(self.steps)).sum() + np.log1p(-(self.sd**2)))
+        log_determinant = np.log(np.diag(self.preconditioner)).sum()
+        return self.value + float(log_determinant + np.log1p(-(self.sd**2)))
+
+
+class _Block(NamedTuple):
+    """Some rows of a `Likelihood`."""
+
+    weights: Floats
+    observed: Floats
+    columns: Floats
+    scales: Floats | None
 
 
 @dataclass(frozen=True)
 class Likelihood:
+    """The penalised likelihood of one standardised variable, whose error has the sd `sd`."""
+
     spec: Specification
     observed: Floats
     columns: Floats
+    """The covariates, as columns by rows."""
     weights: Floats
     """They add up to the effective sample size, which sets the data's weight against the priors."""
     sd: float
     scales: Floats | None = None
     """Each row's error relative to `sd`, if rows have different numbers of measurements."""
 
-    @cached_property
-    def _blocks(self) -> list[tuple[Floats, Floats, Floats, Floats | None]]:
-        """The weights, values, columns and scales of the rows that count, in cache-sized blocks."""
-        counted = np.flatnonzero(self.weights)
-        return [
-            (
-                self.weights[rows],
-                self.observed[rows],
-                self.columns[:, rows],
-                None if self.scales is None else self.scales[rows],
-            )
-            for rows in (counted[own] for own in blocks(len(counted), len(_LEVELS), cells=2**14))
-        ]
+    def maximise(self, near: Maximum | None, tolerance: float) -> Maximum:
+        """Find the maximum, to a gradient of `tolerance` standard errors.
 
-    def margin(self, parameters: Floats, curves: _Curves | None = None) -> Margin:
-        curves = curves or _Curves(self.spec, self.columns, parameters)
-        noise = Noise(self.spec.shape, _mixture(parameters[self.spec.parts[3]], self.sd))
-        return Margin(_LEVELS, curves.coefficients, noise)
+        The search starts from `near`, which is the maximum at another sd or with other weights.
+        Without it, the search starts from a normal distribution.
+        """
+        if near is None:
+            parameters = self.spec.prior_mean.copy()
+            start_variance = 1.0
+        else:
+            parameters = near.parameters.copy()
+            start_variance = 1 - near.sd**2
+        # The true value has the variance that the error leaves, so its spread is rescaled to that.
+        parameters[self.spec.parts.log_growth] += np.log((1 - self.sd**2) / start_variance) / 2
+
+        if near is not None and abs(near.sd - self.sd) < _SIMILAR_SD:
+            preconditioner = near.preconditioner
+        else:
+            preconditioner = self._preconditioner(parameters)
+        for _ in range(_MAX_CLIMBS):
+            maximum = self._climb(parameters, preconditioner, tolerance)
+            if maximum.converged:
+                break
+            parameters = maximum.parameters
+            preconditioner = self._preconditioner(parameters)
+        return maximum
+
+    def with_curvature(self, maximum: Maximum) -> Maximum:
+        """Compute the Hessian at the maximum itself, as `Maximum.evidence` needs it."""
+        return replace(maximum, preconditioner=self._preconditioner(maximum.parameters))
+
+    def margin(self, parameters: Floats) -> Margin:
+        """Return the distribution that the parameters describe, in standardised units."""
+        return self._margin(QuantileCurves.of(self.spec, self.columns, parameters), parameters)
 
     def log_densities(self, parameters: Floats) -> Floats:
         """Return the log density of each row that has any weight."""
-        return np.concatenate([terms[2] for terms in self._terms(self.margin(parameters))])
-
-    def _mixture_jacobian(self, parameters: Floats) -> Floats:
-        if self.spec.components == 1:
-            return np.empty((3, 0))
-        return jacobian(lambda at: _mixture(at, self.sd).ravel(), parameters[self.spec.parts[3]])
-
-    def _terms(self, margin: Margin) -> Iterator[tuple[Floats, Floats, Floats, Floats, Floats]]:
-        """Yield blocks: weights, columns, log density, and its gradient in nodes and components."""
-        for weights, observed, columns, scales in self._blocks:
-            yield weights, columns, *_log_density(margin, observed, columns, scales)
+        margin = self.margin(parameters)
+        return np.concatenate(
+            [
+                log_density(margin, block.observed, block.columns, block.scales).values
+                for block in self._blocks
+            ]
+        )
 
     def objective(self, parameters: Floats) -> tuple[float, Floats]:
-        """Return minus the penalised log likelihood, and its gradient."""
-        curves = _Curves(self.spec, self.columns, parameters)
-        margin = self.margin(parameters, curves)
-        value, in_coefficients = 0.0, np.zeros_like(margin.coefficients)
-        in_components = np.zeros(margin.noise.components.size)
-        for weights, columns, log_density, by_node, by_component in self._terms(margin):
-            value += float(weights @ log_density)
-            in_coefficients += by_node @ (columns * weights).T
-            in_components += by_component @ weights
-        in_mixture = in_components @ self._mixture_jacobian(parameters)
-        gradient = np.append(curves.backward(in_coefficients), in_mixture)
-        centre, precision = self.spec.prior
-        gap = parameters - centre
+        """Return minus the penalised log likelihood, and its gradient, at any finite parameters.
+
+        A line search may try parameters so wild that the density cannot be computed. Every row
+        then gets the lowest density that there is, which makes the optimiser shorten its step.
+        An infinite value would not do, because L-BFGS-B then stops as if it had converged.
+        """
+        try:
+            value, gradient = self._log_likelihood(parameters)
+        except Degenerate:
+            value = float(self.weights.sum() * np.log(DENSITY_FLOOR))
+            gradient = np.zeros_like(parameters)
+        precision = self.spec.prior_precision
+        gap = parameters.clip(-_LARGEST_PARAMETER, _LARGEST_PARAMETER) - self.spec.prior_mean
         return float(gap @ precision @ gap) / 2 - value, precision @ gap - gradient
 
-    def _steps(self, parameters: Floats) -> Floats:
-        """Return `Maximum.steps`, with the outer product of the scores in place of the Hessian."""
-        curves = _Curves(self.spec, self.columns, parameters)
-        to_mixture = self._mixture_jacobian(parameters)
-        curvature = self.spec.prior[1] + 1e-3 * np.eye(len(parameters))
-        for weights, columns, _, by_node, by_component in self._terms(self.margin(parameters)):
-            scores = np.hstack([curves.by_row(by_node, columns), by_component.T @ to_mixture])
-            curvature += (scores.T * weights) @ scores
-        upper = linalg.cholesky(curvature)
+    def _log_likelihood(self, parameters: Floats) -> tuple[float, Floats]:
+        """Return the log likelihood and its gradient. Raise Degenerate if there is none."""
+        if (np.abs(parameters) > self._parameter_limits).any():
+            raise Degenerate("the parameters of a margin are too large to compute with")
+        curves = QuantileCurves.of(self.spec, self.columns, parameters)
+        margin = self._margin(curves, parameters)
+        value = 0.0
+        d_coefficients = np.zeros_like(margin.coefficients)
+        d_components = np.zeros(margin.noise.components.size)
+        for block in self._blocks:
+            density = log_density(margin, block.observed, block.columns, block.scales)
+            value += float(block.weights @ density.values)
+            d_coefficients += density.d_nodes @ (block.columns * block.weights).T
+            d_components += density.d_components @ block.weights
+        d_mixture = d_components @ self._mixture_jacobian(parameters)
+        return value, np.append(curves.gradient(d_coefficients), d_mixture)
+
+    def _climb(self, start: Floats, preconditioner: Floats, tolerance: float) -> Maximum:
+        """Run L-BFGS-B once. It works on the position in start + preconditioner @ position."""
+
+        def objective(position: Floats) -> tuple[float, Floats]:
+            position = position.clip(-_LARGEST_PARAMETER, _LARGEST_PARAMETER)
+            value, gradient = self.objective(start + preconditioner @ position)
+            return value, gradient @ preconditioner
+
+        origin = np.zeros_like(start)
+        options = {"maxiter": _ITERATIONS_PER_CLIMB, "maxcor": 30, "gtol": tolerance, "ftol": 1e-13}
+        result = optimize.minimize(objective, origin, jac=True, method="L-BFGS-B", options=options)
+        ran_out_of_iterations = result.status == 1
+        stalled = not ran_out_of_iterations or objective(origin)[0] - result.fun < _NEGLIGIBLE_GAIN
+        return Maximum(
+            sd=self.sd,
+            parameters=start + preconditioner @ result.x,
+            preconditioner=preconditioner,
+            value=-result.fun,
+            converged=bool(stalled and np.abs(result.jac).max() < _LARGEST_FINAL_GRADIENT),
+        )
+
+    def _preconditioner(self, parameters: Floats) -> Floats:
+        """Return `Maximum.preconditioner`, with the scores' outer product as the Hessian (BHHH)."""
+        curves = QuantileCurves.of(self.spec, self.columns, parameters)
+        margin = self._margin(curves, parameters)
+        mixture_jacobian = self._mixture_jacobian(parameters)
+        hessian = self.spec.prior_precision + _RIDGE * np.eye(len(parameters))
+        for block in self._blocks:
+            density = log_density(margin, block.observed, block.columns, block.scales)
+            curve_scores = curves.row_gradients(density.d_nodes, block.columns)
+            scores = np.hstack([curve_scores, density.d_components.T @ mixture_jacobian])
+            hessian += (scores.T * block.weights) @ scores
+        upper = linalg.cholesky(hessian)
         return np.asarray(linalg.solve_triangular(upper, np.eye(len(upper))))
 
-    def _climb(self, start: Floats, steps: Floats, tolerance: float) -> Maximum:
-        def objective(position: Floats) -> tuple[float, Floats]:
-            value, gradient = self.objective(start + steps @ position)
-            return value, gradient @ steps
+    def _margin(self, curves: QuantileCurves, parameters: Floats) -> Margin:
+        components = error_components(parameters[self.spec.parts.mixture], self.sd)
+        return Margin(LEVELS, curves.coefficients, Noise(self.spec.shape, components))
 
-        options = {"maxiter": 40, "maxcor": 30, "gtol": tolerance, "ftol": 1e-13}
-        found = optimize.minimize(
-            objective, 0 * start, jac=True, method="L-BFGS-B", options=options
+    def _mixture_jacobian(self, parameters: Floats) -> Floats:
+        """Return the derivative of the flattened components in the mixture's parameters."""
+        if self.spec.components == 1:
+            return np.empty((3, 0))
+        return jacobian(
+            lambda mixture: error_components(mixture, self.sd).ravel(),
+            parameters[self.spec.parts.mixture],
         )
-        # The bound on gamma has kinks, so the gradient (in standard errors) need not reach zero.
-        stalled = found.status != 1 or objective(0 * start)[0] - found.fun < 0.01
-        converged = bool(stalled and np.abs(found.jac).max() < 2)
-        return Maximum(self.sd, start + steps @ found.x, steps, -found.fun, converged)
 
-    def maximise(self, near: Maximum | None, tolerance: float) -> Maximum:
-        """Start from a normal distribution, or from the maximum at another sd or other weights."""
-        parameters = (self.spec.prior[0] if near is None else near.parameters).copy()
-        parameters[self.spec.parts[1]] += (
-            np.log((1 - self.sd**2) / (1 - near.sd**2 if near else 1)) / 2
-        )
-        steps = near.steps if near and abs(near.sd - self.sd) < 0.1 else self._steps(parameters)
-        for _ in range(_RESTARTS):
-            found = self._climb(parameters, steps, tolerance)
-            if found.converged:
-                break
-            parameters, steps = found.parameters, self._steps(found.parameters)
-        return found
+    @cached_property
+    def _parameter_limits(self) -> Floats:
+        """The largest absolute value of each parameter at which the density is computed."""
+        limits = np.full(len(self.spec.prior_mean), _LARGEST_PARAMETER)
+        limits[self.spec.parts.mixture] = _LARGEST_MIXTURE_PARAMETER
+        return limits
 
-    def with_curvature(self, found: Maximum) -> Maximum:
-        return replace(found, steps=self._steps(found.parameters))
-
-
-def _log_density(
-    margin: Margin, observed: Floats, columns: Floats, scales: Floats | None
-) -> tuple[Floats, Floats, Floats]:
-    """Return each row's log density, and its gradient in the nodes and in the components.
-
-    This is where a fit spends its time. Rows are the last axis, so that each step runs along them.
-    """
-    nodes, components = margin.coefficients @ columns, margin.noise.components
-    per_width = 1 / (nodes[1:] - nodes[:-1])
-    heights = _MASSES[:, None] * per_width
-    jumps = _differences(heights)
-    errors = observed - nodes if scales is None else (observed - nodes) / scales
-    by_component = np.zeros((*components.shape, len(observed)))
-    if components.shape[1] == 1:
-        cdf, by_node = margin.noise.shape.cdf_and_density(errors * (1 / components[2, 0]))
-        by_node *= jumps
-        by_node *= -1 / components[2, 0]
-    else:
-        cdf, by_node = np.zeros_like(nodes), np.zeros_like(nodes)
-        for k, (share, mean, scale) in enumerate(components.T):
-            z = (errors - mean) / scale
-            own, density = margin.noise.shape.cdf_and_density(z)
-            pull = density * jumps * (-share / scale)
-            cdf += share * own
-            by_node += pull
-            by_component[:, k] = [(own * jumps).sum(0), pull.sum(0), (pull * z).sum(0)]
-    if scales is not None:
-        by_node /= scales
-    joint = (cdf[:-1] - cdf[1:]) * heights
-    total = np.maximum(joint.sum(axis=0), 0) + _STRAY
-    joint *= per_width
-    by_node[:-1] += joint
-    by_node[1:] -= joint
-    by_node *= 1 / total
-    return np.log(total), by_node, by_component.reshape(-1, len(total)) / total
-
-
-def _differences(by_cell: Floats) -> Floats:
-    """Return, at each node, the cell above less the cell below."""
-    result = np.empty((len(by_cell) + 1, by_cell.shape[1]))
-    result[0], result[-1] = by_cell[0], -by_cell[-1]
-    np.subtract(by_cell[1:], by_cell[:-1], out=result[1:-1])
-    return result
+    @cached_property
+    def _blocks(self) -> list[_Block]:
+        """The rows that have any weight, in blocks."""
+        weighted_rows = np.flatnonzero(self.weights)
+        result = []
+        for block in blocks(len(weighted_rows), len(LEVELS), cells=_BLOCK_SIZE):
+            rows = weighted_rows[block]
+            scales = None if self.scales is None else self.scales[rows]
+            result.append(
+                _Block(self.weights[rows], self.observed[rows], self.columns[:, rows], scales)
+            )
+        return result

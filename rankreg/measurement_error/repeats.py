@@ -21,42 +21,61 @@ class Repeats:
 
     @cached_property
     def counts(self) -> Floats:
+        """The number of measurements that each row has."""
         return np.asarray(self.present.sum(axis=1), dtype=float)
 
     def aligned(self, weights: Floats) -> Floats:
-        """Take out each measurement's own level, such as a year's prices, which is no error.
+        """Return the values less each measurement's level, such as a year's prices.
 
-        The levels come from comparisons within rows, so it does not matter who lacks a year.
+        The levels are the measurements' effects in a regression with a fixed effect for each row.
+        They come from comparisons within rows, so it does not matter which rows lack a year.
         """
-        gaps = np.nan_to_num(self.values - np.nanmean(self.values, axis=1, keepdims=True))
+        demeaned = np.nan_to_num(self.values - np.nanmean(self.values, axis=1, keepdims=True))
         weighted = self.present.T * weights
-        system = np.diag(weighted.sum(axis=1)) - (weighted / self.counts) @ self.present
-        return np.asarray(self.values - np.linalg.lstsq(system, weights @ gaps, rcond=1e-10)[0])
+        normal_matrix = np.diag(weighted.sum(axis=1)) - (weighted / self.counts) @ self.present
+        # Only differences of levels are identified, and lstsq picks the levels that sum to zero.
+        levels = np.linalg.lstsq(normal_matrix, weights @ demeaned, rcond=1e-10)[0]
+        return np.asarray(self.values - levels)
 
     def linked_sets(self) -> Ints:
-        """Number the sets of measurements that rows link. Levels compare only within a set."""
+        """Return the number of the set to which each measurement belongs.
+
+        A row that has two measurements links them. Levels can be compared only within a set of
+        measurements that are linked, directly or through others.
+        """
         links = self.present.T.astype(float) @ self.present
-        return np.asarray(connected_components(links, directed=False)[1])
+        _, sets = connected_components(links, directed=False)
+        return np.asarray(sets)
 
     def means(self, weights: Floats) -> Floats:
+        """Return the mean of each row's aligned measurements."""
         return np.asarray(np.nanmean(self.aligned(weights), axis=1))
 
     def variance(self, weights: Floats) -> float:
         """Return the variance of one measurement's error: the pooled variance within rows."""
-        if not (freedom := weights @ (self.counts - 1)):
+        degrees_of_freedom = weights @ (self.counts - 1)
+        if degrees_of_freedom == 0:
             raise Degenerate("no row has two measurements, so the size of their error is unknown")
-        return float(weights @ (np.nanvar(self.aligned(weights), axis=1) * self.counts) / freedom)
+        sums_of_squares = np.nanvar(self.aligned(weights), axis=1) * self.counts
+        return float(weights @ sums_of_squares / degrees_of_freedom)
 
     def mean_share(self, weights: Floats) -> float:
         """Return the share of that variance which remains in a row's mean, on average."""
         return float(np.average(1 / self.counts, weights=weights))
 
     def disagreement(self, weights: Floats) -> tuple[Floats, Floats]:
-        """Return each row's mean squared gap between neighbours, and between the other pairs."""
-        values, (first, second) = self.aligned(weights), np.triu_indices(self.values.shape[1], 1)
-        squares = (values[:, first] - values[:, second]) ** 2
-        near, far = (
-            np.ma.masked_invalid(squares[:, own]).mean(axis=1).filled(np.nan)
-            for own in (second - first == 1, second - first > 1)
-        )
-        return near, far
+        """Return each row's mean squared gap between neighbours, and between the other pairs.
+
+        Neighbours are measurements that follow each other in the formula's list. A row that has no
+        pair of one kind gets NaN for it.
+        """
+        values = self.aligned(weights)
+        first, second = np.triu_indices(values.shape[1], 1)
+        squared_gaps = (values[:, first] - values[:, second]) ** 2
+
+        def mean_over(pairs: Mask) -> Floats:
+            means = np.ma.masked_invalid(squared_gaps[:, pairs]).mean(axis=1)
+            return np.asarray(means.filled(np.nan))
+
+        are_neighbours = second - first == 1
+        return mean_over(are_neighbours), mean_over(~are_neighbours)

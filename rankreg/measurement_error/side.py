@@ -1,55 +1,52 @@
-"""One variable of an me() formula: undo the life cycle, standardise, and fit its margin."""
+"""One variable of an me() formula: undo the life cycle, standardise, and fit its margin.
+
+Many methods take `weights`, which are the sample's weights or those of a bootstrap draw. The
+*share* of an error is the part of the residual variance, given the covariates, that it makes up.
+"""
 
 from dataclasses import dataclass, replace
-from functools import cached_property
+from functools import cached_property, partial
 
 import numpy as np
 
-from rankreg._utils.arrays import Floats, Ints
+from rankreg._utils.arrays import Floats
 from rankreg._utils.linalg import effective_rows
 from rankreg._utils.threads import cached_in_threads
 from rankreg.errors import Degenerate
 from rankreg.measurement_error.em import StochasticEM
-from rankreg.measurement_error.likelihood import Likelihood, Maximum, Specification
+from rankreg.measurement_error.life_cycle import LifeCycle
+from rankreg.measurement_error.likelihood import Likelihood, Maximum
 from rankreg.measurement_error.margin import SMALLEST_SD, Margin
 from rankreg.measurement_error.repeats import Repeats
 from rankreg.measurement_error.size import Posterior, Profile
+from rankreg.measurement_error.specification import Specification
 
-
-@dataclass(frozen=True)
-class LifeCycle:
-    ages: Ints
-    """Each row's age, numbered from 0."""
-    reference: int
-
-    def factors(self, values: Floats, weights: Floats) -> Floats:
-        """Return each age's mean over the reference age's (appendix C, proposition 3)."""
-        totals = np.bincount(self.ages, weights)
-        if not totals.all():
-            raise Degenerate("an age has no rows")
-        means = np.bincount(self.ages, weights * values) / totals
-        if np.any(means * means[self.reference] <= 0):
-            raise Degenerate(
-                "life-cycle error divides by each age's mean, and those differ in sign. "
-                "Use the variable uncentred"
-            )
-        return np.asarray(means / means[self.reference])
+_LARGEST_SD = 0.99
+"""In residual standard deviations. A larger error would leave the true value no variance."""
 
 
 @dataclass(frozen=True)
 class SideFit:
+    """The estimates for one side."""
+
     margin: Margin
     """In the variable's own units."""
     sd: float
+    """The error's standard deviation. It may be below the margin's, which has a lower limit."""
     reliability: float
+    """The true value's part of the observed variance."""
     factors: Floats
+    """Each age's life-cycle factor. This is empty if the formula gives no ages."""
     converged: bool
 
 
 @dataclass(frozen=True)
 class Side:
+    """The data of the outcome or of the regressor, and what the formula says about its error."""
+
     name: str
     values: Floats
+    """The observed values. With repeated measurements, these are each row's mean."""
     columns: Floats
     """The covariates, orthonormal, as columns by rows."""
     weights: Floats
@@ -59,8 +56,10 @@ class Side:
     sd: float | None = None
     """The error's standard deviation, if it is stated. It may be zero."""
     reliability: float | None = None
+    """The true value's part of the observed variance, if it is stated."""
     life_cycle: LifeCycle | None = None
     frequencies: Floats | None = None
+    """The number of rows that each row stands for."""
     repeats: Repeats | None = None
     is_exact: bool = False
     """Whether the formula has r() on this side."""
@@ -74,15 +73,22 @@ class Side:
 
     def stating(self, sd: float | None = None, reliability: float | None = None) -> "Side":
         """Return this side with the size of its error taken as known."""
-        known = replace(
-            self, sd=sd, reliability=reliability, repeats=None, values=self._means(self.weights)
-        )
-        return replace(
-            known, start=self.profile.nearest(known.stated_sd(self.weights) / self.units[1])
-        )
+        values = self._row_means(self.weights)
+        stated = replace(self, sd=sd, reliability=reliability, repeats=None, values=values)
+        start = self.profile.nearest(stated.stated_sd(self.weights) / self.residual_sd)
+        return replace(stated, start=start)
 
-    def _means(self, weights: Floats) -> Floats:
-        return self.repeats.means(weights) if self.repeats else self.values
+    def without_error(self) -> "Side":
+        """Return this side with its observed values taken as the true ones."""
+        return replace(
+            self,
+            spec=replace(self.spec, components=1),
+            sd=0.0,
+            reliability=None,
+            life_cycle=None,
+            repeats=None,
+            start=None,
+        )
 
     @cached_property
     def scales(self) -> Floats | None:
@@ -91,94 +97,121 @@ class Side:
             return None
         return np.asarray((self.repeats.counts * self.repeats.mean_share(self.weights)) ** -0.5)
 
+    def scales_or_ones(self) -> Floats:
+        return np.ones(len(self.values)) if self.scales is None else self.scales
+
     @cached_property
     def size(self) -> float:
         """The effective number of rows."""
         return effective_rows(self.weights, self.frequencies)
 
-    def adjusted(self, weights: Floats) -> tuple[Floats, Floats]:
-        """Return the values as at the reference age, and each age's factor."""
+    def likelihood_weights(self, weights: Floats) -> Floats:
+        """Rescale the weights so that they add up to the effective number of rows."""
+        return np.asarray(weights / weights.sum() * self.size)
+
+    def _row_means(self, weights: Floats) -> Floats:
+        return self.repeats.means(weights) if self.repeats else self.values
+
+    def _age_factors(self, weights: Floats) -> Floats:
         if self.life_cycle is None:
-            return self._means(weights), np.empty(0)
-        factors = self.life_cycle.factors(self.values, weights)
-        return self.values / factors[self.life_cycle.ages], factors
+            return np.empty(0)
+        return self.life_cycle.factors(self.values, weights)
+
+    def adjusted_values(self, weights: Floats) -> Floats:
+        """Return the values, free of the effects of age and of each measurement's level."""
+        if self.life_cycle is None:
+            return self._row_means(weights)
+        return self.values / self._age_factors(weights)[self.life_cycle.ages]
+
+    def variance(self, weights: Floats) -> float:
+        """Return the variance of the adjusted values, which includes that of the error."""
+        return float(np.cov(self.adjusted_values(weights), aweights=weights, ddof=0))
 
     @cached_property
     def units(self) -> tuple[Floats, float]:
-        """Least squares coefficients and the residuals' sd. Everything is fitted in these units."""
-        values, shares = self.adjusted(self.weights)[0], self.weights / self.weights.sum()
-        mean = self.columns @ (shares * values)
-        return mean, float(np.sqrt(shares @ (values - mean @ self.columns) ** 2))
+        """The least squares coefficients and the residuals' sd, which standardise the values."""
+        values = self.adjusted_values(self.weights)
+        weights = self.weights / self.weights.sum()
+        coefficients = self.columns @ (weights * values)
+        residuals = values - coefficients @ self.columns
+        return coefficients, float(np.sqrt(weights @ residuals**2))
+
+    @property
+    def residual_sd(self) -> float:
+        return self.units[1]
 
     def standardised(self, weights: Floats) -> Floats:
-        mean, scale = self.units
-        return (self.adjusted(weights)[0] - mean @ self.columns) / scale
-
-    def counts(self, weights: Floats) -> Floats:
-        return np.asarray(weights / weights.sum() * self.size)
+        """Return the least squares residuals over their sd. Margins are fitted to these."""
+        coefficients, residual_sd = self.units
+        return (self.adjusted_values(weights) - coefficients @ self.columns) / residual_sd
 
     def stated_sd(self, weights: Floats) -> float:
         """Return the error's size as the formula gives it, in the variable's own units."""
         if self.repeats:
-            return float(
-                np.sqrt(self.repeats.variance(weights) * self.repeats.mean_share(self.weights))
-            )
-        if self.reliability is None:
-            return self.sd or 0.0
-        return float(np.sqrt((1 - self.reliability) * self.variance(weights)))
+            variance = self.repeats.variance(weights) * self.repeats.mean_share(self.weights)
+            return float(np.sqrt(variance))
+        if self.reliability is not None:
+            return float(np.sqrt((1 - self.reliability) * self.variance(weights)))
+        return 0.0 if self.sd is None else self.sd
 
-    def variance(self, weights: Floats) -> float:
-        return float(np.cov(self.adjusted(weights)[0], aweights=weights, ddof=0))
-
-    def _likelihood(self, weights: Floats, share: float) -> Likelihood:
-        sd = max(np.sqrt(share), SMALLEST_SD)
-        return Likelihood(
-            self.spec,
-            self.standardised(weights),
-            self.columns,
-            self.counts(weights),
-            sd,
-            self.scales,
-        )
-
-    def _known_share(self, weights: Floats) -> float:
-        known, scale = self.stated_sd(weights), self.units[1]
-        if known >= 0.99 * scale:
+    def _stated_share(self, weights: Floats) -> float:
+        """Return the error's share as the formula gives it. Refuse one that is impossible."""
+        sd = self.stated_sd(weights)
+        if sd >= _LARGEST_SD * self.residual_sd:
             cure = "Put its measurements on one scale" if self.repeats else "Assume a smaller error"
             raise Degenerate(
-                f"the error of {self.name} would have sd {known:.3g}, but given the covariates "
-                f"{self.name} itself has only {scale:.3g}. {cure}"
+                f"the error of {self.name} would have sd {sd:.3g}, but given the covariates "
+                f"{self.name} itself has only {self.residual_sd:.3g}. {cure}"
             )
-        return (known / scale) ** 2
+        return (sd / self.residual_sd) ** 2
+
+    def _likelihood(self, weights: Floats, share: float) -> Likelihood:
+        return Likelihood(
+            spec=self.spec,
+            observed=self.standardised(weights),
+            columns=self.columns,
+            weights=self.likelihood_weights(weights),
+            sd=max(np.sqrt(share), SMALLEST_SD),
+            scales=self.scales,
+        )
 
     @cached_in_threads
     def profile(self) -> Profile:
         """The sample's fits at each size of the error that is in question."""
-        known = None if self.is_estimated else self._known_share(self.weights)
-        return Profile.of(lambda share: self._likelihood(self.weights, share), known, self.start)
+        likelihood_at = partial(self._likelihood, self.weights)
+        if self.is_estimated:
+            return Profile.over_shares(likelihood_at, len(self.values))
+        return Profile.at_one_share(likelihood_at(self._stated_share(self.weights)), self.start)
 
     def posterior(self, weights: Floats) -> Posterior:
-        """Return the posterior of the error's share of the variance, from this side alone."""
+        """Return the posterior of the error's share, from this side alone."""
         if self.is_estimated:
             return self.profile.posterior()
-        return Posterior(np.array([self._known_share(weights)]), np.ones(1))
+        return Posterior(np.array([self._stated_share(weights)]), np.ones(1))
 
     def fit(self, weights: Floats, share: float, tolerance: float) -> SideFit:
-        """Fit the margin, given the error's share of the residual variance."""
+        """Fit the margin, given the error's share."""
         likelihood = self._likelihood(weights, share)
-        found = likelihood.maximise(self.profile.nearest(likelihood.sd), tolerance)
-        margin, converged = likelihood.margin(found.parameters), found.converged
+        maximum = likelihood.maximise(self.profile.nearest(likelihood.sd), tolerance)
+        margin = likelihood.margin(maximum.parameters)
+        converged = maximum.converged
         if self.method == "em":
-            known = None if self.is_estimated else likelihood.sd
             em = StochasticEM(
-                likelihood.observed, self.columns, weights, known, self.spec.knots, self.seed
+                observed=likelihood.observed,
+                columns=self.columns,
+                weights=weights,
+                sd=None if self.is_estimated else likelihood.sd,
+                knots=self.spec.knots,
+                seed=self.seed,
             )
             margin, converged = em.run(margin)
-        mean, scale = self.units
-        margin = Margin(
-            margin.levels, mean + scale * margin.coefficients, margin.noise.scaled(scale)
-        )
+        margin = self._in_original_units(margin)
         sd = margin.noise.sd if self.is_estimated else self.stated_sd(weights)
-        return SideFit(
-            margin, sd, 1 - sd**2 / self.variance(weights), self.adjusted(weights)[1], converged
-        )
+        reliability = 1 - sd**2 / self.variance(weights)
+        return SideFit(margin, sd, reliability, self._age_factors(weights), converged)
+
+    def _in_original_units(self, margin: Margin) -> Margin:
+        """Undo `standardised` in a margin."""
+        least_squares, residual_sd = self.units
+        coefficients = least_squares + residual_sd * margin.coefficients
+        return Margin(margin.levels, coefficients, margin.noise.scaled(residual_sd))

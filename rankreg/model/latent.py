@@ -1,4 +1,8 @@
-"""The model behind me() formulas: the joint distribution of two values that are never observed."""
+"""The model behind me() formulas: the joint distribution of two values that are never observed.
+
+This module takes a plan and a table to the two `Side` objects that `measurement_error` fits, and
+refuses data that the method cannot handle.
+"""
 
 from dataclasses import dataclass, replace
 
@@ -15,10 +19,11 @@ from rankreg.design.columns import IndependentColumns
 from rankreg.errors import DataError, Degenerate, FormulaError, listing
 from rankreg.measurement_error.copulas import FAMILIES
 from rankreg.measurement_error.joint import Latent
-from rankreg.measurement_error.likelihood import KNOTS, Specification
+from rankreg.measurement_error.life_cycle import LifeCycle
 from rankreg.measurement_error.noise import SHAPES
 from rankreg.measurement_error.repeats import Repeats
-from rankreg.measurement_error.side import LifeCycle, Side
+from rankreg.measurement_error.side import Side
+from rankreg.measurement_error.specification import KNOTS, Specification
 from rankreg.model.ranking.building import covariate_matrix
 from rankreg.plan.options import Options
 from rankreg.plan.plan import Plan
@@ -26,17 +31,24 @@ from rankreg.plan.stages import PlannedStage
 from rankreg.sampling.rows import UsedRows, choose_rows
 
 MIN_ROWS = 100
+"""With fewer rows, the fitted distributions would come mostly from the priors."""
 MAX_PARAMETERS = 2_000
+"""The limit for one margin. The time to invert its Hessian grows with the cube of this number."""
 _FEWEST_VALUES = 15
+"""A variable with fewer distinct values counts as discrete, which additive error cannot explain."""
 
 
 @dataclass(frozen=True)
 class LatentVariable:
+    """One side of the formula: the data to be fitted, and what is needed to label the results."""
+
     planned: PlannedStage
     side: Side
     covariates: IndependentColumns
     rotation: Floats
+    """It turns coefficients of the side's orthonormal columns into those of the covariates."""
     ages: tuple[str, ...]
+    """The label of each age, if the formula allows for life-cycle error."""
 
     @classmethod
     def of(
@@ -47,77 +59,98 @@ class LatentVariable:
         variables: Variables,
         options: Options,
     ) -> "LatentVariable":
-        name, exact = str(planned.marker.value), planned.kind == "r"
         if variables.nobs < MIN_ROWS:
             raise DataError(f"too few rows: {variables.nobs} left, and me() needs {MIN_ROWS}")
-        weights, repeats = rows.sampling.weights, _repeats(planned, table, rows)
-        values = (
-            repeats.means(weights)
-            if repeats
-            else numbers(variables.series(planned.marker.value), name)
-        )
-        if (distinct := len(np.unique(values))) < _FEWEST_VALUES:
-            raise DataError(
-                f"{name} is discrete, with {distinct} values, and this method needs a continuous "
-                "variable on each side. Use r() on both sides."
-            )
+        name = str(planned.marker.value)
+        is_exact = planned.kind == "r"
+        weights = rows.sampling.weights
+        repeats = _repeats(planned, table, rows)
+        if repeats:
+            values = repeats.means(weights)
+        else:
+            values = numbers(variables.series(planned.marker.value), name)
+        _check_continuous(name, values)
+
         covariates, matrix = covariate_matrix(planned, variables, weights)
-        basis, knots = Basis.of(matrix, weights), options.knots or KNOTS
+        basis = Basis.of(matrix, weights)
+        knots = options.knots or KNOTS
         if knots * matrix.shape[1] > MAX_PARAMETERS:
             raise DataError(
                 f"{matrix.shape[1]} covariate columns at {knots} knots pass the limit of "
                 f"{MAX_PARAMETERS:,} parameters. Use fewer of either."
             )
-        errors, components = ("normal", 1) if exact else (options.errors, options.components)
+        if is_exact:
+            spec = Specification(matrix.shape[1], knots, SHAPES["normal"], components=1)
+        else:
+            spec = Specification(matrix.shape[1], knots, SHAPES[options.errors], options.components)
+
         life_cycle, ages = _life_cycle(planned, variables)
         side = Side(
-            name,
-            values,
-            basis.columns,
-            weights,
-            Specification(matrix.shape[1], knots, SHAPES[errors], components),
-            options.method,
-            options.seed,
-            sd=0.0 if exact else planned.sd,
+            name=name,
+            values=values,
+            columns=basis.columns,
+            weights=weights,
+            spec=spec,
+            method=options.method,
+            seed=options.seed,
+            sd=0.0 if is_exact else planned.sd,
             reliability=planned.reliability,
             life_cycle=life_cycle,
             frequencies=variables.counts,
             repeats=repeats,
-            is_exact=exact,
+            is_exact=is_exact,
         )
-        _check_identified(planned, side)
+        _check_identified(side)
         return cls(planned, side, covariates, basis.rotation, ages)
 
 
 def _repeats(planned: PlannedStage, table: Table, rows: UsedRows) -> Repeats | None:
+    """Read the measurements of me([x1, x2, ...]), any of which a row may lack."""
     if planned.repeated is None:
         return None
+    is_used = np.isin(np.arange(len(table.index)), rows.positions)
     values = np.full((len(rows.positions), len(planned.repeated.items)), np.nan)
-    for column, item in zip(values.T, planned.repeated.items, strict=True):
-        wanted = np.isin(np.arange(len(table.index)), rows.positions)
-        present = ~any_of(missing_values(table, [item], wanted, {}), len(wanted))[rows.positions]
+    for column, item in enumerate(planned.repeated.items):
+        is_missing = any_of(missing_values(table, [item], is_used, {}), len(is_used))
+        present = ~is_missing[rows.positions]
         if not present.any():
             raise DataError(f"{item} is missing in every row. Remove it from {planned.label}.")
-        column[present] = numbers(
-            Variables.of(table, [item], rows.positions[present]).series(item), str(item)
-        )
+        measurement = Variables.of(table, [item], rows.positions[present]).series(item)
+        values[present, column] = numbers(measurement, str(item))
     return Repeats(values)
 
 
 def _design_effect(side: Side, rows: UsedRows) -> float:
-    """Siblings share a father, so they say less about his error than as many strangers would."""
+    """Return the factor by which clusters weaken what the likelihood says about the error's size.
+
+    Siblings share a father, so they say less about his error than as many strangers would. The
+    factor is the clustered variance of the rows' scores over their variance without clusters.
+    """
     if not (side.is_estimated and rows.sampling.clusters):
         return 1.0
-    scores, weights = side.profile.scores(), rows.sampling.weights
-    scores = (weights * (scores - np.average(scores, weights=weights)))[None]
+    weights = rows.sampling.weights
+    scores = side.profile.scores()
+    influence = (weights * (scores - np.average(scores, weights=weights)))[None]
     clustered = sum(
-        sign * np.sum(own.scores(scores) ** 2) for sign, own in rows.sampling.dimensions()
+        sign * np.sum(one_way.scores(influence) ** 2)
+        for sign, one_way in rows.sampling.dimensions()
     )
-    return max(1.0, float(clustered / np.sum(rows.sampling.per_copy(scores**2))))
+    unclustered = np.sum(rows.sampling.per_copy(influence**2))
+    return max(1.0, float(clustered / unclustered))
 
 
-def _check_identified(planned: PlannedStage, side: Side) -> None:
-    if side.units[1] <= 1e-6 * side.values.std():
+def _check_continuous(name: str, values: Floats) -> None:
+    distinct = len(np.unique(values))
+    if distinct < _FEWEST_VALUES:
+        raise DataError(
+            f"{name} is discrete, with {distinct} values, and this method needs a continuous "
+            "variable on each side. Use r() on both sides."
+        )
+
+
+def _check_identified(side: Side) -> None:
+    """Refuse a side whose true value cannot be told from its covariates, or from its error."""
+    if side.residual_sd <= 1e-6 * side.values.std():
         raise DataError(f"the covariates give {side.name} exactly. Remove the one that does.")
     if side.is_estimated and len(side.columns) == 1:
         raise FormulaError(
@@ -131,23 +164,29 @@ def _check_identified(planned: PlannedStage, side: Side) -> None:
 def _life_cycle(
     planned: PlannedStage, variables: Variables
 ) -> tuple[LifeCycle | None, tuple[str, ...]]:
+    """Return the life cycle of me(x, age=...), and the labels of its ages."""
     if planned.age is None:
         return None, ()
     levels, codes = Levels.of(variables.series(planned.age))
-    sizes, ages = np.bincount(codes, variables.counts), list(levels.values)
+    ages = list(levels.values)
     if planned.reference_age not in ages:
         raise DataError(
             f"no row has {planned.age} = {planned.reference_age:g}, the reference age. "
             f"The ages are {listing(levels.labels(), 20)}."
         )
-    cure = f"Group the ages, as with age=5 * round({planned.age} / 5)."
-    if sizes.min() == 1:
-        raise DataError(f"only one row has {planned.age} = {levels.label(sizes.argmin())}. {cure}")
+    rows_by_age = np.bincount(codes, variables.counts)
+    if rows_by_age.min() == 1:
+        raise DataError(
+            f"only one row has {planned.age} = {levels.label(rows_by_age.argmin())}. "
+            f"Group the ages, as with age=5 * round({planned.age} / 5)."
+        )
     return LifeCycle(codes, ages.index(planned.reference_age)), tuple(levels.labels())
 
 
 @dataclass(frozen=True)
 class LatentModel:
+    """A fitted me() formula, with the data that it was fitted to."""
+
     plan: Plan
     table: Table
     rows: UsedRows

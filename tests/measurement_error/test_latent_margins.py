@@ -6,10 +6,11 @@ from hypothesis import strategies as st
 from numpy.testing import assert_allclose
 from scipy import optimize, stats
 
-from rankreg.measurement_error.em import _posterior_draws
-from rankreg.measurement_error.likelihood import Likelihood, Specification
+from rankreg.measurement_error.em import posterior_draws
+from rankreg.measurement_error.likelihood import Likelihood
 from rankreg.measurement_error.noise import SHAPES
 from rankreg.measurement_error.quantile_regression import quantile_regression
+from rankreg.measurement_error.specification import Specification
 from tests.support import reference
 
 ERRORS = [("normal", 1), ("normal", 3), ("laplace", 1)]
@@ -20,7 +21,7 @@ def problem(shape, components, seed=0, spread=0.3):
     columns = np.vstack([np.ones(60), rng.normal(size=60), rng.exponential(size=60) - 1])
     spec = Specification(3, 5, SHAPES[shape], components)
     likelihood = Likelihood(spec, rng.normal(size=60), columns, rng.exponential(size=60), 0.5)
-    return likelihood, spread * rng.normal(size=len(spec.prior[0]))
+    return likelihood, spread * rng.normal(size=len(spec.prior_mean))
 
 
 @pytest.mark.parametrize(("shape", "components"), ERRORS)
@@ -63,12 +64,15 @@ def test_no_parameters_make_quantiles_cross(seed):
 @pytest.mark.parametrize(("shape", "components"), ERRORS)
 def test_posterior_draws_reproduce_the_joint_distribution(shape, components):
     likelihood, parameters = problem(shape, components)
-    margin, rng, n = likelihood.margin(parameters), np.random.default_rng(1), 30_000
-    columns, (shares, means, scales) = np.tile(likelihood.columns, n // 60), margin.noise.components
+    margin = likelihood.margin(parameters)
+    rng = np.random.default_rng(1)
+    n = 30_000
+    columns = np.tile(likelihood.columns, n // 60)
+    shares, means, scales = margin.noise.components
     label = rng.choice(components, n, p=shares)
     error = means[label] + scales[label] * margin.noise.shape.quantile(rng.random(n))
     observed = margin.quantile(rng.random(n), columns) + error
-    drawn, _ = _posterior_draws(margin, observed, columns, rng.random((n, 1)))
+    drawn, _ = posterior_draws(margin, observed, columns, rng.random((n, 1)))
     assert stats.ks_2samp(drawn, error).pvalue > 0.001
     assert abs(np.corrcoef(drawn, observed - drawn)[0, 1]) < 0.02
 
@@ -93,7 +97,8 @@ def test_quantile_regression_reaches_the_losses_of_quantreg(guess, cantons):
 def test_weighted_quantile_regression_solves_the_linear_programme(seed, level):
     rng = np.random.default_rng(seed)
     x = np.column_stack([np.ones(500), rng.normal(size=500), np.arange(500) < 4])
-    y, w = rng.integers(0, 9, 500) + x[:, 1] * (seed % 2), rng.exponential(size=500)
+    y = rng.integers(0, 9, 500) + x[:, 1] * (seed % 2)
+    w = rng.exponential(size=500)
     found = quantile_regression(x, y, w, np.array([level]), rng.normal(size=(1, 3)))[0]
     dual = optimize.linprog(-w * y, A_eq=x.T * w, b_eq=np.zeros(3), bounds=(level - 1, level))
     assert check_loss(y - x @ found, level, w) == pytest.approx(-dual.fun, rel=1e-7)
