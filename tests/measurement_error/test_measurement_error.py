@@ -8,11 +8,12 @@ from numpy.testing import assert_allclose
 from scipy import stats
 
 from rankreg import DataError, FormulaError, RankregWarning, fit
-from rankreg.measurement_error import joint, likelihood
+from rankreg.measurement_error import anchoring, joint, likelihood
 from rankreg.measurement_error.copulas import Clayton, Gaussian
 from tests.studies.measurement_error import (
     REPEATED,
     asymmetric,
+    check_repeated_measurements,
     heavy_tails,
     log_incomes,
     mixture,
@@ -37,8 +38,26 @@ def slope(formula, data, **options):
 
 
 @pytest.fixture(scope="module")
-def model():
-    return fit(KNOWN, noisy(1000, copula=Clayton(1.5)), copula="clayton", reps=30)
+def clayton_data():
+    return noisy(1000, copula=Clayton(1.5))
+
+
+@pytest.fixture(scope="module")
+def model(clayton_data):
+    return fit(KNOWN, clayton_data, copula="clayton", reps=30)
+
+
+@pytest.fixture(scope="module")
+def gaussian_model():
+    return fit(KNOWN, noisy(1000), inference="none")
+
+
+@pytest.fixture(scope="module")
+def panel_with_gaps():
+    """The data and the fit of four yearly measurements, half of which are missing."""
+    data = panel(np.random.default_rng(0), 4000, missing=0.5)
+    with pytest.warns(RankregWarning, match="Dropped"):
+        return data, fit(REPEATED, data, inference="none")
 
 
 @pytest.mark.parametrize(
@@ -77,9 +96,12 @@ def test_units_do_not_matter():
 
 def test_every_measure_agrees_with_simulating_the_fitted_model(model):
     """The paper's own way to compute them, in section 4.3."""
-    model = model.update(anchor=False)
-    latent, rng, n = model._model.distributions, np.random.default_rng(1), 400_000
-    columns, copula = np.tile(latent.sides[0].columns, n // 1000), latent.parameters.copula
+    model = model.update(anchor=False, inference="none")
+    latent = model._model.distributions
+    rng = np.random.default_rng(1)
+    n = 400_000
+    columns = np.tile(latent.sides[0].columns, n // 1000)
+    copula = latent.parameters.copula
     v, p = rng.random((2, n))
     y = latent.margin(0).quantile(copula.h_inverse(p, v), columns)
     a, b = (stats.rankdata(z) / n for z in (y, latent.margin(1).quantile(v, columns)))
@@ -99,6 +121,9 @@ def test_every_measure_agrees_with_simulating_the_fitted_model(model):
         atol=0.01,
     )
     assert model.expected_rank(0.25).coef().item() == pytest.approx(model.coef() @ [1, 0.25])
+
+
+def test_spearman_s_rho_has_the_standard_error_of_the_slope(model):
     assert model.spearman().se().item() == pytest.approx(model.se()["me(t)"])
 
 
@@ -106,7 +131,8 @@ def test_the_measures_find_the_truth(model):
     def true_value(u, x):
         return 1 + 3 * u - u**2 + np.exp(u) * x
 
-    levels, at = np.array([0.25, 0.5, 0.75]), {"at": true_value(0.4, 0.3), "covariates": {"x": 0.3}}
+    levels = np.array([0.25, 0.5, 0.75])
+    at = {"at": true_value(0.4, 0.3), "covariates": {"x": 0.3}}
     checks = [
         (
             model.quantile_coefficients(levels),
@@ -135,9 +161,8 @@ def test_all_measures_share_one_set_of_draws_even_after_pickling(model, monkeypa
     assert loaded.summary() == model.summary()
 
 
-def test_the_summary_puts_the_corrected_slope_beside_the_observed(model):
-    data = noisy(1000, copula=Clayton(1.5))
-    observed = stats.spearmanr(data.y, data.t)[0]
+def test_the_summary_puts_the_corrected_slope_beside_the_observed(model, clayton_data):
+    observed = stats.spearmanr(clayton_data.y, clayton_data.t)[0]
     expected = f"{model.coef().iloc[1]:.4f} corrected, anchored to the {observed:.4f} observed"
     assert expected in model.summary()
 
@@ -148,12 +173,15 @@ def test_auto_picks_the_family_and_shows_the_comparison(model):
     assert all(name in text for name in ("gaussian", "frank", "gumbel"))
 
 
-def test_weights_undo_selective_sampling_and_clusters_undo_duplication():
+def test_weights_undo_selective_sampling():
     data = noisy(5000)
     data["w"] = np.where((data.y > 3) == (data.t > 3), 1, 3)
     sample = data[np.random.default_rng(1).random(5000) < 1 / data.w]
     assert slope(KNOWN, sample, weights="w") == pytest.approx(slope(KNOWN, data), abs=0.02)
-    small = data.head(300).assign(id=range(300))
+
+
+def test_clusters_undo_duplication():
+    small = noisy(5000).head(300).assign(id=range(300))
     single = fit(KNOWN, small, reps=25).se()
     assert_allclose(
         fit(KNOWN, pd.concat([small] * 2), cluster="id", reps=25).se(), single, rtol=0.25
@@ -179,11 +207,13 @@ def test_where_the_data_cannot_tell_the_interval_spans_every_error():
     x, a, b = rng.normal(size=(3, 800))
     data = pd.DataFrame({"y": x + a, "t": x + 0.3 * a + b, "x": x})
     m = fit("me(y) ~ me(t) | x", data, reps=19)
-    observed, (lower, upper) = stats.spearmanr(data.y, data.t)[0], m.confint().iloc[1]
+    observed = stats.spearmanr(data.y, data.t)[0]
+    lower, upper = m.confint().iloc[1]
     assert lower < observed < m.coef().iloc[1] < upper
     assert upper > observed + 0.15
     assert "The data cannot tell" in words(m)
     assert "sensitivity() gives the slope" in words(m)
+    assert "allow an sd from 0 to" in words(m)
     # The test and the interval agree, although the interval is not symmetric.
     for value, is_rejected in (
         (lower - 0.01, 1),
@@ -197,18 +227,11 @@ def test_where_the_data_cannot_tell_the_interval_spans_every_error():
     assert top.lower < np.mean(data.y[data.t > data.t.median()] > data.y.median()) < top.upper
 
 
-def test_an_error_that_comes_from_the_prior_stays_inside_the_interval():
-    data = log_incomes(np.random.default_rng(0), 1000, sd=0, spread=1)
-    m = fit("me(y) ~ me(t) | school + age + urban", data, reps=19)
-    lower, upper = m.confint().iloc[1]
-    assert lower < stats.spearmanr(data.y, data.t)[0] < upper < lower + 0.35
-    assert "allow an sd from 0 to" in words(m)
-
-
 def test_a_model_that_misses_the_observed_slope_is_anchored_or_warned_of():
     t, noise = np.random.default_rng(3).normal(size=(2, 1500))
     data = {"y": np.where(abs(t) < 1.3, t, -t) + 0.3 * noise, "t": t}
-    observed, formula = stats.spearmanr(data["y"], t)[0], "me(y, sd=0.1) ~ r(t)"
+    observed = stats.spearmanr(data["y"], t)[0]
+    formula = "me(y, sd=0.1) ~ r(t)"
     with pytest.warns(RankregWarning, match=f"does not fit.*the data have {observed:.3f}"):
         assert abs(slope(formula, data, anchor=False) - observed) > 0.1
     anchored = fit(formula, data, inference="none")
@@ -234,33 +257,27 @@ def test_anchored_measures_find_the_truth_under_a_copula_that_does_not_fit(draw)
 def test_sensitivity_is_the_fit_at_each_stated_reliability():
     data = noisy(600)
     curve = fit("me(y) ~ r(t) | x", data, inference="none").sensitivity([1, 0.9, 0.7])
-    stated = [slope(f"me(y, reliability={own}) ~ r(t) | x", data) for own in (0.9, 0.7)]
+    stated = [slope(f"me(y, reliability={value}) ~ r(t) | x", data) for value in (0.9, 0.7)]
     assert_allclose(curve.coef(), [stats.spearmanr(data.y, data.t)[0], *stated], atol=0.003)
     assert_allclose(curve.plot().lines[0].get_ydata().max(), curve.coef().max())
 
 
-@pytest.mark.parametrize("missing", [0, 0.5])
 @pytest.mark.filterwarnings("ignore:Dropped")
-def test_repeated_measurements_give_the_error_s_size(missing):
-    data = panel(np.random.default_rng(0), 4000, missing)
-    m = fit(REPEATED, data, inference="none")
-    counts = data.filter(regex=r"t\d").count(axis=1)
-    assert m.nobs == np.sum(counts > 0)
-    assert m.parameters().coef().filter(like="sd").item() == pytest.approx(0.5, rel=0.03)
-    assert m.coef().iloc[1] == pytest.approx(stats.spearmanr(data.y, data.t)[0], abs=0.02)
-    # A year's own level, such as its prices, is no error.
-    assert slope(REPEATED, data.assign(t2=data.t2 + 3)) == pytest.approx(m.coef().iloc[1], abs=1e-4)
+def test_repeated_measurements_give_the_error_s_size(panel_with_gaps):
+    check_repeated_measurements(*panel_with_gaps)
 
 
-def test_anchoring_gives_each_row_the_error_of_its_own_measurements():
-    """Half the rows have one very noisy measurement, and half the mean of eight."""
-    rng, n = np.random.default_rng(0), 20_000
-    t = rng.normal(size=n)
-    years = t[:, None] + 2 * rng.normal(size=(n, 8))
-    years[::2, 1:] = np.nan
-    data = pd.DataFrame(years).add_prefix("t").assign(y=0.7 * t + 0.7 * rng.normal(size=n))
-    m = fit(f"r(y) ~ me([{', '.join(data.columns[:8])}])", data, inference="none", knots=5)
-    assert m.coef().iloc[1] == pytest.approx(stats.spearmanr(data.y, t)[0], abs=0.025)
+def test_anchoring_gives_each_row_the_error_of_its_own_measurements(panel_with_gaps):
+    """The mean of k measurements has an error with sd / sqrt(k), so errors are a scale mixture."""
+    data, m = panel_with_gaps
+    measurements = data.filter(regex=r"t\d").count(axis=1)
+    sds = m.parameters().coef().filter(like="sd").item() / np.sqrt(measurements[measurements > 0])
+    true, with_errors = anchoring._simulated(m._model.distributions)
+    errors = with_errors[1] - true[1]
+    for limit in (0.1, 0.3, 0.8):
+        expected = np.mean(2 * stats.norm.sf(limit / sds))
+        assert np.mean(np.abs(errors) > limit) == pytest.approx(expected, abs=0.002)
+    assert np.array_equal(with_errors[0], true[0])
 
 
 def test_measurements_on_different_scales_are_reported():
@@ -271,16 +288,17 @@ def test_measurements_on_different_scales_are_reported():
 
 def test_errors_that_last_from_year_to_year_are_reported():
     rng = np.random.default_rng(0)
-    data, shocks = log_incomes(rng, 2000, 0, spread=1), 0.4 * rng.normal(size=(5, 2000))
+    data = log_incomes(rng, 2000, 0, spread=1)
+    shocks = 0.4 * rng.normal(size=(5, 2000))
     years = {f"t{k}": data.t + shocks[k] + shocks[k + 1] for k in range(4)}
     with pytest.warns(RankregWarning, match="neighbours in the list agree"):
         slope(REPEATED, data.assign(**years))
 
 
-def test_wild_values_do_not_take_over():
+def test_wild_values_do_not_take_over(gaussian_model):
     data = noisy(1000)
     wild = data.assign(y=data.y.mask(data.index < 3, -12))
-    assert slope(KNOWN, wild) == pytest.approx(slope(KNOWN, data), abs=0.03)
+    assert slope(KNOWN, wild) == pytest.approx(gaussian_model.coef().iloc[1], abs=0.03)
 
 
 @pytest.mark.parametrize(
@@ -299,6 +317,7 @@ def test_warnings(formula, options, message):
 
 def test_no_convergence_is_reported(monkeypatch):
     climb = likelihood.Likelihood._climb
+    monkeypatch.setattr(likelihood, "_MAX_CLIMBS", 2)
     monkeypatch.setattr(
         likelihood.Likelihood, "_climb", lambda *a: replace(climb(*a), converged=False)
     )
@@ -335,13 +354,13 @@ def test_methods_that_do_not_apply_say_why(model, families):
 
 
 @pytest.mark.filterwarnings("ignore:The model does not fit")
-def test_a_correction_that_lowers_the_slope_is_pointed_out():
+def test_a_correction_that_lowers_the_slope_is_pointed_out(gaussian_model):
     data = noisy(1000, sd=0, copula=Clayton(2))
     formula = "me(y, sd=0.05) ~ r(t) | x"
     wrong = fit(formula, data, inference="none", copula="gumbel", anchor=False)
     assert wrong.coef().iloc[1] < stats.spearmanr(data.y, data.t)[0]
     assert "nearer to zero" in wrong.summary()
-    assert "nearer to zero" not in fit(KNOWN, noisy(1000), inference="none").summary()
+    assert "nearer to zero" not in gaussian_model.summary()
 
 
 def test_measurements_that_no_row_links_are_pointed_out_if_their_levels_differ():
@@ -351,8 +370,8 @@ def test_measurements_that_no_row_links_are_pointed_out_if_their_levels_differ()
 
     def fitted(shift):
         years = {
-            f"t{k}": np.where(is_early == (k < 2), t + 0.5 * own + shift * (k > 1), np.nan)
-            for k, own in enumerate(errors)
+            f"t{k}": np.where(is_early == (k < 2), t + 0.5 * error + shift * (k > 1), np.nan)
+            for k, error in enumerate(errors)
         }
         return fit(REPEATED, {"y": t + e, **years}, inference="none")
 

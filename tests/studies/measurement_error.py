@@ -1,4 +1,7 @@
-"""Table 2 of Callaway, Li and Murtazashvili, and bias and coverage on data like log incomes."""
+"""Table 2 of Callaway, Li and Murtazashvili, and bias and coverage on data like log incomes.
+
+Before its tables, the study asserts that single large samples give the true slope.
+"""
 
 import warnings
 from dataclasses import replace
@@ -6,9 +9,10 @@ from functools import cache, partial
 
 import numpy as np
 import pandas as pd
+from numpy.testing import assert_allclose
 from scipy import special, stats
 
-from rankreg import fit
+from rankreg import RankregWarning, fit
 from tests.studies.runner import correlated_normals, generator, show
 
 LEVELS = np.linspace(0.02, 0.98, 10)
@@ -38,12 +42,14 @@ def treatment(v, x):
     return 1 + np.sqrt(v) + 0.1 * np.exp(v) * x
 
 
-POVERTY_LINE, AT = outcome(0.1, 0.5), treatment(0.5, 0.5)
+POVERTY_LINE = outcome(0.1, 0.5)
+AT = treatment(0.5, 0.5)
 
 
 def ranks_given(rng, family, v):
     """Draw the outcome's rank given the treatment's (the paper's examples 3 and 4)."""
-    p, d = rng.random(len(v)), PARAMETER[family]
+    p = rng.random(len(v))
+    d = PARAMETER[family]
     if family == "clayton":
         return ((p ** (-d / (1 + d)) - 1) * v**-d + 1) ** (-1 / d)
     return special.ndtr(d * special.ndtri(v) + np.sqrt(1 - d**2) * special.ndtri(p))
@@ -60,7 +66,8 @@ def truths(family):
     rng = generator("population")
     data = appendix_d(rng, 2_000_000, family, 0)
     matrix = pd.crosstab(*(pd.qcut(data[name], 4) for name in "ty"), normalize="index")
-    x, v = data.x.to_numpy(), np.full(len(data), 0.5)
+    x = data.x.to_numpy()
+    v = np.full(len(data), 0.5)
     for _ in range(15):  # solve treatment(v, x) = AT
         v = (AT - 1 - 0.1 * np.exp(v) * x) ** 2
     poverty = np.mean(outcome(ranks_given(rng, family, v), x) <= POVERTY_LINE)
@@ -98,21 +105,23 @@ def table_2(runner):
             family.title(),
             f"{n:,}",
             sd,
-            *(f"{a:.3f} ({b:.3f})" for a, b in zip(own[:4], published, strict=True)),
-            f"{own[4]:.3f}",
+            *(f"{a:.3f} ({b:.3f})" for a, b in zip(rmse[:4], published, strict=True)),
+            f"{rmse[4]:.3f}",
         ]
-        for (family, n, sd), own, published in zip(PUBLISHED, ours, theirs, strict=True)
+        for (family, n, sd), rmse, published in zip(PUBLISHED, ours, theirs, strict=True)
     ]
     measures = ["Coefficients", "Copula", "Transitions", "Poverty", "Transitions, `anchor=False`"]
     show("Table 2", ["Copula", "n", "Error sd", *measures], rows)
-    for name, own in (("default", ours[:, :4]), ("anchor=False", ours[:, [0, 1, 4, 3]])):
-        ratio = np.exp(np.mean(np.log(own / theirs)))
-        print(f"\n{name}: geometric mean ratio {ratio:.2f}; lower in {np.sum(own < theirs)} of 48")
+    for name, rmse in (("default", ours[:, :4]), ("anchor=False", ours[:, [0, 1, 4, 3]])):
+        ratio = np.exp(np.mean(np.log(rmse / theirs)))
+        print(f"\n{name}: geometric mean ratio {ratio:.2f}; lower in {np.sum(rmse < theirs)} of 48")
 
 
 def log_incomes(rng, n, sd, spread, skew=0.25):
     """Skewed to the left and unbounded, with Laplace error. The covariates shift the spread."""
-    school, age, urban = rng.integers(8, 19, n), rng.uniform(30, 50, n), rng.random(n) < 0.4
+    school = rng.integers(8, 19, n)
+    age = rng.uniform(30, 50, n)
+    urban = rng.random(n) < 0.4
     level = 0.07 * school + 0.01 * age + 0.15 * urban
     scale = 0.45 * (1 + spread * (0.07 * (school - 13) + 0.02 * (age - 40) + 0.4 * (urban - 0.4)))
     z = np.array(correlated_normals(rng, n, 0.45))
@@ -125,11 +134,12 @@ def panel(rng, n, missing):
     data = log_incomes(rng, n, 0, spread=1)
     years = data.t.to_numpy()[:, None] + 0.05 * np.arange(4) + 0.5 * rng.standard_normal((n, 4))
     years[rng.random((n, 4)) < missing] = np.nan
-    return data.assign(**{f"t{k}": own for k, own in enumerate(years.T)})
+    return data.assign(**{f"t{k}": year for k, year in enumerate(years.T)})
 
 
 GIVEN = " | school + age + urban"
-UNKNOWN, STATED = "me(y) ~ me(t)" + GIVEN, "me(y, sd=0.35) ~ me(t, sd=0.35)" + GIVEN
+UNKNOWN = "me(y) ~ me(t)" + GIVEN
+STATED = "me(y, sd=0.35) ~ me(t, sd=0.35)" + GIVEN
 REPEATED = "r(y) ~ me([t0, t1, t2, t3])"
 NOISY = partial(log_incomes, sd=0.35, spread=1)
 # Each has a name, a design, a formula, the errors' distribution, the rows, and the samples.
@@ -186,7 +196,9 @@ def misfit_cell(runner, draw, sd):
         data = dict(zip("yt", true + sd * rng.standard_normal((2, n)), strict=True))
         formula = f"me(y, sd={sd}) ~ me(t, sd={sd})"
         choices = {"anchor": False}, {}, {"copula": "auto"}
-        slopes = [fit(formula, data, inference="none", **own).coef().iloc[1] for own in choices]
+        slopes = [
+            fit(formula, data, inference="none", **choice).coef().iloc[1] for choice in choices
+        ]
         return (
             np.array([stats.spearmanr(data["y"], data["t"])[0], *slopes])
             - stats.spearmanr(*true)[0]
@@ -199,7 +211,53 @@ def misfit_cell(runner, draw, sd):
 MISFITS = [(draw, sd) for draw in (mixture, asymmetric, heavy_tails) for sd in (0.15, 0.5)]
 
 
+def check_repeated_measurements(data, m):
+    """Check the fit `m` of REPEATED to a `panel` of 4,000 rows."""
+    measurements = data.filter(regex=r"t\d").count(axis=1)
+    assert m.nobs == np.sum(measurements > 0)
+    assert_allclose(m.parameters().coef().filter(like="sd").item(), 0.5, rtol=0.03)
+    assert abs(m.coef().iloc[1] - stats.spearmanr(data.y, data.t)[0]) <= 0.02
+    # A year's own level, such as its prices, is no error.
+    shifted = fit(REPEATED, data.assign(t2=data.t2 + 3), inference="none")
+    assert abs(shifted.coef().iloc[1] - m.coef().iloc[1]) <= 1e-4
+
+
+def check_a_complete_panel():
+    data = panel(np.random.default_rng(0), 4000, missing=0)
+    check_repeated_measurements(data, fit(REPEATED, data, inference="none"))
+
+
+def check_very_unequal_numbers_of_measurements():
+    """Half the rows have one very noisy measurement, and half the mean of eight."""
+    rng = np.random.default_rng(0)
+    n = 20_000
+    t = rng.normal(size=n)
+    years = t[:, None] + 2 * rng.normal(size=(n, 8))
+    years[::2, 1:] = np.nan
+    data = pd.DataFrame(years).add_prefix("t").assign(y=0.7 * t + 0.7 * rng.normal(size=n))
+    m = fit(f"r(y) ~ me([{', '.join(data.columns[:8])}])", data, inference="none", knots=5)
+    assert abs(m.coef().iloc[1] - stats.spearmanr(data.y, t)[0]) <= 0.025
+
+
+def check_that_an_error_from_the_prior_stays_inside_the_interval():
+    data = log_incomes(np.random.default_rng(0), 1000, sd=0, spread=1)
+    m = fit(UNKNOWN, data, reps=19)
+    lower, upper = m.confint().iloc[1]
+    assert lower < stats.spearmanr(data.y, data.t)[0] < upper < lower + 0.35
+    assert "allow an sd from 0 to" in " ".join(m.summary().split())
+
+
+def check_single_samples():
+    with warnings.catch_warnings():
+        warnings.simplefilter("error", RankregWarning)
+        warnings.simplefilter("error", RuntimeWarning)
+        check_a_complete_panel()
+        check_very_unequal_numbers_of_measurements()
+        check_that_an_error_from_the_prior_stays_inside_the_interval()
+
+
 def main(runner):
+    check_single_samples()
     warnings.simplefilter("ignore")
     table_2(runner)
     headers = ["Design", "n", "Samples", "Truth", "Bias", "Mean width", "Coverage"]
