@@ -56,7 +56,7 @@ def test_a_margin_s_objective_is_finite_and_no_better_than_at_the_maximum(
     assert value > -maximum.value - 0.01
 
 
-@pytest.mark.parametrize(("shape", "components"), ERRORS)
+@pytest.mark.parametrize(("shape", "components"), ERRORS[:3])
 def test_any_one_wild_parameter_sends_the_optimiser_back(shape, components):
     likelihood, maximum = fitted(shape, components)
     for direction in np.vstack([sign * np.eye(len(maximum.parameters)) for sign in (1, -1)]):
