@@ -7,8 +7,10 @@ from collections.abc import Collection, Iterable, Iterator
 from contextlib import contextmanager
 from contextvars import ContextVar
 
-_OWN_FRAMES = ("rankreg", "functools")
+_LIBRARY_PACKAGES = ("rankreg", "functools")
+"""A warning points at the first caller outside these. Cached properties pass through functools."""
 _COLLECTOR: ContextVar[list[str] | None] = ContextVar("collector", default=None)
+"""The list that receives the warnings inside a `collected` block."""
 
 
 class RankregError(ValueError):
@@ -33,13 +35,16 @@ class RankregWarning(UserWarning):
 
 def warn(message: str) -> None:
     """Issue a RankregWarning that points at the user's own line, unless it is being collected."""
-    if (messages := _COLLECTOR.get()) is not None:
+    messages = _COLLECTOR.get()
+    if messages is not None:
         messages.append(message)
         return
-    frame, level = inspect.currentframe(), 1
-    while frame and frame.f_globals.get("__name__", "").split(".")[0] in _OWN_FRAMES:
-        frame, level = frame.f_back, level + 1
-    warnings.warn(message, RankregWarning, stacklevel=level)
+    frame = inspect.currentframe()
+    stacklevel = 1
+    while frame and frame.f_globals.get("__name__", "").split(".")[0] in _LIBRARY_PACKAGES:
+        frame = frame.f_back
+        stacklevel += 1
+    warnings.warn(message, RankregWarning, stacklevel=stacklevel)
 
 
 @contextmanager
@@ -75,7 +80,7 @@ def hint(word: str, choices: Collection[str]) -> str:
 
 
 def listing(items: Iterable[object], most: int = 8) -> str:
-    """Join items with commas, and count those that do not fit."""
+    """Join the first `most` items with commas, and count the rest, as in "a, b and 3 more"."""
     words = [str(item) for item in items]
     rest = f" and {len(words) - most:,} more" if len(words) > most else ""
     return ", ".join(words[:most]) + rest
@@ -83,4 +88,5 @@ def listing(items: Iterable[object], most: int = 8) -> str:
 
 def count(number: int, noun: str) -> str:
     """Return "1 row" or "1,200 rows"."""
-    return f"{number:,} {noun}{'' if number == 1 else 's'}"
+    ending = "" if number == 1 else "s"
+    return f"{number:,} {noun}{ending}"

@@ -17,6 +17,7 @@ class ArgumentError(FormulaError, TypeError):
 
 
 def explains_misuse(function: Callable[Parameters, Result]) -> Callable[Parameters, Result]:
+    """Decorate a function so that a call with wrong arguments shows how to write the call."""
     signature = inspect.signature(function)
     name = function.__qualname__.removesuffix(".__init__").split(".")[-1]
 
@@ -42,14 +43,23 @@ def methods_explain_misuse(cls: Class) -> Class:
 def _message(
     name: str, signature: inspect.Signature, error: TypeError, given: Iterable[str]
 ) -> str:
-    parameters = [p for p in signature.parameters.values() if p.name != "self"]
-    names = [p.name for p in parameters if p.kind != p.VAR_KEYWORD]
-    shown = [
-        p.name if p.default is p.empty and p.kind != p.KEYWORD_ONLY else f"{p.name}="
-        for p in parameters
-        if p.name in names
+    """Return Python's complaint, the form of a right call, and cures for the `given` keywords."""
+    parameters = [
+        parameter
+        for parameter in signature.parameters.values()
+        if parameter.name != "self" and parameter.kind != parameter.VAR_KEYWORD
     ]
-    cures = [suggestion(key, names) for key in given if key not in names]
+    names = [parameter.name for parameter in parameters]
+    usage = ", ".join(_as_written(parameter) for parameter in parameters)
+    cures = [suggestion(keyword, names) for keyword in given if keyword not in names]
     if name == "compare":
         cures.append("Put the fits in one list, as in compare([first, second]).")
-    return " ".join([f"{name}(): {error}. Write {name}({', '.join(shown)}).", *cures]).strip()
+    return " ".join([f"{name}(): {error}. Write {name}({usage}).", *cures]).strip()
+
+
+def _as_written(parameter: inspect.Parameter) -> str:
+    """Return "data" for a required positional parameter, and "weights=" for any other."""
+    is_positional = (
+        parameter.default is parameter.empty and parameter.kind != parameter.KEYWORD_ONLY
+    )
+    return parameter.name if is_positional else f"{parameter.name}="

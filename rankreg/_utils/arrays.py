@@ -22,7 +22,10 @@ LARGE_SAMPLE = 100_000
 
 
 def blocks(length: int, width: int, cells: int = 2**18) -> Iterator[slice]:
-    """Cut range(length) into slices of about `cells` numbers, at `width` numbers an item."""
+    """Yield slices that cut range(length) into blocks, so that temporary arrays stay small.
+
+    If each item needs `width` numbers, a block needs about `cells`. It has at least one item.
+    """
     size = max(1, cells // max(1, width))
     for start in range(0, length, size):
         yield slice(start, min(start + size, length))
@@ -34,14 +37,17 @@ def ones(length: int, dtype: type = float) -> NDArray[Any]:
 
 
 def renumbered(codes: Ints) -> Ints:
-    """Close the gaps among codes that count from 0, and keep their order."""
-    return np.asarray((np.cumsum(np.bincount(codes) > 0) - 1)[codes])
+    """Return the codes without gaps, in the same order: [0, 5, 2, 5] becomes [0, 2, 1, 2]."""
+    is_used = np.bincount(codes) > 0
+    new_codes = np.cumsum(is_used) - 1
+    return np.asarray(new_codes[codes])
 
 
 def generator(seed: int, purpose: str, number: int = 0) -> np.random.Generator:
-    """Return a random stream of its own for each purpose.
+    """Return an independent random stream for each seed, purpose and number.
 
-    Users simulate data from default_rng(0). Draws from that stream would correlate with the data.
+    The stream is never that of default_rng(seed). Users often simulate their data from that one,
+    and our draws would then be correlated with the data.
     """
     key = zlib.crc32(purpose.encode(errors="replace")), number
     return np.random.default_rng(np.random.SeedSequence(seed, spawn_key=key))

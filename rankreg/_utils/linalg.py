@@ -1,4 +1,8 @@
-"""Weighted least squares, and the finding of collinear columns. Dense or sparse."""
+"""Weighted least squares, and the finding of collinear columns. Dense or sparse.
+
+A `matrix` X is rows by columns, and W is the diagonal matrix of the rows' weights. `upper` is
+always the upper triangular factor R with R'R = X'WX, which `qr_factor` returns.
+"""
 
 from dataclasses import dataclass
 
@@ -11,22 +15,26 @@ from rankreg._utils.memory import require_memory
 COLLINEAR = 1e-7
 """A column is collinear if the others leave less than this share of its norm, as in R's lm()."""
 _SAFE_PIVOT = 1e-3
+"""Cholesky is accurate enough if the earlier columns leave this share of each column's norm."""
 _SPARSE_SHARE = 0.1
+"""A product stays sparse if less than about this share of its entries are not zero."""
 
 
-def effective_rows(weights: Floats, counts: Floats | None) -> float:
-    """Return Kish's effective sample size. A row's weight is shared by its `counts` copies."""
-    return float(
-        weights.sum() ** 2
-        / (weights @ (weights if counts is None else weights / counts.clip(min=1)))
-    )
+def effective_rows(weights: Floats, frequency: Floats | None) -> float:
+    """Return Kish's effective sample size, (sum of weights)^2 / (sum of squared weights).
+
+    A row with a `frequency` stands for that many identical rows, which share its weight equally.
+    """
+    unit_weights = weights if frequency is None else weights / frequency.clip(min=1)
+    return float(weights.sum() ** 2 / (weights @ unit_weights))
 
 
 def dense(matrix: Matrix) -> Floats:
+    """Return the matrix as a NumPy array, after a check that a sparse one will fit in memory."""
     if not sparse.issparse(matrix):
         return np.asarray(matrix, dtype=float)
     rows, width = matrix.shape
-    # Callers go on to copy it.
+    # Room for two is needed, since callers go on to copy it.
     require_memory(
         2 * rows * width, f"a table of {rows:,} rows by {width:,} columns", "Use fewer levels."
     )
@@ -34,20 +42,25 @@ def dense(matrix: Matrix) -> Floats:
 
 
 def _is_repeated(matrix: Matrix) -> bool:
-    """Whether all rows are one row in memory, as those of a plain rank's derivative are."""
+    """Say whether the matrix is one row, broadcast to all rows.
+
+    The derivative of a design in a plain rank is such a matrix, and one row's work then serves all.
+    """
     return isinstance(matrix, np.ndarray) and matrix.strides[0] == 0
 
 
 def matvec(matrix: Matrix, vector: Floats) -> Floats:
+    """Return matrix @ vector. The result may be a broadcast, which cannot be written to."""
     if _is_repeated(matrix):
         return np.broadcast_to(matrix[0] @ vector, len(matrix))
     return np.asarray(matrix @ vector)
 
 
 def combine(coefficients: Matrix, matrix: Matrix) -> Matrix:
-    """Return coefficients @ matrix.T, with each combination contiguous in memory.
+    """Return coefficients @ matrix.T: linear combinations of the columns, as combinations by rows.
 
-    It is sparse where each combination touches few rows, as a group's coefficients do.
+    Each combination is contiguous in memory. The result is sparse if each touches few rows, as
+    the coefficients of one group do. A sparse `matrix` should be in CSC format.
     """
     if sparse.issparse(coefficients):
         return (sparse.csr_array(matrix) @ sparse.csr_array(coefficients.T)).T
@@ -56,19 +69,24 @@ def combine(coefficients: Matrix, matrix: Matrix) -> Matrix:
     if not sparse.issparse(matrix):
         # np.dot, unlike @, is quick with a single column.
         return np.asarray(np.dot(coefficients, matrix.T))
-    if np.mean((coefficients != 0) @ np.diff(matrix.indptr)) < _SPARSE_SHARE * matrix.shape[0]:
+    entries_touched = (coefficients != 0) @ np.diff(matrix.indptr)
+    if np.mean(entries_touched) < _SPARSE_SHARE * matrix.shape[0]:
         return sparse.csr_array(coefficients) @ matrix.T
     return np.array([matrix @ row for row in coefficients])
 
 
 def scaled_columns(matrix: Matrix, factors: Floats | Mask) -> Matrix:
+    """Return the matrix with each column multiplied by its factor."""
     if sparse.issparse(matrix):
         return sparse.csc_array(matrix @ sparse.diags_array(factors.astype(float)))
     return matrix * factors
 
 
 def times_rows(matrix: Matrix, factors: Floats) -> Matrix:
-    """Multiply combinations by rows, as `combine` returns them, by a factor for each row."""
+    """Multiply by a factor for each row of the data, where those rows run along the second axis.
+
+    That is the layout which `combine` returns. A sparse matrix keeps its format, CSR or CSC.
+    """
     if not sparse.issparse(matrix):
         return matrix * factors
     if matrix.format == "csr":
@@ -82,19 +100,19 @@ def times_rows(matrix: Matrix, factors: Floats) -> Matrix:
 def compact(matrix: Matrix) -> Matrix:
     """Give a sparse matrix 32-bit indices where they suffice, which its products then keep."""
     if max(matrix.nnz, *matrix.shape) < 2**31:
-        matrix.indices, matrix.indptr = (
-            own.astype(np.int32) for own in (matrix.indices, matrix.indptr)
-        )
+        matrix.indices = matrix.indices.astype(np.int32)
+        matrix.indptr = matrix.indptr.astype(np.int32)
     return matrix
 
 
 def add_gram(total: Floats, block: Matrix, weights: Floats) -> None:
-    """Add X'WX for a sparse block of rows. Small blocks stay in the processor's cache."""
+    """Add X'WX of a sparse block of rows to `total`. Small blocks stay in the processor's cache."""
     product = (times_rows(block.T, weights).tocsr() @ block).tocoo()
     total[product.row, product.col] += product.data
 
 
 def gram(matrix: Matrix, weights: Floats) -> Floats:
+    """Return the Gram matrix X'WX, as a dense array."""
     total = np.zeros((matrix.shape[1], matrix.shape[1]))
     if sparse.issparse(matrix):
         by_row = matrix.tocsr()
@@ -121,6 +139,7 @@ def qr_factor(matrix: Matrix, weights: Floats) -> Floats:
 
 
 def _factor_by_qr(matrix: Matrix, weights: Floats) -> Floats:
+    """Return the triangular factor by QR, taking in one block of rows at a time."""
     length, width = matrix.shape
     by_row = matrix.tocsr() if sparse.issparse(matrix) else matrix
     upper = np.zeros((width, width))
@@ -131,15 +150,17 @@ def _factor_by_qr(matrix: Matrix, weights: Floats) -> Floats:
 
 
 def is_singular(upper: Floats) -> bool:
+    """Say whether any column is collinear with those before it."""
     return bool(np.any(np.abs(np.diag(upper)) <= COLLINEAR * np.linalg.norm(upper, axis=0)))
 
 
 def solve_normal(upper: Floats, right: Floats) -> Floats:
-    """Solve R'R x = right."""
+    """Solve the normal equations R'R x = right."""
     return np.asarray(linalg.cho_solve((upper, False), right, check_finite=False))
 
 
 def least_squares(matrix: Matrix, outcome: Floats, weights: Floats, upper: Floats) -> Floats:
+    """Return the weighted least squares coefficients, for a matrix of independent columns."""
     coefficients = solve_normal(upper, matrix.T @ (weights * outcome))
     # One step of refinement recovers the digits that the normal equations lose.
     residuals = outcome - matrix @ coefficients
@@ -154,11 +175,9 @@ def regress_columns(columns: Matrix, matrix: Matrix, weights: Floats) -> tuple[F
     upper = qr_factor(matrix, weights)
     kept = independent_columns(upper, weights.sum()).kept
     weighted = sparse.diags_array(weights) @ columns
-    coefficients, part = (
-        np.zeros((len(upper), columns.shape[1])),
-        np.linalg.qr(upper[:, kept], mode="r"),
-    )
-    coefficients[kept] = solve_normal(np.asarray(part), dense(matrix.T @ weighted)[kept])
+    upper_of_kept = np.asarray(np.linalg.qr(upper[:, kept], mode="r"))
+    coefficients = np.zeros((len(upper), columns.shape[1]))
+    coefficients[kept] = solve_normal(upper_of_kept, dense(matrix.T @ weighted)[kept])
     return coefficients, upper
 
 
@@ -169,19 +188,25 @@ class Selection:
     kept: Ints
     dropped: Ints
     relation: Floats
+    """The coefficients of each dropped column on the kept ones: kept by dropped."""
     scale: Floats
+    """The weighted root mean square of each dropped column."""
 
     def apply(self, matrix: Matrix) -> Matrix:
+        """Return the kept columns."""
         return matrix[:, self.kept] if len(self.dropped) else matrix
 
     def breaches(self, matrix: Matrix) -> Mask:
-        """Mark where each new row breaks the relation of each dropped column to the others."""
+        """Mark where new rows break the relation, as rows by dropped columns.
+
+        The fitted sample says nothing about such a row, so no prediction can be made for it.
+        """
         if not len(self.dropped):
             return np.zeros((matrix.shape[0], 0), dtype=bool)
         return np.asarray(np.abs(self.gaps(matrix)) > 1e-4 * self.scale + 1e-12)
 
     def gaps(self, matrix: Matrix) -> Floats:
-        """Return each dropped column, less what the kept ones make of it."""
+        """Return the residuals of the dropped columns: each less its fit from the kept ones."""
         return np.asarray(dense(matrix[:, self.dropped]) - self.apply(matrix) @ self.relation)
 
 
@@ -191,23 +216,27 @@ def select_columns(matrix: Matrix, weights: Floats, priority: Ints | None = None
 
 
 def independent_columns(upper: Floats, total: float, priority: Ints | None = None) -> Selection:
-    """Do the same from the triangular factor, and the total weight."""
+    """Do what `select_columns` does, given the triangular factor and the `total` weight."""
     width = len(upper)
     if not is_singular(upper):
         return Selection(np.arange(width), np.arange(0), np.zeros((width, 0)), np.zeros(0))
     norms = np.linalg.norm(upper, axis=0)
-    units = upper / np.where(norms > 0, norms, 1)
-    basis, chosen = np.zeros((width, width)), list[int]()
+    normalised = upper / np.where(norms > 0, norms, 1)
+    # The first rows of this array are an orthonormal basis of the columns chosen so far.
+    orthonormal = np.zeros((width, width))
+    chosen: list[int] = []
     for column in np.arange(width) if priority is None else priority:
-        rest, span = units[:, column], basis[: len(chosen)]
+        span = orthonormal[: len(chosen)]
+        residual = normalised[:, column]
         for _ in range(2):  # Gram-Schmidt needs a second pass to be accurate
-            rest = rest - (span @ rest) @ span
-        if (size := np.linalg.norm(rest)) > COLLINEAR:
-            basis[len(chosen)] = rest / size
+            residual = residual - (span @ residual) @ span
+        residual_norm = np.linalg.norm(residual)
+        if residual_norm > COLLINEAR:
+            orthonormal[len(chosen)] = residual / residual_norm
             chosen.append(int(column))
     kept = np.array(sorted(chosen), dtype=np.intp)
     dropped = np.setdiff1d(np.arange(width), kept)
-    relation = np.linalg.lstsq(units[:, kept], upper[:, dropped])[0] / norms[kept, None]
+    relation = np.linalg.lstsq(normalised[:, kept], upper[:, dropped])[0] / norms[kept, None]
     return Selection(kept, dropped, relation, norms[dropped] / np.sqrt(total))
 
 
@@ -216,33 +245,34 @@ class Basis:
     """Covariates made orthonormal, so that neither their units nor their coding can matter."""
 
     rotation: Floats
+    """The matrix that turns a vector of covariates into the orthonormal columns."""
     columns: Floats
     """Columns by rows, the constant first. With `patterns`, each distinct row stands only once."""
     patterns: Ints | None = None
-    """For each row of the sample, its place among the distinct ones."""
+    """For each row of the sample, the number of its pattern: its distinct row of covariates."""
 
     def in_rows(self, rows: Rows) -> Floats:
+        """Return the columns at some rows of the sample, as columns by rows."""
         return self.columns[:, rows if self.patterns is None else self.patterns[rows]]
 
     def gram(self, rows: Ints, weights: Floats) -> Floats:
         """Return X'WX over some rows of the sample, which have these weights."""
         if self.patterns is None:
             return gram(self.columns[:, rows].T, weights)
-        return gram(
-            self.columns.T,
-            np.bincount(self.patterns[rows], weights, self.columns.shape[1]).astype(float),
-        )
+        pattern_weights = np.bincount(self.patterns[rows], weights, self.columns.shape[1])
+        return gram(self.columns.T, pattern_weights.astype(float))
 
     def by_row(self, values: Floats) -> Floats:
         """Spread values that were computed from `columns` over the rows of the sample."""
         return values if self.patterns is None else values[self.patterns]
 
     def by_pattern(self, values: Floats) -> Floats:
-        """Do the reverse: add up the values of the rows that have the same covariates."""
+        """Add up the values of the rows that have the same covariates."""
         return values if self.patterns is None else np.bincount(self.patterns, values).astype(float)
 
     @classmethod
     def of(cls, covariates: Floats, weights: Floats) -> "Basis":
+        """Orthonormalise independent covariates, given as rows by columns, the constant first."""
         upper = qr_factor(covariates, weights / weights.sum())
         upper = upper * np.sign(np.diag(upper))[:, None]
         rotation = linalg.solve_triangular(upper, np.eye(len(upper))).T

@@ -14,6 +14,7 @@ def as_typed(values: Keys) -> Floats:
     if values.dtype != np.float32:
         return result
     pending = np.flatnonzero(np.isfinite(result) & (result != np.rint(result)))
+    # Any decimal of six significant digits survives single precision, and nine identify any value.
     for digits in range(6, 10):
         scale = 10.0 ** (digits - 1 - np.floor(np.log10(np.abs(result[pending]))))
         rounded = np.rint(result[pending] * scale) / scale

@@ -8,9 +8,12 @@ from typing import Any, NamedTuple, TypeVar
 
 Item = TypeVar("Item")
 _SECONDS_BEFORE_BAR = 2.0
+"""Quicker work shows no bar, which would only flicker."""
 
 
 class Settings(NamedTuple):
+    """The options jobs= and progress= of the running fit. None leaves the choice to us."""
+
     jobs: int | None = None
     progress: bool | None = None
 
@@ -29,16 +32,18 @@ def running(jobs: int | None, progress: bool | None) -> Iterator[None]:
 
 
 def _is_shown(wanted: bool | None) -> bool:
+    """Follow the user's wish or, without one, show bars in a notebook or on a terminal."""
     if wanted is not None:
         return wanted
     return "ipykernel" in sys.modules or bool(sys.stderr and sys.stderr.isatty())
 
 
 def bar(total: int | None, label: str, wanted: bool | None, at_once: bool = False) -> Any:
+    """Return a tqdm bar of `total` steps. `wanted` is progress=, and `at_once` skips the delay."""
     from tqdm import tqdm
 
     delay = 0 if at_once else _SECONDS_BEFORE_BAR
-    # tqdm's own default follows the environment variable TQDM_DISABLE.
+    # Passing disable=False would override the environment variable TQDM_DISABLE.
     hidden: dict[str, Any] = {} if _is_shown(wanted) else {"disable": True}
     return tqdm(total=total, desc=label, delay=delay, leave=False, **hidden)
 
@@ -49,7 +54,7 @@ def shown(items: Iterable[Item], label: str) -> Iterator[Item]:
     if total in (0, 1) or not _is_shown(SETTINGS.get().progress):
         yield from items
         return
-    with bar(total, label, wanted=True) as own:
+    with bar(total, label, wanted=True) as progress_bar:
         for item in items:
             yield item
-            own.update()
+            progress_bar.update()

@@ -12,8 +12,10 @@ from rankreg._utils.progress import SETTINGS, shown
 
 Item = TypeVar("Item")
 Result = TypeVar("Result")
-_MOST_THREADS, _MOST_ROWS = 4, 20_000_000
-"""Each thread needs its own memory, which is what runs out on more rows."""
+_DEFAULT_MAX_THREADS = 4
+"""The limit without jobs=. It is low because each thread holds its own temporary arrays."""
+_MAX_ROWS = 20_000_000
+"""With more rows, memory is scarcer than time, and a single thread does the work."""
 
 
 class cached_in_threads(cached_property[Result]):
@@ -29,6 +31,7 @@ class cached_in_threads(cached_property[Result]):
 
 @cache
 def thread_pools() -> Any:
+    """Return the controller of the BLAS and OpenMP threads. It is slow to make, so it is kept."""
     from threadpoolctl import ThreadpoolController
 
     return ThreadpoolController()
@@ -37,11 +40,12 @@ def thread_pools() -> Any:
 def side_by_side(
     work: Callable[[Item], Result], items: Sequence[Item], rows: int, label: str
 ) -> list[Result]:
-    """Use no more threads than jobs=, or than BLAS may use, which threadpoolctl can limit."""
-    threads, jobs = 1, SETTINGS.get().jobs
-    if LARGE_SAMPLE <= rows <= _MOST_ROWS:
-        limits = [pool["num_threads"] for pool in thread_pools().info()] or [1]
-        threads = min(*limits, len(items), jobs if jobs and jobs > 0 else _MOST_THREADS)
+    """Return work(item) for each item, in order, using threads where that pays.
+
+    `rows` is the size of the data that each piece of work handles, and `label` names the progress
+    bar. While the threads run, BLAS is held to one thread, so that they do not crowd the cores.
+    """
+    threads = _thread_count(len(items), rows)
     if threads < 2:
         return [work(item) for item in shown(items, label)]
     with thread_pools().limit(limits=1), ThreadPoolExecutor(threads) as pool:
@@ -50,3 +54,13 @@ def side_by_side(
             return [future.result() for future in shown(futures, label)]
         finally:
             pool.shutdown(cancel_futures=True)  # after an error or an interrupt
+
+
+def _thread_count(n_items: int, rows: int) -> int:
+    """Use no more threads than jobs=, or than BLAS may use, which threadpoolctl can limit."""
+    if not LARGE_SAMPLE <= rows <= _MAX_ROWS:
+        return 1
+    jobs = SETTINGS.get().jobs
+    allowed = jobs if jobs is not None and jobs > 0 else _DEFAULT_MAX_THREADS
+    blas_limit: int = min((pool["num_threads"] for pool in thread_pools().info()), default=1)
+    return min(blas_limit, n_items, allowed)

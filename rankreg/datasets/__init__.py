@@ -1,4 +1,7 @@
-"""Example data: Galton's families, and a simulated population with a known answer."""
+"""Example data: Galton's families, and a simulated population with a known answer.
+
+The docs and lessons use both. `galton` reads the file beside this one, and `mobility` simulates.
+"""
 
 from importlib.resources import files
 
@@ -12,6 +15,7 @@ from rankreg._utils.checks import integer_between
 __all__ = ["galton", "mobility"]
 
 _CANTONS = {"BE": -0.10, "GE": 0.15, "TI": -0.25, "VD": 0.0, "ZH": 0.20}
+"""The effect of each canton on the log incomes of both generations."""
 
 
 def galton() -> pd.DataFrame:
@@ -52,6 +56,7 @@ def mobility(n: int = 2000, seed: int = 0) -> pd.DataFrame:
     n : int
         The number of children.
     seed : int
+        The seed of the random numbers. The same seed gives the same table.
 
     Returns
     -------
@@ -68,17 +73,19 @@ def mobility(n: int = 2000, seed: int = 0) -> pd.DataFrame:
     """
     n = int(integer_between(1, 10**8)("n", n))
     rng = np.random.default_rng(integer_between(0)("seed", seed))
-    family = np.cumsum(np.append(0, rng.random(n - 1) > 0.05))
+    starts_family = rng.random(n - 1) > 0.05
+    family = np.cumsum(np.append(0, starts_family))
+    # Indexing a draw by the family gives siblings the same value.
     educ = (8 + rng.binomial(10, 0.45, n))[family]
     canton = rng.integers(len(_CANTONS), size=n)[family]
-    rho = 2 * np.sin(np.pi / 15)
-    of_father = rng.standard_normal(n)[family]
-    of_child = rho * of_father + np.sqrt(1 - rho**2) * rng.standard_normal(n)
+    rho = 2 * np.sin(np.pi / 15)  # Spearman's correlation, 6 / pi * arcsin(rho / 2), is then 0.4
+    father_shock = rng.standard_normal(n)[family]
+    child_shock = rho * father_shock + np.sqrt(1 - rho**2) * rng.standard_normal(n)
     level = 0.12 * (educ - 12.5) + np.array(list(_CANTONS.values()))[canton]
     return pd.DataFrame(
         {
-            "child": np.exp(4.3 + level + 0.25 * _logistic(of_child)),
-            "father": np.exp(4.1 + level + 0.25 * _logistic(of_father)),
+            "child": np.exp(4.3 + level + 0.25 * _logistic(child_shock)),
+            "father": np.exp(4.1 + level + 0.25 * _logistic(father_shock)),
             "educ": educ,
             "canton": np.array(list(_CANTONS))[canton],
             "sex": rng.choice(["f", "m"], n),
