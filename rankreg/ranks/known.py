@@ -9,20 +9,25 @@ import numpy as np
 from rankreg._utils.arrays import Floats, Keys, Matrix
 from rankreg.ranks.ties import TieGroups
 
-_HAIR = 1e-9
+_MARGIN = 1e-9
+"""Bounds move inward by this much, so that a rank on the edge of a bin falls into only one bin."""
 
 
 @dataclass(frozen=True)
 class KnownRanks:
-    """The keys of `ties` are the ranks themselves, from 0 to 1."""
+    """Ranks that need no estimation: the values in `ties` are the ranks themselves, from 0 to 1.
+
+    The `Ranks` protocol describes the methods.
+    """
 
     ties: TieGroups
     weights: Floats
     omega: float
     starts_bins: bool = False
-    """Whether percentile 20 starts the second fifth, as it does if they run from 0 to 99."""
+    """Whether a value is the lower end of the ranks that it stands for. If percentiles run from 0
+    to 99, percentile 20 starts the second fifth. If they run from 1 to 100, it ends the first."""
     step: float = 0.0
-    """The stretch of ranks that one value stands for: 0.1 for deciles, and 0 if they are exact."""
+    """The width of the ranks that one value stands for: 0.1 for deciles, and 0 if exact."""
 
     @cached_property
     def values(self) -> Floats:
@@ -36,13 +41,13 @@ class KnownRanks:
 
     def bounds(self) -> tuple[Floats, Floats]:
         if not self.step:
-            point = self.values + (_HAIR if self.starts_bins else -_HAIR)
+            point = self.values + (_MARGIN if self.starts_bins else -_MARGIN)
             return point, point
         low = self.values if self.starts_bins else self.values - self.step
-        return low + _HAIR, low + self.step - _HAIR
+        return low + _MARGIN, low + self.step - _MARGIN
 
-    def excess(self, own_weights: Floats) -> Floats:
-        return np.zeros(len(own_weights))
+    def excess(self, tied_weights: Floats) -> Floats:
+        return np.zeros(len(tied_weights))
 
     def of(self, keys: Keys, given: Keys) -> Floats:
         return np.asarray(keys, dtype=float)

@@ -12,13 +12,16 @@ from rankreg._utils.arrays import Floats
 
 @dataclass(frozen=True)
 class Link:
-    """A symmetric cdf, so that an event has probability cdf(sign * index), with sign 1 or -1."""
+    """A symmetric distribution, whose cdf turns a linear predictor (an index) into a probability.
+
+    By symmetry, an event has the probability cdf(index), and its opposite has cdf(-index).
+    """
 
     cdf: Callable[[Floats], Floats]
     quantile: Callable[[Floats], Floats]
     density: Callable[[Floats], Floats]
     log_cdf: Callable[[Floats], tuple[Floats, Floats, Floats]]
-    """log cdf(z), its derivative, and minus its second derivative."""
+    """Returns log cdf(z), its derivative, and minus its second derivative."""
 
 
 def _logistic_density(index: Floats) -> Floats:
@@ -26,11 +29,13 @@ def _logistic_density(index: Floats) -> Floats:
 
 
 def _logistic_log_cdf(z: Floats) -> tuple[Floats, Floats, Floats]:
-    bounded = z.clip(-40, 40)  # beyond this the log is a line, and exp only underflows slowly
-    odds = np.exp(-bounded)
-    total = 1 + odds
-    slope = np.divide(odds, total, out=odds)
-    return np.minimum(z - bounded, 0) - np.log(total), slope, slope / total
+    # Beyond 40 the log cdf is a straight line, and exp would overflow, or be slow to underflow.
+    bounded = z.clip(-40, 40)
+    odds_against = np.exp(-bounded)
+    denominator = 1 + odds_against
+    value = np.minimum(z - bounded, 0) - np.log(denominator)
+    slope = np.divide(odds_against, denominator, out=odds_against)
+    return value, slope, slope / denominator
 
 
 def _normal_density(index: Floats) -> Floats:
@@ -39,6 +44,7 @@ def _normal_density(index: Floats) -> Floats:
 
 def _normal_log_cdf(z: Floats) -> tuple[Floats, Floats, Floats]:
     value = special.log_ndtr(z)
+    # This is the inverse Mills ratio, density / cdf. It is taken in logs, since both can underflow.
     slope = np.exp(-0.5 * z**2 - value - 0.5 * math.log(2 * math.pi))
     return value, slope, np.maximum(slope * (slope + z), 0)
 

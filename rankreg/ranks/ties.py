@@ -10,7 +10,12 @@ from rankreg._utils.precision import common_precision
 
 @dataclass(frozen=True)
 class TieGroups:
-    """Rows that share a cell and a value. Groups are numbered by cell, then by value."""
+    """The order of a variable's rows, and which of them are tied.
+
+    A cell is a set of rows that are ranked among themselves, and there may be just one. A tie group
+    holds the rows that share a cell and a value, so an untied row is a group of one. Groups are
+    numbered from 0, by cell and then by value.
+    """
 
     distinct: Keys
     """The distinct values of the whole sample, in order."""
@@ -21,30 +26,34 @@ class TieGroups:
     codes: Ints | None = None
     """For each group, cell * len(distinct) + the value's place. None with a single cell."""
     counts: Floats | None = None
-    """How many identical rows each row stands for, if not one."""
+    """The frequency of each row: how many identical rows it stands for. None if all are one."""
 
     @classmethod
     def of(cls, keys: Keys, counts: Floats | None = None) -> "TieGroups":
+        """Sort these values, as a single cell."""
         order, ordered = _sorted(keys)
         is_first = np.ones(len(keys), dtype=bool)
         np.not_equal(ordered[1:], ordered[:-1], out=is_first[1:])
         group = np.empty(len(keys), dtype=np.intp)
         group[order] = np.cumsum(is_first) - 1
-        return cls(
-            ordered[is_first], group, np.array([0, np.count_nonzero(is_first)]), counts=counts
-        )
+        edges = np.array([0, np.count_nonzero(is_first)])
+        return cls(ordered[is_first], group, edges, counts=counts)
 
     @property
     def count(self) -> int:
+        """The number of tie groups."""
         return int(self.edges[-1])
 
     @property
     def copies(self) -> Floats:
+        """The frequency of each row, as an array even if all are one."""
         return ones(len(self.group)) if self.counts is None else self.counts
 
     def places(self) -> Ints:
         """Return the place of each row's value among the distinct values."""
-        return self.group if self.codes is None else (self.codes % len(self.distinct))[self.group]
+        if self.codes is None:
+            return self.group
+        return (self.codes % len(self.distinct))[self.group]
 
     def cells(self) -> Ints:
         """Return the cell of each row."""
@@ -52,21 +61,25 @@ class TieGroups:
             return np.zeros_like(self.group)
         return (self.codes // len(self.distinct))[self.group]
 
+    def cell_of_groups(self, groups: Ints) -> Ints:
+        """Return the cell of each of these tie groups."""
+        return np.searchsorted(self.edges, groups, "right") - 1
+
     def pooled(self) -> "TieGroups":
         """Return the tie groups of the whole sample, as if there were no cells."""
-        return TieGroups(
-            self.distinct, self.places(), np.array([0, len(self.distinct)]), counts=self.counts
-        )
+        edges = np.array([0, len(self.distinct)])
+        return TieGroups(self.distinct, self.places(), edges, counts=self.counts)
 
     def within(self, cells: Ints) -> "TieGroups":
-        """Split the present cells further. `cells` numbers the new division from 0."""
-        _, cells = np.unique(self.cells() * (cells.max() + 1) + cells, return_inverse=True)
-        codes, group = np.unique(cells * len(self.distinct) + self.places(), return_inverse=True)
-        edges = np.searchsorted(codes, np.arange(cells.max() + 2) * len(self.distinct))
+        """Split the present cells by another division, which `cells` numbers from 0 by row."""
+        n_values = len(self.distinct)
+        _, crossed = np.unique(self.cells() * (cells.max() + 1) + cells, return_inverse=True)
+        codes, group = np.unique(crossed * n_values + self.places(), return_inverse=True)
+        edges = np.searchsorted(codes, np.arange(crossed.max() + 2) * n_values)
         return TieGroups(self.distinct, group, edges, codes, self.counts)
 
     def totals(self, values: Floats | None = None) -> Floats:
-        """Sum the rows' values, or count the rows, in each group."""
+        """Return the sum of the rows' values in each group or, without values, its frequency."""
         values = self.counts if values is None else values
         return np.bincount(self.group, values, self.count).astype(float, copy=False)
 
@@ -78,7 +91,10 @@ class TieGroups:
         return np.add.reduceat(totals, self.edges[:-1])
 
     def running(self, values: Floats) -> Floats:
-        """Return the cumulative sum of the rows' values before each group, and then the total."""
+        """Return the sum of the rows' values over all groups before each group, and last the total.
+
+        The sum runs on from one cell into the next.
+        """
         result = np.zeros(self.count + 1)
         if self.count == len(self.group):  # without ties, the sums are the values, in order
             result[1:][self.group] = values
@@ -91,14 +107,17 @@ class TieGroups:
         return by_cell if len(by_cell) == 1 else np.repeat(by_cell, np.diff(self.edges))
 
     def bracket(self, keys: Keys, cells: Ints) -> tuple[Ints, Ints]:
-        """For new rows, count the groups that come before them, without and with their ties."""
+        """For new rows in these cells, count the groups below each, and those at or below it.
+
+        Both numbers include all groups of earlier cells, so they are places in `running`.
+        """
         distinct, keys = common_precision(self.distinct, keys)
         low = np.searchsorted(distinct, keys, "left")
         high = np.searchsorted(distinct, keys, "right")
         if self.codes is None:
             return low, high
-        first = cells * len(self.distinct)
-        return np.searchsorted(self.codes, first + low), np.searchsorted(self.codes, first + high)
+        start = cells * len(self.distinct)  # the code of each cell's lowest possible value
+        return np.searchsorted(self.codes, start + low), np.searchsorted(self.codes, start + high)
 
     def tied_rows(self) -> int:
         """Count the rows that share their group with another."""
@@ -111,18 +130,20 @@ class TieGroups:
 def _sorted(keys: Keys) -> tuple[Ints, Keys]:
     """Return the order that sorts the keys, and the sorted keys.
 
-    np.sort is several times quicker than np.argsort. So each row's number replaces the last bits
-    of its key. That can misplace close keys, which a stable sort then mends in linear time.
+    np.sort is several times quicker than np.argsort. So each key becomes an integer with the same
+    order, whose last bits are replaced by the row's number, and those integers are sorted. That
+    can misplace keys that differ only in their last bits. A stable sort then mends the order, and
+    is quick on data that are nearly sorted.
     """
-    bits = keys.astype(np.float64).view(np.int64)
-    bits ^= (bits >> 63) & np.iinfo(np.int64).max  # the bits of negative floats sort backwards
-    last = 2 ** len(keys).bit_length() - 1
-    bits &= ~last
-    bits |= np.arange(len(keys))
-    bits.sort()
-    bits &= last
-    nearly = keys[bits]
-    if np.all(nearly[1:] >= nearly[:-1]):
-        return bits, nearly
-    mending = np.argsort(nearly, kind="stable")
-    return bits[mending], nearly[mending]
+    packed = keys.astype(np.float64).view(np.int64)
+    packed ^= (packed >> 63) & np.iinfo(np.int64).max  # the bits of negative floats sort backwards
+    row_bits = 2 ** len(keys).bit_length() - 1
+    packed &= ~row_bits
+    packed |= np.arange(len(keys))
+    packed.sort()
+    order = np.bitwise_and(packed, row_bits, out=packed)
+    ordered = keys[order]
+    if np.all(ordered[1:] >= ordered[:-1]):
+        return order, ordered
+    mending = np.argsort(ordered, kind="stable")
+    return order[mending], ordered[mending]

@@ -43,6 +43,7 @@ def test_table_2_of_the_paper():
     | st.lists(st.integers(-40, 40).map(lambda k: -1 + k * 2.0**-52), min_size=1)
 )
 def test_the_sort_tells_apart_keys_that_differ_in_their_last_bits(keys):
-    ties, (distinct, group) = TieGroups.of(np.array(keys)), np.unique(keys, return_inverse=True)
+    ties = TieGroups.of(np.array(keys))
+    distinct, group = np.unique(keys, return_inverse=True)
     assert ties.distinct.tolist() == distinct.tolist()
     assert ties.group.tolist() == group.tolist()
