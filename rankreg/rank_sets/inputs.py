@@ -14,17 +14,22 @@ from rankreg.errors import DataError, count, hint, listing
 from rankreg.inference.normal import correlation
 
 MAX_POPULATIONS = 5_000
+"""The tests hold several matrices with an entry for each pair, which take 200 MB each here."""
 
 
 def as_series(values: Any, name: str) -> pd.Series:
-    """Return a complete, flat sequence as a Series in its plain type, with its labels."""
+    """Return a flat sequence as a Series with its labels, and refuse one with missing values.
+
+    Here and below, `name` is the argument's name, for error messages.
+    """
     if isinstance(values, Mapping):
         values = pd.Series(values)
     if not is_flat(values):
         raise DataError(f"{name} must be one flat sequence of values, such as a list or a Series")
     table = Table.of({name: values})
     series = table.column(name)
-    if (missing := is_missing(series)).any():
+    missing = is_missing(series)
+    if missing.any():
         raise DataError(
             f"{name} has {count(int(missing.sum()), 'missing value')}, at "
             f"{listing(table.index[missing])}. Remove them first: they change the other ranks."
@@ -33,6 +38,7 @@ def as_series(values: Any, name: str) -> pd.Series:
 
 
 def finite(values: Any, name: str) -> pd.Series:
+    """Return a sequence of finite numbers as a Series of floats."""
     series = as_series(values, name)
     result = pd.Series(numbers(series, name), series.index)
     if np.isinf(result).any():
@@ -41,6 +47,7 @@ def finite(values: Any, name: str) -> pd.Series:
 
 
 def populations(values: Any, name: str) -> pd.Series:
+    """Return one finite number for each population, as a Series whose labels all differ."""
     series = finite(values, name)
     if not 2 <= len(series) <= MAX_POPULATIONS:
         raise DataError(f"{name} must hold 2 to {MAX_POPULATIONS:,} values, not {len(series):,}")
@@ -50,44 +57,55 @@ def populations(values: Any, name: str) -> pd.Series:
     return series
 
 
-def _order(own: pd.Index, labels: pd.Index, name: str, by_label: bool) -> Ints:
-    """Return where each population stands in another argument."""
-    if len(own) != len(labels):
-        raise DataError(f"there are {len(labels):,} estimates, but {name} has {len(own):,}")
+def _order(index: pd.Index, labels: pd.Index, name: str, by_label: bool) -> Ints:
+    """Return the position of each of the estimates' `labels` in the `index` of another argument.
+
+    Unless `by_label` is true, the two are paired by position, and only their lengths must agree.
+    """
+    if len(index) != len(labels):
+        raise DataError(f"there are {len(labels):,} estimates, but {name} has {len(index):,}")
     if not by_label:
         return np.arange(len(labels))
-    if lacking := [label for label in labels if label not in own]:
+    lacking = [label for label in labels if label not in index]
+    if lacking:
         raise DataError(
             f"the labels of {name} do not match those of the estimates: it lacks "
             f"{listing(lacking)}. To pair them by position, pass plain arrays."
         )
-    return np.asarray(own.get_indexer(labels))
+    return np.asarray(index.get_indexer(labels))
 
 
 def covariance(estimates: Any, labels: pd.Index, se: Any, cov: Any) -> Floats:
-    """Return the covariance matrix. Two labelled arguments are paired by label."""
+    """Return the covariance matrix of the estimates, from `se` or `cov`, in the order of `labels`.
+
+    If the estimates and that argument both have labels, they are paired by label.
+    """
     if (se is None) == (cov is None):
         raise DataError("give either se=, for independent estimates, or cov=, and not both")
-    labelled = all(
-        isinstance(x, pd.Series | pd.DataFrame | Mapping)
-        for x in (estimates, cov if se is None else se)
-    )
+    by_label = _has_labels(estimates) and _has_labels(cov if se is None else se)
     if se is not None:
         errors = finite(se, "se")
         if (errors < 0).any():
             raise DataError(f"se is negative at {listing(errors.index[errors < 0])}")
-        return np.diag(errors.to_numpy()[_order(errors.index, labels, "se", labelled)] ** 2)
+        order = _order(errors.index, labels, "se", by_label)
+        return np.diag(errors.to_numpy()[order] ** 2)
     try:
         frame = pd.DataFrame(cov).astype(float)
     except (TypeError, ValueError):
         raise DataError("cov must be a square matrix of numbers") from None
     if np.ndim(cov) == 1:
         raise DataError("cov must be a square matrix. For standard errors, use se=.")
-    rows, columns = (_order(axis, labels, "cov", labelled) for axis in frame.axes)
-    return _checked(frame.to_numpy()[np.ix_(rows, columns)])
+    rows = _order(frame.index, labels, "cov", by_label)
+    columns = _order(frame.columns, labels, "cov", by_label)
+    return _checked_covariance(frame.to_numpy()[np.ix_(rows, columns)])
 
 
-def _checked(matrix: Floats) -> Floats:
+def _has_labels(values: Any) -> bool:
+    return isinstance(values, pd.Series | pd.DataFrame | Mapping)
+
+
+def _checked_covariance(matrix: Floats) -> Floats:
+    """Return the matrix, made exactly symmetric, if it is a covariance matrix but for rounding."""
     if not np.all(np.isfinite(matrix)):
         raise DataError("cov has missing or infinite entries")
     if np.any(np.diag(matrix) < 0):
@@ -95,7 +113,8 @@ def _checked(matrix: Floats) -> Floats:
     scaled = correlation(matrix)
     if not np.allclose(scaled, scaled.T, rtol=0, atol=1e-6):
         raise DataError("cov is not a covariance matrix: it is not symmetric")
-    if np.linalg.eigvalsh(scaled)[0] < -1e-6 or matrix[np.diag(matrix) == 0].any():
+    constant_covaries = matrix[np.diag(matrix) == 0].any()
+    if np.linalg.eigvalsh(scaled)[0] < -1e-6 or constant_covaries:
         raise DataError(
             "cov is not a covariance matrix: it gives some combination a negative variance. "
             "If it was rounded, pass more digits."
@@ -104,15 +123,19 @@ def _checked(matrix: Floats) -> Floats:
 
 
 def chosen(which: Any, labels: pd.Index) -> Ints:
-    """Return the places of the populations that `which` names, by label or by a mask."""
+    """Return the positions of the populations that `which` names, without repeats.
+
+    `which` is one label, several labels, or a boolean mask. None stands for all populations.
+    """
     if which is None:
         return np.arange(len(labels))
-    is_one = isinstance(which, tuple) and which in labels
-    wanted = list(which) if is_several(which) and not is_one else [which]
+    is_tuple_label = isinstance(which, tuple) and which in labels
+    wanted = list(which) if is_several(which) and not is_tuple_label else [which]
     is_mask = all(isinstance(item, bool | np.bool_) for item in wanted) and labels.dtype != bool
     if wanted and is_mask:
-        own = which.index if isinstance(which, pd.Series) else pd.RangeIndex(len(wanted))
-        mask = np.array(wanted)[_order(own, labels, "which", isinstance(which, pd.Series))]
+        by_label = isinstance(which, pd.Series)
+        index = which.index if by_label else pd.RangeIndex(len(wanted))
+        mask = np.array(wanted)[_order(index, labels, "which", by_label)]
         wanted = list(labels[mask])
     places = {label: place for place, label in enumerate(labels)}
     for label in wanted:

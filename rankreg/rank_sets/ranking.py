@@ -6,7 +6,7 @@ import numpy as np
 import pandas as pd
 
 from rankreg._utils.arguments import explains_misuse
-from rankreg._utils.arrays import Floats
+from rankreg._utils.arrays import Floats, Keys
 from rankreg._utils.checks import flag, number
 from rankreg._utils.precision import common_precision
 from rankreg.data.values import keys, kind_of, order_conflict
@@ -57,33 +57,28 @@ def irank(
     >>> irank([3, 7, 10], frequency=[1, 2, 5]).tolist()
     [8, 6, 1]
     """
-    return _ranks(x, omega, increasing, against, weights, frequency)[0]
+    ranks, _ = _ranks(x, omega, increasing, against, weights, frequency)
+    return ranks
 
 
 def _ranks(
     x: Any, omega: Any, increasing: Any, against: Any, weights: Any, frequency: Any
 ) -> tuple[Any, float]:
-    """Return the ranks, and the size of the sample that they are among."""
-    omega, increasing = number(0, 1)("omega", omega), flag("increasing", increasing)
-    own = as_series(x, "x")
-    reference = own if against is None else as_series(against, "against")
-    if not len(reference):
-        raise DataError("there are no values to rank against")
-    if (kind_of(own) == "dates") != (kind_of(reference) == "dates"):
-        raise DataError(f"x holds {kind_of(own)}, but against holds {kind_of(reference)}")
-    if conflict := order_conflict("x", own, reference):
-        warn(f"The ranks follow the order of against=: {conflict} there.")
-    is_ordered = kind_of(reference) == "categories" and reference.cat.ordered
-    order = reference.cat.categories if is_ordered else None
-    values, sample = common_precision(keys(own, "x", order), keys(reference, "against", order))
+    """Return the ranks of `irank`, and the size of the sample that is ranked against."""
+    omega = number(0, 1)("omega", omega)
+    increasing = flag("increasing", increasing)
+    series = as_series(x, "x")
+    reference = series if against is None else as_series(against, "against")
+    values, sample = _comparable_keys(series, reference)
     is_labelled = isinstance(x if against is None else against, pd.Series | dict)
     masses, size = _masses(reference.index, is_labelled, weights, frequency)
-    sorting = np.argsort(sample)
-    running = np.append(0, np.cumsum(masses[sorting]))
+
+    order = np.argsort(sample)
+    running = np.append(0, np.cumsum(masses[order]))
     running[running == running[-1]] = size  # free of rounding error
-    before, through = (
-        running[np.searchsorted(sample[sorting], values, side)] for side in ("left", "right")
-    )
+    # These are the masses that come before each value, without and with its ties.
+    before = running[np.searchsorted(sample[order], values, "left")]
+    through = running[np.searchsorted(sample[order], values, "right")]
     if not increasing:
         before, through = size - through, size - before
     ranks = omega * through + (1 - omega) * (before + 1)
@@ -92,29 +87,51 @@ def _ranks(
         ranks = np.where(before < size, np.minimum(ranks, size), ranks)
     elif omega in (0, 1):
         ranks = ranks.astype(np.int64)
-    return pd.Series(ranks, own.index, name="rank") if isinstance(
-        x, pd.Series | dict
-    ) else ranks, size
+    if isinstance(x, pd.Series | dict):
+        return pd.Series(ranks, series.index, name="rank"), size
+    return ranks, size
+
+
+def _comparable_keys(series: pd.Series, reference: pd.Series) -> tuple[Keys, Keys]:
+    """Return the values to be ranked, and those they are ranked against, on one numeric scale."""
+    if not len(reference):
+        raise DataError("there are no values to rank against")
+    if (kind_of(series) == "dates") != (kind_of(reference) == "dates"):
+        raise DataError(f"x holds {kind_of(series)}, but against holds {kind_of(reference)}")
+    conflict = order_conflict("x", series, reference)
+    if conflict:
+        warn(f"The ranks follow the order of against=: {conflict} there.")
+    is_ordered = kind_of(reference) == "categories" and reference.cat.ordered
+    order = reference.cat.categories if is_ordered else None
+    return common_precision(keys(series, "x", order), keys(reference, "against", order))
 
 
 def _masses(
     labels: pd.Index, is_labelled: bool, weights: Any, frequency: Any
 ) -> tuple[Floats, float]:
-    """Return what each value counts for, and the total, which is the number of rows."""
-    counts = _per_value(frequency, "frequency", labels, is_labelled)
-    if np.any(counts < 0) or np.any(counts % 1):
+    """Return the mass of each value that is ranked against, and the size of that sample.
+
+    The size adds up the frequencies of the values that have any weight. A mass is a weight times a
+    frequency, scaled so that the masses sum to the size.
+    """
+    frequency = _per_value(frequency, "frequency", labels, is_labelled)
+    if np.any(frequency < 0) or np.any(frequency % 1):
         raise DataError("frequency= must hold whole numbers from 0. For others, use weights=.")
-    masses = _per_value(weights, "weights", labels, is_labelled)
-    if np.any(masses < 0):
+    weights = _per_value(weights, "weights", labels, is_labelled)
+    if np.any(weights < 0):
         raise DataError("weights= must not be negative")
-    masses = masses * counts
+    masses = weights * frequency
     if not masses.any():
         raise DataError("every weight or frequency is zero, so there is nothing to rank against")
-    size = float(counts[masses > 0].sum())
+    size = float(frequency[masses > 0].sum())
     return masses * (size / masses.sum()), size
 
 
 def _per_value(values: Any, name: str, labels: pd.Index, is_labelled: bool) -> Floats:
+    """Return the argument `name` as one number for each of the sample's `labels`, or ones.
+
+    They are paired by label if the user gave labels to both, and otherwise by position.
+    """
     if values is None:
         return np.ones(len(labels))
     series = finite(values, name)

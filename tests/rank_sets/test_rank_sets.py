@@ -21,7 +21,8 @@ from rankreg import (
 from rankreg.rank_sets.gaussian import GaussianTest
 from tests.support import reference
 
-NORMAL, COUNTS = (reference("others")[key] for key in ("csranks", "multinomial"))
+NORMAL = reference("others")["csranks"]
+COUNTS = reference("others")["multinomial"]
 SIDES = st.sampled_from(["two-sided", "lower", "upper"])
 
 
@@ -62,18 +63,23 @@ def test_bonferroni_takes_a_single_step():
 
 def literal_bounds(count, which, side, simultaneous, reject):
     """Equation 8, where reject(pairs) returns the pairs (j, k) in which j is found the larger."""
+    wants_lower = side != "upper"
+    wants_upper = side != "lower"
     result = []
     for j in which:
-        own = which if simultaneous else [j]
+        targets = which if simultaneous else [j]
         pairs = [
             (a, b)
             for a in range(count)
             for b in range(count)
-            if a != b and ((side != "upper" and b in own) or (side != "lower" and a in own))
+            if a != b and ((wants_lower and b in targets) or (wants_upper and a in targets))
         ]
         found = reject(pairs)
-        behind, ahead = (sum(pair[place] == j for pair in found) for place in (1, 0))
-        result.append([1 + behind * (side != "upper"), count - ahead * (side != "lower")])
+        n_larger = sum(smaller == j for _, smaller in found)
+        n_smaller = sum(larger == j for larger, _ in found)
+        lower = 1 + n_larger if wants_lower else 1
+        upper = count - n_smaller if wants_upper else count
+        result.append([lower, upper])
     return np.transpose(result).tolist()
 
 
@@ -86,8 +92,10 @@ def literal_bounds(count, which, side, simultaneous, reject):
 )
 def test_equals_the_literal_stepdown_on_the_same_draws(seed, side, simultaneous, stepdown, which):
     rng = np.random.default_rng(seed)
-    x, root = 5 * rng.normal(size=7), rng.normal(size=(7, 3))
-    cov, which = root @ root.T, sorted(which)
+    x = 5 * rng.normal(size=7)
+    root = rng.normal(size=(7, 3))
+    cov = root @ root.T
+    which = sorted(which)
     z = GaussianTest.of(x, cov, 0.95, True, 200, 0, np.inf).draws * np.sqrt(cov.max())
 
     def reject(pairs):
@@ -95,9 +103,11 @@ def test_equals_the_literal_stepdown_on_the_same_draws(seed, side, simultaneous,
         standing = list(pairs)
         for _ in range(50 if stepdown else 1):
             largest = np.max([0 * z[0]] + [(z[j] - z[k]) / se[j, k] for j, k in standing], axis=0)
-            standing = [
-                (j, k) for j, k in standing if (x[j] - x[k]) / se[j, k] <= np.sort(largest)[189]
-            ]
+            critical = np.sort(largest)[189]  # the 95% quantile of 200 draws
+            rejected = [(j, k) for j, k in standing if (x[j] - x[k]) / se[j, k] > critical]
+            if not rejected:
+                break
+            standing = [pair for pair in standing if pair not in rejected]
         return set(pairs) - set(standing)
 
     options = {"side": side, "simultaneous": simultaneous, "stepdown": stepdown, "which": which}
@@ -195,7 +205,8 @@ def test_ranks_agree_with_scipy(values, increasing):
 
 
 def test_ranks_against_a_sample():
-    sample, new = [3, 4, 7, 7, 10], pd.Series([0, 7, 8, 11], list("abcd"))
+    sample = [3, 4, 7, 7, 10]
+    new = pd.Series([0, 7, 8, 11], list("abcd"))
     assert irank(new, against=sample).to_dict() == {"a": 6, "b": 2, "c": 2, "d": 1}
     expected = stats.ecdf(sample).cdf.evaluate(new)
     assert_allclose(frank(new, omega=1, increasing=True, against=sample), expected)

@@ -9,24 +9,32 @@ REPS = 1000
 
 
 def normal(gap, correlation=0.0):
+    """Like each design, return the true values, and a function that draws a sample's sets."""
     truth = gap * np.arange(20)
     cov = correlation ** np.abs(np.subtract.outer(range(20), range(20)))
     root = np.linalg.cholesky(cov)
-    return truth, lambda rng, **o: csranks(
-        truth + root @ rng.normal(size=20), cov=cov, reps=REPS, **o
-    )
+
+    def sets(rng, **options):
+        return csranks(truth + root @ rng.normal(size=20), cov=cov, reps=REPS, **options)
+
+    return truth, sets
 
 
 def poll():
     shares = 1 / 8 + 1e-6 * (np.arange(8) - 3.5)
-    return shares, lambda rng, seed, **o: csranks_multinom(rng.multinomial(200, shares), **o)
+
+    def sets(rng, seed, **options):  # the exact test draws nothing, and takes no seed
+        return csranks_multinom(rng.multinomial(200, shares), **options)
+
+    return shares, sets
 
 
 def zones():
     truth = 1e-6 * np.arange(10)
 
     def sets(rng, **options):
-        (x, y), zone = correlated_normals(rng, 2000, 0.4), rng.integers(0, 10, 2000)
+        x, y = correlated_normals(rng, 2000, 0.4)
+        zone = rng.integers(0, 10, 2000)
         m = fit("r(y) ~ r(x):C(zone)", {"y": y + truth[zone], "x": x, "zone": zone})
         return m.expected_rank(0.25).rank_sets(reps=REPS, **options)
 
@@ -46,7 +54,8 @@ def row(runner, name, truth, sets):
     ranks = irank(truth)
 
     def experiment(rng):
-        seed, covers = int(rng.integers(10**9)), []
+        seed = int(rng.integers(10**9))
+        covers = []
         for options in ({}, {"simultaneous": False, "which": 0}):
             table = sets(rng, seed=seed, **options).tidy()
             covers.append(
