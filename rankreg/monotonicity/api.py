@@ -7,26 +7,24 @@ import numpy as np
 import pandas as pd
 
 from rankreg._utils.arguments import explains_misuse, methods_explain_misuse
-from rankreg._utils.arrays import generator
-from rankreg._utils.checks import integer_between, number, one_of
+from rankreg._utils.arrays import Floats
+from rankreg._utils.checks import number, one_of
 from rankreg.data.levels import label_of
 from rankreg.data.table import Table
 from rankreg.errors import DataError, FormulaError, count, listing, warn
 from rankreg.formula.tree import plain_label
-from rankreg.monotonicity.null import ExtremeValue, Shuffled, norming_constant
+from rankreg.monotonicity.kernels import KERNELS
+from rankreg.monotonicity.null import NullDistribution, null_distribution
 from rankreg.monotonicity.prepare import Setup
-from rankreg.monotonicity.process import KERNELS
+from rankreg.monotonicity.windows import Settings
 from rankreg.plan.monotonicity import MonotonicityPlan, compile_test
-from rankreg.plan.options import MAX_REPS
 from rankreg.results.facts import sample_facts
 from rankreg.results.plots import drawing
 from rankreg.results.plots.drawing import Axes
 from rankreg.results.tables.report import Displayed, Report
 
-_REPS = 999
-_QUICK = 1_000_000
-"""Rows times grid points up to which the bootstrap is the default."""
-_MOST_SHUFFLED = 100_000_000
+_ROUNDING = 1e-9
+"""A statistic below this is zero but for rounding."""
 
 
 @methods_explain_misuse
@@ -39,8 +37,9 @@ class MonotonicityTest(Displayed):
     statistic : float
         The largest scaled violation, over all values of the outcome and all grid points.
     p_value : float
+        The probability of so large a statistic if the outcome were independent of the regressors.
     location : dict
-        Where it lies: the value of each regressor, of the outcome, and of each grouping variable.
+        Where that violation lies: the values of the regressors, the outcome and any groups.
 
     Examples
     --------
@@ -52,9 +51,9 @@ class MonotonicityTest(Displayed):
     statistic: float
     p_value: float
     location: dict[str, Any]
-    _null: ExtremeValue | Shuffled
+    _null: NullDistribution
     _curves: pd.Series
-    """The largest value over y, by group and first regressor."""
+    """The largest violation at each grid value of the first regressor, by group."""
     _facts: tuple[tuple[str, str], ...]
     _warnings: tuple[str, ...]
 
@@ -90,15 +89,11 @@ class MonotonicityTest(Displayed):
     def _report(self) -> Report:
         row = {"test statistic": self.statistic, "5% critical value": self.critical_value()}
         table = pd.DataFrame([row | {"p_value": self.p_value}], index=[""])
-        place = listing(
-            f"{name} = {f'{value:.4g}' if isinstance(value, float) else label_of(value)}"
-            for name, value in self.location.items()
-        )
-        note = (
-            f"The largest violation is at {place}."
-            if self.statistic > 1e-9
-            else "No pair of rows violates it on balance."
-        )
+        if self.statistic > _ROUNDING:
+            place = listing(f"{name} = {_printed(value)}" for name, value in self.location.items())
+            note = f"The largest violation is at {place}."
+        else:
+            note = "No pair of rows violates it on balance."
         return Report(
             "Test of stochastic monotonicity", self._facts, table, (note,), self._warnings
         )
@@ -157,95 +152,98 @@ def monotonicity_test(
     )
     kernel = one_of(*KERNELS)("kernel", kernel)
     scale = one_of("u_statistic", "density")("scale", scale)
-    sign = 1 if one_of("increasing", "decreasing")("direction", direction) == "increasing" else -1
+    direction = one_of("increasing", "decreasing")("direction", direction)
     if scale == "density" and len(plan.regressors) > 1:
         raise FormulaError("scale='density' exists for one regressor only. Remove it.")
-    setup = Setup.of(plan, table, bandwidth, grid, kernel=kernel, scale=scale, sign=sign)
-    curves, location, skipped = _peaks(plan, setup)
-    null, how = _null(setup, method, reps, plan.options.seed)
-    warnings = setup.warnings + (skipped if np.iterable(grid) else ())
+    sign = 1 if direction == "increasing" else -1
+    settings = Settings(bandwidth=bandwidth, grid=grid, kernel=kernel, scale=scale, sign=sign)
+    setup = Setup.of(plan, table, settings)
+    peaks = _find_peaks(plan, setup)
+    null, inference = null_distribution(setup.processes, method, reps, plan.options.seed)
+
+    warnings = setup.warnings
+    n_points = sum(len(process.points) for process in setup.processes)
+    about_grid = f"{count(n_points, 'point')}."
+    if peaks.n_skipped:
+        skipped = f"Skipped {count(peaks.n_skipped, 'grid point')} with too few rows nearby."
+        about_grid += f" {skipped}"
+        if settings.lists_points:  # an evenly spaced grid often has points in thin tails
+            warnings += (skipped,)
     for message in warnings:
         warn(message)
-    widths = np.array([process.bandwidths for process in setup.processes])
-    points = count(sum(len(process.points) for process in setup.processes), "point")
+
+    bandwidths = np.array([process.bandwidths for process in setup.processes])
+    about_bandwidths = listing(_printed_range(by_group) for by_group in bandwidths.T)
     facts = (
         ("Formula", formula),
         ("Null", f"{plan.response} is stochastically {direction} in {listing(plan.regressors)}"),
         *sample_facts(setup.sample, plan.condition, plan.options),
-        ("Kernel", f"{kernel}, bandwidth {listing(_span(own) for own in widths.T)}; {scale} scale"),
-        ("Grid", " ".join([f"{points}.", *skipped])),
-        ("Inference", how),
+        ("Kernel", f"{kernel}, bandwidth {about_bandwidths}; {scale} scale"),
+        ("Grid", about_grid),
+        ("Inference", inference),
     )
-    statistic = float(curves.max())
+    statistic = float(peaks.curves.max())
     return MonotonicityTest(
-        statistic, null.p_value(statistic), location, null, curves, facts, warnings
+        statistic=statistic,
+        p_value=null.p_value(statistic),
+        location=peaks.location,
+        _null=null,
+        _curves=peaks.curves,
+        _facts=facts,
+        _warnings=warnings,
     )
 
 
-def _span(values: Any) -> str:
-    return " to ".join(dict.fromkeys(f"{value:.4g}" for value in (values.min(), values.max())))
+def _printed(value: Any) -> str:
+    return f"{value:.4g}" if isinstance(value, float) else label_of(value)
 
 
-def _peaks(
-    plan: MonotonicityPlan, setup: Setup
-) -> tuple[pd.Series, dict[str, Any], tuple[str, ...]]:
-    """Return the statistic along the first regressor, its peak's place, and any skipped points."""
+def _printed_range(values: Floats) -> str:
+    """Return "1.5 to 2", or a single number if both ends print alike."""
+    low, high = f"{values.min():.4g}", f"{values.max():.4g}"
+    return low if low == high else f"{low} to {high}"
+
+
+@dataclass(frozen=True)
+class _Peaks:
+    """The largest violations in the sample."""
+
+    curves: pd.Series
+    """The largest at each grid value of the first regressor, by group."""
+    location: dict[str, Any]
+    """The value of each variable at the largest of all."""
+    n_skipped: int
+    """The number of grid points that had too few rows near them."""
+
+
+def _find_peaks(plan: MonotonicityPlan, setup: Setup) -> _Peaks:
     names = [plain_label(node) for node in (*plan.regressors, plan.response, *plan.given)]
-    curves, best, skipped, levels = {}, (-1.0, list[Any]()), 0, setup.groups.index()
+    group_levels = setup.groups.index()
+    curves = {}
+    n_skipped = 0
+    highest = -np.inf
+    location: list[Any] = []
     for group, process in zip(setup.tested, setup.processes, strict=True):
-        used, values, places = process.peaks()
-        if not len(used):
+        usable, heights, places = process.peaks()
+        if not len(usable):
             where = setup.groups.name(group) or "the sample"
             raise DataError(
                 f"no grid point has enough different rows near it in {where}. "
                 "Use a wider bandwidth, or a grid in the regressor's units."
             )
-        skipped += len(process.points) - len(used)
-        along = pd.Series(values, pd.Index(process.points[used, 0], name=names[0]))
-        curves[setup.groups.name(group)] = along.groupby(level=0).max()
-        if values[top := values.argmax()] > best[0]:
-            y = setup.outcomes[np.argmax(setup.keys == process.y.distinct[places[top]])]
-            best = values[top], [*process.points[used[top]], y, *(own[group] for own in levels)]
-    location = {
-        n: v.item() if isinstance(v, np.generic) else v for n, v in zip(names, best[1], strict=True)
-    }
-    note = f"Skipped {count(skipped, 'grid point')} with too few rows nearby."
-    return pd.concat(curves, names=["group"]), location, (note,) if skipped else ()
-
-
-def _null(
-    setup: Setup, method: str | None, reps: int | None, seed: int
-) -> tuple[ExtremeValue | Shuffled, str]:
-    size = sum(len(process.x) * len(process.points) for process in setup.processes)
-    if method is None:
-        method = "bootstrap" if size <= _QUICK else "multiplier"
-    method = one_of("bootstrap", "multiplier", "refined", "gumbel")("method", method)
-    if method in ("refined", "gumbel"):
-        if reps is not None:
-            raise FormulaError(f"reps= would be ignored with method={method!r}. Remove one.")
-        constants = [
-            norming_constant(
-                np.ptp(process.points, axis=0) / process.bandwidths, process.kernel.curvature
-            )
-            for process in setup.processes
-        ]
-        null = ExtremeValue(np.array(constants), setup.processes[0].x.shape[1], method == "refined")
-        return null, f"{method} extreme-value distribution, which is conservative"
-    if method == "bootstrap" and size > _MOST_SHUFFLED:
-        raise DataError(
-            f"the bootstrap would hold {size:,} scores, and the limit is {_MOST_SHUFFLED:,}. "
-            "Use method='multiplier', or fewer grid points."
-        )
-    reps = integer_between(19, MAX_REPS)("reps", _REPS if reps is None else reps)
-    rng = generator(seed, "shuffle")
-    if method == "bootstrap":
-        draws, how = (
-            [own.shuffled_peaks(reps, rng) for own in setup.processes],
-            "bootstrap, shuffling the outcome",
-        )
-    else:
-        draws, how = (
-            [own.simulated_peaks(reps, rng) for own in setup.processes],
-            "multiplier bootstrap on binned data",
-        )
-    return Shuffled(np.max(draws, axis=0)), f"{how}; {reps:,} draws, seed {seed}"
+        n_skipped += len(process.points) - len(usable)
+        points = process.points[usable]
+        by_point = pd.Series(heights, pd.Index(points[:, 0], name=names[0]))
+        curves[setup.groups.name(group)] = by_point.groupby(level=0).max()
+        top = heights.argmax()
+        if heights[top] > highest:
+            highest = heights[top]
+            row_with_outcome = np.argmax(setup.keys == process.y.distinct[places[top]])
+            outcome = setup.outcomes[row_with_outcome]
+            location = [*points[top], outcome, *(levels[group] for levels in group_levels)]
+    plain = [value.item() if isinstance(value, np.generic) else value for value in location]
+    return _Peaks(
+        curves=pd.concat(curves, names=["group"]),
+        location=dict(zip(names, plain, strict=True)),
+        n_skipped=n_skipped,
+    )

@@ -16,30 +16,37 @@ from rankreg.errors import DataError, count
 from rankreg.formula.tree import Marker, Node
 from rankreg.model.ranking.building import StageBuilder
 from rankreg.monotonicity.process import Process
-from rankreg.monotonicity.windows import MIN_ROWS, bridges_gaps, group_process, unbridged
+from rankreg.monotonicity.windows import MIN_ROWS, Settings, gap_warnings, group_process
 from rankreg.plan.monotonicity import MonotonicityPlan
 from rankreg.sampling.rows import UsedRows, choose_rows
 
 MAX_VECTOR_ROWS = 20_000
-_MOST_TIED_PAIRS = 0.15
+"""With several regressors, the time grows with the square of the number of rows."""
+_MAX_TIED_PAIRS = 0.15
+"""A regressor gets a warning if its ties keep over this share of the pairs from being compared."""
+_MAX_EXAMPLES = 3
+"""Many groups can have the same problem, and only so many are reported."""
 
 
 @dataclass(frozen=True)
 class Setup:
+    """The data of a test, with a process for each group that can be tested."""
+
     sample: UsedRows
     groups: Cells
+    """The groups that the variables after the bar define. Without a bar there is one."""
     tested: tuple[int, ...]
-    """The group of each process."""
+    """The number of each process's group."""
     processes: tuple[Process, ...]
     outcomes: Any
-    """The outcome as the user knows it, to report where the violation lies."""
+    """Each row's outcome as the user knows it, to report where the violation lies."""
     keys: Keys
+    """Each row's outcome as a number, by which the rows are ordered."""
     warnings: tuple[str, ...]
 
     @classmethod
-    def of(
-        cls, plan: MonotonicityPlan, table: Table, bandwidth: Any, grid: Any, **settings: Any
-    ) -> "Setup":
+    def of(cls, plan: MonotonicityPlan, table: Table, settings: Settings) -> "Setup":
+        """Choose the rows, compute the variables, and split them into groups."""
         sample = choose_rows(table, plan.variables(), plan.condition, plan.options)
         if len(plan.regressors) > 1 and sample.nobs > MAX_VECTOR_ROWS:
             raise DataError(
@@ -49,44 +56,67 @@ class Setup:
         variables = Variables.of(table, plan.variables(), sample.positions, sample.states)
         builder = StageBuilder(variables, sample.sampling.weights, plan.options)
         ranks: dict[Node, Floats] = {
-            source.planned.marker: own.values for source, own in builder.fit_all(plan.stages)
+            source.planned.marker: fitted.values for source, fitted in builder.fit_all(plan.stages)
         }
         if isinstance(plan.response, Marker):
             outcomes = y = ranks[plan.response]
         else:
             series = variables.series(plan.response)
-            outcomes, y = series.array, keys(series, str(plan.response))
+            outcomes = series.array
+            y = keys(series, str(plan.response))
         x = np.column_stack([_regressor(node, ranks, variables) for node in plan.regressors])
-        tied = _discrete(plan, x) if len(plan.regressors) > 1 else []
+        about_ties = _check_ties(plan, x) if len(plan.regressors) > 1 else []
         groups = Cells.of(plan.given, variables)
-        order = np.lexsort([x[:, 0], groups.codes])
-        processes, tested, gaps, unfit = [], [], [], []
-        for group, rows in enumerate(np.split(order, np.cumsum(groups.sizes())[:-1])):
-            where = f" where {groups.name(group)}" if plan.given else ""
-            if problem := _problem(plan, x[rows], y[rows], where):
-                unfit.append(problem)
-                continue
-            tested.append(group)
-            processes.append(group_process(x[rows], y[rows], bandwidth, grid, **settings))
-            gaps += [] if bridges_gaps(bandwidth, grid) else unbridged(plan, processes[-1], where)
-        if unfit and (not tested or plan.options.missing == "raise"):
+        processes, problems, about_gaps = _processes_by_group(plan, groups, x, y, settings)
+        if problems and (not processes or plan.options.missing == "raise"):
             cure = " The variables after the bar must be discrete; merge small groups."
-            raise DataError(f"{unfit[0]}.{cure if plan.given else ''}")
-        of_sample = warnings_in(sample_checks.check(sample, variables))
-        warnings = [*plan.warnings, *of_sample, *gaps[:3], *tied]
-        if unfit:
-            warnings.append(f"Left {count(len(unfit), 'group')} out: {'; '.join(unfit[:3])}.")
-        return cls(sample, groups, tuple(tested), tuple(processes), outcomes, y, tuple(warnings))
+            raise DataError(f"{problems[0]}.{cure if plan.given else ''}")
+
+        about_sample = warnings_in(sample_checks.check(sample, variables))
+        warnings = [*plan.warnings, *about_sample, *about_gaps[:_MAX_EXAMPLES], *about_ties]
+        if problems:
+            examples = "; ".join(problems[:_MAX_EXAMPLES])
+            warnings.append(f"Left {count(len(problems), 'group')} out: {examples}.")
+        return cls(
+            sample=sample,
+            groups=groups,
+            tested=tuple(processes),
+            processes=tuple(processes.values()),
+            outcomes=outcomes,
+            keys=y,
+            warnings=tuple(warnings),
+        )
+
+
+def _processes_by_group(
+    plan: MonotonicityPlan, groups: Cells, x: Floats, y: Keys, settings: Settings
+) -> tuple[dict[int, Process], list[str], list[str]]:
+    """Return the processes by group number, why other groups have none, and warnings of gaps."""
+    processes = {}
+    problems = []
+    about_gaps = []
+    order = np.lexsort([x[:, 0], groups.codes])  # by group, and then by the first regressor
+    for group, rows in enumerate(np.split(order, np.cumsum(groups.sizes())[:-1])):
+        where = f" where {groups.name(group)}" if plan.given else ""
+        problem = _why_untestable(plan, x[rows], y[rows], where)
+        if problem:
+            problems.append(problem)
+            continue
+        processes[group] = group_process(x[rows], y[rows], settings)
+        if not settings.bridges_gaps:
+            about_gaps += gap_warnings(plan, processes[group], where)
+    return processes, problems, about_gaps
 
 
 def _regressor(node: Node, ranks: dict[Node, Floats], variables: Variables) -> Floats:
+    """Return a regressor's values: its ranks if it has any, and otherwise its numbers."""
     if node in ranks:
         return ranks[node]
     return numbers(variables.series(node), f"{node}, unless it is inside r(),")
 
 
-def _problem(plan: MonotonicityPlan, x: Floats, y: Keys, where: str) -> str | None:
-    """Say why these rows cannot be tested."""
+def _why_untestable(plan: MonotonicityPlan, x: Floats, y: Keys, where: str) -> str | None:
+    """Say why the rows of one group cannot be tested, or return None if they can."""
     if len(y) < MIN_ROWS:
         return f"too few rows: {count(len(y), 'row')}{where}, and the test needs {MIN_ROWS}"
     for node, values in zip([plan.response, *plan.regressors], [y, *x.T], strict=True):
@@ -95,15 +125,22 @@ def _problem(plan: MonotonicityPlan, x: Floats, y: Keys, where: str) -> str | No
     return None
 
 
-def _discrete(plan: MonotonicityPlan, x: Floats) -> list[str]:
-    """With several regressors, rows that tie in any one of them are never compared."""
+def _check_ties(plan: MonotonicityPlan, x: Floats) -> list[str]:
+    """Return a warning for each regressor with many ties, and refuse one with only two values.
+
+    With several regressors, two rows that tie in any one of them are never compared.
+    """
     warnings = []
     for node, values in zip(plan.regressors, x.T, strict=True):
-        shares = np.unique(values, return_counts=True)[1] / len(values)
-        problem = f"Rows with the same {node} are never compared, and {shares @ shares:.0%} of the"
-        problem += f" pairs are such. To test within its values, put it after a bar: | {node}."
+        _, sizes = np.unique(values, return_counts=True)
+        shares = sizes / len(values)
+        tied_pairs = shares @ shares
+        problem = (
+            f"Rows with the same {node} are never compared, and {tied_pairs:.0%} of the pairs are "
+            f"such. To test within its values, put it after a bar: | {node}."
+        )
         if len(shares) == 2:
             raise DataError(f"{node} has only two values. {problem}")
-        if shares @ shares > _MOST_TIED_PAIRS:
+        if tied_pairs > _MAX_TIED_PAIRS:
             warnings.append(problem)
     return warnings

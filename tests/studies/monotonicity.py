@@ -1,4 +1,4 @@
-"""Table 1 of Lee, Linton and Whang, and the size of the default test."""
+"""Table 1 of Lee, Linton and Whang, and the size of the default test and of shuffling."""
 
 import numpy as np
 
@@ -42,19 +42,19 @@ DEFAULTS = [
 def table_1_row(runner, method, null, n):
     def experiment(rng):
         x = rng.random(n)
-        data = {"x": x, "y": (not null) * x * (1 - x) + 0.1 * rng.standard_normal(n)}
-        options = PAPER | (
-            {"reps": 499, "seed": int(rng.integers(10**9))} if method == "bootstrap" else {}
-        )
+        mean = 0 if null else x * (1 - x)
+        data = {"x": x, "y": mean + 0.1 * rng.standard_normal(n)}
+        options = dict(PAPER)
+        if method == "bootstrap":
+            options |= {"reps": 499, "seed": int(rng.integers(10**9))}
         tests = (
             monotonicity_test("y ~ x", data, bandwidth=h, method=method, **options)
             for h in BANDWIDTHS
         )
         return [test.p_value <= 0.05 for test in tests]
 
-    ours = runner.repeat(
-        f"table 1 {null} {n}", 1000 if null and method != "bootstrap" else 500, experiment
-    )
+    samples = 1000 if null and method != "bootstrap" else 500
+    ours = runner.repeat(f"table 1 {null} {n}", samples, experiment)
     pairs = zip(ours.mean(axis=0), PUBLISHED[method, null, n], strict=True)
     return [method, "true" if null else "false", n, *(f"{a:.3f} ({b:.3f})" for a, b in pairs)]
 
@@ -69,11 +69,23 @@ def default_row(runner, name, formula, distribution, n):
     return [name, "`" + formula.replace("|", "\\|") + "`", f"{n:,}", f"{size:.1%}"]
 
 
+def few_draws_row(runner):
+    """Shuffling has its size even with 40 rows, an outcome of five values, and 19 draws."""
+
+    def experiment(rng):
+        data = {"y": rng.integers(0, 5, 40), "x": rng.exponential(size=40)}
+        test = monotonicity_test("y ~ x", data, reps=19, grid=5, seed=int(rng.integers(10**9)))
+        return [test.p_value <= 0.05, test.p_value <= 0.25]
+
+    return [f"{size:.1%}" for size in runner.repeat("few draws", 1000, experiment).mean(axis=0)]
+
+
 def main(runner):
     headers = ["Method", "Null", "n", *(f"h = {h}" for h in BANDWIDTHS)]
     show("Table 1", headers, [table_1_row(runner, *key) for key in PUBLISHED])
     show(
         "The default test",
         ["x", "Formula", "n", "Size"],
-        [default_row(runner, *c) for c in DEFAULTS],
+        [default_row(runner, *design) for design in DEFAULTS],
     )
+    show("Shuffling with 19 draws", ["Size at 5%", "Size at 25%"], [few_draws_row(runner)])
