@@ -164,17 +164,20 @@ def _run_chunk(
 ) -> list[tuple[int, Result]]:
     """Do one chunk of the work. `parent` is a process that a worker must not outlive."""
     if parent is not None and parent != os.getpid():
-        _watch(parent)
+        _prepare_worker(parent)
     with _one_blas_thread(), running(jobs=None, progress=False):
         return [(number, job(number)) for number in numbers]
 
 
 @cache
-def _watch(parent: int) -> None:
-    """Start, once in each worker, a thread that ends the worker when its parent has ended.
+def _prepare_worker(parent: int) -> None:
+    """Make a worker process safe against its own death and its parent's. This runs once in each."""
+    from tqdm import tqdm
 
-    A parent that is killed cannot stop its workers, which would go on computing for nobody.
-    """
+    # Even a hidden bar takes a lock that is shared between processes. If the worker is killed,
+    # Python then warns of a "leaked semaphore". A lock between threads is enough here.
+    tqdm.set_lock(threading.RLock())
+    # A parent that is killed cannot stop its workers, which would go on computing for nobody.
     threading.Thread(target=_exit_after, args=(parent,), daemon=True).start()
 
 

@@ -120,6 +120,23 @@ def test_a_killed_worker_gives_a_plain_error_and_the_next_call_works():
     assert Workers(jobs=2).map(abs, 4, "") == [0, 1, 2, 3]
 
 
+def test_a_killed_worker_leaves_no_remark_of_python_s_on_stderr():
+    script = """
+        import os
+        from rankreg.inference.parallel import WorkerError, Workers
+        def job(number):
+            Workers(jobs=1).map(abs, 2, "")  # This makes a progress bar, as a bootstrap does.
+            os._exit(1)
+        try:
+            Workers(jobs=2).map(job, 2, "")
+        except WorkerError:
+            print("killed")
+    """
+    command = [sys.executable, "-c", textwrap.dedent(script)]
+    done = subprocess.run(command, capture_output=True, text=True)
+    assert (done.stdout, done.stderr) == ("killed\n", "")
+
+
 def test_large_arrays_need_no_temporary_folder(monkeypatch):
     dump = Mock(side_effect=OSError(errno.ENOSPC, "No space left on device"))
     monkeypatch.setattr("joblib._memmapping_reducer.dump", dump)
