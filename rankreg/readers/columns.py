@@ -95,6 +95,8 @@ class Column:
     @cached_in_threads
     def numbers_by_mark(self) -> dict[str, Any]:
         """The column's numbers, for each decimal mark under which every value is a number."""
+        if not numbers.may_be_numbers(self.values):
+            return {}
         if self.symbols <= numbers.SIGNS_AND_EXPONENT:
             parsed = dict.fromkeys(numbers.MARKS, self._parsed("."))
         else:
@@ -114,6 +116,8 @@ class Column:
         """
         if self.numbers_by_mark:
             return set(self.numbers_by_mark)
+        if not numbers.may_be_numbers(self.values):
+            return set()
         return {
             mark
             for mark in numbers.MARKS

@@ -154,6 +154,8 @@ def _text(column: Column, remarks: list[str]) -> pd.Series:
 
 def _is_mostly_numeric(sample: Any, distinct: Any) -> bool:
     """Whether half of the distinct words, or four rows in five, look like numbers or dates."""
+    if not pc.any(pc.match_substring_regex(distinct, r"\p{Nd}")).as_py():
+        return False  # no word has a digit
     amounts = matches(distinct, "|".join(map(numbers.amount_pattern, numbers.MARKS)))
     numeric = [
         word

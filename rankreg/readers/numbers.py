@@ -78,6 +78,11 @@ def all_match(words: Any, pattern: str) -> bool:
     return all(pc.all(matches(part, pattern), min_count=0).as_py() for part in parts)
 
 
+def may_be_numbers(words: Any) -> bool:
+    """Rule out most text by a short pattern, since compiling the full ones takes milliseconds."""
+    return all_match(words[:_FIRST_WORDS], r".*(?:[-0-9]|(?i:inf)).*")
+
+
 def symbols(words: Any) -> set[str]:
     """Return which of "+-.,e" the words have beside digits, or just OTHER if they have any more.
 
@@ -105,11 +110,23 @@ def parse(words: Any, mark: str, known_symbols: set[str] | None = None) -> Any |
     plain = _plain_numbers(words, mark, known_symbols)
     if plain is not None:
         return plain
-    if all_match(words, percentage_pattern(mark)):
+    if _first_contain(words, "%") and all_match(words, percentage_pattern(mark)):
         return _percentages(words, mark)
-    if all_match(words, amount_pattern(mark)):
+    if _may_be_amounts(words, known_symbols) and all_match(words, amount_pattern(mark)):
         return _amounts(words, mark)
     return None
+
+
+def _first_contain(words: Any, text: str) -> bool:
+    """Whether each of the first words contains this text."""
+    return bool(pc.all(pc.match_substring(words[:_FIRST_WORDS], text), min_count=0).as_py())
+
+
+def _may_be_amounts(words: Any, known_symbols: set[str] | None) -> bool:
+    """Whether some word may have a currency, or has a trailing minus."""
+    if known_symbols is None or OTHER in known_symbols:
+        return True
+    return "-" in known_symbols and bool(pc.any(pc.ends_with(words, "-")).as_py())
 
 
 def _plain_numbers(words: Any, mark: str, known_symbols: set[str] | None = None) -> Any | None:

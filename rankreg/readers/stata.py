@@ -3,6 +3,7 @@
 Stata's "help dta" describes the layout. Each version of it is called a release.
 """
 
+import os
 import re
 import warnings
 from dataclasses import dataclass
@@ -12,7 +13,7 @@ import numpy as np
 import pandas as pd
 
 from rankreg._utils.arrays import Floats
-from rankreg.errors import warn
+from rankreg.errors import DataError, warn
 from rankreg.readers.dates import SECONDS_IN_DAY, durations, times
 from rankreg.readers.encoding import decoded_words
 from rankreg.readers.options import ReadOptions
@@ -20,8 +21,8 @@ from rankreg.readers.packages import ValueLabels, blanks_as_missing, reading, wi
 
 _FIRST_UTF8_RELEASE = 118
 """The first release whose text is UTF-8. It came with Stata 14."""
-_HEADER_BYTES = 1000
-"""The header and the map of every release lie within so many bytes."""
+_SCANNED_BYTES = 1000
+"""The header and the map lie within so many bytes of the start, and the last tag of the end."""
 _MOST_VARIABLES = 2**17
 """More than Stata allows. It keeps a damaged count from filling the memory."""
 _TAGGED_HEADER = re.compile(
@@ -110,9 +111,20 @@ def _format_bytes(release: int) -> int:
 
 
 def _layout(file: IO[bytes]) -> _Layout:
-    start = file.read(_HEADER_BYTES)
+    start = file.read(_SCANNED_BYTES)
     header = _TAGGED_HEADER.match(start)
-    return _tagged_layout(start, header) if header else _untagged_layout(start)
+    if header is None:
+        return _untagged_layout(start)
+    _check_closing_tag(file)
+    return _tagged_layout(start, header)
+
+
+def _check_closing_tag(file: IO[bytes]) -> None:
+    """Refuse a file that lacks its end, where the value labels are. pandas may not notice."""
+    size = file.seek(0, os.SEEK_END)
+    file.seek(max(0, size - _SCANNED_BYTES))
+    if b"</stata_dta>" not in file.read():
+        raise DataError("this Stata file is cut short. Copy or download it again.")
 
 
 def _tagged_layout(start: bytes, header: re.Match[bytes]) -> _Layout:

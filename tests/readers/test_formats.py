@@ -113,6 +113,16 @@ def test_stata_s_formats(version, tmp_path):
     assert read_data(tmp_path / "a.dta", columns=["g"]).g.tolist() == ["two", "one"]
 
 
+def test_a_stata_file_that_is_cut_before_its_labels_is_refused(tmp_path):
+    path = tmp_path / "a.dta"
+    labels = {"g": {1: "one", 2: "two"}}
+    pd.DataFrame({"g": [1, 2]}).to_stata(path, version=118, value_labels=labels)
+    content = path.read_bytes()
+    path.write_bytes(content[: content.index(b"<lbl>")])
+    with pytest.raises(DataError, match="cut short"):
+        read_data(path)
+
+
 def test_the_encoding_of_old_stata_files(tmp_path):
     path = tmp_path / "a.dta"
     word = "Šibenik".encode("cp1252").decode("latin-1")
