@@ -15,8 +15,10 @@ from rankreg.formula.source import Span
 from rankreg.formula.syntax_errors import syntax_error
 
 MAX_LENGTH = 20_000
+"""The most characters in a text. That is ample for a formula, and keeps parsing quick."""
 MAX_DEPTH = 50
-_SIGNS = re.compile(
+"""The deepest nesting. The tree is walked by recursion, which must stay within Python's limit."""
+_CONDITION_TOKENS = re.compile(
     r"""([`'"])(?:\\.|(?!\1).)*\1|[()|]|(?P<comparison>[<>!&]|==|%in%\s*(?=(c|seq)\(|[-\[\d]))""",
     re.DOTALL,
 )
@@ -38,6 +40,7 @@ def parse_hypotheses(text: str) -> list[tuple[tree.Node, ...]]:
 
 
 def _checked(text: object, noun: str, example: str) -> str:
+    """Return the text if it can be parsed at all. `noun` and `example` go into the errors."""
     if not isinstance(text, str):
         raise FormulaError(f"a {noun} is text, such as {example}, not a {type(text).__name__}")
     if not text.strip():
@@ -62,10 +65,13 @@ def _parser() -> Lark:
 
 @lru_cache(maxsize=256)
 def _parse(text: str, start: str) -> tree.Node:
+    """Return the tree of a text. `start` names the grammar's rule for the whole text."""
     try:
         parser: Any = _parser().parse_interactive(text, start=start)
         token = None
         for token in parser.iter_parse():
+            # Among terms, the grammar cannot tell (age > 36) from (a + b) at the "(". So we look
+            # ahead in the text, and relabel the token before the parser takes it.
             is_term = token.type == "LPAR" and "_OPEN_CONDITION" in parser.choices()
             if is_term and _holds_condition(text, token.end_pos or 0):
                 token.type = "_OPEN_CONDITION"
@@ -77,34 +83,46 @@ def _parse(text: str, start: str) -> tree.Node:
 
 def _holds_condition(text: str, start: int) -> bool:
     """Say whether the parenthesis that opens before `start` is a condition, as (age > 36) is."""
-    depth, joined, compares = 0, False, False
-    for match in _SIGNS.finditer(text, start):
-        depth += (match[0] == "(") - (match[0] == ")")
+    depth = 0
+    has_outer_bar = False
+    has_inner_comparison = False
+    for match in _CONDITION_TOKENS.finditer(text, start):
+        if match[0] == "(":
+            depth += 1
+        elif match[0] == ")":
+            depth -= 1
         if not 0 <= depth <= MAX_DEPTH:
             break
-        if match["comparison"] and depth == 0:
-            return True
-        compares |= bool(match["comparison"])
-        joined |= match[0] == "|" and depth == 0
-    # A bar with no comparison, as in lme4's (1 | g), is not a condition.
-    return joined and compares
+        if match["comparison"]:
+            if depth == 0:
+                return True
+            has_inner_comparison = True
+        elif match[0] == "|" and depth == 0:
+            has_outer_bar = True
+    # ((a > 1) | (b > 1)) is a condition. A bar with no comparison, as in lme4's (1 | g), is not.
+    return has_outer_bar and has_inner_comparison
 
 
 def _convert(parsed: Tree[Token], text: str, depth: int) -> tree.Node:
+    """Turn Lark's tree into our own nodes, each of which keeps its place in the text."""
     span = Span(text, parsed.meta.start_pos, parsed.meta.end_pos)
     if depth > MAX_DEPTH:
         raise span.error(
             f"the text nests more than {MAX_DEPTH} levels deep",
             "Remove parentheses, or prepare the expression as a column of the data.",
         )
-    parts = [
-        _convert(child, text, depth + 1) if isinstance(child, Tree) else child and str(child)
-        for child in parsed.children
-    ]
+    parts: list[tree.Node | str | None] = []
+    for child in parsed.children:
+        if isinstance(child, Tree):
+            parts.append(_convert(child, text, depth + 1))
+        else:
+            # Lark gives None for an optional part that is absent.
+            parts.append(None if child is None else str(child))
     return _leaf(parsed.data, parts, span) or _branch(parsed.data, parts, span)
 
 
 def _leaf(rule: str, parts: list[Any], span: Span) -> tree.Node | None:
+    """Return the node for a rule that has no nodes below it, and None for any other rule."""
     match rule:
         case "name":
             return tree.Name(_unquote(parts[0]) if parts[0][0] == "`" else parts[0], span=span)
@@ -120,26 +138,35 @@ def _leaf(rule: str, parts: list[Any], span: Span) -> tree.Node | None:
 
 
 def _branch(rule: str, parts: list[Any], span: Span) -> tree.Node:
+    """Return the node for a rule that joins other nodes, which are among `parts`."""
     match rule:
         case "formula":
-            return tree.Formula(*parts, span=span)
+            response, terms, given = parts
+            return tree.Formula(response, terms, given, span=span)
         case "marker":
-            return tree.Marker(
-                parts[0], parts[1], parts[2], _options(parts[0], parts[3:]), span=span
-            )
+            kind, value, given, *arguments = parts
+            return tree.Marker(kind, value, given, _options(kind, arguments), span=span)
         case "call":
-            return tree.Call(parts[0], tuple(parts[1:]), span=span)
+            function, *arguments = parts
+            return tree.Call(function, tuple(arguments), span=span)
         case "keyword":
-            return tree.Keyword(*parts, span=span)
+            key, value = parts
+            return tree.Keyword(key, value, span=span)
         case "group":
-            return tree.Group(*parts, span=span)
+            (inner,) = parts
+            return tree.Group(inner, span=span)
         case "vector" | "equation" | "hypotheses":
             return tree.Vector(tuple(parts), span=span)
         case "signed_term" | "signed" | "negation":
-            return tree.Unary(*parts, span=span)
+            operator, operand = parts
+            return tree.Unary(operator, operand, span=span)
         case "instrumented":
-            return tree.Instrumented(*parts, span=span)
-    return tree.Chain(parts[0], tuple(zip(parts[1::2], parts[2::2], strict=True)), span=span)
+            endogenous, instruments = parts
+            return tree.Instrumented(endogenous, instruments, span=span)
+    # In every other rule, operands and operators alternate.
+    operators = parts[1::2]
+    operands = parts[2::2]
+    return tree.Chain(parts[0], tuple(zip(operators, operands, strict=True)), span=span)
 
 
 def _options(kind: str, arguments: list[tree.Node]) -> tuple[tree.Keyword, ...]:
@@ -162,8 +189,12 @@ def _number(text: str, span: Span) -> float:
     value = float(text)
     if math.isinf(value):
         raise span.error("this number is too large")
-    return int(text.lstrip("0") or "0") if text.isdigit() and value < 2**63 else value
+    if text.isdigit() and value < 2**63:
+        # An integer keeps a long identifier exact. int() refuses thousands of leading zeros.
+        return int(text.lstrip("0") or "0")
+    return value
 
 
 def _unquote(text: str) -> str:
+    """Remove the quotes around a name or a text, and the backslashes that escape inside it."""
     return re.sub(r"\\([\\`'\"])", r"\1", text[1:-1])

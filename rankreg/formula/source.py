@@ -7,10 +7,13 @@ from dataclasses import dataclass
 from rankreg.errors import FormulaError
 
 _CONTEXT = 60
+"""The number of characters that an error shows on each side of the place that it points at."""
 
 
 @dataclass(frozen=True)
 class Span:
+    """The part source[start:end] of a text that the user wrote."""
+
     source: str
     start: int
     end: int
@@ -21,11 +24,14 @@ class Span:
         return FormulaError("\n".join(line for line in lines if line))
 
     def _excerpt(self) -> list[str]:
+        """Return a line of the text, and a line of carets under this part of it."""
         if not self.source.strip():
             return []
         text = re.sub(r"[\s\x00-\x1f]", " ", self.source)
         end = min(self.end, self.start + 2 * _CONTEXT)
-        before, marked, after = text[: self.start], text[self.start : end], text[end:]
+        before = text[: self.start]
+        marked = text[self.start : end]
+        after = text[end:]
         if len(before) > _CONTEXT:
             before = "..." + before[-_CONTEXT:]
         if len(after) > _CONTEXT:

@@ -7,6 +7,7 @@ from rankreg.formula.source import Span
 
 _BACKTICKS = "Put a name with spaces or symbols in backticks: `like this`."
 _IN_TERM = "Put a comparison in parentheses, as in (age > 30), and a calculation inside I()."
+# Advice for each character or token that the parser did not expect.
 _CURES = {
     "{": "Write I(...) for a calculation.",
     "#": "Write a:b for Stata's a#b, and a * b for a##b.",
@@ -19,6 +20,7 @@ _CURES = {
     ":": "Before ::, only base, stats, splines and csranks are known. Remove the package's name.",
     ")": "Is something missing before it, or is there one ) too many?",
 }
+# Advice that depends on the kind of text, which is named by the grammar's rule for it.
 _CURES_BY_START = {
     "formula": {
         "~": "A formula has one ~. Is a ) missing before it? Instruments are written [x ~ z].",
@@ -47,7 +49,8 @@ _EXAMPLES = {
 def syntax_error(text: str, start: str, error: UnexpectedInput) -> FormulaError:
     """Return the FormulaError for a text that does not parse from the rule `start`."""
     if isinstance(error, UnexpectedCharacters):
-        span = Span(text, error.pos_in_stream or 0, (error.pos_in_stream or 0) + 1)
+        position = error.pos_in_stream or 0
+        span = Span(text, position, position + 1)
         return span.error(f"unexpected {error.char!r}", _CURES.get(error.char, _BACKTICKS))
     assert isinstance(error, UnexpectedToken)
     token = error.token
@@ -58,7 +61,8 @@ def syntax_error(text: str, start: str, error: UnexpectedInput) -> FormulaError:
     cure = {**_CURES, **_CURES_BY_START[start]}.get(token, _EXAMPLES[start])
     if token.type in ("NAME", "NUMBER", "MARKER", "QUOTED_NAME"):
         cure = f"Is an operator missing before it? {_BACKTICKS}"
-    if token == "not" or text[: token.start_pos].split()[-1:] == ["not"]:
+    follows_not = text[: token.start_pos].split()[-1:] == ["not"]
+    if token == "not" or follows_not:
         cure = "Write ! for 'not', as in !(sex == 'f') or !(region %in% c('a', 'b'))."
     span = Span(text, token.start_pos or 0, token.end_pos or 0)
     return span.error(f"unexpected {str(token)[:40]!r}", cure)

@@ -1,4 +1,8 @@
-"""Wilkinson's algebra, as R has it: a tree of + - * : / ^ %in% becomes a list of terms."""
+"""Expands the operators + - * : / ^ and %in% into a list of terms, by the rules of R.
+
+A term is a product of factors, such as a:b. A factor is anything that these operators do not split
+further: a column, a call, a marker or a condition. The notation is Wilkinson and Rogers's.
+"""
 
 from collections.abc import Iterable, Sequence
 from dataclasses import dataclass, field
@@ -16,9 +20,13 @@ from rankreg.formula.tree import (
     ungrouped,
 )
 
+# A short formula, such as .^10, can stand for billions of terms. These limits stop it early.
 MAX_TERMS = 2_000
+"""The most terms in a formula."""
 MAX_ORDER = 10
+"""The most factors in one term."""
 _MAX_PRODUCTS = 200_000
+"""The most terms that may be formed along the way, including those that turn out to repeat."""
 
 Term: TypeAlias = tuple[Node, ...]
 """The factors of one interaction, in the order written."""
@@ -28,6 +36,8 @@ _Terms: TypeAlias = dict[frozenset[Node], Term]
 
 @dataclass(frozen=True)
 class Expansion:
+    """The terms of a right side, whether it has an intercept, and any likely slips in it."""
+
     terms: tuple[Term, ...]
     intercept: bool
     warnings: tuple[str, ...]
@@ -47,6 +57,8 @@ def expand(node: Node, dot: Sequence[Node] | None = None) -> Expansion:
 
 @dataclass
 class _Algebra:
+    """One expansion in progress. The `node` that its methods take is where errors point."""
+
     dot: Sequence[Node] | None
     intercept: bool = True
     warnings: list[str] = field(default_factory=list)
@@ -87,6 +99,7 @@ class _Algebra:
                 "0 and 1 set the intercept, and cannot be part of an interaction",
                 "Move it outside the parentheses, as in r(x):g - 1.",
             )
+        # "+ 1" and "- 0" keep the intercept, while "- 1" and "+ 0" remove it.
         self.intercept = (node.value == 1) == (sign == 1)
 
     def _sum(self, node: Node, parts: list[tuple[str, Node]], sign: int) -> _Terms:
@@ -94,7 +107,9 @@ class _Algebra:
         for operator, operand in parts:
             removing = operator == "-"
             while isinstance(operand, Unary):
-                removing, operand = removing != (operand.operator == "-"), operand.operand
+                if operand.operator == "-":
+                    removing = not removing
+                operand = operand.operand
             terms = self.terms(operand, -sign if removing else sign)
             if removing:
                 self._remove(result, terms, operand)
@@ -105,14 +120,16 @@ class _Algebra:
 
     def _remove(self, result: _Terms, terms: _Terms, operand: Node) -> None:
         removed = [result.pop(key) for key in terms if key in result]
-        unknown = any(Dot() in key for key in result)
-        if terms and not removed and not unknown:
+        # A "." that has not been expanded may yet turn out to hold the term.
+        has_dot = any(Dot() in key for key in result)
+        if terms and not removed and not has_dot:
             self.warnings.append(
                 f"'- {operand}' removes nothing, because no such term comes before it. "
                 "To subtract, write I(a - b)."
             )
 
     def _power(self, node: Node, base: _Terms, exponent: Number) -> _Terms:
+        """Expand (a + b + c)^2 into every interaction of up to that many terms."""
         if exponent.value < 1 or exponent.value != int(exponent.value):
             raise exponent.span.error(
                 "^ crosses terms, so it needs a whole number from 1",
@@ -129,19 +146,27 @@ class _Algebra:
         return result
 
     def _product(self, node: Node, left: _Terms, operator: str, right: _Terms) -> _Terms:
+        """Expand left : right, left * right, left / right or left %in% right."""
         if operator == "%in%":
             return self._interact(node, left.values(), [_all_factors(right)])
-        if len(left) == len(right) == 1 and (again := _repeated(left, right)):
+        repeated = _repeated(left, right) if len(left) == len(right) == 1 else []
+        if repeated:
             self.warnings.append(
-                f"{node} multiplies {again[0]} by itself, which in a formula changes nothing. "
+                f"{node} multiplies {repeated[0]} by itself, which in a formula changes nothing. "
                 "For the square of a column, write I(x^2)."
             )
+        # (a + b) / c is a + b + a:b:c, while (a + b) * c is a + b + c + a:c + b:c.
         outer = [_all_factors(left)] if operator == "/" else list(left.values())
         products = self._interact(node, outer, list(right.values()))
-        kept = {":": [], "/": [*left.values()], "*": [*left.values(), *right.values()]}[operator]
-        return self._collect([*kept, *products.values()], node)
+        main_effects: list[Term] = []
+        if operator in ("/", "*"):
+            main_effects += left.values()
+        if operator == "*":
+            main_effects += right.values()
+        return self._collect([*main_effects, *products.values()], node)
 
     def _interact(self, node: Node, left: Iterable[Term], right: list[Term]) -> _Terms:
+        """Multiply each left term by each right term. A factor counts once in a product."""
         return self._collect((tuple(dict.fromkeys(a + b)) for a in left for b in right), node)
 
     def _collect(self, terms: Iterable[Term], node: Node) -> _Terms:

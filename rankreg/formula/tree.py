@@ -12,7 +12,7 @@ from rankreg.formula.source import Span
 
 @dataclass(frozen=True)
 class Node:
-    """Equal nodes mean the same thing, wherever they were written."""
+    """A part of a formula. Equal nodes mean the same thing, wherever they were written."""
 
     span: Span = field(default=Span("", 0, 0), compare=False, repr=False, kw_only=True)
 
@@ -41,6 +41,8 @@ def _quoted(text: str, quote: str) -> str:
 
 @dataclass(frozen=True)
 class Name(Node):
+    """The name of a column."""
+
     name: str
 
     def __str__(self) -> str:
@@ -82,6 +84,8 @@ class Missing(Node):
 
 @dataclass(frozen=True)
 class Dot(Node):
+    """The "." that stands for all other columns, or in update() for the old formula's part."""
+
     def __str__(self) -> str:
         return "."
 
@@ -101,6 +105,8 @@ class Group(Node):
 
 @dataclass(frozen=True)
 class Unary(Node):
+    """A sign or a negation: -x, +x or !x."""
+
     operator: str
     operand: Node
 
@@ -113,7 +119,11 @@ class Unary(Node):
 
 @dataclass(frozen=True)
 class Chain(Node):
-    """Operators of one precedence, applied from the left. Flat, so long sums do not nest."""
+    """Operators of one precedence, applied from the left.
+
+    a + b - c has `first` a, and `rest` (("+", b), ("-", c)). A flat list keeps long sums from
+    nesting.
+    """
 
     first: Node
     rest: tuple[tuple[str, Node], ...]
@@ -130,6 +140,8 @@ class Chain(Node):
 
 @dataclass(frozen=True)
 class Vector(Node):
+    """A list in square brackets."""
+
     items: tuple[Node, ...]
 
     def children(self) -> tuple[Node, ...]:
@@ -146,6 +158,8 @@ class Repeated(Vector):
 
 @dataclass(frozen=True)
 class Keyword(Node):
+    """A named argument, such as degree=2."""
+
     key: str
     value: Node
 
@@ -170,7 +184,10 @@ class Call(Node):
 
 @dataclass(frozen=True)
 class Marker(Node):
-    """r(), cr() or me(): a variable that enters through its rank."""
+    """r(), cr() or me(): a variable that enters through its rank.
+
+    In r(x | g, increasing=False), `kind` is "r", `value` is x, and `given` is g.
+    """
 
     kind: str
     value: Node
@@ -178,11 +195,14 @@ class Marker(Node):
     options: tuple[Keyword, ...] = ()
 
     def children(self) -> tuple[Node, ...]:
-        return (self.value, *([self.given] if self.given else []), *self.options)
+        if self.given:
+            return (self.value, self.given, *self.options)
+        return (self.value, *self.options)
 
     def __str__(self) -> str:
         bar = f" | {self.given}" if self.given else ""
-        return f"{self.kind}({self.value}{bar}{''.join(f', {o}' for o in self.options)})"
+        options = "".join(f", {option}" for option in self.options)
+        return f"{self.kind}({self.value}{bar}{options})"
 
 
 @dataclass(frozen=True)
@@ -223,6 +243,8 @@ class Instrumented(Node):
 
 @dataclass(frozen=True)
 class Formula(Node):
+    """response ~ terms | given, in which the response and the trailing bar may be absent."""
+
     response: Node | None
     terms: Node
     given: Node | None = None
@@ -244,8 +266,11 @@ def is_condition(node: Node) -> bool:
     """Say whether the node compares, or joins comparisons."""
     if isinstance(node, Chain) and node.rest[0][0] == "%in%":
         # Before a list of constants it asks for membership. Between terms it nests them.
-        first = next(own for own in node.rest[0][1].walk() if not isinstance(own, Chain | Unary))
-        return isinstance(first, Number | Vector) or getattr(first, "function", "") in ("c", "seq")
+        _, operand = node.rest[0]
+        first = next(inner for inner in operand.walk() if not isinstance(inner, Chain | Unary))
+        if isinstance(first, Call):
+            return first.function in ("c", "seq")
+        return isinstance(first, Number | Vector)
     if isinstance(node, Chain):
         return node.rest[0][0] in ("==", "!=", "<", "<=", ">", ">=", "&", "and", "|", "or")
     return isinstance(node, Unary) and node.operator == "!"
@@ -260,22 +285,28 @@ def rewritten(node: Any, change: Callable[[Node], Node]) -> Any:
         return tuple(rewritten(part, change) for part in node)
     if not isinstance(node, Node):
         return node
-    if (changed := change(node)) is not node:
+    changed = change(node)
+    if changed is not node:
         return changed
-    return replace(
-        node, **{own.name: rewritten(getattr(node, own.name), change) for own in fields(node)}
-    )
+    parts = {part.name: rewritten(getattr(node, part.name), change) for part in fields(node)}
+    return replace(node, **parts)
 
 
 def markers_in(*nodes: Node) -> list[Marker]:
     """Return the markers that these factors are, or are functions of."""
-    found = [own for node in nodes for own in node.walk() if isinstance(own, Marker | RankOf)]
-    return list(dict.fromkeys(own.marker if isinstance(own, RankOf) else own for own in found))
+    markers = []
+    for node in nodes:
+        for inner in node.walk():
+            if isinstance(inner, Marker):
+                markers.append(inner)
+            elif isinstance(inner, RankOf):
+                markers.append(inner.marker)
+    return list(dict.fromkeys(markers))
 
 
 def is_computed(node: Node) -> bool:
     """Say whether a factor is a function of ranks, or of an imputed value."""
-    return not isinstance(node, Marker) and any(isinstance(own, Derived) for own in node.walk())
+    return not isinstance(node, Marker) and any(isinstance(inner, Derived) for inner in node.walk())
 
 
 def plain_label(node: Node) -> str:

@@ -14,11 +14,14 @@ def updated(old: str, new: str) -> str:
     >>> updated("r(y) ~ r(x) + a", ". ~ .:g")
     'r(y) ~ (r(x) + a):g'
     """
-    before, change = parse_formula(old), parse_formula(new)
+    before = parse_formula(old)
+    change = parse_formula(new)
     response = before.response if change.response in (None, Dot()) else change.response
     old_terms, constants = _split_constants(before.terms)
     terms = _substitute(change.terms, old_terms)
-    if constants and Dot() in change.terms.walk() and not _split_constants(change.terms)[1]:
+    # The old "- 1" carries over with the old terms, unless the new formula sets the intercept.
+    _, new_constants = _split_constants(change.terms)
+    if constants and Dot() in change.terms.walk() and not new_constants:
         terms = Chain(terms, constants)
     after = Formula(response, terms)
     if change.given:
@@ -31,18 +34,30 @@ def updated(old: str, new: str) -> str:
 
 
 def _split_constants(terms: Node) -> tuple[Node, tuple[tuple[str, Node], ...]]:
-    """Take the 0 and 1 out of a sum, since they cannot go into an interaction."""
+    """Return a sum without its 0 and 1, and those with their signs.
+
+    They set the intercept, so they must not go into an interaction with the other terms.
+    """
     if not isinstance(terms, Chain) or terms.rest[0][0] not in ("+", "-"):
         return terms, ()
     parts = [("+", terms.first), *terms.rest]
-    constants = tuple(part for part in parts if str(part[1]) in ("0", "1", "-1"))
+    constants = tuple((sign, node) for sign, node in parts if str(node) in ("0", "1", "-1"))
     others = [part for part in parts if part not in constants]
-    if not others or others[0][0] == "-":
+    if not others:
         return terms, ()
-    return (Chain(others[0][1], tuple(others[1:])) if others[1:] else others[0][1]), constants
+    (first_sign, first), *rest = others
+    if first_sign == "-":
+        return terms, ()
+    if not rest:
+        return first, constants
+    return Chain(first, tuple(rest)), constants
 
 
 def _substitute(node: Node, old: Node, leads_sum: bool = True) -> Node:
+    """Put `old` in place of each "." in the node.
+
+    It gets parentheses, unless it stands at the start of a sum (`leads_sum`), where it needs none.
+    """
     match node:
         case Dot():
             return Group(old) if isinstance(old, Chain | Unary) and not leads_sum else old
@@ -53,6 +68,8 @@ def _substitute(node: Node, old: Node, leads_sum: bool = True) -> Node:
         case Chain(first, rest):
             return Chain(
                 _substitute(first, old, leads_sum=rest[0][0] in ("+", "-")),
-                tuple((operator, _substitute(part, old, False)) for operator, part in rest),
+                tuple(
+                    (operator, _substitute(part, old, leads_sum=False)) for operator, part in rest
+                ),
             )
     return node
