@@ -11,25 +11,30 @@ from rankreg.plan.constants import SUMMARIES, constant, named_arguments, summari
 
 @dataclass(frozen=True)
 class Signature:
-    """Inputs are expressions over columns. Settings are constants, and follow the inputs."""
+    """The arguments of a function: first its inputs, and then its settings.
 
-    inputs: int | None = 1  # None: one or more
+    An input is an expression with a value in each row. A setting is a constant, such as degree=.
+    """
+
+    inputs: int | None = 1
+    """The number of inputs. None stands for one or more."""
     settings: tuple[str, ...] = ()
     required: tuple[str, ...] = ()
+    """The settings that have no default."""
 
 
-_PLAIN = (
+_ONE_INPUT_NO_SETTINGS = (
     "I abs asinh as.integer as.numeric ceiling center exp floor is.na log10 log1p log2 offset "
     "sign sqrt"
 )
-_CUT = ("breaks", "labels", "include.lowest", "right", "dig.lab", "ordered_result")
+_CUT_SETTINGS = ("breaks", "labels", "include.lowest", "right", "dig.lab", "ordered_result")
 SIGNATURES = {
-    **dict.fromkeys(_PLAIN.split(), Signature()),
+    **dict.fromkeys(_ONE_INPUT_NO_SETTINGS.split(), Signature()),
     **dict.fromkeys(["interaction", "pmax", "pmin"], Signature(None)),
     **dict.fromkeys(SUMMARIES, Signature(1, ("na.rm",))),
     "C": Signature(1, ("levels", "labels", "ordered")),
     "bs": Signature(1, ("df", "knots", "degree", "intercept", "Boundary.knots")),
-    "cut": Signature(1, _CUT, required=("breaks",)),
+    "cut": Signature(1, _CUT_SETTINGS, required=("breaks",)),
     "ifelse": Signature(3),
     "log": Signature(1, ("base",)),
     "ns": Signature(1, ("df", "knots", "intercept", "Boundary.knots")),
@@ -40,6 +45,7 @@ SIGNATURES = {
     "scale": Signature(1, ("center", "scale")),
     "weighted.mean": Signature(2, ("na.rm",)),
 }
+# Other names for the same functions, from R and from NumPy.
 SPELLINGS = {
     "factor": "C",
     "as.factor": "C",
@@ -56,6 +62,7 @@ SPELLINGS = {
     },
     "np.log": "log",
 }
+# Advice for names that users are likely to try where they cannot stand.
 _REFUSED = {
     "fe": "fe() must be a term of its own, among the regressors. Elsewhere, write C(g).",
     "c": "c(...) lists constants, after %in% or as a setting. For a category, write C(g).",
@@ -71,6 +78,8 @@ _REFUSED = {
 
 @dataclass(frozen=True)
 class BoundCall:
+    """A call whose arguments have been matched to the signature of its function."""
+
     function: str
     inputs: tuple[Node, ...]
     settings: Mapping[str, Node]
@@ -129,7 +138,10 @@ def _is_list(node: Node) -> bool:
 
 
 def check_constant(node: Node) -> None:
-    """Refuse what is no constant. One that needs the data is checked when it is computed."""
+    """Refuse an expression that is not a constant.
+
+    One that needs the data, such as mean(age), is checked later, when it is computed.
+    """
     if not summaries_in(node):
         constant(node)
 
@@ -141,6 +153,7 @@ def _usage(name: str) -> str:
 
 
 def refuse_marker(marker: Marker) -> Exception:
+    """Return the error for a marker that stands where no rank can."""
     return marker.span.error(
         f"{marker.kind}() cannot stand here",
         "A rank can be a term, or a part of one, as in r(x):g and I(r(x)^2). It cannot be inside "
@@ -151,5 +164,6 @@ def refuse_marker(marker: Marker) -> Exception:
 def standard_spelling(name: str) -> str:
     """Return one spelling for a factor's name, so that factor(g)[T.a] matches g[T.a]."""
     name = re.sub(r"[\w.]+(?=\()", lambda word: SPELLINGS.get(word[0], word[0]), name)
+    # Before a level in square brackets, C(g) becomes g, and I(a > b) or (a > b) becomes a > b.
     name = re.sub(r"^(?:C\(([\w.]+)\)|I?\((.*)\))(?=\[.*\]$)", r"\1\2", name)
     return name.replace(" ** ", "^")

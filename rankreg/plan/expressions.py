@@ -28,7 +28,8 @@ Tree = TypeVar("Tree", bound=Node)
 def names_in(node: Node, *, summarised: bool = True) -> Iterator[Name]:
     """Yield the columns that an expression reads, and refuse what cannot be evaluated.
 
-    New rows need no column that is only `summarised`, as in mean(age), because the fit fixed that.
+    With `summarised` false, columns that occur only in a summary, as in mean(age), are left out.
+    New rows do not need those, because the summary keeps the value that it had in the fit.
     """
     if isinstance(node, Name):
         yield node
@@ -56,6 +57,7 @@ def _is_summary(node: Node) -> bool:
 
 
 def _operands(node: Node) -> Sequence[Node]:
+    """Return the parts of an expression that read columns, and refuse an invalid expression."""
     match node:
         case Marker():
             raise refuse_marker(node)
@@ -72,22 +74,36 @@ def _operands(node: Node) -> Sequence[Node]:
             )
         case Call():
             call = bind(node)
-            return [*call.inputs, *(s for v in call.settings.values() for s in summaries_in(v))]
-        case Chain(first, rest):
-            operands = [first]
-            for operator, operand in rest:
-                if operator in MEMBERSHIP:
-                    check_constant(operand)
-                operands += summaries_in(operand) if operator in MEMBERSHIP else [operand]
+            operands = list(call.inputs)
+            for setting in call.settings.values():
+                operands += summaries_in(setting)
             return operands
+        case Chain():
+            return _chain_operands(node)
     return node.children()
+
+
+def _chain_operands(chain: Chain) -> list[Node]:
+    operands = [chain.first]
+    for operator, operand in chain.rest:
+        if operator in MEMBERSHIP:
+            # The list after %in% is a constant, which reads columns only through its summaries.
+            check_constant(operand)
+            operands += summaries_in(operand)
+        else:
+            operands.append(operand)
+    return operands
 
 
 def with_missing(node: Tree, columns: Sequence[str] | None) -> Tree:
     """Read NA as a missing value, unless the data have a column of that name."""
     if columns is None or "NA" in columns:
         return node
-    result: Tree = rewritten(node, lambda own: Missing(span=own.span) if own == Name("NA") else own)
+
+    def as_missing(inner: Node) -> Node:
+        return Missing(span=inner.span) if inner == Name("NA") else inner
+
+    result: Tree = rewritten(node, as_missing)
     return result
 
 
@@ -107,6 +123,7 @@ def require_columns(names: Sequence[Name], columns: Sequence[str]) -> None:
 
 
 def column_cure(name: str, columns: Sequence[str]) -> str:
+    """Return advice for a name that is not among the columns."""
     for column in columns:
         if unicodedata.normalize("NFC", column) == unicodedata.normalize("NFC", name):
             return f"The data encode its accents in another way: {column!a}. Rename the column."

@@ -36,6 +36,7 @@ def with_imputed(tree: Node, response: Node) -> Node:
 
 
 def check_places(plan: Specification) -> None:
+    """Check that the formula uses the prediction, and only where a draw can recompute it."""
     assert plan.imputation is not None
     response = plan.imputation.response
     if not _imputed([*plan.factors(), *plan.variables()]):
@@ -43,11 +44,10 @@ def check_places(plan: Specification) -> None:
             f"impute= predicts {response}, which the formula does not have. Write it there exactly "
             f"so, as in r({response})."
         )
-    fixed = [
-        *factors_of(plan.absorbed),
-        *plan.offsets,
-        *([plan.condition] if plan.condition else []),
-    ]
+    # These expressions are computed once, while the prediction changes in every draw.
+    fixed = [*factors_of(plan.absorbed), *plan.offsets]
+    if plan.condition:
+        fixed.append(plan.condition)
     for stage in plan.stages:
         can_rank = stage.kind == "r" and stage.in_own_sample
         fixed += stage.variables()[1:] if can_rank else stage.variables()
@@ -60,4 +60,4 @@ def check_places(plan: Specification) -> None:
 
 
 def _imputed(nodes: Iterable[Node]) -> list[Node]:
-    return [own for node in nodes for own in node.walk() if isinstance(own, Imputed)]
+    return [inner for node in nodes for inner in node.walk() if isinstance(inner, Imputed)]

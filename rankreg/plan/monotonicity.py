@@ -17,6 +17,8 @@ MAX_REGRESSORS = 3
 
 @dataclass(frozen=True)
 class MonotonicityPlan:
+    """What a monotonicity test will do. `given` holds the variables that form groups."""
+
     formula: str
     response: Node
     regressors: tuple[Node, ...]
@@ -27,6 +29,7 @@ class MonotonicityPlan:
     warnings: tuple[str, ...]
 
     def variables(self) -> list[Node]:
+        """Return the expressions that need a value in every row."""
         plain = [node for node in (self.response, *self.regressors) if not isinstance(node, Marker)]
         staged = [node for stage in self.stages for node in stage.variables()]
         return list(dict.fromkeys([*plain, *staged, *self.given]))
@@ -35,7 +38,9 @@ class MonotonicityPlan:
 def compile_test(
     text: str, raw_options: Mapping[str, Any], columns: Sequence[str]
 ) -> MonotonicityPlan:
-    formula, options = with_missing(parse_formula(text), columns), checked_options(raw_options)
+    """Check a test's formula and options against the data's columns, and return its plan."""
+    formula = with_missing(parse_formula(text), columns)
+    options = checked_options(raw_options)
     response = response_of(formula)
     dot = dot_columns(formula, response, columns, options)
     expansion = expand(formula.terms, dot)
@@ -50,16 +55,16 @@ def compile_test(
     for marker in markers:
         if marker.kind != "r":
             raise marker.span.error(f"the test has no theory for {marker.kind}()", "Use r().")
-    stages, warnings = rank_stages(markers, None, 0.5, dot)
+    stages, warnings = rank_stages(markers, trailing=None, omega=0.5, dot=dot)
     plan = MonotonicityPlan(
-        text,
-        response,
-        tuple(regressors),
-        tuple(factors_of(expand(formula.given, dot).terms)) if formula.given else (),
-        stages,
-        None if options.subset is None else parse_expression(options.subset),
-        options,
-        (*expansion.warnings, *warnings),
+        formula=text,
+        response=response,
+        regressors=tuple(regressors),
+        given=tuple(factors_of(expand(formula.given, dot).terms)) if formula.given else (),
+        stages=stages,
+        condition=None if options.subset is None else parse_expression(options.subset),
+        options=options,
+        warnings=(*expansion.warnings, *warnings),
     )
     check_names(formula, plan.variables(), plan.condition, options, columns)
     return plan

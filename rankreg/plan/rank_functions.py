@@ -41,7 +41,10 @@ def with_rank_columns(factor: Node, scale: float) -> Node:
 
 
 def has_steps(factor: Node, varies: Callable[[Derived], bool]) -> bool:
-    """Say whether the factor may jump as the derived columns that `varies` picks out move."""
+    """Say whether the factor can jump when a rank, or an imputed value, changes a little.
+
+    Only the derived columns for which `varies` returns True are taken to change.
+    """
     return any(
         isinstance(inner, Derived) and varies(inner)
         for node in factor.walk()
@@ -59,8 +62,12 @@ def _is_step(node: Node) -> bool:
 
 
 def scale_slips(factors: Sequence[Node]) -> Iterator[str]:
-    """Warn where a rank is compared with, or shifted by, a number on the other scale."""
-    for node in (own for factor in factors for own in factor.walk()):
+    """Warn where a rank meets a number that seems to be on the other scale.
+
+    Ranks run to 1 and percentiles to 100, so r(x) > 80 is a likely mistake without
+    percentiles=True.
+    """
+    for node in (inner for factor in factors for inner in factor.walk()):
         sides = [ungrouped(side) for side in node.children()]
         ranks = [side for side in sides if isinstance(side, RankOf)]
         is_sum = isinstance(node, Chain) and node.rest[0][0] in ("+", "-")

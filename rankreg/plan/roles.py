@@ -19,61 +19,77 @@ from rankreg.plan.rank_functions import with_rank_columns
 
 @dataclass(frozen=True, repr=False)
 class Roles:
+    """The terms of a formula's right side, sorted by the part that each plays in the fit."""
+
     terms: tuple[Term, ...]
     """The regressors, with the endogenous ones among them."""
     endogenous: tuple[Term, ...]
     instruments: tuple[Term, ...]
-    """Those that are excluded from the regression. The other regressors instrument themselves."""
+    """The excluded instruments. The exogenous regressors serve as their own instruments."""
     bracketed: tuple[Term, ...]
     """The endogenous terms as they stand in the brackets, before any interaction outside."""
     absorbed: tuple[Term, ...]
+    """For each fe() term, the variables whose combinations get a fixed effect."""
     offsets: tuple[Node, ...]
 
 
 def sort_terms(expanded: Sequence[Term], response: Node, scale: float) -> Roles:
-    terms, endogenous, instruments, bracketed, absorbed = (list[Term]() for _ in range(5))
-    offsets = []
+    """Give each expanded term its role. `scale` is the highest rank: 1, or 100 for percentiles."""
+    terms: list[Term] = []
+    endogenous: list[Term] = []
+    instruments: list[Term] = []
+    bracketed: list[Term] = []
+    absorbed: list[Term] = []
+    offsets: list[Node] = []
     for term in expanded:
+        brackets = [factor for factor in term if isinstance(factor, Instrumented)]
         if len(term) == 1 and isinstance(term[0], Call) and term[0].function == "offset":
-            offsets.append(bind(term[0]).inputs[0])
-            if markers := markers_in(term[0]):
-                raise refuse_marker(markers[0])
-        elif any(_is_fe(factor) for factor in term):
+            offsets.append(_offset_value(term[0]))
+        elif any(is_fixed_effect(factor) for factor in term):
             absorbed.append(_absorbed_factors(term))
-        elif brackets := [factor for factor in term if isinstance(factor, Instrumented)]:
-            inside, excluded = _sides(brackets)
-            bracketed += inside
-            endogenous += (spliced := [_spliced(term, brackets[0], own) for own in inside])
-            instruments += [_spliced(term, brackets[0], own) for own in excluded]
-            terms += spliced
+        elif brackets:
+            instrumented, excluded = _sides(brackets)
+            regressors = [_spliced(term, brackets[0], inner) for inner in instrumented]
+            bracketed += instrumented
+            endogenous += regressors
+            terms += regressors
+            instruments += [_spliced(term, brackets[0], inner) for inner in excluded]
         else:
             terms.append(term)
     exogenous = [term for term in expanded if term in terms]
     _check_instruments(exogenous, bracketed, instruments, response)
-
-    def settled(own: Sequence[Term]) -> tuple[Term, ...]:
-        return _distinct(
-            [tuple(with_rank_columns(factor, scale) for factor in term) for term in own]
-        )
-
     return Roles(
-        terms=settled(sorted(terms, key=len)),
-        endogenous=settled(endogenous),
-        instruments=settled(sorted(instruments, key=len)),
-        bracketed=settled(bracketed),
+        terms=_distinct_with_ranks(sorted(terms, key=len), scale),
+        endogenous=_distinct_with_ranks(endogenous, scale),
+        instruments=_distinct_with_ranks(sorted(instruments, key=len), scale),
+        bracketed=_distinct_with_ranks(bracketed, scale),
         absorbed=_distinct(absorbed),
         offsets=tuple(offsets),
     )
 
 
+def _offset_value(call: Call) -> Node:
+    """Return the expression inside offset(), which must not depend on a rank."""
+    value = bind(call).inputs[0]
+    if markers := markers_in(call):
+        raise refuse_marker(markers[0])
+    return value
+
+
+def _distinct_with_ranks(terms: Sequence[Term], scale: float) -> tuple[Term, ...]:
+    """Return each term once, with the markers inside its functions turned into rank columns."""
+    return _distinct([tuple(with_rank_columns(factor, scale) for factor in term) for term in terms])
+
+
 def _distinct(terms: Sequence[Term]) -> tuple[Term, ...]:
+    """Return each term once. Terms that differ only in the order of factors are the same."""
     found: dict[frozenset[Node], Term] = {}
     for term in terms:
         found.setdefault(frozenset(term), term)
     return tuple(found.values())
 
 
-def _is_fe(factor: Node) -> bool:
+def is_fixed_effect(factor: Node) -> bool:
     return isinstance(factor, Call) and factor.function == "fe"
 
 
@@ -81,7 +97,7 @@ def _absorbed_factors(term: Term) -> Term:
     """Return the variables whose combinations fe(a:b), or fe(a):fe(b), absorbs."""
     nodes: list[Node] = []
     for factor in term:
-        if not _is_fe(factor):
+        if not is_fixed_effect(factor):
             raise factor.span.error(
                 "fe() absorbs intercepts, and cannot be interacted with another term",
                 "For the combinations of two categories write fe(a:b). For a slope in each group "
@@ -122,12 +138,13 @@ def _sides(brackets: Sequence[Instrumented]) -> tuple[tuple[Term, ...], tuple[Te
 
 
 def _spliced(term: Term, bracket: Node, inner: Term) -> Term:
+    """Put a term from inside the brackets in their place, so that [x ~ z]:g gives x:g."""
     place = term.index(bracket)
     return tuple(dict.fromkeys((*term[:place], *inner, *term[place + 1 :])))
 
 
 def _variables(term: Term) -> set[Node]:
-    """A variable is as endogenous as its rank, or any function of that."""
+    """Return a term's variables. A rank, or a function of one, counts as what it ranks."""
     ranked = {marker.value for marker in markers_in(*term)}
     return ranked | {factor for factor in term if not markers_in(factor)}
 
@@ -138,8 +155,9 @@ def _check_instruments(
     instruments: Sequence[Term],
     response: Node,
 ) -> None:
+    """Refuse a formula that treats one variable as both endogenous and exogenous."""
     for term in instruments:
-        if any(_variables(own) <= _variables(term) for own in [*endogenous, (response,)]):
+        if any(_variables(other) <= _variables(term) for other in [*endogenous, (response,)]):
             raise term[0].span.error(
                 f"{term_text(term)} is endogenous, so it cannot be among the instruments",
                 "Remove it from them.",
@@ -150,8 +168,10 @@ def _check_instruments(
                 "Controls instrument themselves, so list it only outside the brackets.",
             )
     for term in exogenous:
-        if own := [own for own in endogenous if _variables(own) <= _variables(term)]:
+        contained = [other for other in endogenous if _variables(other) <= _variables(term)]
+        if contained:
             raise term[0].span.error(
-                f"{term_text(term)} would count as exogenous, although {term_text(own[0])} is not",
+                f"{term_text(term)} would count as exogenous, although "
+                f"{term_text(contained[0])} is not",
                 "Move it inside the brackets, with instruments of its own, or remove it.",
             )

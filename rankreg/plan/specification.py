@@ -18,15 +18,18 @@ class Specification(Roles):
 
     formula: str
     stages: tuple[PlannedStage, ...]
+    """How each marker is ranked, in the order in which the markers first occur."""
     backend: str
     inference: str
     estimator: str
     response: Node
     intercept: bool
     condition: Node | None
+    """The condition in subset=."""
     imputation: "Specification | None"
     """The regression in the second sample that impute= names."""
     reps: int
+    """The number of draws, if the inference is a bootstrap."""
     options: Options
     warnings: tuple[str, ...]
 
@@ -42,26 +45,30 @@ class Specification(Roles):
             return False
         outcome, regressor = self.stages
         is_pair = self.response == outcome.marker and not any(map(is_computed, self.terms[0]))
-        is_alike = all(own.kind == "cr" and own.omega == 0.5 for own in self.stages)
+        is_alike = all(stage.kind == "cr" and stage.omega == 0.5 for stage in self.stages)
         return is_pair and is_alike and term_set(outcome.given) == term_set(regressor.given)
 
     @property
     def has_groups_in_cells(self) -> bool:
         """Whether a conditional pair's groups, if it has any, are among its covariates."""
-        groups = {
-            name for own in self.terms[0] if not isinstance(own, Marker) for name in own.columns()
-        }
-        return groups <= {
-            name for own in factors_of(self.stages[0].given) for name in own.columns()
-        }
+        groups = [factor for factor in self.terms[0] if not isinstance(factor, Marker)]
+        covariates = factors_of(self.stages[0].given)
+        group_columns = {name for factor in groups for name in factor.columns()}
+        covariate_columns = {name for factor in covariates for name in factor.columns()}
+        return group_columns <= covariate_columns
 
     @property
     def selects_by_rank(self) -> bool:
+        """Whether the condition in subset= depends on a rank."""
         return self.condition is not None and is_computed(self.condition)
 
     def factors(self) -> list[Node]:
         """Return the outcome, and the factors of the regressors and instruments."""
         return list(dict.fromkeys([self.response, *factors_of(self.terms + self.instruments)]))
+
+    def factors_and_condition(self) -> list[Node]:
+        """Return the factors, and the condition of subset=. Any of them may depend on ranks."""
+        return [*self.factors(), self.condition] if self.condition else self.factors()
 
     def variables(self) -> list[Node]:
         """Return the expressions that need a value in every row before anything is ranked."""
@@ -80,12 +87,13 @@ class Specification(Roles):
         """Say what keeps the estimates from being smooth in the weights, if anything does."""
         if self.imputation:
             return "impute="
-        nodes = [*self.factors(), *([self.condition] if self.condition else [])]
+        nodes = self.factors_and_condition()
         steps = [node for node in nodes if has_steps(node, self.is_estimated)]
         return f"the step in {steps[0]}" if steps else None
 
     def stage_of(self, marker: Node) -> int:
-        return next(number for number, own in enumerate(self.stages) if own.marker == marker)
+        """Return the position of a marker's rank stage in `stages`."""
+        return next(number for number, stage in enumerate(self.stages) if stage.marker == marker)
 
     def label(self, factor: Node) -> str:
         """Return a factor's part of the coefficient names."""

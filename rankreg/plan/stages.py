@@ -35,12 +35,15 @@ class PlannedStage:
     marker: Marker
     label: str
     given: tuple[Term, ...]
+    """The covariates, or the cells, within which the variable is ranked."""
     omega: float
+    """The rank that tied rows share: 0 for their smallest, 0.5 the middle, and 1 the largest."""
     increasing: bool = True
     out_of: float | None = None
     """The highest value, if the column already holds ranks."""
     against: bool = False
     """Whether it ranks against the second sample."""
+    # The remaining fields are the options of me().
     sd: float | None = None
     reliability: float | None = None
     age: Node | None = None
@@ -56,28 +59,28 @@ class PlannedStage:
 
     @property
     def repeated(self) -> Repeated | None:
+        """The repeated measurements of me([x1, x2]), or None for any other marker."""
         value = self.marker.value
-        return (
-            Repeated(value.items, span=value.span)
-            if self.kind == "me" and isinstance(value, Vector)
-            else None
-        )
+        if self.kind == "me" and isinstance(value, Vector):
+            return Repeated(value.items, span=value.span)
+        return None
 
     @property
     def in_own_sample(self) -> bool:
+        """Whether the ranks are estimated from the sample that is being fitted."""
         return self.out_of is None and not self.against
 
     @property
     def covariates(self) -> str:
+        """The covariates as text, such as "age + sex"."""
         return " + ".join(map(term_text, self.given))
 
     def variables(self) -> list[Node]:
         """Return the expressions that the stage needs, the ranked one first."""
-        return [
-            self.repeated or self.marker.value,
-            *factors_of(self.given),
-            *([self.age] if self.age else []),
-        ]
+        variables = [self.repeated or self.marker.value, *factors_of(self.given)]
+        if self.age:
+            variables.append(self.age)
+        return variables
 
 
 def rank_stages(
@@ -87,33 +90,42 @@ def rank_stages(
     dot: list[Name] | None,
     has_reference: bool = False,
 ) -> tuple[tuple[PlannedStage, ...], list[str]]:
-    """Return a stage for each marker, and the warnings that their covariates raise."""
-    short = {marker: f"{marker.kind}({marker.value})" for marker in markers}
-    uses = Counter(short.values())
-    stages, warnings = [], list[str]()
-    # Beside me(), an exact variable is modelled too, and on the same covariates.
-    latent = [marker for marker in markers if marker.kind == "me"]
+    """Return a stage for each marker, and the warnings that their covariates raise.
+
+    `trailing` holds the covariates after the formula's last bar, and `dot` the columns that "."
+    stands for. `has_reference` says whether against= gives a second sample.
+    """
+    # A label leaves out the covariates and options, unless two markers would then share it.
+    short_labels = {marker: f"{marker.kind}({marker.value})" for marker in markers}
+    uses = Counter(short_labels.values())
+    with_error = [marker for marker in markers if marker.kind == "me"]
+    stages = []
+    warnings: list[str] = []
     for marker in markers:
-        given, notes = _covariates(
-            latent[0] if latent and marker.kind == "r" else marker, trailing, dot
-        )
+        # Beside me(), an exact variable is modelled too, and on the same covariates.
+        covariates_from = with_error[0] if with_error and marker.kind == "r" else marker
+        given, covariate_warnings = _covariates(covariates_from, trailing, dot)
+        short_label = short_labels[marker]
         stage = PlannedStage(
             marker,
-            label=short[marker] if uses[short[marker]] == 1 else str(marker),
+            label=short_label if uses[short_label] == 1 else str(marker),
             given=given,
             omega=_DEFAULT_OMEGA[marker.kind] if omega is None else omega,
             **_with_reference(marker, _marker_options(marker), has_reference),
         )
         _check_variables(stage)
         stages.append(stage)
-        warnings += notes
+        warnings += covariate_warnings
     return tuple(stages), warnings
 
 
 def _covariates(
     marker: Marker, trailing: Node | None, dot: list[Name] | None
 ) -> tuple[tuple[Term, ...], tuple[str, ...]]:
-    given = marker.given or (None if marker.kind == "r" else trailing)
+    """Return the terms that a marker is conditioned on, and any warnings from expanding them."""
+    given = marker.given
+    if given is None and marker.kind != "r":
+        given = trailing
     if given is None and marker.kind == "cr":
         raise marker.span.error(
             "cr() ranks conditionally on covariates, and none are given",
@@ -129,6 +141,7 @@ def _covariates(
 
 
 def _marker_options(marker: Marker) -> dict[str, Any]:
+    """Return the checked options of a marker, under the names of PlannedStage's fields."""
     nodes = named_arguments(marker.kind, list(marker.options), _MARKER_OPTIONS[marker.kind])
     options: dict[str, Any] = dict(nodes)
     for key in nodes.keys() & _CHECKS.keys():
@@ -150,14 +163,18 @@ def _marker_options(marker: Marker) -> dict[str, Any]:
 
 
 def _with_reference(marker: Marker, options: dict[str, Any], has_reference: bool) -> dict[str, Any]:
-    """Every r() ranks against the second sample, unless it opts out or needs no ranking."""
-    can = has_reference and marker.kind == "r" and "out_of" not in options
-    if options.get("against") and not can:
+    """Add `against` to a marker's options.
+
+    If there is a second sample, every r() ranks against it, unless the marker says against=False or
+    its column already holds ranks.
+    """
+    is_possible = has_reference and marker.kind == "r" and "out_of" not in options
+    if options.get("against") and not is_possible:
         raise marker.span.error(
             "against=True needs a second sample, and a variable that has yet to be ranked",
             "Pass against=table to fit(), or remove it here.",
         )
-    return {"against": can} | options
+    return {"against": is_possible} | options
 
 
 def _check_variables(stage: PlannedStage) -> None:

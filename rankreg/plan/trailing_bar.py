@@ -7,7 +7,9 @@ from rankreg.formula.tree import Formula, Marker, Node
 
 
 def check_trailing_bar(formula: Formula, markers: Sequence[Marker]) -> None:
-    if formula.given is None or any(m.kind != "r" and m.given is None for m in markers):
+    """Refuse a bar at the end of the formula if no marker takes its covariates from it."""
+    is_used = any(marker.kind != "r" and marker.given is None for marker in markers)
+    if formula.given is None or is_used:
         return
     if any(marker.kind != "r" for marker in markers):
         raise formula.given.span.error(
@@ -23,16 +25,21 @@ def check_trailing_bar(formula: Formula, markers: Sequence[Marker]) -> None:
 
 
 def _readings(formula: Formula, given: Node, markers: Sequence[Marker]) -> dict[str, str]:
-    start, before, after = f"{formula.response} ~", expand(formula.terms).terms, expand(given).terms
+    """Return each thing that the user may have meant by the bar, with the formula that says it."""
+    start = f"{formula.response} ~"
+    before = expand(formula.terms).terms
+    after = expand(given).terms
     readings = {}
     # ivreg repeats the controls after the bar.
     controls = [term for term in before if term in after]
-    could_be_categories = not controls and not any(isinstance(f, Marker) for f in factors_of(after))
+    has_ranks = any(isinstance(factor, Marker) for factor in factors_of(after))
+    could_be_categories = not controls and not has_ranks
     if could_be_categories:
         effects = " + ".join(f"fe({term_text(term)})" for term in after)
         readings["fixed effects"] = f"{start} {formula.terms} + {effects}"
     endogenous = [term for term in before if term not in after] if controls else list(before[:1])
-    if endogenous and (instruments := [term for term in after if term not in before]):
+    instruments = [term for term in after if term not in before]
+    if endogenous and instruments:
         others = [term_text(term) for term in before if term not in endogenous]
         brackets = f"[{_sum(endogenous)} ~ {_sum(instruments)}]"
         readings["instruments"] = f"{start} {' + '.join([brackets, *others])}"

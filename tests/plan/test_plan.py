@@ -55,6 +55,11 @@ def test_a_plan_is_frozen_and_pickles():
         plan.backend = "rrr"
 
 
+def test_explain_lists_several_offsets_in_one_sentence():
+    text = " ".join(str(explain("y ~ r(x) + offset(a) + offset(b)")).split())
+    assert "How far y, less a, less b, rises" in text
+
+
 def test_explain_names_the_estimand_and_the_source():
     assert "Spearman" in str(explain("r(y) ~ r(x)"))
     assert "can exceed 1" in " ".join(str(explain("r(y) ~ r(x) + a")).split())
