@@ -18,27 +18,35 @@ class Cells:
     """The combinations that occur. With no variables, there is one cell that holds every row."""
 
     nodes: tuple[Node, ...]
+    """The variables."""
     levels: tuple[Levels, ...]
+    """The levels of each variable."""
     members: Ints
-    """Cells by variables: the level that each cell has."""
+    """An array of cells by variables, which holds each variable's level in each cell."""
     codes: Ints
     """The cell of each fitted row."""
     counts: Floats | None
+    """The frequency of each fitted row, if the fit has frequencies."""
 
     @classmethod
     def of(cls, nodes: Sequence[Node], variables: Variables) -> "Cells":
         factors = [Levels.of(variables.series(node)) for node in nodes]
-        codes, first = combinations([own for _, own in factors], variables.rows)
-        members = np.array([own[first] for _, own in factors], dtype=np.intp)
-        levels = tuple(levels for levels, _ in factors)
+        level_codes = [codes for _, codes in factors]
+        cell_codes, first_rows = combinations(level_codes, variables.rows)
+        members = np.array([codes[first_rows] for codes in level_codes], dtype=np.intp)
         return cls(
-            tuple(nodes), levels, members.reshape(len(nodes), len(first)).T, codes, variables.counts
+            nodes=tuple(nodes),
+            levels=tuple(levels for levels, _ in factors),
+            members=members.reshape(len(nodes), len(first_rows)).T,
+            codes=cell_codes,
+            counts=variables.counts,
         )
 
     def __len__(self) -> int:
         return len(self.members)
 
     def sizes(self) -> Ints:
+        """Return the number of rows in each cell, each counted by its frequency."""
         return np.bincount(self.codes, self.counts).astype(np.intp)
 
     def constant(self, values: Keys) -> Mask:
@@ -53,35 +61,38 @@ class Cells:
         return np.bincount(pd.unique(self.codes * width + codes) // width)
 
     def extremes(self, values: Floats) -> Floats:
-        """Return the smallest and the largest value in each cell: cells by two."""
+        """Return the smallest and the largest value in each cell, with a row for each cell."""
         return np.asarray(pd.Series(values).groupby(self.codes).agg(["min", "max"]))
 
     def name(self, cell: int | np.intp) -> str:
+        """Return a cell's name for messages, such as "sex = f, region = north"."""
         return self._name(self.members[cell])
 
     def _name(self, member: Sequence[int] | Ints) -> str:
         parts = zip(self.nodes, self.levels, member, strict=True)
-        return ", ".join(f"{plain_label(n)} = {levels.label(i)}" for n, levels, i in parts)
+        return ", ".join(
+            f"{plain_label(node)} = {levels.label(code)}" for node, levels, code in parts
+        )
 
     def index(self) -> list[pd.Index]:
         """Return each variable's value in each cell."""
         parts = zip(self.nodes, self.levels, self.members.T, strict=True)
-        return [levels.values[own].rename(plain_label(node)) for node, levels, own in parts]
+        return [levels.values[codes].rename(plain_label(node)) for node, levels, codes in parts]
 
     def locate(self, variables: Variables) -> Ints:
         """Return the cell of each new row."""
-        own = [
+        level_codes = [
             levels.encode(variables.series(node), plain_label(node))
             for node, levels in zip(self.nodes, self.levels, strict=True)
         ]
         # Numbering the fitted cells together with the new rows shows which cell each row is in.
-        both = [np.concatenate(pair) for pair in zip(self.members.T, own, strict=True)]
+        both = [np.concatenate(pair) for pair in zip(self.members.T, level_codes, strict=True)]
         codes = combinations(both, len(self) + variables.rows)[0]
         cell_of = np.full(codes.max() + 1, -1)
         cell_of[codes[: len(self)]] = np.arange(len(self))
         cells = cell_of[codes[len(self) :]]
         if cells.min() < 0:
-            member = [int(column[cells.argmin()]) for column in own]
+            member = [int(column[cells.argmin()]) for column in level_codes]
             raise DataError(
                 f"the fitted sample has no row with {self._name(member)}. Remove such rows."
             )

@@ -1,4 +1,4 @@
-"""Walk an expression tree over columns. Names resolve to columns, calls to the function table."""
+"""Computes an expression, by walking its syntax tree over the columns of a table."""
 
 from collections.abc import Iterable, Mapping, Sequence
 from dataclasses import dataclass, field
@@ -10,10 +10,11 @@ import pandas as pd
 from rankreg._utils.arrays import Floats, Ints
 from rankreg._utils.checks import integer_between
 from rankreg.data import operators
-from rankreg.data.bases import Learning, State, summary, weighted_mean
 from rankreg.data.categories import MAX_INTERVALS
 from rankreg.data.functions import FUNCTIONS, STATEFUL
+from rankreg.data.learning import Learning, State
 from rankreg.data.levels import identity
+from rankreg.data.summaries import summary, weighted_mean
 from rankreg.data.table import Table
 from rankreg.data.values import conformed, kind_of, numbers, plain
 from rankreg.errors import DataError, FormulaError, suggestion
@@ -36,8 +37,12 @@ from rankreg.plan.expressions import MEMBERSHIP, names_in
 
 
 def columns_of(nodes: Iterable[Node], summarised: bool = False) -> list[Name]:
-    """Return the columns that the expressions read row by row, and if asked those in summaries."""
-    return list(dict.fromkeys(n for node in nodes for n in names_in(node, summarised=summarised)))
+    """Return the columns that the expressions read, each once.
+
+    Those that occur only in a summary, as in mean(age), are left out unless `summarised` is set.
+    """
+    names = (name for node in nodes for name in names_in(node, summarised=summarised))
+    return list(dict.fromkeys(names))
 
 
 class Unmatched(NamedTuple):
@@ -50,12 +55,16 @@ class Unmatched(NamedTuple):
 
 @dataclass(frozen=True)
 class Evaluator:
+    """Computes expressions in one set of rows."""
+
     columns: Mapping[str, pd.Series]
     rows: int
     counts: Floats | None
+    """The frequency of each row, if the fit has frequencies."""
     states: dict[Node, State] = field(default_factory=dict)
     """What calls such as poly() learned. It fills on the fitted sample and serves new rows."""
     unmatched: list[Unmatched] = field(default_factory=list)
+    """The likely misspellings that have been met so far."""
 
     @classmethod
     def of(
@@ -70,6 +79,7 @@ class Evaluator:
             if len(positions) < len(series):
                 series = series.take(positions).reset_index(drop=True)
             series = plain(series)
+            # An empty copy of the fitted column remembers its type and levels for new rows.
             fitted = states.setdefault(name, {"empty": series.iloc[:0].copy()})["empty"]
             columns[name.name] = conformed(series, fitted).rename(name.name)
         return cls(columns, len(positions), table.counts_at(positions), states)
@@ -101,6 +111,7 @@ class Evaluator:
             case Chain(first, rest):
                 result = self.series(first)
                 for symbol, operand in rest:
+                    # The name serves messages. Cutting it keeps a long sum from being slow.
                     name = f"{result.name} {symbol} {operand}"[-200:]
                     result = self._apply(symbol, result, operand).rename(name)
                 return result
@@ -115,6 +126,7 @@ class Evaluator:
         return constant(node, self._summary)
 
     def _summary(self, node: Call) -> Any:
+        """Return a call such as mean(age), which is computed once, in the fitted sample."""
         if node not in self.states:
             self.states[node] = {"value": self._call(node)}
         return self.states[node]["value"]
@@ -129,6 +141,11 @@ class Evaluator:
         return operators.binary(symbol, left, self.series(operand))
 
     def _check_spelling(self, series: pd.Series, choices: tuple[Any, ...]) -> None:
+        """Look for misspellings where text or a category is compared with these `choices`.
+
+        A choice that the fitted column never holds is noted in `unmatched`. A level of new rows
+        that is neither a fitted level nor a choice is an error.
+        """
         if kind_of(series) not in ("text", "categories"):
             return
         found = set(map(identity, series.dropna().unique()))
@@ -146,12 +163,13 @@ class Evaluator:
     def _call(self, node: Call) -> Any:
         call = bind(node)
         inputs = [self.series(argument) for argument in call.inputs]
+        # R's include.lowest and Boundary.knots become include_lowest and boundary_knots.
         settings = {
             key.lower().replace(".", "_"): self._constant(value)
             for key, value in call.settings.items()
         }
-        if call.function == "cut" and isinstance(rank := call.inputs[0], RankOf):
-            settings = _cut_of_ranks(settings, rank.scale)
+        if call.function == "cut" and isinstance(call.inputs[0], RankOf):
+            settings = _cut_of_ranks(settings, call.inputs[0].scale)
         try:
             if call.function == "weighted.mean":
                 return weighted_mean(inputs[0], inputs[1], self.counts, **settings)
@@ -168,10 +186,13 @@ class Evaluator:
 
 
 def _cut_of_ranks(settings: dict[str, Any], scale: float) -> dict[str, Any]:
-    """cut(r(x), 10) means deciles, whatever the lowest and highest ranks are. Both ends count."""
-    if isinstance(count := settings["breaks"], int | float):
-        count = integer_between(2, MAX_INTERVALS)("breaks", count)
-        settings = settings | {
-            "breaks": tuple(np.round(np.arange(count + 1) * scale / count, 12).tolist())
-        }
-    return settings | {"include_lowest": True}
+    """Return the settings of cut() for a rank, whose highest possible value is `scale`.
+
+    cut(r(x), 10) means deciles, whatever the lowest and highest ranks in the sample are. A rank at
+    either end of the breaks belongs to an interval.
+    """
+    breaks = settings["breaks"]
+    if isinstance(breaks, int | float):
+        count = integer_between(2, MAX_INTERVALS)("breaks", breaks)
+        breaks = tuple(np.round(np.arange(count + 1) * scale / count, 12).tolist())
+    return settings | {"breaks": breaks, "include_lowest": True}

@@ -28,21 +28,30 @@ def _round(x: pd.Series, digits: int = 0) -> pd.Series:
 
 
 def _ifelse(condition: pd.Series, yes: pd.Series, no: pd.Series) -> pd.Series:
-    chosen, branches = truth(condition), [_branch(yes), _branch(no)]
+    """Return `yes` where the condition holds, and `no` where it fails. If it is missing, so is the
+    result.
+    """
+    holds = truth(condition)
+    yes = _branch(yes)
+    no = _branch(no)
     # A branch that is all missing, such as NA, takes the kind of the other.
-    for own, other in ((0, 1), (1, 0)):
-        if branches[own].isna().all():
-            branches[own] = branches[other].mask(np.ones(len(chosen), dtype=bool))
-    kinds = {kind_of(branch) for branch in branches}
+    every_row = np.ones(len(holds), dtype=bool)
+    if yes.isna().all():
+        yes = no.mask(every_row)
+    if no.isna().all():
+        no = yes.mask(every_row)
+    kinds = {kind_of(yes), kind_of(no)}
     if kinds == {"numbers", "truth values"}:
-        branches = [branch.astype(float) for branch in branches]
+        yes = yes.astype(float)
+        no = no.astype(float)
     elif len(kinds) > 1:
         raise DataError(f"ifelse() cannot mix {' and '.join(sorted(kinds))}. Use one kind.")
-    result = branches[0].where(chosen.fillna(False).astype(bool), branches[1])
-    return plain(result.mask(chosen.isna()))
+    result = yes.where(holds.fillna(False).astype(bool), no)
+    return plain(result.mask(holds.isna()))
 
 
 def _branch(series: pd.Series) -> pd.Series:
+    """Return a branch of ifelse() in a type that can be mixed with that of the other."""
     series = uncategorised(series)
     return _numeric(np.asarray, series) if series.dtype == np.float32 else series
 
@@ -63,6 +72,7 @@ _ELEMENTWISE: dict[str, Callable[..., Any]] = {
     "sign": np.sign,
     "sqrt": np.sqrt,
 }
+# These take their inputs as Series, and then their settings by name.
 FUNCTIONS: dict[str, Callable[..., Any]] = {
     **{name: partial(_numeric, function) for name, function in _ELEMENTWISE.items()},
     "I": lambda x: x,
@@ -72,6 +82,7 @@ FUNCTIONS: dict[str, Callable[..., Any]] = {
     "log": _log,
     "round": _round,
 }
+# These learn from the fitted sample, so they take a Learning after their inputs.
 STATEFUL: dict[str, Callable[..., Any]] = {
     "C": categories.category,
     "bs": splines.bs,

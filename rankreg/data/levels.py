@@ -17,6 +17,7 @@ _WRITTEN_AS_FLOAT = re.compile(r"(-?(?:0|[1-9][0-9]*))\.0+")
 
 
 def level_label(value: Any) -> str:
+    """Return a level as it is written in coefficient names and messages."""
     # A whole-number column turns to floats when a value is missing. Its labels should not change.
     if isinstance(value, float | np.floating) and value.is_integer() and abs(float(value)) < 1e15:
         return str(int(value))
@@ -24,6 +25,7 @@ def level_label(value: Any) -> str:
 
 
 def label_of(key: Any) -> str:
+    """Return the label of a level, or of a tuple of levels."""
     return ", ".join(map(level_label, key)) if isinstance(key, tuple) else level_label(key)
 
 
@@ -98,11 +100,16 @@ def factorize(series: pd.Series, *, sort: bool) -> tuple[Ints, pd.Index]:
     # Of several spellings of one level, the shortest stands for all.
     by_length = np.argsort([len(level_label(value)) for value in found], kind="stable")
     shortest = by_length[np.unique(merged[by_length], return_index=True)[1]]
-    return np.where(codes < 0, -1, merged[codes]), found[shortest]
+    return recoded(codes, merged), found[shortest]
+
+
+def recoded(codes: Ints, new_codes: Ints) -> Ints:
+    """Return new_codes[codes], in which the code -1 of a missing value stays -1."""
+    return np.append(new_codes, -1)[codes]
 
 
 def _may_repeat(values: pd.Index) -> bool:
-    """Rule out quickly that two of these values have one identity. There may be millions."""
+    """Say whether two of these values could be the same level. It is quick even for millions."""
     if values.dtype.kind == "f":
         ordered = np.sort(values.to_numpy())
         return bool(np.any(np.diff(ordered) < 1e-14 * np.abs(ordered[1:])))
@@ -134,23 +141,25 @@ class Levels:
         wanted = pd.Index(values, tupleize_cols=False)
         if wanted.equals(self.values):
             return np.arange(len(wanted))
-        places = np.array(self.values.astype(object).get_indexer(wanted.astype(object)))
+        codes = np.array(self.values.astype(object).get_indexer(wanted.astype(object)))
+        # Values that have no exact match are tried again, with ever looser ideas of equality.
         for key in (identity, _loose_identity):
-            if len(lost := np.flatnonzero(places < 0)):
-                known = {key(value): place for place, value in enumerate(self.values)}
-                places[lost] = [known.get(key(value), -1) for value in wanted[lost]]
-        return places
+            unmatched = np.flatnonzero(codes < 0)
+            if len(unmatched):
+                code_of = {key(value): code for code, value in enumerate(self.values)}
+                codes[unmatched] = [code_of.get(key(value), -1) for value in wanted[unmatched]]
+        return codes
 
     def encode(self, series: pd.Series, name: str) -> Ints:
         """Return the level of each new row, or -1 if it is missing."""
         found, codes = Levels.of(series)
-        places = self.find(found.values)
-        if (places < 0).any():
+        fitted_codes = self.find(found.values)
+        if (fitted_codes < 0).any():
             raise DataError(
-                f"{name} has the level {found.label(places.argmin())!r}, which the fitted sample "
-                "lacks. Remove those rows, or check the spelling."
+                f"{name} has the level {found.label(fitted_codes.argmin())!r}, which the fitted "
+                "sample lacks. Remove those rows, or check the spelling."
             )
-        return np.append(places, -1)[codes]
+        return recoded(codes, fitted_codes)
 
 
 def _loose_identity(value: Any) -> str:
@@ -167,7 +176,9 @@ def combinations(codes: list[Ints], rows: int) -> tuple[Ints, Ints]:
 
     Return the combination of each row, and the first row of each combination.
     """
-    combined, first = np.broadcast_to(np.intp(0), rows), np.zeros(1, dtype=np.intp)
+    combined = np.broadcast_to(np.intp(0), rows)
+    first = np.zeros(1, dtype=np.intp)
+    # Numbering again after each variable keeps the codes small, so that they cannot overflow.
     for column in codes:
         combined, found = pd.factorize(combined * (column.max() + 1) + column, sort=True)
         first = np.full(len(found), rows, dtype=np.intp)

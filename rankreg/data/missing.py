@@ -6,8 +6,8 @@ import numpy as np
 import pandas as pd
 
 from rankreg._utils.arrays import Mask
-from rankreg.data.bases import State
 from rankreg.data.evaluate import Evaluator, columns_of
+from rankreg.data.learning import State
 from rankreg.data.table import Table
 from rankreg.data.values import is_missing
 from rankreg.errors import DataError, count, listing
@@ -25,28 +25,29 @@ def missing_values(
     that ifelse(x > quantile(x, 0.99), NA, x) trims only once.
     """
     needed = dict.fromkeys(name for node in nodes for name in needed_names(node))
-    holes = {name.name: is_missing(table.column(name.name)) for name in needed}
-    rows = np.flatnonzero(wanted & ~any_of(holes, len(wanted)))
+    missing = {name.name: is_missing(table.column(name.name)) for name in needed}
+    rows = np.flatnonzero(wanted & ~any_of(missing, len(wanted)))
     for node in nodes:
         optional = [name for name in columns_of([node]) if name not in needed]
-        gaps = {name.name: is_missing(table.column(name.name)) for name in optional}
+        optional_missing = {name.name: is_missing(table.column(name.name)) for name in optional}
         # A value that is undefined although nothing is missing, such as log(-1), stays an error.
-        suspect = any_of(gaps, len(wanted))[rows] | (Missing() in node.walk())
+        suspect = any_of(optional_missing, len(wanted))[rows] | (Missing() in node.walk())
         if suspect.any():
             value = Evaluator.of(table, [node], rows, states).value(node)
-            holes[str(node)] = np.zeros(len(wanted), dtype=bool)
-            holes[str(node)][rows] = suspect & np.any(pd.isna(pd.DataFrame(value)), axis=1)
-    return holes
+            missing[str(node)] = np.zeros(len(wanted), dtype=bool)
+            missing[str(node)][rows] = suspect & np.any(pd.isna(pd.DataFrame(value)), axis=1)
+    return missing
 
 
-def any_of(holes: dict[str, Mask], rows: int) -> Mask:
-    return np.asarray(np.any([np.zeros(rows, dtype=bool), *holes.values()], axis=0))
+def any_of(missing: dict[str, Mask], rows: int) -> Mask:
+    """Mark the rows that lack any of the columns or terms."""
+    return np.asarray(np.any([np.zeros(rows, dtype=bool), *missing.values()], axis=0))
 
 
-def describe_missing(table: Table, holes: dict[str, Mask], incomplete: Mask, policy: str) -> str:
+def describe_missing(table: Table, missing: dict[str, Mask], incomplete: Mask, policy: str) -> str:
     """Say how many rows are incomplete and why, or stop if the policy is "raise"."""
-    counts = {name: table.size(mask & incomplete) for name, mask in holes.items()}
-    where = listing(f"{name}: {number:,}" for name, number in counts.items() if number)
+    sizes = {name: table.size(mask & incomplete) for name, mask in missing.items()}
+    where = listing(f"{name}: {size:,}" for name, size in sizes.items() if size)
     rows = count(table.size(incomplete), "row")
     if policy == "raise":
         raise DataError(f"missing values in {rows} ({where}). Fill them, or pass missing='drop'.")

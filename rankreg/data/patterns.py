@@ -11,23 +11,32 @@ from rankreg.data.levels import combinations
 from rankreg.data.variables import Variables
 from rankreg.formula.tree import Node
 
-_REPEATS = 20
+_ROWS_PER_PATTERN = 20
 """With fewer rows to a pattern, on average, little would be gained."""
 
 
 def distinct_rows(nodes: Sequence[Node], variables: Variables) -> tuple[Variables, Ints] | None:
-    """If the patterns are few, return the variables in one row each, and each row's pattern."""
+    """Return the variables with one row for each pattern, and the pattern of each original row.
+
+    A pattern is a combination of values that occurs. Its frequency is the sum of those of its rows.
+    Return None if the sample is small, or if there are too many patterns to gain anything.
+    """
     if variables.rows < LARGE_SAMPLE:
         return None
-    most = variables.rows // _REPEATS
+    most_patterns = variables.rows // _ROWS_PER_PATTERN
     columns = [
         column for node in nodes for _, column in pd.DataFrame(variables.values[node]).items()
     ]
-    if any(column.iloc[: 2 * most].nunique() > most for column in columns):
+    # The first rows often show cheaply that a variable is continuous.
+    if any(column.iloc[: 2 * most_patterns].nunique() > most_patterns for column in columns):
         return None
-    codes, first = combinations([pd.factorize(column)[0] for column in columns], variables.rows)
-    if len(first) > most:
+    codes, first_rows = combinations(
+        [pd.factorize(column)[0] for column in columns], variables.rows
+    )
+    if len(first_rows) > most_patterns:
         return None
-    values = {node: variables.values[node].iloc[first].reset_index(drop=True) for node in nodes}
-    counts = np.bincount(codes, variables.counts).astype(float)
-    return replace(variables, values=values, rows=len(first), counts=counts), codes
+    values = {
+        node: variables.values[node].iloc[first_rows].reset_index(drop=True) for node in nodes
+    }
+    frequency = np.bincount(codes, variables.counts).astype(float)
+    return replace(variables, values=values, rows=len(first_rows), counts=frequency), codes

@@ -13,6 +13,7 @@ from rankreg._utils.arrays import Floats, Mask, Rows
 from rankreg.errors import DataError
 
 _COPIES_ON_WRITE = int(pd.__version__.split(".")[0]) >= 3
+"""From version 3, pandas copies a shared column before changing it, so a shallow copy is safe."""
 _NULLABLE = {pa.int64(): pd.Int64Dtype(), pa.uint64(): pd.UInt64Dtype()}
 
 
@@ -42,13 +43,7 @@ class Table:
             return cls(frame, tuple(map(str, frame.columns)), frame.index)
         other: Any = nw.from_native(data, eager_only=True, pass_through=True)
         if not isinstance(other, nw.DataFrame):
-            cure = " Call .collect() on it first." if hasattr(data, "collect") else ""
-            if isinstance(data, str):
-                cure = " The formula comes first." if "~" in data else " read_data() reads a file."
-            raise DataError(
-                "the data must be a pandas, polars or Arrow table, or a dict of columns, "
-                f"not a {type(data).__name__}.{cure}"
-            )
+            raise _not_a_table(data)
         return cls(other.clone().to_native(), tuple(other.columns), pd.RangeIndex(len(other)))
 
     def with_columns(self, columns: Mapping[str, pd.Series]) -> "Table":
@@ -57,11 +52,14 @@ class Table:
         return replace(self, columns=names, attached={**self.attached, **columns})
 
     def counts_at(self, rows: Rows) -> Floats | None:
+        """Return the frequencies of these rows, or None if the fit has no frequencies."""
         return None if self.counts is None else self.counts[rows]
 
     def size(self, rows: Mask) -> int:
-        """Count the marked rows, with every copy. A row whose frequency is missing counts once."""
-        return int(rows.sum() if self.counts is None else np.maximum(self.counts[rows], 1).sum())
+        """Count the marked rows, each by its frequency, or once if that is missing or zero."""
+        if self.counts is None:
+            return int(rows.sum())
+        return int(np.maximum(self.counts[rows], 1).sum())
 
     def column(self, name: str) -> pd.Series:
         """Return a column, indexed by position."""
@@ -76,7 +74,20 @@ class Table:
         return _decoded(series).rename(name)
 
 
+def _not_a_table(data: object) -> DataError:
+    message = (
+        "the data must be a pandas, polars or Arrow table, or a dict of columns, "
+        f"not a {type(data).__name__}."
+    )
+    if isinstance(data, str):
+        message += " The formula comes first." if "~" in data else " read_data() reads a file."
+    elif hasattr(data, "collect"):
+        message += " Call .collect() on it first."
+    return DataError(message)
+
+
 def _from_dict(data: Mapping[Any, Any]) -> pd.DataFrame:
+    """Return a dict of columns as a table. A dict of single values gives one row."""
     if all(pd.api.types.is_scalar(values) for values in data.values()):
         return pd.DataFrame([dict(data)])
     indexes = [values.index for values in data.values() if isinstance(values, pd.Series)]
@@ -95,13 +106,19 @@ def _from_dict(data: Mapping[Any, Any]) -> pd.DataFrame:
 
 
 def from_arrow(column: Any) -> pd.Series:
-    """Beside a null, Arrow's own conversion would make floats of integers, and merge long ones."""
+    """Return an Arrow column as a Series that can be written to.
+
+    Arrow itself turns integers into floats if any is null. That would merge identifiers beyond
+    2^53, so those stay integers here.
+    """
     if pa.types.is_integer(column.type) and column.null_count:
         exact = column.to_pandas(types_mapper=_NULLABLE.get)
         if ((exact > 2**53) | (exact < -(2**53))).any():
             return exact
     series = column.to_pandas()
-    return series.copy() if len(getattr(column, "chunks", [0])) < 2 else series  # so it is writable
+    # Joining several chunks makes a copy. A single one may be a read-only view of Arrow's memory.
+    is_copy = isinstance(column, pa.ChunkedArray) and column.num_chunks > 1
+    return series if is_copy else series.copy()
 
 
 def _to_pandas(series: "nw.Series[Any]") -> pd.Series:

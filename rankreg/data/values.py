@@ -9,7 +9,7 @@ from pandas.api import types
 
 from rankreg._utils.arrays import Floats, Keys, Mask
 from rankreg._utils.precision import as_typed
-from rankreg.data.levels import Levels, level_label, with_one_spelling
+from rankreg.data.levels import Levels, level_label, recoded, with_one_spelling
 from rankreg.errors import DataError, listing
 
 Kind = Literal["numbers", "truth values", "text", "categories", "dates"]
@@ -28,7 +28,11 @@ def is_missing(series: pd.Series) -> Mask:
 
 
 def plain(series: pd.Series) -> pd.Series:
-    """Return a column in the one type that stands for its kind."""
+    """Return a column in the one pandas type that stands for its kind.
+
+    That is int64 or float64 for most numbers, and the nullable "boolean" for truth values. Later
+    code then need not know the many types in which a column can be stored.
+    """
     dtype = series.dtype
     if isinstance(dtype, pd.CategoricalDtype):
         return series
@@ -61,6 +65,7 @@ def _from_dates(series: pd.Series) -> pd.Series:
 
 
 def _from_objects(series: pd.Series) -> pd.Series:
+    """Return a column of Python objects in the type of what they are. A mixture becomes text."""
     found = types.infer_dtype(series, skipna=True)
     if found == "integer" and series.dropna().abs().max() < 2**63:
         return plain(series.astype("Int64"))
@@ -84,16 +89,27 @@ def _from_objects(series: pd.Series) -> pd.Series:
 
 
 def kind_of(series: pd.Series) -> Kind:
+    """Return the kind of the values. Durations count as dates."""
     if isinstance(series.dtype, pd.CategoricalDtype):
         return "categories"
-    kinds: dict[str, Kind] = {"b": "truth values", **dict.fromkeys("mM", "dates")}
-    return "numbers" if series.dtype.kind in "iuf" else kinds.get(series.dtype.kind, "text")
+    if series.dtype.kind in "iuf":
+        return "numbers"
+    if series.dtype.kind == "b":
+        return "truth values"
+    if series.dtype.kind in "mM":
+        return "dates"
+    return "text"
+
+
+def is_ordered_category(series: pd.Series) -> bool:
+    return kind_of(series) == "categories" and bool(series.cat.ordered)
 
 
 def numbers(series: pd.Series, name: str) -> Floats:
-    """Return a copy of the values for arithmetic, where truth values count as 0 and 1.
+    """Return a copy of the values as floats, in which truth values count as 0 and 1.
 
-    A series may share memory with the user's arrays, and standard errors are computed late.
+    It has to be a copy: the series may share memory with the user's arrays, and the user may change
+    those before the standard errors are computed. `name` is for the error message.
     """
     if kind_of(series) not in ("numbers", "truth values"):
         raise DataError(f"{name} must be numbers, but it holds {kind_of(series)}. {cure(series)}")
@@ -106,7 +122,7 @@ def cure(series: pd.Series) -> str:
     """Say how a column that is not numeric could be made so."""
     if kind_of(series) == "dates":
         return "Make a number of it in the data, such as the year."
-    if kind_of(series) == "categories" and series.cat.ordered:
+    if is_ordered_category(series):
         return LABELS_CURE
     if (stray := stray_text(series)) is not None:
         return stray
@@ -132,7 +148,7 @@ def keys(series: pd.Series, name: str, order: pd.Index | None = None) -> Keys:
     kind = kind_of(series)
     if order is not None:
         return Levels(order).encode(series, name)
-    if kind == "categories" and series.cat.ordered:
+    if is_ordered_category(series):
         return np.asarray(series.cat.codes, dtype=np.int64)
     if kind == "dates":
         is_time = series.dtype.kind == "M"
@@ -150,13 +166,18 @@ def keys(series: pd.Series, name: str, order: pd.Index | None = None) -> Keys:
 
 def order_conflict(name: str, main: pd.Series, second: pd.Series) -> str | None:
     """If two columns order the same levels differently, start a sentence that says so."""
-    if not all(kind_of(own) == "categories" and own.cat.ordered for own in (main, second)):
+    if not (is_ordered_category(main) and is_ordered_category(second)):
         return None
-    ours, theirs = (list(map(level_label, own.cat.categories)) for own in (main, second))
-    ours, theirs = [own for own in ours if own in theirs], [own for own in theirs if own in ours]
-    if ours == theirs:
+    main_labels = [level_label(level) for level in main.cat.categories]
+    second_labels = [level_label(level) for level in second.cat.categories]
+    main_order = [label for label in main_labels if label in second_labels]
+    second_order = [label for label in second_labels if label in main_labels]
+    if main_order == second_order:
         return None
-    return f"the levels of {name} run {listing(ours, 8)} in the data, but {listing(theirs, 8)}"
+    return (
+        f"the levels of {name} run {listing(main_order, 8)} in the data, but "
+        f"{listing(second_order, 8)}"
+    )
 
 
 def _unmerged(series: pd.Series, floats: pd.Series) -> pd.Series:
@@ -170,6 +191,7 @@ def _unmerged(series: pd.Series, floats: pd.Series) -> pd.Series:
 
 
 def uncategorised(series: pd.Series) -> pd.Series:
+    """Return a category as the numbers or text of its levels, and any other kind as it is."""
     if kind_of(series) != "categories":
         return series
     levels, codes = Levels.of(series)
@@ -182,12 +204,12 @@ def conformed(series: pd.Series, fitted: pd.Series) -> pd.Series:
     if kind_of(fitted) == "categories":
         if series.dtype is fitted.dtype:
             return series
-        levels, order = Levels.of(
-            pd.Series(pd.Categorical(fitted.cat.categories, dtype=fitted.dtype))
-        )
-        codes = levels.encode(series, str(series.name))
-        firsts = np.append(np.unique(order, return_index=True)[1], -1)
-        return pd.Series(pd.Categorical.from_codes(firsts[codes], dtype=fitted.dtype))
+        # Several categories, such as 7 and "7", can be one level. The first then stands for it.
+        categories = pd.Series(pd.Categorical(fitted.cat.categories, dtype=fitted.dtype))
+        levels, level_of_category = Levels.of(categories)
+        _, first_category = np.unique(level_of_category, return_index=True)
+        codes = recoded(levels.encode(series, str(series.name)), first_category)
+        return pd.Series(pd.Categorical.from_codes(codes, dtype=fitted.dtype))
     series = uncategorised(series)
     if kind_of(fitted) == "text" and kind_of(series) != "text":
         return series.astype(object).map(level_label, na_action="ignore").astype(object)

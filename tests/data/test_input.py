@@ -73,7 +73,8 @@ ORDERED = {
 def test_anything_with_an_order_can_be_ranked(convert, families):
     formula = "r(child) ~ r(father_school, increasing=False)"
     other = families.assign(father_school=convert(families.father_school))
-    m, plain = fit(formula, other), fit(formula, families)
+    m = fit(formula, other)
+    plain = fit(formula, families)
     assert_frame_equal(m.tidy(), plain.tidy())
     assert_allclose(m.predict(other.head(3)), plain.fitted().head(3))
 
@@ -205,7 +206,8 @@ def test_several_columns_where_one_is_needed(families):
 def test_writing_to_the_user_s_arrays_leaves_the_standard_errors_alone():
     x, y, w = np.random.default_rng(0).normal(size=(3, 200))
     data = pd.DataFrame({"x": x, "y": y, "w": w}, copy=False)
-    expected, late = fit("y ~ 0 + r(x) + w", data).se(), fit("y ~ 0 + r(x) + w", data)
+    expected = fit("y ~ 0 + r(x) + w", data).se()
+    late = fit("y ~ 0 + r(x) + w", data)
     for values in (x, y, w):
         values *= -10
     assert late.se().tolist() == expected.tolist()
@@ -221,9 +223,11 @@ def test_single_and_double_precision_tie_in_one_column():
     k = np.repeat([0.1, 0.2, 0.3, 0.7], 50)
     y = k + np.random.default_rng(0).normal(size=200)
     mixed = pd.Series(
-        [np.float32(own) if row % 2 else own for row, own in enumerate(k)], dtype=object
+        [np.float32(value) if row % 2 else value for row, value in enumerate(k)], dtype=object
     )
-    ours, clean = (fit("r(y) ~ r(k)", {"k": own, "y": y}).coef().tolist() for own in (mixed, k))
+    ours, clean = (
+        fit("r(y) ~ r(k)", {"k": column, "y": y}).coef().tolist() for column in (mixed, k)
+    )
     assert ours == clean
 
 

@@ -1,6 +1,7 @@
 """A result does not change with the dtype, the order of rows, terms or levels, or a spelling."""
 
 import unicodedata
+from functools import cache
 
 import numpy as np
 import pandas as pd
@@ -33,10 +34,16 @@ FLOATS = ["float32", "Float32", "Float64", "float32[pyarrow]", "object"]
 INTEGERS = ["int8", "uint16", "Int64", "float32", "float64", "int32[pyarrow]", "object"]
 
 
+@pytest.fixture(scope="module")
+def clustered_fit():
+    """Fits of the unchanged data, against which many examples are compared. Each is made once."""
+    return cache(lambda formula: fit(formula, DATA, cluster="family"))
+
+
 @given(*map(st.sampled_from, [RIGHT_SIDES, FLOATS, INTEGERS]), st.booleans())
-def test_the_dtype_does_not_matter(right, floats, integers, as_polars):
+def test_the_dtype_does_not_matter(clustered_fit, right, floats, integers, as_polars):
     other = DATA.astype({"share": floats, "code": integers, "age": integers, "family": integers})
-    expected = fit(f"r(child) ~ {right}", DATA, cluster="family")
+    expected = clustered_fit(f"r(child) ~ {right}")
     m = fit(f"r(child) ~ {right}", pl.from_pandas(other) if as_polars else other, cluster="family")
     pd.testing.assert_frame_equal(m.tidy(), expected.tidy())
     assert_allclose(m.predict(DATA.head(8)), expected.fitted().head(8))
@@ -61,7 +68,9 @@ SPELLINGS = [int, float, str, np.int64]
 
 
 @given(st.lists(st.sampled_from(SPELLINGS), min_size=2, max_size=5), st.booleans())
-def test_a_label_may_be_a_number_in_one_row_and_text_in_another(spellings, as_category):
+def test_a_label_may_be_a_number_in_one_row_and_text_in_another(
+    clustered_fit, spellings, as_category
+):
     def mixed(column):
         labels = [spellings[row % len(spellings)](value) for row, value in enumerate(column)]
         return pd.Series(labels, dtype=object).astype("category" if as_category else object)
@@ -70,7 +79,7 @@ def test_a_label_may_be_a_number_in_one_row_and_text_in_another(spellings, as_ca
     m = fit(
         formula, DATA.assign(code=mixed(DATA.code), family=mixed(DATA.family)), cluster="family"
     )
-    expected = fit(formula, DATA, cluster="family")
+    expected = clustered_fit(formula)
     pd.testing.assert_frame_equal(m.tidy().sort_index(), expected.tidy().sort_index())
     assert_allclose(m.predict(DATA), expected.fitted())
 
@@ -92,31 +101,54 @@ NAMES = st.lists(
 TERMS = ["r(father):region", "r(grandfather)", "sex:age", "(age > 35)"]
 
 
+OPTIONS = {"weights": "weight", "cluster": "family", "omega": 0.5}
+
+
+def answers(model):
+    """Return the fitted values, the expected ranks by group, and a test that the slopes agree."""
+    return (
+        model.fitted().sort_index(),
+        model.expected_rank([0.25], "r(father)").tidy(),
+        model.test("all slopes are equal").statistic,
+    )
+
+
+@pytest.fixture(scope="module")
+def original_answers():
+    return answers(fit(f"r(child) ~ {' + '.join(TERMS)}", DATA, **OPTIONS))
+
+
 @given(NAMES, st.permutations(TERMS), st.integers(0, 99), st.booleans())
-def test_order_and_spelling_do_not_matter(names, terms, seed, reverse):
-    options = {"weights": "weight", "cluster": "family", "omega": 0.5}
-    expected = fit(f"r(child) ~ {' + '.join(TERMS)}", DATA, **options)
+def test_order_and_spelling_do_not_matter(original_answers, names, terms, seed, reverse):
     spelling = dict(zip(["east", "north", "south"], names, strict=True))
     region = pd.Categorical(DATA.region.map(spelling), sorted(names, reverse=reverse))
-    terms = [":".join(term.split(":")[:: -1 if reverse else 1]) for term in terms]
+    if reverse:
+        terms = [":".join(reversed(term.split(":"))) for term in terms]
     data = DATA.assign(region=region).sample(frac=1, random_state=seed)
-    m = fit(f"r(child) ~ {' + '.join(terms)}", data, **options)
-    assert_allclose(m.fitted().sort_index(), expected.fitted())
-    at = [own.expected_rank([0.25], "r(father)").tidy() for own in (m, expected)]
-    assert_allclose(at[0].loc[names], at[1], rtol=1e-6)
-    tests = [own.test("all slopes are equal").statistic for own in (m, expected)]
-    assert tests[0] == pytest.approx(tests[1])
+    fitted, ranks, statistic = answers(fit(f"r(child) ~ {' + '.join(terms)}", data, **OPTIONS))
+    original_fitted, original_ranks, original_statistic = original_answers
+    assert_allclose(fitted, original_fitted)
+    assert_allclose(ranks.loc[names], original_ranks, rtol=1e-6)
+    assert statistic == pytest.approx(original_statistic)
+
+
+WITH_DEGREE = DATA.assign(
+    degree=pd.Categorical.from_codes(DATA.family % 3, ["low", "mid", "high"], ordered=True)
+)
+
+
+@pytest.fixture(scope="module")
+def degree_fits():
+    rights = ("I(degree >= 'mid')", "r(degree)", "factor(degree, labels=c(1, 2, 2))")
+    return [fit(f"r(child) ~ {right}", WITH_DEGREE) for right in rights]
 
 
 @given(st.permutations(["low", "mid", "high"]), st.sampled_from([None, True, False]))
-def test_new_rows_take_the_fitted_order_of_levels(order, ordered):
-    levels = ["low", "mid", "high"]
-    data = DATA.assign(degree=pd.Categorical.from_codes(DATA.family % 3, levels, ordered=True))
-    new = data.head(20).assign(degree=lambda d: d.degree.astype(str))
+def test_new_rows_take_the_fitted_order_of_levels(degree_fits, order, ordered):
+    new = WITH_DEGREE.head(20).assign(degree=lambda d: d.degree.astype(str))
     if ordered is not None:
         new["degree"] = pd.Categorical(new.degree, order, ordered=ordered)
-    for right in ("I(degree >= 'mid')", "r(degree)", "factor(degree, labels=c(1, 2, 2))"):
-        m = fit(f"r(child) ~ {right}", data)
+    for m in degree_fits:
         assert_allclose(m.predict(new), m.fitted().head(20))
 
 

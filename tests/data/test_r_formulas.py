@@ -103,6 +103,7 @@ def test_settings_that_do_not_fit_the_data(term, message, families):
 
 
 def test_tau_is_two_by_default():
-    values, se = [9, 7, 5, 3], [0.1] * 4
+    values = [9, 7, 5, 3]
+    se = [0.1] * 4
     assert cstaubest(values, se=se).tolist() == [True, True, False, False]
     assert cstauworst(values, se=se).tolist() == [False, False, True, True]
