@@ -1,4 +1,4 @@
-"""Fixed effects: the weighted projection on their dummies, which are never built as columns."""
+"""Absorbs fixed effects: the weighted projection on their dummies, with no dense dummies."""
 
 from collections.abc import Sequence
 from dataclasses import dataclass
@@ -14,17 +14,70 @@ from rankreg._utils.memory import require_memory
 from rankreg.errors import Degenerate
 
 MAX_ITERATIONS = 20_000
+"""Conjugate gradients need many steps only if very few rows link the levels of the factors."""
 _TOLERANCE = 1e-12
 """Conjugate gradients stop at a residual of this size, relative to the column's own."""
 
 
 def _dummies(codes: Ints) -> Matrix:
+    """Return a sparse matrix of rows by levels, with a one in each row's level."""
     return sparse.csr_array((np.ones(len(codes)), codes, np.arange(len(codes) + 1)))
 
 
 def _inverse(values: Floats, zero: Floats | float = 0.0) -> Floats:
-    """A level that a draw leaves without weight gets no effect."""
+    """Return 1 / values, and 0 where a value is at most `zero`.
+
+    A bootstrap draw can leave a level without any weight. That level then gets no effect.
+    """
     return np.divide(1, values, out=np.zeros_like(values), where=values > zero)
+
+
+@dataclass(frozen=True)
+class _SchurComplement:
+    """The normal equations for the other factors' effects, after those of the largest are removed.
+
+    Let D be the dummies of the largest factor, E those of the others, and W the weights. The matrix
+    of these equations is E'WE - (D'WE)' (D'WD)^-1 D'WE. It would be dense, so only its sparse parts
+    are kept.
+    """
+
+    gram: Matrix
+    """E'WE."""
+    crossed: Matrix
+    """D'WE."""
+    means: Matrix
+    """(D'WD)^-1 D'WE: the mean of each other dummy, in each level of the largest factor."""
+    preconditioner: Floats
+    """The inverse of the matrix's diagonal."""
+
+    def times(self, columns: Floats) -> Floats:
+        return np.asarray(self.gram @ columns - self.crossed.T @ (self.means @ columns))
+
+    def solve(self, right_side: Floats, sizes: Floats) -> Floats:
+        """Solve for every column of the right side at once, by preconditioned conjugate gradients.
+
+        `sizes` holds a sum of squares for each column, against which its residual is judged.
+        """
+        solution = np.zeros_like(right_side)
+        residual = right_side.copy()
+        direction = self.preconditioner[:, None] * residual
+        squared_norms = np.sum(residual * direction, axis=0)
+        for _ in range(MAX_ITERATIONS):
+            unsolved = squared_norms > _TOLERANCE**2 * sizes
+            if not unsolved.any():
+                return solution
+            product = self.times(direction)
+            step = unsolved * squared_norms * _inverse(np.sum(direction * product, axis=0))
+            solution += step * direction
+            residual -= step * product
+            preconditioned = self.preconditioner[:, None] * residual
+            previous_norms = squared_norms
+            squared_norms = np.sum(residual * preconditioned, axis=0)
+            direction = preconditioned + squared_norms * _inverse(previous_norms) * direction
+        raise Degenerate(
+            f"the fixed effects did not converge in {MAX_ITERATIONS:,} steps, because too few rows "
+            "link their levels. Absorb fewer, or coarser ones"
+        )
 
 
 @dataclass(frozen=True)
@@ -41,6 +94,7 @@ class Absorption:
 
     @cached_property
     def _largest(self) -> int:
+        """The position of the factor with the most levels."""
         return int(np.argmax([codes.max() for codes in self.factors]))
 
     @cached_property
@@ -51,63 +105,54 @@ class Absorption:
         return sparse.csc_array((shares, codes, np.arange(len(codes) + 1)))
 
     @cached_property
-    def _others(self) -> Matrix:
-        others = [codes for place, codes in enumerate(self.factors) if place != self._largest]
-        return sparse.hstack([_dummies(codes) for codes in others], format="csr")
+    def _other_factors(self) -> list[Ints]:
+        return [codes for position, codes in enumerate(self.factors) if position != self._largest]
 
     @cached_property
-    def _system(self) -> tuple[Matrix, Matrix, Matrix, Floats]:
-        """The Schur complement as own - crossed' means, and the inverse of its diagonal."""
-        codes, others = self.factors[self._largest], self._others
-        each = len(self.factors) - 1
-        weights, places = np.repeat(self.weights, each), others.indices
-        crossed = sparse.csr_array((weights, (np.repeat(codes, each), places)))
-        means = (
-            sparse.diags_array(_inverse(np.bincount(codes, self.weights).astype(float))) @ crossed
-        )
-        if each == 1:
-            own = sparse.diags_array(np.bincount(places, weights))
-        else:
-            own = times_rows(others.T, self.weights) @ others
-        diagonal = own.diagonal() - crossed.multiply(means).sum(axis=0)
-        return own, crossed, means, _inverse(diagonal, zero=1e-10 * own.diagonal())
+    def _other_dummies(self) -> Matrix:
+        return sparse.hstack([_dummies(codes) for codes in self._other_factors], format="csr")
 
-    def _solve(self, right: Floats, sizes: Floats) -> Floats:
-        """Solve the Schur complement's system for every column, by conjugate gradients."""
-        own, crossed, means, scaling = self._system
-        solution, residual = np.zeros_like(right), right.copy()
-        direction = scaling[:, None] * residual
-        gaps = np.sum(residual * direction, axis=0)
-        for _ in range(MAX_ITERATIONS):
-            if not (active := gaps > _TOLERANCE**2 * sizes).any():
-                return solution
-            moved = own @ direction - crossed.T @ (means @ direction)
-            step = active * gaps * _inverse(np.sum(direction * moved, axis=0))
-            solution += step * direction
-            residual -= step * moved
-            scaled, before = scaling[:, None] * residual, gaps
-            gaps = np.sum(residual * scaled, axis=0)
-            direction = scaled + gaps * _inverse(before) * direction
-        raise Degenerate(
-            f"the fixed effects did not converge in {MAX_ITERATIONS:,} steps, because too few rows "
-            "link their levels. Absorb fewer, or coarser ones"
-        )
+    @cached_property
+    def _schur(self) -> _SchurComplement:
+        largest = self.factors[self._largest]
+        dummies = self._other_dummies
+        # Each row has exactly one entry among the dummies for each of the other factors.
+        entries_per_row = len(self._other_factors)
+        entry_weights = np.repeat(self.weights, entries_per_row)
+        entry_levels = np.repeat(largest, entries_per_row)
+        crossed = sparse.csr_array((entry_weights, (entry_levels, dummies.indices)))
+        level_weights = np.bincount(largest, self.weights).astype(float)
+        means = sparse.diags_array(_inverse(level_weights)) @ crossed
+        if entries_per_row == 1:
+            gram = sparse.diags_array(np.bincount(dummies.indices, entry_weights))
+        else:
+            gram = times_rows(dummies.T, self.weights) @ dummies
+        diagonal = gram.diagonal() - crossed.multiply(means).sum(axis=0)
+        # Where the largest factor determines a dummy, its diagonal is zero up to rounding error.
+        preconditioner = _inverse(diagonal, zero=1e-10 * gram.diagonal())
+        return _SchurComplement(gram, crossed, means, preconditioner)
 
     def effects(self, columns: Floats) -> list[Floats]:
-        """Return each factor's effects, as levels by columns. Only their sums are unique."""
-        if len(self.factors) < 2:
-            return [self._means @ columns for _ in self.factors]
+        """Regress each column on the dummies, and return the effects of each factor.
+
+        `columns` is rows by columns, and each result is levels by columns. With several factors,
+        only the sum of a row's effects is unique.
+        """
+        if not self.factors:
+            return []
         means = self._means @ columns
-        within = columns - means[self.factors[self._largest]]
-        right = self._others.T @ (self.weights[:, None] * within)
+        if len(self.factors) == 1:
+            return [means]
+        demeaned = columns - means[self.factors[self._largest]]
+        right_side = self._other_dummies.T @ (self.weights[:, None] * demeaned)
         # Rounding leaves a trace of the means, which no solution could fit. This takes it out.
-        right -= self._system[1].T @ (self._means @ within)
-        rest = self._solve(right, self.weights @ within**2 + 1e-6 * (self.weights @ columns**2))
-        widths = [
-            codes.max() + 1 for place, codes in enumerate(self.factors) if place != self._largest
-        ]
-        effects = np.split(rest, np.cumsum(widths)[:-1])
-        effects.insert(self._largest, means - self._system[2] @ rest)
+        right_side -= self._schur.crossed.T @ (self._means @ demeaned)
+        # The second term keeps the tolerance within reach for a column that the means explain.
+        sizes = self.weights @ demeaned**2 + 1e-6 * (self.weights @ columns**2)
+        other_effects = self._schur.solve(right_side, sizes)
+        widths = [codes.max() + 1 for codes in self._other_factors]
+        effects = np.split(other_effects, np.cumsum(widths)[:-1])
+        effects.insert(self._largest, means - self._schur.means @ other_effects)
         return effects
 
     def projected(self, values: Floats) -> Floats:
@@ -116,7 +161,10 @@ class Absorption:
         return summed_effects(effects, self.factors).reshape(values.shape)
 
     def within(self, values: Matrix) -> Matrix:
-        """Return what the effects leave. A column that they absorb becomes exactly zero."""
+        """Return the residuals of each column after the fixed effects (the within transformation).
+
+        A column that the effects absorb becomes exactly zero.
+        """
         if not self.factors:
             return values
         if sparse.issparse(values) and len(self.factors) == 1:
@@ -125,22 +173,25 @@ class Absorption:
             filled = np.diff(means.indptr) @ np.bincount(self.factors[0])
             if filled < 0.1 * np.prod(values.shape):
                 require_memory(6 * filled, "absorbing these fixed effects", "Use fewer columns.")
-                left = sparse.csc_array(values - _dummies(self.factors[0]) @ means)
-                return scaled_columns(left, self._remains(left, values))
+                residuals = sparse.csc_array(values - _dummies(self.factors[0]) @ means)
+                return scaled_columns(residuals, self._remains(residuals, values))
         require_memory(
             5 * np.prod(values.shape), "absorbing these fixed effects", "Use fewer columns."
         )
         values = dense(values)
-        left = values - self.projected(values)
-        return left * self._remains(left, values)
+        residuals = values - self.projected(values)
+        return residuals * self._remains(residuals, values)
 
-    def _remains(self, left: Matrix, values: Matrix) -> Floats:
-        after, before = (self.weights @ (own * own) for own in (left, values))
+    def _remains(self, residuals: Matrix, values: Matrix) -> Floats:
+        """Return 1 for each column of which more than rounding error is left, and 0 otherwise."""
+        before = self.weights @ (values * values)
+        after = self.weights @ (residuals * residuals)
         return np.asarray(after > COLLINEAR**2 * before, dtype=float)
 
 
 def summed_effects(effects: Sequence[Floats], factors: Sequence[Ints]) -> Floats:
-    return np.asarray(sum(own[codes] for own, codes in zip(effects, factors, strict=True)))
+    """Return the sum of each row's effects, given each row's level in each factor."""
+    return np.asarray(sum(effect[codes] for effect, codes in zip(effects, factors, strict=True)))
 
 
 def independent_effects(factors: Sequence[Ints]) -> int:
@@ -149,11 +200,11 @@ def independent_effects(factors: Sequence[Ints]) -> int:
     Two factors share one redundancy for each set of levels that no row links to the others.
     """
     total = 0
-    for place, codes in enumerate(factors):
-        shared = [0]
-        for earlier in factors[:place]:
+    for position, codes in enumerate(factors):
+        redundancies = [0]
+        for earlier in factors[:position]:
             links = _dummies(earlier).T @ _dummies(codes)
             graph = sparse.block_array([[None, links], [links.T, None]])
-            shared.append(connected_components(graph, directed=False, return_labels=False))
-        total += int(codes.max()) + 1 - max(shared)
+            redundancies.append(connected_components(graph, directed=False, return_labels=False))
+        total += int(codes.max()) + 1 - max(redundancies)
     return total

@@ -12,6 +12,8 @@ from rankreg.formula.terms import Term
 
 @dataclass(frozen=True)
 class IndependentColumns:
+    """The columns that some terms make, and which of them are kept as not collinear."""
+
     spec: MatrixSpec
     built: tuple[Column, ...]
     selection: Selection
@@ -24,6 +26,7 @@ class IndependentColumns:
 
     @property
     def dropped(self) -> list[str]:
+        """The names of the collinear columns that the user has to be told about."""
         columns = [self.built[column] for column in self.selection.dropped]
         return [column.name for column in columns if column.term not in self.implied]
 
@@ -33,16 +36,20 @@ class IndependentColumns:
         return self.selection.apply(matrix)
 
     def refuse(self, breaches: Mask) -> None:
-        """Stop if new rows depend on any of the dropped columns, as `breaches` marks by row."""
+        """Stop if the prediction for a new row depends on a dropped column.
+
+        `breaches` is rows by dropped columns. It marks where a dropped column is not the
+        combination of the kept ones that it was in the fitted sample.
+        """
         if breaches.any():
-            names = listing(
-                self.built[k].name for k in self.selection.dropped[breaches.any(axis=0)]
-            )
+            needed = self.selection.dropped[breaches.any(axis=0)]
+            names = listing(self.built[column].name for column in needed)
             raise DataError(
                 f"the new rows depend on {names}, whose effect the fitted sample cannot tell. "
                 "Remove those rows, or refit without it."
             )
 
     def locate(self, variables: Variables) -> Matrix:
-        """Return the covariates of new rows."""
-        return dense(self.reduce(self.spec.build(variables)[0]))
+        """Return the kept columns in new rows, as a dense matrix."""
+        matrix, _ = self.spec.build(variables)
+        return dense(self.reduce(matrix))

@@ -1,4 +1,7 @@
-"""The outcome and the regressors as functions of the ranks, with their derivatives."""
+"""The outcome and the regressors as functions of the ranks, with their derivatives.
+
+Throughout, `ranks` holds one array for each rank stage of the plan, with a rank for each row.
+"""
 
 from collections.abc import Iterator, Mapping, Sequence
 from dataclasses import dataclass, replace
@@ -24,7 +27,7 @@ class RankFactor(Protocol):
         """Return its columns, as an array of columns by rows."""
 
     def derivative(self, ranks: Sequence[Floats], stage: int) -> Floats | None:
-        """Return their derivative in a stage's ranks. None stands for one."""
+        """Return the derivative of its columns in a stage's ranks, or None if that is 1."""
 
 
 @dataclass(frozen=True)
@@ -46,7 +49,11 @@ class Rank:
 
 @dataclass(frozen=True)
 class Regressors:
-    """Every column is a fixed column times some rank factors. Only those change in a draw."""
+    """A model matrix in which each column is a fixed column times some rank factors.
+
+    For r(x):age, the fixed column is age, and the rank factor is r(x). Only the rank factors change
+    in a bootstrap draw, so the rest is built once.
+    """
 
     fixed: Matrix
     factors: Mapping[RankFactor, Ints]
@@ -62,17 +69,22 @@ class Regressors:
         return dict(sorted(uses.items()))
 
     def ranked_columns(self) -> Mask:
+        """Mark the columns that depend on any rank."""
         return np.asarray(np.any([np.zeros(self.fixed.shape[1]), *self.uses.values()], axis=0))
 
     def select(self, columns: Ints) -> "Regressors":
+        """Return these columns alone. Their numbers must be in rising order."""
         if not len(columns):  # fixed effects can stand alone
             return Regressors(np.empty((self.fixed.shape[0], 0)), {})
         factors = {
-            own: parts[columns] for own, parts in self.factors.items() if parts[columns].max() >= 0
+            factor: parts[columns]
+            for factor, parts in self.factors.items()
+            if parts[columns].max() >= 0
         }
-        first, last = columns[0], columns[-1] + 1
-        is_run = last - first == len(columns)  # a slice makes no copy
-        return Regressors(self.fixed[:, slice(first, last) if is_run else columns], factors)
+        start, stop = columns[0], columns[-1] + 1
+        if stop - start == len(columns):  # adjacent columns can be sliced, which makes no copy
+            return Regressors(self.fixed[:, start:stop], factors)
+        return Regressors(self.fixed[:, columns], factors)
 
     def at(self, ranks: Sequence[Floats]) -> Matrix:
         """Return the model matrix."""
@@ -80,18 +92,25 @@ class Regressors:
 
     def derivative(self, ranks: Sequence[Floats], stage: int) -> Matrix:
         """Differentiate the columns that use a stage in its ranks, by the product rule."""
-        own, terms = self.select(np.flatnonzero(self.uses[stage])), []
-        for factor, parts in own.factors.items():
+        dependent = self.select(np.flatnonzero(self.uses[stage]))
+        summands = []
+        for factor, parts in dependent.factors.items():
             if stage not in factor.stages:
                 continue
-            values = {other: other.values(ranks) for other in own.factors if other is not factor}
-            if (rate := factor.derivative(ranks, stage)) is not None:
-                values[factor] = rate
-            term = own._times(values)
-            terms.append(term if parts.min() >= 0 else scaled_columns(term, parts >= 0))
-        return sum(terms[1:], terms[0])
+            values = {
+                other: other.values(ranks) for other in dependent.factors if other is not factor
+            }
+            factor_derivative = factor.derivative(ranks, stage)
+            if factor_derivative is not None:
+                values[factor] = factor_derivative
+            summand = dependent._times(values)
+            if parts.min() < 0:  # columns that lack this factor get nothing from it
+                summand = scaled_columns(summand, parts >= 0)
+            summands.append(summand)
+        return sum(summands[1:], start=summands[0])
 
     def _times(self, values: Mapping[RankFactor, Floats]) -> Matrix:
+        """Return the fixed columns, multiplied by these values of their rank factors."""
         if not values:
             return self.fixed
         matrix = self.fixed.copy() if sparse.issparse(self.fixed) else self.fixed.copy("F")
@@ -128,13 +147,20 @@ class RegressorValues:
         """Return the derivative of matrix @ coefficients in each stage's ranks, row by row."""
         uses = self.regressors.uses
         return {
-            stage: matvec(own, coefficients[uses[stage]]) for stage, own in self.derivatives.items()
+            stage: matvec(derivative, coefficients[uses[stage]])
+            for stage, derivative in self.derivatives.items()
         }
 
     def combined_derivatives(self, combinations: Matrix) -> Iterator[tuple[int, Matrix]]:
-        """Yield the same for several combinations of the columns, with a row for each."""
-        for stage, own in self.derivatives.items():
-            yield stage, combine(combinations[:, np.flatnonzero(self.regressors.uses[stage])], own)
+        """Yield each stage, with the derivative in its ranks of several combinations of columns.
+
+        `combinations` has one row of coefficients for each combination.
+        """
+        for stage, derivative in self.derivatives.items():
+            yield (
+                stage,
+                combine(combinations[:, np.flatnonzero(self.regressors.uses[stage])], derivative),
+            )
 
 
 @dataclass(frozen=True)
@@ -149,9 +175,11 @@ class Outcome:
     """Columns and their coefficients, such as the endogenous regressor of a first stage."""
 
     def plus(self, columns: Regressors, coefficients: Floats) -> "Outcome":
+        """Return this outcome with columns @ coefficients added to it."""
         return replace(self, combinations=(*self.combinations, (columns, coefficients)))
 
     def at(self, ranks: Sequence[Floats]) -> Floats:
+        """Return the outcome in each row."""
         if self.stage is not None and not self.combinations and not np.any(self.fixed):
             return ranks[self.stage]  # the usual case makes no copy
         values = self.fixed if self.stage is None else self.fixed + ranks[self.stage]
@@ -169,6 +197,8 @@ class Outcome:
 
 @dataclass(frozen=True)
 class Design:
+    """Everything that an estimator needs to know of a regression, apart from the weights."""
+
     regressors: Regressors
     outcome: Outcome
     offset: Floats | float = 0.0
@@ -181,6 +211,7 @@ class Design:
     """The absorption at the sample's own weights, which is slow to set up."""
 
     def absorption(self, weights: Floats) -> Absorption:
+        """Return the absorption of the fixed effects at these weights."""
         if (
             self.prepared
             and self.prepared.weights is weights

@@ -25,15 +25,21 @@ _STEP = 1e-6
 
 @dataclass(frozen=True, eq=False)
 class RankFunction:
-    """One such factor, in the rows of `evaluator`. What it learned in the fit stays fixed."""
+    """A factor such as I(r(x)^2) or cut(r(x), 10), in the rows of `evaluator`.
+
+    What it learned in the fit, such as the knots of a spline, stays fixed when the ranks change.
+    """
 
     node: Node
     evaluator: Evaluator
     inputs: Mapping[Derived, int]
-    """The place of each derived column among the design's inputs."""
+    """The position in `ranks` of each rank that it reads. An imputed value follows the ranks."""
     is_stepped: bool
+    """Whether it can jump when an input changes a little."""
     levels: Levels | None = None
+    """Its levels in the fit, if it is a category."""
     _at_points: dict[float, Floats] = field(default_factory=dict)
+    """A cache of its columns at single ranks."""
 
     @classmethod
     def of(
@@ -46,45 +52,50 @@ class RankFunction:
             if isinstance(name, Derived)
         }
         columns = {
-            n.name: variables.series(n) for n in names if n not in inputs and n in variables.values
+            name.name: variables.series(name)
+            for name in names
+            if name not in inputs and name in variables.values
         }
         evaluator = Evaluator(columns, variables.rows, variables.counts, variables.states)
         return cls(node, evaluator, inputs, has_steps(node, lambda _: True), levels)
 
     @property
     def stages(self) -> tuple[int, ...]:
-        return tuple(place for name, place in self.inputs.items() if isinstance(name, RankOf))
+        return tuple(position for name, position in self.inputs.items() if isinstance(name, RankOf))
 
     def value(self, ranks: Sequence[Floats]) -> Any:
         """Return a Series, or a DataFrame of basis columns."""
-        # Rounding error must not carry a rank of exactly 0.3 across a step at 0.3.
-        own = {
-            name.name: pd.Series(
-                ranks[place].round(12) if self.is_stepped else ranks[place], name=name.name
-            )
-            for name, place in self.inputs.items()
-        }
-        rows = len(next(iter(own.values())))
-        return replace(self.evaluator, columns={**self.evaluator.columns, **own}, rows=rows).value(
-            self.node
-        )
+        columns = dict(self.evaluator.columns)
+        for name, position in self.inputs.items():
+            values = ranks[position]
+            if self.is_stepped:
+                # Rounding error must not carry a rank of exactly 0.3 across a step at 0.3.
+                values = values.round(12)
+            columns[name.name] = pd.Series(values, name=name.name)
+        rows = len(ranks[next(iter(self.inputs.values()))])
+        return replace(self.evaluator, columns=columns, rows=rows).value(self.node)
 
     def selects(self, ranks: Sequence[Floats]) -> Floats:
-        """As a condition: one where it holds, and zero where it does not or is unknown."""
+        """Read the factor as a condition: return 1 where it holds, and 0 in every other row."""
         return np.asarray(truth(self.value(ranks)).to_numpy(dtype=float, na_value=0))
 
     def values(self, ranks: Sequence[Floats]) -> Floats:
-        first, *others = (ranks[place] for place in self.inputs.values())
-        if others or self.evaluator.columns or np.ptp(first):
+        """Return the factor's columns, as an array of columns by rows."""
+        first, *others = (ranks[position] for position in self.inputs.values())
+        varies_by_row = others or self.evaluator.columns or np.ptp(first)
+        if varies_by_row:
             return self._columns(ranks)
         # expected_rank() gives every row the same rank, and the same again in each draw.
-        if (point := float(first[0])) not in self._at_points:
-            self._at_points[point] = self._columns([own[:1] for own in ranks])
-        return np.broadcast_to(self._at_points[point], (len(self._at_points[point]), len(first)))
+        point = float(first[0])
+        if point not in self._at_points:
+            self._at_points[point] = self._columns([stage_ranks[:1] for stage_ranks in ranks])
+        one_row = self._at_points[point]
+        return np.broadcast_to(one_row, (len(one_row), len(first)))
 
     def _columns(self, ranks: Sequence[Floats]) -> Floats:
         value = self.value(ranks)
-        if (bad := undefined(value)).any():
+        bad = undefined(value)
+        if bad.any():
             raise Degenerate(
                 f"{self.node} is infinite or undefined where {self.describe(ranks, bad)}"
             )
@@ -95,43 +106,50 @@ class RankFunction:
                 where = self.describe(ranks, codes < 0)
                 raise Degenerate(f"{self.node} has a level that no fitted row has, where {where}")
             return np.asarray(codes == np.arange(len(self.levels.values))[:, None], dtype=float)
-        return (
-            value.to_numpy().T
-            if isinstance(value, pd.DataFrame)
-            else numbers(value, str(self.node))[None]
-        )
+        if isinstance(value, pd.DataFrame):
+            return np.asarray(value.to_numpy().T)
+        return numbers(value, str(self.node))[None]
 
     def describe(self, ranks: Sequence[Floats], rows: Any) -> str:
+        """Say what the inputs are in the first of the marked rows, for an error message."""
         return ", ".join(
-            f"{name} is {ranks[place][rows][0]:g}" for name, place in self.inputs.items()
+            f"{name} is {ranks[position][rows][0]:g}" for name, position in self.inputs.items()
         )
 
     def derivative(self, ranks: Sequence[Floats], stage: int) -> Floats:
-        """A central difference that stays among the possible ranks.
+        """Return the derivative of the columns in a stage's ranks, by a central difference.
 
-        A step has no derivative to give. Its zero serves only checks, never a standard error.
+        A factor with steps has no derivative, and gets zeros. Those serve only checks: the standard
+        errors of such a fit come from resampling.
         """
-        (name,) = (
-            n for n, place in self.inputs.items() if place == stage and isinstance(n, RankOf)
+        (rank,) = (
+            name
+            for name, position in self.inputs.items()
+            if position == stage and isinstance(name, RankOf)
         )
-        if has_steps(self.node, lambda own: own == name):
+        if has_steps(self.node, lambda column: column == rank):
             return np.zeros_like(self.values(ranks))
-        own, step = ranks[stage], _STEP * name.scale
-        ends = np.maximum(own - step, own / 2), np.minimum(own + step, name.scale)
-        low, high = (self._columns([*ranks[:stage], end, *ranks[stage + 1 :]]) for end in ends)
-        return np.asarray((high - low) / (ends[1] - ends[0]))
+        # Both points stay among the possible ranks, since log(r(x)) has no value at zero.
+        step = _STEP * rank.scale
+        lower = np.maximum(ranks[stage] - step, ranks[stage] / 2)
+        upper = np.minimum(ranks[stage] + step, rank.scale)
+        at_lower = self._columns([*ranks[:stage], lower, *ranks[stage + 1 :]])
+        at_upper = self._columns([*ranks[:stage], upper, *ranks[stage + 1 :]])
+        return np.asarray((at_upper - at_lower) / (upper - lower))
 
 
 def with_computed(plan: Plan, variables: Variables, ranks: Sequence[Floats]) -> Variables:
     """Add the plan's functions of ranks to the variables. Bases and breaks are learned here."""
-    if not (nodes := list(filter(is_computed, plan.factors()))):
+    nodes = [factor for factor in plan.factors() if is_computed(factor)]
+    if not nodes:
         return variables
     variables = replace(variables, states=deepcopy(variables.states))
     values = dict(variables.values)
     for node in nodes:
         function = RankFunction.of(plan, node, variables)
         values[node] = function.value(ranks)
-        if (bad := undefined(values[node])).any():
+        bad = undefined(values[node])
+        if bad.any():
             raise DataError(
                 f"{node} is infinite or undefined in {count(int(bad.sum()), 'row')}, first where "
                 f"{function.describe(ranks, bad)}. Change the expression."

@@ -22,12 +22,13 @@ def check_identified(
     Both matrices still have the collinear columns. `new_levels` holds each new row's level in each
     factor of fixed effects.
     """
-    # Made-up effects are recovered exactly where the sample determines their sum.
+    # Take random effects, and estimate them again from their sums in the fitted rows. The sum for a
+    # new row comes back unchanged if the sample determines it, and almost surely differs otherwise.
     rng = generator(0, "effects")
-    made_up = [rng.random((len(levels), 1)) for levels in layout.absorbed]
-    recovered = absorption.effects(summed_effects(made_up, absorption.factors))
-    misses = summed_effects(made_up, new_levels) - summed_effects(recovered, new_levels)
-    if np.abs(misses).max() > 1e-6:
+    random_effects = [rng.random((len(levels), 1)) for levels in layout.absorbed]
+    recovered = absorption.effects(summed_effects(random_effects, absorption.factors))
+    errors = summed_effects(random_effects, new_levels) - summed_effects(recovered, new_levels)
+    if np.abs(errors).max() > 1e-6:
         raise DataError(
             "the new rows combine levels of the fixed effects that no fitted rows link, so the "
             "sum of their effects is unknown. Remove those rows."

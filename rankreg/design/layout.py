@@ -24,6 +24,8 @@ from rankreg.plan.plan import Plan
 
 @dataclass(frozen=True)
 class Layout:
+    """A design, together with what its columns, groups and fixed effects stand for."""
+
     design: Design
     columns: IndependentColumns
     groups: dict[int, Cells]
@@ -31,36 +33,41 @@ class Layout:
     absorbed: tuple[Cells, ...]
     """The levels of each fe() term."""
     instruments: IndependentColumns | None
+    """The columns of the exogenous regressors and the excluded instruments, if there are any."""
 
     @classmethod
     def of(
         cls, plan: Plan, variables: Variables, ranks: Sequence[Floats], weights: Floats
     ) -> "Layout":
+        """Build the design of a plan in the fitted rows.
+
+        `ranks` holds an array of ranks for each stage. They and the `weights` decide which columns
+        are collinear, and so are left out.
+        """
         if is_computed(plan.response):
-            numbers(variables.series(plan.response), f"the outcome {plan.response}")
-        absorbed = tuple(Cells.of(term, variables) for term in plan.absorbed)
+            _outcome_values(plan, variables)  # This refuses an outcome such as cut(r(y), 3).
+        absorbed = _absorbed_levels(plan, variables)
         codes = tuple(levels.codes for levels in absorbed)
         builder = _Builder(plan, variables, ranks, Absorption(codes, weights))
         terms, intercept = with_group_intercepts(plan, variables, absorbed)
-        regressors, columns = builder.independent(terms, intercept, plan.endogenous)
-        instruments, instrument_columns = None, None
-        if plan.instruments:
-            terms = [*(term for term in terms if term not in plan.endogenous), *plan.instruments]
-            instruments, instrument_columns = builder.independent(
-                terms, intercept, plan.instruments
-            )
-            _check_enough_instruments(plan, columns, instrument_columns)
-        shift = offset(plan, variables)
+        regressors, columns = builder.independent(terms, intercept, drop_first=plan.endogenous)
+        instruments, instrument_columns = builder.instruments(terms, intercept, columns)
+        total_offset = offset(plan, variables)
         design = Design(
-            regressors,
-            _outcome(plan, variables, shift),
-            shift,
-            codes,
-            instruments,
-            builder.absorption,
+            regressors=regressors,
+            outcome=_outcome(plan, variables, total_offset),
+            offset=total_offset,
+            absorbed=codes,
+            instruments=instruments,
+            prepared=builder.absorption,
         )
-        groups = slope_groups(plan, regressors, variables)
-        return cls(design, columns, groups, absorbed, instrument_columns)
+        return cls(
+            design=design,
+            columns=columns,
+            groups=slope_groups(plan, regressors, variables),
+            absorbed=absorbed,
+            instruments=instrument_columns,
+        )
 
     def all_regressors(self, plan: Plan, variables: Variables) -> Regressors:
         """Return the regressors of any rows, with the collinear columns still among them."""
@@ -70,46 +77,45 @@ class Layout:
         """Return the same columns and groups in other rows, which have no new levels."""
 
         def kept(columns: IndependentColumns) -> Regressors:
-            return _regressors(plan, columns.spec, variables)[0].select(columns.selection.kept)
+            regressors, _ = _regressors(plan, columns.spec, variables)
+            return regressors.select(columns.selection.kept)
 
-        absorbed, shift = (
-            tuple(Cells.of(term, variables) for term in plan.absorbed),
-            offset(plan, variables),
-        )
+        absorbed = _absorbed_levels(plan, variables)
+        total_offset = offset(plan, variables)
         design = Design(
-            kept(self.columns),
-            _outcome(plan, variables, shift),
-            shift,
-            tuple(levels.codes for levels in absorbed),
-            kept(self.instruments) if self.instruments else None,
+            regressors=kept(self.columns),
+            outcome=_outcome(plan, variables, total_offset),
+            offset=total_offset,
+            absorbed=tuple(levels.codes for levels in absorbed),
+            instruments=kept(self.instruments) if self.instruments else None,
         )
-        groups = {stage: Cells.of(own.nodes, variables) for stage, own in self.groups.items()}
+        groups = {stage: Cells.of(cells.nodes, variables) for stage, cells in self.groups.items()}
         return replace(self, design=design, groups=groups, absorbed=absorbed)
 
 
 @dataclass(frozen=True)
 class _Builder:
+    """Builds matrices of linearly independent columns in the fitted rows."""
+
     plan: Plan
     variables: Variables
     ranks: Sequence[Floats]
     absorption: Absorption
 
     def independent(
-        self, terms: Sequence[Term], intercept: bool, last: Sequence[Term]
+        self, terms: Sequence[Term], intercept: bool, drop_first: Sequence[Term]
     ) -> tuple[Regressors, IndependentColumns]:
-        """Build the terms, less any collinear column. Those of `last` are the first to go."""
-        plan, rows = self.plan, self.variables.nobs
+        """Build the columns of these terms, and leave out any that the others determine.
+
+        Among collinear columns, those of the terms in `drop_first` are the first to be left out.
+        """
+        plan = self.plan
         spec = MatrixSpec.of(terms, intercept, self.variables, plan.label)
         regressors, built = _regressors(plan, spec, self.variables)
-        if not built:
-            raise DataError("the terms make no columns in these rows. Add a regressor.")
-        if rows <= len(built):
-            raise DataError(
-                f"too few rows: {count(rows, 'row')} cannot give "
-                f"{count(len(built), 'coefficient')} and their standard errors"
-            )
-        # If the controls determine a rank, it is the rank's slope that cannot be had.
-        priority = np.lexsort([regressors.ranked_columns(), of_terms(built, last)])
+        _check_size(self.variables.nobs, len(built))
+        # Ranks are left out before controls. If the controls determine a rank, then it is the
+        # rank's slope that cannot be estimated.
+        priority = np.lexsort([regressors.ranked_columns(), of_terms(built, drop_first)])
         matrix = self.absorption.within(regressors.at(self.ranks))
         selection = select_columns(matrix, self.absorption.weights, priority)
         if not len(selection.kept) and (plan.terms or not plan.absorbed):
@@ -119,9 +125,39 @@ class _Builder:
                 else "every regressor is zero in these rows"
             )
         written = (*plan.terms, *plan.instruments)
+        # The empty term is the common intercept.
         implied = [term for term in ((), *terms) if plan.absorbed and term not in written]
-        columns = IndependentColumns(spec, built, selection, tuple(implied))
-        return regressors.select(selection.kept) if len(selection.dropped) else regressors, columns
+        if len(selection.dropped):
+            regressors = regressors.select(selection.kept)
+        return regressors, IndependentColumns(spec, built, selection, tuple(implied))
+
+    def instruments(
+        self, terms: Sequence[Term], intercept: bool, regressors: IndependentColumns
+    ) -> tuple[Regressors, IndependentColumns] | tuple[None, None]:
+        """Build the exogenous ones among `terms` and the excluded instruments, if there are any."""
+        plan = self.plan
+        if not plan.instruments:
+            return None, None
+        exogenous = [term for term in terms if term not in plan.endogenous]
+        instruments, columns = self.independent(
+            [*exogenous, *plan.instruments], intercept, drop_first=plan.instruments
+        )
+        _check_enough_instruments(plan, regressors, columns)
+        return instruments, columns
+
+
+def _check_size(rows: int, columns: int) -> None:
+    if not columns:
+        raise DataError("the terms make no columns in these rows. Add a regressor.")
+    if rows <= columns:
+        raise DataError(
+            f"too few rows: {count(rows, 'row')} cannot give "
+            f"{count(columns, 'coefficient')} and their standard errors"
+        )
+
+
+def _absorbed_levels(plan: Plan, variables: Variables) -> tuple[Cells, ...]:
+    return tuple(Cells.of(term, variables) for term in plan.absorbed)
 
 
 def of_terms(columns: Sequence[Column], terms: Sequence[Term]) -> Mask:
@@ -149,36 +185,48 @@ def _check_enough_instruments(
         )
 
 
-def _outcome(plan: Plan, variables: Variables, shift: Floats | float) -> Outcome:
+def _outcome(plan: Plan, variables: Variables, total_offset: Floats | float) -> Outcome:
+    """Return the outcome less its offsets. It is a rank, a function of ranks, or plain numbers."""
     if isinstance(plan.response, Marker):
-        return Outcome(-shift, plan.stage_of(plan.response))
+        return Outcome(fixed=-total_offset, stage=plan.stage_of(plan.response))
     if is_computed(plan.response):
+        # A function of ranks enters as a single column with a coefficient of one.
         function = RankFunction.of(plan, plan.response, variables)
         column = Regressors(np.ones((variables.rows, 1)), {function: np.zeros(1, dtype=np.intp)})
-        return Outcome(-shift).plus(column, np.ones(1))
-    return Outcome(numbers(variables.series(plan.response), f"the outcome {plan.response}") - shift)
+        return Outcome(fixed=-total_offset).plus(column, np.ones(1))
+    return Outcome(fixed=_outcome_values(plan, variables) - total_offset)
+
+
+def _outcome_values(plan: Plan, variables: Variables) -> Floats:
+    return numbers(variables.series(plan.response), f"the outcome {plan.response}")
 
 
 def offset(plan: Plan, variables: Variables) -> Floats | float:
+    """Return the sum of the plan's offsets in each row, or zero if it has none."""
     return sum(numbers(variables.series(node), f"the offset {node}") for node in plan.offsets)
 
 
 def _regressors(
     plan: Plan, spec: MatrixSpec, variables: Variables
 ) -> tuple[Regressors, tuple[Column, ...]]:
+    """Build every column of `spec`, and note which columns each rank factor multiplies."""
     fixed, built = spec.build(variables)
     factors: dict[RankFactor, Ints] = {}
-    for node, coded in spec.factors.items():
-        if isinstance(node, Marker) or is_computed(node):
-            parts = np.array([dict(column.parts).get(node, -1) for column in built], dtype=np.intp)
-            if np.any(parts >= 0) and isinstance(node, Marker):
-                factors[Rank(plan.stage_of(node))] = parts
-            elif np.any(parts >= 0):
-                factors[RankFunction.of(plan, node, variables, coded.levels)] = parts
+    for node, factor in spec.factors.items():
+        if not (isinstance(node, Marker) or is_computed(node)):
+            continue
+        parts = np.array([dict(column.parts).get(node, -1) for column in built], dtype=np.intp)
+        if not np.any(parts >= 0):
+            continue
+        if isinstance(node, Marker):
+            factors[Rank(plan.stage_of(node))] = parts
+        else:
+            factors[RankFunction.of(plan, node, variables, factor.levels)] = parts
     return Regressors(fixed, factors), built
 
 
 def slope_groups(plan: Plan, regressors: Regressors, variables: Variables) -> dict[int, Cells]:
+    """For each ranked regressor's stage, return the groups that have their own slope."""
     groups = {}
     for stage in regressors.uses:
         terms = [term for term in plan.terms if plan.stages[stage].marker in markers_in(*term)]

@@ -1,7 +1,9 @@
-"""Terms to a matrix. formulaic chooses the contrasts, and their products are formed here.
+"""Turns terms into the columns of a model matrix, and names those columns.
 
-It only ever sees one row, names of our own making and integer levels, by lookup. So it evaluates
-nothing, and none of its guesses about types, missing values or special names can come into play.
+formulaic chooses the contrasts, that is, which categories leave out their baseline. It only ever
+sees one row, names of our own making and integer levels, by lookup. So it evaluates nothing, and
+none of its guesses about types, missing values or special names can come into play. The columns
+themselves are computed here.
 """
 
 from collections import Counter
@@ -9,7 +11,7 @@ from collections.abc import Callable, Iterator, Mapping, Sequence
 from dataclasses import dataclass
 from itertools import product
 from math import prod
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 import pandas as pd
@@ -17,31 +19,35 @@ from formulaic import SimpleFormula
 from formulaic.materializers import PandasMaterializer
 from formulaic.parser.types import Factor as FormulaicFactor
 from formulaic.parser.types import Term as FormulaicTerm
-from scipy import sparse
 
 from rankreg._utils.arrays import Matrix
-from rankreg._utils.linalg import compact
 from rankreg._utils.memory import require_memory
 from rankreg.data.levels import Levels
 from rankreg.data.values import kind_of, numbers, stray_text
 from rankreg.data.variables import Variables
+from rankreg.design.entries import Entry, dense_matrix, sparse_matrix
 from rankreg.errors import DataError, listing
 from rankreg.formula.terms import Term, factors_of, term_text
 from rankreg.formula.tree import Marker, Node, is_computed
 
 MAX_COLUMNS = 10_000
+"""Beyond this many columns, a category is more likely to be an identifier named by mistake."""
 _LARGEST = 1e100
+"""The largest value of a regressor. Sums of squares of much larger values would overflow."""
 _VECTORS = 8
 """How many arrays of one number for each row a fit holds besides its matrix, as measured."""
-Entry = tuple[Any, Any]
-"""A column's place and a value. Each is the same in all rows, or an array with one for each."""
-Coding = list[tuple["Factor", bool]]
-"""The factors of a product, and whether each leaves out its baseline."""
+_FEW_LEVELS = 10
+"""Text with more levels than this is examined, in case it holds numbers with a stray word."""
 
 
 @dataclass(frozen=True, eq=False)
 class Factor:
-    """How one factor becomes columns. One that depends on ranks stands as ones."""
+    """How one factor of a term becomes columns.
+
+    A category has a column for each level, a basis has several columns, and a number has one. A
+    factor that depends on ranks is filled with ones here, and the design multiplies the ranks in
+    later.
+    """
 
     node: Node
     label: str
@@ -51,6 +57,7 @@ class Factor:
 
     @property
     def width(self) -> int:
+        """The number of columns, counting the baseline of a category."""
         return len(self.levels.values) if self.levels else max(1, self.basis)
 
     def example(self) -> Any:
@@ -62,17 +69,30 @@ class Factor:
     def entries(self, variables: Variables) -> list[Entry]:
         """Return where each row has a value among this factor's columns, and that value."""
         if isinstance(self.node, Marker) or is_computed(self.node):
-            return [(place, 1.0) for place in range(self.width)]
+            return [Entry(column, 1.0) for column in range(self.width)]
         value = variables.values[self.node]
         if self.levels:
-            return [(self.levels.encode(value, self.label), 1.0)]
+            return [Entry(self.levels.encode(value, self.label), 1.0)]
         values = value.to_numpy() if self.basis else numbers(value, self.label)[:, None]
         if max(values.max(), -values.min()) > _LARGEST:
             raise DataError(f"{self.label} has values beyond {_LARGEST:g}. Rescale it.")
-        return list(enumerate(values.T))
+        return [Entry(column, value) for column, value in enumerate(values.T)]
+
+
+class _CodedFactor(NamedTuple):
+    """A factor as it enters one product of columns."""
+
+    factor: Factor
+    drops_baseline: bool
+
+    @property
+    def first_level(self) -> int:
+        """The first level that has a column."""
+        return 1 if self.drops_baseline else 0
 
 
 def is_category(node: Node, variables: Variables) -> bool:
+    """Say whether an expression becomes dummies, as text and truth values do too."""
     value = variables.values.get(node)
     return isinstance(value, pd.Series) and kind_of(value) not in ("numbers", "dates")
 
@@ -85,8 +105,8 @@ def _factor(node: Node, label: str, variables: Variables) -> Factor:
         return Factor(node, label)
     series = variables.series(node)
     levels, _ = Levels.of(series)
-    guessed = kind_of(series) == "text" and len(levels.values) > 10
-    if guessed and (stray := stray_text(series)):
+    is_text_of_many_levels = kind_of(series) == "text" and len(levels.values) > _FEW_LEVELS
+    if is_text_of_many_levels and (stray := stray_text(series)):
         raise DataError(
             f"{label} is text, and would become {len(levels.values):,} dummies. {stray} "
             f"If it is a category, write C({node})."
@@ -96,6 +116,8 @@ def _factor(node: Node, label: str, variables: Variables) -> Factor:
 
 @dataclass(frozen=True)
 class Column:
+    """One column of a model matrix, which is a product of one column from each of its factors."""
+
     names: tuple[str, ...]
     """The name of each factor of the product."""
     parts: tuple[tuple[Node, int], ...]
@@ -125,14 +147,13 @@ class MatrixSpec:
         label: Callable[[Node], str],
         limit: int = MAX_COLUMNS,
     ) -> "MatrixSpec":
+        """Learn the levels and widths of the terms' factors from the fitted rows.
+
+        `label` gives a factor's part of the column names. More than `limit` columns are refused.
+        """
         factors = {node: _factor(node, label(node), variables) for node in factors_of(terms)}
         spec = cls(tuple(terms), intercept, factors)
-        if spec.width > limit:
-            widest = max(terms, key=spec.term_width)
-            raise DataError(
-                f"the terms make {spec.width:,} columns, and the limit is {limit:,}. The widest is "
-                f"{term_text(widest)}. Is a category really a number or an identifier?"
-            )
+        spec._check_width(limit)
         spec._check_memory(variables.rows)
         return spec
 
@@ -154,10 +175,20 @@ class MatrixSpec:
         return self.intercept + sum(prod(filled[node] for node in term) for term in self.terms)
 
     def _is_sparse(self) -> bool:
+        """Say whether the matrix is wide and empty enough for sparse storage to pay."""
         return self.width > 40 and self.width > 8 * self._filled
 
+    def _check_width(self, limit: int) -> None:
+        if self.width > limit:
+            widest = max(self.terms, key=self.term_width)
+            raise DataError(
+                f"the terms make {self.width:,} columns, and the limit is {limit:,}. The widest is "
+                f"{term_text(widest)}. Is a category really a number or an identifier?"
+            )
+
     def _check_memory(self, rows: int) -> None:
-        """A fit holds about three copies of the matrix, and a few square ones."""
+        """Stop unless about three copies of the matrix, and a few square ones, fit in memory."""
+        # A sparse matrix stores a position beside each value.
         stored = 2 * self._filled if self._is_sparse() else self.width
         require_memory(
             rows * (3 * stored + _VECTORS) + 6 * self.width**2,
@@ -165,93 +196,98 @@ class MatrixSpec:
             "Use fewer rows or terms.",
         )
 
-    def _codings(self) -> list[tuple[Term, Coding]]:
-        keys = {node: f"f{number}" for number, node in enumerate(self.factors)}
-        terms = [
-            FormulaicTerm([FormulaicFactor(keys[node], eval_method="lookup") for node in term])
-            for term in self.terms
-        ]
-        if self.intercept:
-            terms.insert(0, FormulaicTerm([FormulaicFactor("1", eval_method="literal")]))
-        context = {keys[node]: factor.example() for node, factor in self.factors.items()}
-        built = PandasMaterializer(pd.DataFrame(index=[0]), context).get_model_matrix(
-            SimpleFormula(terms, _ordering="none"), na_action="ignore", output="numpy"
-        )
-        by_key = {key: self.factors[node] for node, key in keys.items()}
-        written = [(), *self.terms] if self.intercept else self.terms
-        return [
-            (term, [(by_key[own.factor.expr], own.reduced) for own in part.factors])
-            for term, coded in zip(written, built.model_spec.structure, strict=True)
-            for part in coded.scoped_terms
-        ]
-
     def build(self, variables: Variables) -> tuple[Matrix, tuple[Column, ...]]:
-        own = {node: factor.entries(variables) for node, factor in self.factors.items()}
-        columns, entries = list[Column](), list[Entry]()
-        for term, coding in self._codings():
-            entries += _products(coding, own, len(columns))
+        """Return the matrix for these rows, as rows by columns, and what each column stands for."""
+        factor_entries = {node: factor.entries(variables) for node, factor in self.factors.items()}
+        columns: list[Column] = []
+        entries: list[Entry] = []
+        for term, coding in _contrasts(self):
+            entries += _products(coding, factor_entries, start=len(columns))
             columns += _columns(term, coding)
         _check_names(columns)
-        assemble = _sparse if self._is_sparse() else _dense
+        assemble = sparse_matrix if self._is_sparse() else dense_matrix
         return assemble(entries, (variables.rows, len(columns))), tuple(columns)
 
 
-def _products(coding: Coding, entries: Mapping[Node, list[Entry]], start: int) -> Iterator[Entry]:
-    """Yield the entries of one product. A negative place marks a baseline, which has no column."""
-    for chosen in product(*(entries[factor.node] for factor, _ in coding)):
-        place: Any = start
-        value, stride = 1.0, 1
-        for (factor, reduced), (level, own) in zip(coding, chosen, strict=True):
-            place = np.where(
-                (place < 0) | (level < reduced), -1, place + stride * (level - reduced)
-            )
-            value = value * own if np.ndim(value) else own
-            stride *= factor.width - reduced
-        yield place, value
+def _contrasts(spec: MatrixSpec) -> list[tuple[Term, list[_CodedFactor]]]:
+    """Ask formulaic for products of factors that span the terms with no redundant column.
 
-
-def _dense(entries: list[Entry], shape: tuple[int, int]) -> Matrix:
-    if not any(np.ndim(part) for entry in entries for part in entry):
-        return np.broadcast_to(1.0, shape)  # an intercept and ranks need no memory here
-    matrix = np.zeros(shape, order="F")
-    for place, value in entries:
-        if np.ndim(place):
-            rows = np.flatnonzero(place >= 0)
-            matrix[rows, place[rows]] = np.broadcast_to(value, len(place))[rows]
-        elif place >= 0:
-            matrix[:, place] = value
-    return matrix
-
-
-def _sparse(entries: list[Entry], shape: tuple[int, int]) -> Matrix:
-    places, values = (
-        np.column_stack([np.broadcast_to(own, shape[0]) for own in part])
-        for part in zip(*entries, strict=True)
+    Return each product with the term that it belongs to. A term may need several: with an
+    intercept, a:b for two categories becomes one product for b alone and another for both.
+    """
+    keys = {node: f"f{number}" for number, node in enumerate(spec.factors)}
+    terms = list(spec.terms)
+    formulaic_terms = [
+        FormulaicTerm([FormulaicFactor(keys[node], eval_method="lookup") for node in term])
+        for term in terms
+    ]
+    if spec.intercept:
+        terms.insert(0, ())
+        formulaic_terms.insert(0, FormulaicTerm([FormulaicFactor("1", eval_method="literal")]))
+    context = {keys[node]: factor.example() for node, factor in spec.factors.items()}
+    built = PandasMaterializer(pd.DataFrame(index=[0]), context).get_model_matrix(
+        SimpleFormula(formulaic_terms, _ordering="none"), na_action="ignore", output="numpy"
     )
-    kept = (places >= 0) & (values != 0)
-    ends = np.append(0, np.cumsum(kept.sum(axis=1)))
-    return compact(sparse.csr_array((values[kept], places[kept], ends), shape)).tocsc()
+    by_key = {key: spec.factors[node] for node, key in keys.items()}
+    products = []
+    for term, structure in zip(terms, built.model_spec.structure, strict=True):
+        for scoped_term in structure.scoped_terms:
+            coding = [
+                _CodedFactor(by_key[scoped.factor.expr], drops_baseline=scoped.reduced)
+                for scoped in scoped_term.factors
+            ]
+            products.append((term, coding))
+    return products
 
 
-def _columns(term: Term, factors: Coding) -> Iterator[Column]:
+def _products(
+    coding: Sequence[_CodedFactor], entries: Mapping[Node, list[Entry]], start: int
+) -> Iterator[Entry]:
+    """Yield the entries of one product of factors, whose first column is number `start`.
+
+    The first factor varies fastest along the columns. A row that is in a baseline gets column -1.
+    """
+    for chosen in product(*(entries[coded.factor.node] for coded in coding)):
+        column: Any = start
+        value: Any = 1.0
+        stride = 1
+        for coded, entry in zip(coding, chosen, strict=True):
+            in_baseline = (column < 0) | (entry.column < coded.first_level)
+            column = np.where(in_baseline, -1, column + stride * (entry.column - coded.first_level))
+            # A single value is always 1, and multiplying by it would only copy the other array.
+            value = value * entry.value if np.ndim(value) else entry.value
+            stride *= coded.factor.width - coded.first_level
+        yield Entry(column, value)
+
+
+def _columns(term: Term, coding: Sequence[_CodedFactor]) -> Iterator[Column]:
     """Yield the columns of one product, in which the first factor varies fastest."""
-    choices = [_choices(factor, reduced) for factor, reduced in factors]
+    choices = [_factor_columns(coded) for coded in coding]
     for backwards in product(*reversed(choices)):
         chosen = backwards[::-1]
-        yield Column(tuple(name for name, _ in chosen), tuple(part for _, part in chosen), term)
+        names = tuple(name for name, _ in chosen)
+        parts = tuple(part for _, part in chosen)
+        yield Column(names, parts, term)
 
 
-def _choices(factor: Factor, reduced: bool) -> list[tuple[str, tuple[Node, int]]]:
+def _factor_columns(coded: _CodedFactor) -> list[tuple[str, tuple[Node, int]]]:
+    """Return the name of each column of a factor, and its item for `Column.parts`."""
+    factor = coded.factor
     if factor.levels:
-        suffixes = [f"[T.{label}]" if reduced else f"[{label}]" for label in factor.levels.labels()]
+        prefix = "T." if coded.drops_baseline else ""
+        names = [f"{factor.label}[{prefix}{label}]" for label in factor.levels.labels()]
+    elif factor.basis:
+        names = [f"{factor.label}[{number + 1}]" for number in range(factor.basis)]
     else:
-        suffixes = [f"[{number + 1}]" for number in range(factor.basis)] or [""]
-    named = [(factor.label + suffix, (factor.node, i)) for i, suffix in enumerate(suffixes)]
-    return named[1:] if reduced else named
+        names = [factor.label]
+    columns = [(name, (factor.node, position)) for position, name in enumerate(names)]
+    return columns[coded.first_level :]
 
 
 def _check_names(columns: Sequence[Column]) -> None:
-    repeated = [name for name, uses in Counter(c.name for c in columns).items() if uses > 1]
+    repeated = [
+        name for name, uses in Counter(column.name for column in columns).items() if uses > 1
+    ]
     if repeated:
         raise DataError(
             f"two coefficients would both be named {listing(map(repr, repeated))}. "

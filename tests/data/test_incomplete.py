@@ -111,6 +111,12 @@ def test_a_group_that_cannot_be_fitted_is_left_out(formula, options, spoil, prob
         m.update(missing="raise")
 
 
+def test_the_advice_for_constant_groups_does_not_depend_on_a_columns_name(families):
+    data = families.assign(cluster_size=families.groupby("region").child.transform("size"))
+    with pytest.raises(DataError, match=r"single value of r\(cluster_size\).*Merge such groups"):
+        fit("r(child) ~ r(cluster_size):region", data)
+
+
 def test_a_group_with_a_single_outcome_has_no_correlation(families):
     data = families.assign(child=families.child.mask(families.region == "east", 1.0))
     m = fit("r(child) ~ r(father):region", data)
@@ -132,7 +138,7 @@ def test_the_cluster_bootstrap_with_a_dummy_for_each_cluster(families):
     drawn = m.update(inference="bootstrap", reps=200)
     assert drawn.se().notna().tolist() == m.se().notna().tolist() == [False, True] + [False] * 112
     assert drawn.se()["r(father)"] == pytest.approx(m.se()["r(father)"], rel=0.2)
-    at = [own.expected_rank(0.25).se().item() for own in (drawn, m)]
+    at = [model.expected_rank(0.25).se().item() for model in (drawn, m)]
     assert at[0] == pytest.approx(at[1], rel=0.2)
     assert "NA" in drawn.summary()
 

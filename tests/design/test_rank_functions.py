@@ -37,9 +37,9 @@ def by_hand(formula, data, weights, subset=None):
         ranks.rename(columns=lambda name: name[2:-1].upper()), how="inner"
     )
     for name in ("child", "father", "grandfather"):
-        formula, subset = (
-            own and own.replace(f"r({name})", name.upper()) for own in (formula, subset)
-        )
+        formula = formula.replace(f"r({name})", name.upper())
+        if subset:
+            subset = subset.replace(f"r({name})", name.upper())
     formula = formula.replace("FATHER:sex", "0 + sex + FATHER:sex")
     return fit(formula, table, weights="w", subset=subset, inference="none")
 
@@ -53,7 +53,8 @@ def test_curves_have_their_exact_influence(formula, families):
     for result in (m, m.expected_rank([0.2, 0.9])):
         psi = result._uncertainty.influence.table()
         for row in (0, 17):
-            nudge, ranked = 1e-4 * (families.index == row), m._model.distributions
+            nudge = 1e-4 * (families.index == row)
+            ranked = m._model.distributions
             up, down = (
                 result._measure.statistic(
                     ranked.reweighted(ranked.all_weights * (1 + s * nudge))
