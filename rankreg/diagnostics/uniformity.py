@@ -69,9 +69,21 @@ def _dependence(
     variances, axes = np.linalg.eigh((standardised * shares) @ standardised.T)
     is_kept = variances > 1e-10 * variances.max()
     orthonormal = (axes[:, is_kept] / np.sqrt(variances[is_kept])).T @ standardised
-    influence = orthonormal * shares * residuals
-    independent = np.trace(sampling.unclustered().covariance(influence))
-    effects = np.linalg.eigvalsh(sampling.covariance(influence))
+    # The model of random effects serves here. A cluster-robust covariance would rest on the few
+    # clusters in which the squares and cubes are large, and the test would have little power.
+    by_row = sampling.unclustered()
+
+    def from_pairs(values: Floats) -> Floats:
+        """Sum the products of different rows of one cluster."""
+        influence = np.atleast_2d(values * shares)
+        return sampling.covariance(influence) - by_row.covariance(influence)
+
+    pairs = from_pairs(np.ones(len(shares))).item()
+    shared_variance = from_pairs(residuals).item() / max(pairs, 1e-300)
+    correlation = np.clip(12 * shared_variance, 0, 1)  # a rank has the variance 1/12
+    without_clusters = by_row.covariance(orthonormal * shares)
+    effects = np.linalg.eigvalsh(without_clusters + correlation * from_pairs(orthonormal))
+    independent = np.trace(without_clusters)
     if effects.sum() <= independent:
         return 1.0, 1.0
     return float(effects.sum() / independent), float(effects.mean() ** 2 / np.mean(effects**2))
