@@ -8,6 +8,7 @@ from rankreg.data.table import Table
 from rankreg.errors import warn
 from rankreg.model import fit_model
 from rankreg.plan.compile import compile_plan
+from rankreg.plan.options import OPTIONS
 from rankreg.plan.plan import Plan
 from rankreg.results.fit import Fit
 from rankreg.sampling.row_values import with_row_values
@@ -30,6 +31,7 @@ def fit(
     missing: str = "drop",
     omega: float | None = None,
     inference: str | None = None,
+    small_sample: bool | None = None,
     reps: int | None = None,
     scheme: str = "empirical",
     seed: int = 0,
@@ -52,7 +54,8 @@ def fit(
     frequency : str, Series or array, optional
         Whole numbers: each row stands for that many identical rows.
     cluster : str, Series or array, or a list of two, optional
-        Labels, or their column. Rows that share one may be dependent. Two give two-way clusters.
+        Labels, or their column. Rows that share one may be dependent. Two give two-way clusters,
+        and ``"a:b"`` gives one cluster for each combination of two columns.
     subset : str, optional
         A condition such as ``"sex == 'f' & age >= 30"``.
     ranks_from : {"subset", "all", "available"}
@@ -73,6 +76,10 @@ def fit(
     inference : {"analytic", "bootstrap", "jackknife", "none"}, optional
         The default is analytic, but the bootstrap for ``me``, `impute` and steps in a rank. The
         jackknife suits few clusters.
+    small_sample : bool, optional
+        Whether to correct analytic errors for leverage, and give each estimate its own degrees of
+        freedom. By default that is done if some interval would otherwise be over 5% too short.
+        False gives the papers' large-sample formula, as R's ``lmranks()`` does.
     reps : int, optional
         Bootstrap draws: 500 by default, and 100 for ``me``.
     scheme : {"empirical", "exponential", "wild", "m_out_of_n", "subsample"}
@@ -106,11 +113,8 @@ def fit(
     >>> m.tidy().loc["r(father)", ["estimate", "std_error"]].round(4).tolist()
     [0.2629, 0.0206]
     """
-    options |= {"weights": weights, "cluster": cluster, "subset": subset, "missing": missing}
-    options |= {"ranks_from": ranks_from, "omega": omega, "inference": inference, "reps": reps}
-    options |= {"frequency": frequency, "against": against, "percentiles": percentiles}
-    options |= {"impute": impute, "impute_from": impute_from}
-    options |= {"scheme": scheme, "seed": seed, "jobs": jobs, "progress": progress}
+    # Each option in the signature is declared in plan/options.py, which checks its value.
+    options |= {name: value for name, value in locals().items() if name in OPTIONS}
     table, options = with_row_values(Table.of(data), options)
     plan = compile_plan(formula, options, table.columns)
     for message in plan.warnings:

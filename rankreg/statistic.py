@@ -5,11 +5,14 @@ The bootstrap computes a statistic under other weights. Analytic inference asks 
 
 from collections.abc import Callable, Iterator, Sequence
 from dataclasses import dataclass
-from typing import Any, Literal, Protocol, Self, runtime_checkable
+from functools import cached_property
+from typing import Any, Literal, NamedTuple, Protocol, Self, runtime_checkable
 
 import numpy as np
+from scipy import sparse
 
-from rankreg._utils.arrays import Floats, Matrix
+from rankreg._utils.arrays import Floats, Ints, Matrix
+from rankreg._utils.linalg import solve_normal
 from rankreg.errors import Degenerate
 from rankreg.ranks.stage import RankStage
 
@@ -88,6 +91,64 @@ class Factorable(Protocol):
         """Return the derivative of the values in that form, or None if it is not sparse."""
 
 
+def equations_of(value: Value) -> Equations | None:
+    return value.equations() if isinstance(value, Factorable) else None
+
+
+@dataclass(frozen=True, eq=False)
+class Regression:
+    """A weighted least-squares fit, as far as the rule for small samples needs to know it."""
+
+    columns: Matrix
+    """The regressors X, net of any absorbed effects. With instruments, their projections."""
+    upper: Floats
+    """The triangular factor of X'WX."""
+    weights: Floats
+    residuals: Floats
+    absorbed: Sequence[Ints] = ()
+    """Each row's level in each factor of absorbed effects."""
+
+    @classmethod
+    def of_means(cls, values: Floats, codes: Ints, groups: int, weights: Floats) -> "Regression":
+        """Regress on a dummy for each group."""
+        totals = np.bincount(codes, weights, groups)
+        totals = np.where(totals > 0, totals, 1.0)
+        means = np.bincount(codes, weights * values, groups) / totals
+        columns = np.ones((len(codes), 1))
+        if groups > 1:
+            layout = columns[:, 0], codes, np.arange(len(codes) + 1)
+            columns = sparse.csr_array(layout, (len(codes), groups)).tocsc()
+        return cls(columns, np.diag(np.sqrt(totals)), weights, values - means[codes])
+
+    @cached_property
+    def inverse(self) -> Floats:
+        """The inverse of X'WX."""
+        return solve_normal(self.upper, np.eye(len(self.upper)))
+
+    def spread(self) -> float:
+        """Return the root mean square of the residuals, or a tiny number if they are all zero."""
+        squares = np.average(np.nan_to_num(self.residuals) ** 2, weights=self.weights)
+        return max(float(np.sqrt(squares)), 1e-30)
+
+
+class ResidualTerm(NamedTuple):
+    """A part of H1 that is a regression's: loadings (X'WX)^-1 x_i e_i, for row i."""
+
+    regression: Regression
+    loadings: Matrix
+    """How each estimate moves with each of its coefficients."""
+
+
+@runtime_checkable
+class HasResiduals(Protocol):
+    def residual_terms(self) -> list[ResidualTerm]:
+        """Return the parts of H1 that leverage makes too small, and that can be corrected."""
+
+
+def residual_terms_of(value: Value) -> list[ResidualTerm]:
+    return value.residual_terms() if isinstance(value, HasResiduals) else []
+
+
 @dataclass(frozen=True)
 class Numbers:
     """The value of a statistic that has no derivative, so that its errors need the bootstrap."""
@@ -123,8 +184,18 @@ class Composed:
             raise Degenerate("a rank takes a single value in the sample")
         return cls(parts, function(inputs), jacobian(function, inputs))
 
-    def partials(self, contrast: Floats) -> Iterator[Partial]:
+    def _by_part(self, derivative: Floats) -> Iterator[tuple[Differentiable, Floats]]:
+        """Yield each part, with its columns of a derivative in all their values."""
         ends = np.cumsum([len(part.values) for part in self.parts])
-        pieces = np.split(contrast @ self.derivative, ends[:-1], axis=1)
-        for part, piece in zip(self.parts, pieces, strict=True):
+        return zip(self.parts, np.split(derivative, ends[:-1], axis=1), strict=True)
+
+    def partials(self, contrast: Floats) -> Iterator[Partial]:
+        for part, piece in self._by_part(contrast @ self.derivative):
             yield from part.partials(piece)
+
+    def residual_terms(self) -> list[ResidualTerm]:
+        return [
+            ResidualTerm(regression, piece @ loadings)
+            for part, piece in self._by_part(self.derivative)
+            for regression, loadings in residual_terms_of(part)
+        ]

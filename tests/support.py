@@ -45,7 +45,7 @@ def weight_derivative(estimate, data, row, step=1e-4):
 
 def assert_is_derivative(estimates, data):
     result = estimates(data)
-    psi = result._uncertainty.influence.table()
+    psi = result._uncertainty.ranking.table()
     for row in (0, 17, data.child.idxmax(), data.father.idxmin()):
         slope = weight_derivative(lambda other: estimates(other).coef(), data, row)
         assert_allclose(psi[row], slope, rtol=1e-3, atol=1e-3 * psi.std(axis=0).min() + 1e-9)

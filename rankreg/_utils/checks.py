@@ -6,11 +6,10 @@ has two calls, as in ``omega = number(0, 1)("omega", omega)``.
 """
 
 import math
+import sys
 from collections.abc import Callable, Iterable
 from numbers import Integral, Real
 from typing import Any, TypeGuard
-
-import numpy as np
 
 from rankreg.errors import FormulaError, listing, suggestion, warn
 
@@ -31,8 +30,15 @@ def is_several(value: object) -> TypeGuard[Iterable[Any]]:
     return isinstance(value, Iterable) and not isinstance(value, str)
 
 
+def _is_numpy(value: object, type_name: str) -> bool:
+    """Check for one of NumPy's types without importing it. Until then, no value can have one."""
+    return "numpy" in sys.modules and isinstance(value, getattr(sys.modules["numpy"], type_name))
+
+
 def is_flat(values: Any) -> bool:
     """Say whether this is one sequence of single values."""
+    import numpy as np  # not at the top, because the command's --help uses this module
+
     try:
         return np.ndim(values) == 1
     except ValueError:  # nested lists of different lengths
@@ -99,7 +105,7 @@ def _numbers_in_words(low: float, high: float, ends: bool) -> str:
 
 def number_list(name: str, value: Any, check: Check) -> list[float]:
     """Return one number or several as a list. Each must pass `check`, and none may repeat."""
-    if isinstance(value, np.ndarray):
+    if _is_numpy(value, "ndarray"):
         value = value.tolist()
     items = value if is_several(value) else [value]
     values = [check(name, item) for item in items]
@@ -138,7 +144,7 @@ def quantile_levels(name: str, value: Any) -> list[float]:
 
 def flag(name: str, value: Any) -> bool:
     """Check for True or False. Other values are refused, since "no" would count as true."""
-    if isinstance(value, bool | np.bool_):
+    if isinstance(value, bool) or _is_numpy(value, "bool_"):
         return bool(value)
     raise refuse(name, value, "True or False")
 

@@ -196,7 +196,7 @@ class Selection:
         """Return the kept columns."""
         return matrix[:, self.kept] if len(self.dropped) else matrix
 
-    def breaches(self, matrix: Matrix) -> Mask:
+    def violations(self, matrix: Matrix) -> Mask:
         """Mark where new rows break the relation, as rows by dropped columns.
 
         The fitted sample says nothing about such a row, so no prediction can be made for it.

@@ -48,7 +48,7 @@ def bar(total: int | None, label: str, wanted: bool | None, at_once: bool = Fals
     return tqdm(total=total, desc=label, delay=delay, leave=False, **hidden)
 
 
-def shown(items: Iterable[Item], label: str) -> Iterator[Item]:
+def with_progress(items: Iterable[Item], label: str) -> Iterator[Item]:
     """Yield the items, and show how many have been dealt with."""
     total = len(items) if isinstance(items, Sized) else None
     if total in (0, 1) or not _is_shown(SETTINGS.get().progress):

@@ -8,7 +8,7 @@ from functools import cache, cached_property
 from typing import Any, TypeVar
 
 from rankreg._utils.arrays import LARGE_SAMPLE
-from rankreg._utils.progress import SETTINGS, shown
+from rankreg._utils.progress import SETTINGS, with_progress
 
 Item = TypeVar("Item")
 Result = TypeVar("Result")
@@ -37,7 +37,7 @@ def thread_pools() -> Any:
     return ThreadpoolController()
 
 
-def side_by_side(
+def map_in_threads(
     work: Callable[[Item], Result], items: Sequence[Item], rows: int, label: str
 ) -> list[Result]:
     """Return work(item) for each item, in order, using threads where that pays.
@@ -47,11 +47,11 @@ def side_by_side(
     """
     threads = _thread_count(len(items), rows)
     if threads < 2:
-        return [work(item) for item in shown(items, label)]
+        return [work(item) for item in with_progress(items, label)]
     with thread_pools().limit(limits=1), ThreadPoolExecutor(threads) as pool:
         futures = [pool.submit(copy_context().run, work, item) for item in items]
         try:
-            return [future.result() for future in shown(futures, label)]
+            return [future.result() for future in with_progress(futures, label)]
         finally:
             pool.shutdown(cancel_futures=True)  # after an error or an interrupt
 

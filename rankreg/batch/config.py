@@ -15,10 +15,20 @@ from rankreg.batch.jobs import Job, SecondSample, Source
 from rankreg.batch.measure_list import checked_measures
 from rankreg.batch.yaml_config import UnquotedNo
 from rankreg.errors import RankregError, listing, suggestion
-from rankreg.plan.backends import BACKENDS, METHOD_OPTIONS, backend_of
+from rankreg.plan.backends import backend_of
 from rankreg.plan.compile import compile_plan
-from rankreg.plan.options import COLUMN_OPTIONS, OPTION_NAMES, SAMPLE_OPTIONS
-from rankreg.plan.samples import DESIGN_OPTIONS, Sample
+from rankreg.plan.options import (
+    COLUMN_OPTIONS,
+    DESIGN_OPTIONS,
+    DRAW_OPTIONS,
+    OPTION_NAMES,
+    OPTIONS,
+    SAMPLE_OPTIONS,
+    SWITCHES,
+    Options,
+    is_used_by,
+)
+from rankreg.plan.samples import Sample
 from rankreg.readers.options import ReadOptions
 from rankreg.readers.reading import opened, unreadable
 
@@ -37,9 +47,9 @@ _VARY_KEYS = ("formula", "data", *OPTION_NAMES)
 _SECOND_SAMPLE_KEYS = ("data", "read", *DESIGN_OPTIONS)
 
 # TOML has no null, so false stands for "not set". For these options, False is a value of its own.
-_FALSE_IS_A_VALUE = ("anchor", "debias", "progress")
+_FALSE_IS_A_VALUE = tuple(name for name in SWITCHES if getattr(Options, name) is not False)
 # These options describe bootstrap draws.
-_DRAW_OPTIONS = frozenset({"reps", "scheme"})
+_DRAW_OPTIONS = frozenset(DRAW_OPTIONS)
 
 
 @dataclass(frozen=True)
@@ -200,12 +210,12 @@ def _job(name: str, settings: Mapping[str, Any], defaults: Mapping[str, Any], fo
 
 def _fit_options(merged: Mapping[str, Any], settings: Mapping[str, Any]) -> dict[str, Any]:
     """Pick the options of fit() from `merged`, which is a model's `settings` over the defaults."""
-    backend = BACKENDS[backend_of(merged["formula"])]
+    backend = backend_of(merged["formula"])
     options = {}
     for key, value in merged.items():
         if key not in OPTION_NAMES:
             continue
-        if key in METHOD_OPTIONS and key not in backend.options and key not in settings:
+        if not is_used_by(key, backend) and key not in settings:
             continue  # A default applies only to the models that can use it.
         if isinstance(value, UnquotedNo) or (value is False and key not in _FALSE_IS_A_VALUE):
             continue  # The model switches a default off.
@@ -250,7 +260,7 @@ def _unused_defaults(
     """Return a message for each default option or measure that applies to none of the models."""
     used = {key for job in jobs for key in job.options}
     used |= {request.name for job in jobs for request in job.measures.values()}
-    offered = [key for key in defaults if key in METHOD_OPTIONS]
+    offered = [key for key in defaults if key in OPTIONS and OPTIONS[key].backends]
     if any("measures" not in model for model in models):
         for entry in defaults.get("measures", []):
             offered.append(entry["name"] if isinstance(entry, Mapping) else entry)

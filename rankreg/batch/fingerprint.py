@@ -7,13 +7,13 @@ from dataclasses import asdict
 from typing import Any
 
 from rankreg.batch.jobs import Job
-from rankreg.plan.options import RUNNING
+from rankreg.plan.options import EXECUTION_OPTIONS
 from rankreg.results.storage import records
 
 
 def fingerprint(job: Job, digests: Mapping[str, str | None]) -> str:
     """Hash all that a job's numbers depend on. `digests` has the hash of each of `job.sources`."""
-    options = {name: value for name, value in job.options.items() if name not in RUNNING}
+    options = {name: value for name, value in job.options.items() if name not in EXECUTION_OPTIONS}
     parts: list[Any] = [
         records.header([]),  # This holds the versions of rankreg and of the file format.
         job.name,

@@ -7,7 +7,7 @@ from typing import Any
 from rankreg.batch.numbers import parse_number
 from rankreg.batch.yaml_config import load_yaml
 from rankreg.errors import RankregError
-from rankreg.readers.encoding import encoding_of, plain_text
+from rankreg.readers.encoding import detect_encoding, plain_text
 from rankreg.readers.reading import opened
 
 # This is room for the most models that a batch may have, at 200 bytes each.
@@ -37,6 +37,6 @@ def _read_text(path: Path) -> str:
             raise RankregError(f"{path} is larger than the limit of {MAX_BYTES:,} bytes. Split it.")
         file.seek(0)
         try:
-            return plain_text(content.decode(encoding_of(file, None, guess=False)))
+            return plain_text(content.decode(detect_encoding(file, None, guess=False)))
         except RankregError:
             raise RankregError(f"{path} is not Unicode text. Save it as UTF-8.") from None

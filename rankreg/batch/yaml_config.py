@@ -9,10 +9,11 @@ import re
 from typing import Any
 
 from rankreg.batch.numbers import parse_number
+from rankreg.plan.options import COLUMN_OPTIONS, SWITCHES
 from rankreg.readers.packages import require
 
 # These keys take true or false, so YAML's yes, no, on and off mean just that.
-_BOOLEAN_KEYS = {"anchor", "debias", "percentiles", "progress", "labels", "dayfirst"}
+_BOOLEAN_KEYS = {*SWITCHES, "labels", "dayfirst"}
 # These keys take text, even if it looks like a number.
 _TEXT_KEYS = {
     "name",
@@ -22,9 +23,7 @@ _TEXT_KEYS = {
     "na_values",
     "columns",
     "regressor",
-    "weights",
-    "frequency",
-    "cluster",
+    *COLUMN_OPTIONS,
 }
 # These keys cannot be switched off, so No and Off are plain text.
 _NO_IS_TEXT_KEYS = {"name", "data", "output", "sheet", "na_values", "columns", "covariates"}

@@ -14,6 +14,7 @@ import pandas as pd
 from rankreg._utils.writing import system_path
 from rankreg.api import explain, fit
 from rankreg.batch.running import run
+from rankreg.cli.flags import flag_name
 from rankreg.cli.output import Destination, Outcome, comparison_text
 from rankreg.cli.streams import write_stdout
 from rankreg.data.levels import label_of
@@ -21,8 +22,8 @@ from rankreg.errors import DataError, RankregError, collected, count, listing, w
 from rankreg.monotonicity.api import monotonicity_test
 from rankreg.plan.expressions import column_cure
 from rankreg.plan.needed import needed_columns
-from rankreg.plan.options import SAMPLE_OPTIONS
-from rankreg.plan.samples import DESIGN_OPTIONS, Sample
+from rankreg.plan.options import DESIGN_OPTIONS, SAMPLE_OPTIONS
+from rankreg.plan.samples import Sample
 from rankreg.readers.options import ReadOptions
 from rankreg.readers.reading import read_file
 from rankreg.results.compare import compare
@@ -40,10 +41,6 @@ _ONLY_FOR_COUNTS = ("correction",)
 def _given(args: Namespace, names: Sequence[str]) -> dict[str, Any]:
     """Return those of the named arguments that the user gave, so that the rest keep defaults."""
     return {name: getattr(args, name) for name in names if getattr(args, name, None) is not None}
-
-
-def _flag(name: str) -> str:
-    return "--" + name.replace("_", "-")
 
 
 def _read_data(args: Namespace) -> pd.DataFrame:
@@ -65,8 +62,8 @@ def _fit_options(args: Namespace) -> dict[str, Any]:
             table = read_file(options[option], ReadOptions(needed=needed))
             options[option] = Sample(table, **given_design)
         elif given_design:
-            ignored = _flag(f"{option}_{next(iter(given_design))}")
-            raise RankregError(f"{ignored} would be ignored without {_flag(option)}")
+            ignored = flag_name(f"{option}_{next(iter(given_design))}")
+            raise RankregError(f"{ignored} would be ignored without {flag_name(option)}")
     return options
 
 
@@ -129,7 +126,7 @@ def _ranks(args: Namespace, data: pd.DataFrame) -> Outcome:
 def _refuse_ignored(given: dict[str, Any], names: Sequence[str], circumstance: str) -> None:
     for name in names:
         if name in given:
-            raise RankregError(f"{_flag(name)} would be ignored {circumstance}")
+            raise RankregError(f"{flag_name(name)} would be ignored {circumstance}")
 
 
 def _explain(args: Namespace) -> int:

@@ -5,6 +5,9 @@ from collections.abc import Mapping
 from dataclasses import dataclass
 from typing import Any
 
+from rankreg.plan.option import Kind
+from rankreg.plan.options import DESIGN_OPTIONS, OPTIONS, SAMPLE_OPTIONS
+
 
 @dataclass(frozen=True)
 class Flag:
@@ -34,56 +37,42 @@ PRESENT = {"action": "store_true"}  # The flag takes no value.
 SWITCH = {"action": argparse.BooleanOptionalAction}  # --name is True, and --no-name is False.
 NAME_AND_LABEL = {"action": "append", "nargs": 2, "metavar": ("NAME", "LABEL")}
 
+_FLAG_KINDS: dict[Kind, Mapping[str, Any]] = {
+    "text": TEXT,
+    "integer": INTEGER,
+    "number": NUMBER,
+    "numbers": NUMBERS,
+    "switch": SWITCH,
+    "column": TEXT,
+    "columns": REPEATED,
+    "table": TEXT,
+}
+
+
+def flag_name(argument: str) -> str:
+    return "--" + argument.replace("_", "-")
+
+
+def _of_option(name: str) -> Flag:
+    return Flag(flag_name(name), _FLAG_KINDS[OPTIONS[name].kind], OPTIONS[name].help)
+
+
 # Several commands share these flags.
-_SEED = Flag("--seed", INTEGER, "fixes every random draw (default 0)")
-_ROWS = [
-    Flag("--subset", TEXT, "a condition, such as \"sex == 'f' & age >= 30\""),
-    Flag("--missing", TEXT, "drop (default) or raise"),
-]
+_SEED = _of_option("seed")
+_ROWS = [_of_option("subset"), _of_option("missing")]
 
 # The options of fit(), for the commands fit and explain.
-FIT_FLAGS = [
-    Flag("--weights", TEXT, "a column of sampling weights"),
-    Flag("--frequency", TEXT, "a column of counts: each row stands for that many"),
-    Flag("--cluster", REPEATED, "a column of cluster labels; twice for two-way clusters"),
-    *_ROWS,
-    Flag("--ranks-from", TEXT, "subset (default), all or available"),
-    Flag("--against", TEXT, "a second data file that every r() ranks against"),
-    Flag("--impute", TEXT, 'a formula, such as "log(father) ~ educ", that predicts a variable'),
-    Flag("--impute-from", TEXT, "the second data file in which that is fitted"),
-    Flag("--percentiles", SWITCH, "let ranks run from 0 to 100"),
-    Flag("--omega", NUMBER, "ties: 0 for the smallest rank, 1 for the largest"),
-    Flag("--inference", TEXT, "analytic, bootstrap, jackknife or none"),
-    Flag("--reps", INTEGER, "bootstrap draws"),
-    Flag("--scheme", TEXT, "empirical (default), exponential, wild, m_out_of_n or subsample"),
-    Flag("--m", INTEGER, "the size of a draw, for the last two schemes"),
-    _SEED,
-    Flag("--jobs", INTEGER, "processes for the bootstrap; -1 for all cores"),
-    Flag("--progress", SWITCH, "force the progress bar on or off"),
-    Flag(
-        "--estimator",
-        TEXT,
-        "cr: correlation, regression, restricted, restricted_regression or reverse",
-    ),
-    Flag("--link", TEXT, "cr: logit (default) or probit"),
-    Flag("--grid", NUMBERS, "cr: a count of thresholds, or levels such as 0.1,0.5,0.9"),
-    Flag("--tails", INTEGER, "cr: rows behind each restricted tail"),
-    Flag("--debias", SWITCH, "cr: correct for many covariates (default: where that matters)"),
-    Flag("--copula", TEXT, "me: gaussian (default), clayton, frank, gumbel or auto"),
-    Flag("--errors", TEXT, "me: normal (default) or laplace"),
-    Flag("--components", INTEGER, "me: normal components of the error"),
-    Flag("--knots", INTEGER, "me: knots of the quantile functions"),
-    Flag("--method", TEXT, "me: ml (default) or em"),
-    Flag(
-        "--anchor", SWITCH, "me: correct the observed measure (default), or report the model's own"
-    ),
-]
+FIT_FLAGS = [_of_option(name) for name in OPTIONS]
 
 # The sampling design of each second data file.
 SECOND_SAMPLE_FLAGS = [
-    Flag(f"--{table}-{option}", TEXT, f"as --{option}, in the file of --{table}")
-    for table in ("against", "impute-from")
-    for option in ("weights", "frequency", "cluster")
+    Flag(
+        flag_name(f"{table}_{name}"),
+        TEXT,
+        f"as {flag_name(name)}, in the file of {flag_name(table)}",
+    )
+    for table in SAMPLE_OPTIONS
+    for name in DESIGN_OPTIONS
 ]
 
 # The options of monotonicity_test().

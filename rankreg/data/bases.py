@@ -12,11 +12,9 @@ import pandas as pd
 
 from rankreg._utils.arrays import Floats
 from rankreg._utils.checks import flag, integer_between, number
-from rankreg.data.learning import Learning, Observed, State
+from rankreg.data.learning import Learning, Observed
 from rankreg.data.values import numbers
 from rankreg.errors import DataError
-
-__all__ = ["MAX_DEGREE", "State", "basis_frame", "center", "poly", "scale"]
 
 MAX_DEGREE = 20
 """The highest degree of a polynomial or a spline. A larger one is almost surely a slip."""

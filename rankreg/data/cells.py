@@ -25,7 +25,7 @@ class Cells:
     """An array of cells by variables, which holds each variable's level in each cell."""
     codes: Ints
     """The cell of each fitted row."""
-    counts: Floats | None
+    frequency: Floats | None
     """The frequency of each fitted row, if the fit has frequencies."""
 
     @classmethod
@@ -39,7 +39,7 @@ class Cells:
             levels=tuple(levels for levels, _ in factors),
             members=members.reshape(len(nodes), len(first_rows)).T,
             codes=cell_codes,
-            counts=variables.counts,
+            frequency=variables.frequency,
         )
 
     def __len__(self) -> int:
@@ -47,7 +47,7 @@ class Cells:
 
     def sizes(self) -> Ints:
         """Return the number of rows in each cell, each counted by its frequency."""
-        return np.bincount(self.codes, self.counts).astype(np.intp)
+        return np.bincount(self.codes, self.frequency).astype(np.intp)
 
     def constant(self, values: Keys) -> Mask:
         """Mark the cells whose rows all have the same value."""

@@ -59,7 +59,7 @@ class Evaluator:
 
     columns: Mapping[str, pd.Series]
     rows: int
-    counts: Floats | None
+    frequency: Floats | None
     """The frequency of each row, if the fit has frequencies."""
     states: dict[Node, State] = field(default_factory=dict)
     """What calls such as poly() learned. It fills on the fitted sample and serves new rows."""
@@ -82,7 +82,7 @@ class Evaluator:
             # An empty copy of the fitted column remembers its type and levels for new rows.
             fitted = states.setdefault(name, {"empty": series.iloc[:0].copy()})["empty"]
             columns[name.name] = conformed(series, fitted).rename(name.name)
-        return cls(columns, len(positions), table.counts_at(positions), states)
+        return cls(columns, len(positions), table.frequency_at(positions), states)
 
     def value(self, node: Node) -> Any:
         """Return a Series named after the expression, or a DataFrame of basis columns."""
@@ -172,12 +172,12 @@ class Evaluator:
             settings = _cut_of_ranks(settings, call.inputs[0].scale)
         try:
             if call.function == "weighted.mean":
-                return weighted_mean(inputs[0], inputs[1], self.counts, **settings)
+                return weighted_mean(inputs[0], inputs[1], self.frequency, **settings)
             if call.function in SUMMARIES:
-                return summary(call.function, inputs[0], self.counts, **settings)
+                return summary(call.function, inputs[0], self.frequency, **settings)
             if call.function in STATEFUL:
                 state = self.states.setdefault(node, {})
-                return STATEFUL[call.function](*inputs, Learning(state, self.counts), **settings)
+                return STATEFUL[call.function](*inputs, Learning(state, self.frequency), **settings)
             return FUNCTIONS[call.function](*inputs, **settings)
         except FormulaError as error:
             raise node.span.error(str(error)) from None

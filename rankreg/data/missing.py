@@ -26,12 +26,12 @@ def missing_values(
     """
     needed = dict.fromkeys(name for node in nodes for name in needed_names(node))
     missing = {name.name: is_missing(table.column(name.name)) for name in needed}
-    rows = np.flatnonzero(wanted & ~any_of(missing, len(wanted)))
+    rows = np.flatnonzero(wanted & ~incomplete_rows(missing, len(wanted)))
     for node in nodes:
         optional = [name for name in columns_of([node]) if name not in needed]
         optional_missing = {name.name: is_missing(table.column(name.name)) for name in optional}
         # A value that is undefined although nothing is missing, such as log(-1), stays an error.
-        suspect = any_of(optional_missing, len(wanted))[rows] | (Missing() in node.walk())
+        suspect = incomplete_rows(optional_missing, len(wanted))[rows] | (Missing() in node.walk())
         if suspect.any():
             value = Evaluator.of(table, [node], rows, states).value(node)
             missing[str(node)] = np.zeros(len(wanted), dtype=bool)
@@ -39,7 +39,7 @@ def missing_values(
     return missing
 
 
-def any_of(missing: dict[str, Mask], rows: int) -> Mask:
+def incomplete_rows(missing: dict[str, Mask], rows: int) -> Mask:
     """Mark the rows that lack any of the columns or terms."""
     return np.asarray(np.any([np.zeros(rows, dtype=bool), *missing.values()], axis=0))
 

@@ -38,5 +38,5 @@ def distinct_rows(nodes: Sequence[Node], variables: Variables) -> tuple[Variable
     values = {
         node: variables.values[node].iloc[first_rows].reset_index(drop=True) for node in nodes
     }
-    frequency = np.bincount(codes, variables.counts).astype(float)
-    return replace(variables, values=values, rows=len(first_rows), counts=frequency), codes
+    frequency = np.bincount(codes, variables.frequency).astype(float)
+    return replace(variables, values=values, rows=len(first_rows), frequency=frequency), codes

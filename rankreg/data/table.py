@@ -29,7 +29,7 @@ class Table:
     index: pd.Index
     attached: Mapping[str, pd.Series] = field(default_factory=dict)
     """Columns that came apart from the data, such as an array of weights."""
-    counts: Floats | None = None
+    frequency: Floats | None = None
     """Each row's frequency, if the fit has any. A missing one counts as zero here."""
 
     @classmethod
@@ -51,15 +51,15 @@ class Table:
         names = (*self.columns, *(name for name in columns if name not in self.columns))
         return replace(self, columns=names, attached={**self.attached, **columns})
 
-    def counts_at(self, rows: Rows) -> Floats | None:
+    def frequency_at(self, rows: Rows) -> Floats | None:
         """Return the frequencies of these rows, or None if the fit has no frequencies."""
-        return None if self.counts is None else self.counts[rows]
+        return None if self.frequency is None else self.frequency[rows]
 
     def size(self, rows: Mask) -> int:
         """Count the marked rows, each by its frequency, or once if that is missing or zero."""
-        if self.counts is None:
+        if self.frequency is None:
             return int(rows.sum())
-        return int(np.maximum(self.counts[rows], 1).sum())
+        return int(np.maximum(self.frequency[rows], 1).sum())
 
     def column(self, name: str) -> pd.Series:
         """Return a column, indexed by position."""

@@ -11,7 +11,7 @@ import pandas as pd
 from rankreg._utils.arrays import Floats, Ints, Mask
 from rankreg.data.evaluate import Evaluator, Unmatched, columns_of
 from rankreg.data.learning import State
-from rankreg.data.missing import any_of, describe_missing, missing_values
+from rankreg.data.missing import describe_missing, incomplete_rows, missing_values
 from rankreg.data.table import Table
 from rankreg.data.values import is_missing, kind_of
 from rankreg.errors import DataError, count
@@ -26,7 +26,7 @@ class Variables:
     values: Mapping[Node, Any]
     """For each expression, a Series or a DataFrame of basis columns. No value is missing."""
     rows: int
-    counts: Floats | None
+    frequency: Floats | None
     """The frequency of each row, if the fit has frequencies."""
     states: dict[Node, State]
     """What calls such as poly() learned from the fitted sample."""
@@ -51,7 +51,7 @@ class Variables:
         return cls(
             values=values,
             rows=len(positions),
-            counts=evaluator.counts,
+            frequency=evaluator.frequency,
             states=evaluator.states,
             unmatched=tuple(evaluator.unmatched),
         )
@@ -59,7 +59,7 @@ class Variables:
     @property
     def nobs(self) -> int:
         """The number of observations: the rows, each counted by its frequency."""
-        return self.rows if self.counts is None else int(self.counts.sum())
+        return self.rows if self.frequency is None else int(self.frequency.sum())
 
     def usable_rows(
         self, table: Table, nodes: Sequence[Node], policy: str
@@ -74,14 +74,14 @@ class Variables:
             raise DataError("the new data have no rows")
         states = deepcopy(self.states)
         missing = missing_values(table, nodes, np.ones(total, dtype=bool), states)
-        complete = np.flatnonzero(~any_of(missing, total))
+        complete = np.flatnonzero(~incomplete_rows(missing, total))
         evaluator = Evaluator.of(table, nodes, complete, states)
         if len(complete):
             # A complete row can still lack a value, as one beyond the breaks of cut() does.
             for node in nodes:
                 lacks_value = missing.setdefault(plain_label(node), np.zeros(total, dtype=bool))
                 lacks_value[complete] = undefined(evaluator.value(node))
-        unusable = any_of(missing, total)
+        unusable = incomplete_rows(missing, total)
         reasons = [describe_missing(table, missing, unusable, policy)] if unusable.any() else []
         return np.flatnonzero(~unusable), reasons
 

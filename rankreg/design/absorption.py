@@ -201,10 +201,13 @@ def independent_effects(factors: Sequence[Ints]) -> int:
     """
     total = 0
     for position, codes in enumerate(factors):
-        redundancies = [0]
-        for earlier in factors[:position]:
-            links = _dummies(earlier).T @ _dummies(codes)
-            graph = sparse.block_array([[None, links], [links.T, None]])
-            redundancies.append(connected_components(graph, directed=False, return_labels=False))
-        total += int(codes.max()) + 1 - max(redundancies)
+        redundancies = [connected_sets(earlier, codes) for earlier in factors[:position]]
+        total += int(codes.max()) + 1 - max(redundancies, default=0)
     return total
+
+
+def connected_sets(first: Ints, second: Ints) -> int:
+    """Count the sets into which two factors' levels fall, such that no row links two sets."""
+    links = _dummies(first).T @ _dummies(second)
+    graph = sparse.block_array([[None, links], [links.T, None]])
+    return int(connected_components(graph, directed=False, return_labels=False))

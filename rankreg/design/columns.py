@@ -32,7 +32,7 @@ class IndependentColumns:
 
     def reduce(self, matrix: Matrix) -> Matrix:
         """Drop the collinear columns from new rows, which must show the same collinearity."""
-        self.refuse(self.selection.breaches(matrix))
+        self.refuse(self.selection.violations(matrix))
         return self.selection.apply(matrix)
 
     def refuse(self, breaches: Mask) -> None:

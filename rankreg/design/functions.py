@@ -15,7 +15,7 @@ from rankreg.data.operators import truth
 from rankreg.data.values import numbers
 from rankreg.data.variables import Variables, undefined
 from rankreg.errors import DataError, Degenerate, count
-from rankreg.formula.tree import Derived, Node, RankOf, is_computed
+from rankreg.formula.tree import Derived, Node, RankOf, is_derived
 from rankreg.plan.plan import Plan
 from rankreg.plan.rank_functions import has_steps
 
@@ -56,7 +56,7 @@ class RankFunction:
             for name in names
             if name not in inputs and name in variables.values
         }
-        evaluator = Evaluator(columns, variables.rows, variables.counts, variables.states)
+        evaluator = Evaluator(columns, variables.rows, variables.frequency, variables.states)
         return cls(node, evaluator, inputs, has_steps(node, lambda _: True), levels)
 
     @property
@@ -140,7 +140,7 @@ class RankFunction:
 
 def with_computed(plan: Plan, variables: Variables, ranks: Sequence[Floats]) -> Variables:
     """Add the plan's functions of ranks to the variables. Bases and breaks are learned here."""
-    nodes = [factor for factor in plan.factors() if is_computed(factor)]
+    nodes = [factor for factor in plan.factors() if is_derived(factor)]
     if not nodes:
         return variables
     variables = replace(variables, states=deepcopy(variables.states))

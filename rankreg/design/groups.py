@@ -13,7 +13,7 @@ from rankreg.data.variables import Variables
 from rankreg.design.matrix import is_category
 from rankreg.errors import DataError, count, listing
 from rankreg.formula.terms import Term, factors_of, term_set
-from rankreg.formula.tree import Node, is_computed, markers_in
+from rankreg.formula.tree import Node, is_derived, markers_in
 from rankreg.plan.plan import Plan
 
 _MERGE_GROUPS = "Merge such groups with others, or leave them out with subset=."
@@ -22,7 +22,7 @@ _MERGE_GROUPS = "Merge such groups with others, or leave them out with subset=."
 def grouping_factors(plan: Plan, term: Term, variables: Variables) -> Term:
     """Return the categories that a term interacts with a marker, or with a pair of brackets."""
     categories = tuple(
-        factor for factor in term if is_category(factor, variables) and not is_computed(factor)
+        factor for factor in term if is_category(factor, variables) and not is_derived(factor)
     )
     if markers_in(*term):
         return categories
@@ -76,12 +76,12 @@ def _missing_intercepts(plan: Plan, variables: Variables) -> list[Term]:
 
 def _holds_levels(groups: Cells, absorbed: Sequence[Cells]) -> bool:
     """Say whether every level of some fixed effect lies within a single group."""
-    is_fixed = not any(map(is_computed, groups.nodes))
+    is_fixed = not any(map(is_derived, groups.nodes))
     return is_fixed and any(levels.constant(groups.codes).all() for levels in absorbed)
 
 
 @dataclass(frozen=True)
-class UnfitGroups:
+class InestimableGroups:
     """Groups whose slope, or its standard error, cannot be estimated."""
 
     groups: Cells
@@ -105,9 +105,9 @@ class _Problem:
     """What to tell the user if every group has it."""
 
 
-def unfit_groups(
+def inestimable_groups(
     plan: Plan, variables: Variables, ranks: Sequence[Floats], clusters: Sequence[Ints]
-) -> UnfitGroups | None:
+) -> InestimableGroups | None:
     """Find the first problem that some groups have. Stop if all have it, or if the plan says to."""
     for term in plan.terms:
         nodes = grouping_factors(plan, term, variables)
@@ -116,7 +116,7 @@ def unfit_groups(
         groups = Cells.of(nodes, variables)
         for problem in _problems(plan, term, groups, variables, ranks, clusters):
             if problem.which.any():
-                return UnfitGroups(groups, problem.which, _report(groups, problem, plan))
+                return InestimableGroups(groups, problem.which, _report(groups, problem, plan))
     return None
 
 

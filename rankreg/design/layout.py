@@ -18,7 +18,7 @@ from rankreg.design.groups import grouping_factors, with_group_intercepts
 from rankreg.design.matrix import Column, MatrixSpec
 from rankreg.errors import DataError, count, listing
 from rankreg.formula.terms import Term
-from rankreg.formula.tree import Marker, is_computed, markers_in
+from rankreg.formula.tree import Marker, is_derived, markers_in
 from rankreg.plan.plan import Plan
 
 
@@ -44,7 +44,7 @@ class Layout:
         `ranks` holds an array of ranks for each stage. They and the `weights` decide which columns
         are collinear, and so are left out.
         """
-        if is_computed(plan.response):
+        if is_derived(plan.response):
             _outcome_values(plan, variables)  # This refuses an outcome such as cut(r(y), 3).
         absorbed = _absorbed_levels(plan, variables)
         codes = tuple(levels.codes for levels in absorbed)
@@ -115,7 +115,7 @@ class _Builder:
         _check_size(self.variables.nobs, len(built))
         # Ranks are left out before controls. If the controls determine a rank, then it is the
         # rank's slope that cannot be estimated.
-        priority = np.lexsort([regressors.ranked_columns(), of_terms(built, drop_first)])
+        priority = np.lexsort([regressors.ranked_columns(), columns_in_terms(built, drop_first)])
         matrix = self.absorption.within(regressors.at(self.ranks))
         selection = select_columns(matrix, self.absorption.weights, priority)
         if not len(selection.kept) and (plan.terms or not plan.absorbed):
@@ -160,7 +160,7 @@ def _absorbed_levels(plan: Plan, variables: Variables) -> tuple[Cells, ...]:
     return tuple(Cells.of(term, variables) for term in plan.absorbed)
 
 
-def of_terms(columns: Sequence[Column], terms: Sequence[Term]) -> Mask:
+def columns_in_terms(columns: Sequence[Column], terms: Sequence[Term]) -> Mask:
     """Mark the columns that belong to these terms."""
     return np.array([column.term in terms for column in columns])
 
@@ -168,8 +168,8 @@ def of_terms(columns: Sequence[Column], terms: Sequence[Term]) -> Mask:
 def _check_enough_instruments(
     plan: Plan, regressors: IndependentColumns, instruments: IndependentColumns
 ) -> None:
-    endogenous = int(of_terms(regressors.kept, plan.endogenous).sum())
-    excluded = int(of_terms(instruments.kept, plan.instruments).sum())
+    endogenous = int(columns_in_terms(regressors.kept, plan.endogenous).sum())
+    excluded = int(columns_in_terms(instruments.kept, plan.instruments).sum())
     if not endogenous:
         raise DataError(
             "the other terms determine the endogenous regressors, so the instruments have nothing "
@@ -189,7 +189,7 @@ def _outcome(plan: Plan, variables: Variables, total_offset: Floats | float) -> 
     """Return the outcome less its offsets. It is a rank, a function of ranks, or plain numbers."""
     if isinstance(plan.response, Marker):
         return Outcome(fixed=-total_offset, stage=plan.stage_of(plan.response))
-    if is_computed(plan.response):
+    if is_derived(plan.response):
         # A function of ranks enters as a single column with a coefficient of one.
         function = RankFunction.of(plan, plan.response, variables)
         column = Regressors(np.ones((variables.rows, 1)), {function: np.zeros(1, dtype=np.intp)})
@@ -213,7 +213,7 @@ def _regressors(
     fixed, built = spec.build(variables)
     factors: dict[RankFactor, Ints] = {}
     for node, factor in spec.factors.items():
-        if not (isinstance(node, Marker) or is_computed(node)):
+        if not (isinstance(node, Marker) or is_derived(node)):
             continue
         parts = np.array([dict(column.parts).get(node, -1) for column in built], dtype=np.intp)
         if not np.any(parts >= 0):

@@ -28,7 +28,7 @@ from rankreg.data.variables import Variables
 from rankreg.design.entries import Entry, dense_matrix, sparse_matrix
 from rankreg.errors import DataError, listing
 from rankreg.formula.terms import Term, factors_of, term_text
-from rankreg.formula.tree import Marker, Node, is_computed
+from rankreg.formula.tree import Marker, Node, is_derived
 
 MAX_COLUMNS = 10_000
 """Beyond this many columns, a category is more likely to be an identifier named by mistake."""
@@ -68,7 +68,7 @@ class Factor:
 
     def entries(self, variables: Variables) -> list[Entry]:
         """Return where each row has a value among this factor's columns, and that value."""
-        if isinstance(self.node, Marker) or is_computed(self.node):
+        if isinstance(self.node, Marker) or is_derived(self.node):
             return [Entry(column, 1.0) for column in range(self.width)]
         value = variables.values[self.node]
         if self.levels:
@@ -169,7 +169,7 @@ class MatrixSpec:
     def _filled(self) -> int:
         """The largest number of entries that can be other than zero in one row."""
         filled = {
-            node: factor.width if is_computed(node) else max(1, factor.basis)
+            node: factor.width if is_derived(node) else max(1, factor.basis)
             for node, factor in self.factors.items()
         }
         return self.intercept + sum(prod(filled[node] for node in term) for term in self.terms)

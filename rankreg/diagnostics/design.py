@@ -1,44 +1,40 @@
 """Checks on the regressors and their groups."""
 
 from collections.abc import Iterator
+from itertools import combinations
 
 import numpy as np
 
-from rankreg._utils.arrays import Ints
 from rankreg.data.cells import Cells
 from rankreg.data.evaluate import columns_of
 from rankreg.data.levels import spelled_twice
 from rankreg.data.values import kind_of
+from rankreg.design.absorption import connected_sets
 from rankreg.design.columns import IndependentColumns
 from rankreg.design.groups import grouping_factors
-from rankreg.diagnostics.sample import ENOUGH_UNITS
 from rankreg.diagnostics.wording import Finding
-from rankreg.formula.terms import Term, factors_of
+from rankreg.formula.terms import Term, factors_of, term_text
 from rankreg.formula.tree import Marker, Name, markers_in
 from rankreg.model import RankedModel
-from rankreg.model.group_sizes import effective_units
-from rankreg.model.lone_levels import is_two_valued
 from rankreg.ranks.stage import RankStage
 
-_FEW_TREATED = 5
-_ENOUGH_TO_LEAVE_OUT = 10
 _DOZENS = 20
 _STRONG = 10
 """The first-stage F from which instruments count as strong (Staiger and Stock 1997)."""
 
 
 def check(model: RankedModel) -> Iterator[Finding]:
-    for unfit in model.unfit:
-        yield Finding("unfit_groups", groups=unfit.description)
+    for unfit in model.inestimable:
+        yield Finding("inestimable_groups", groups=unfit.description)
     for term in model.plan.terms:
         yield from _numeric_groups(model, term)
         if categories := grouping_factors(model.plan, term, model.variables):
             yield from _groups_not_given(model, term, categories)
-            yield from _small_groups(model, Cells.of(categories, model.variables))
     yield from columns(model.layout.columns, "the regression")
     if model.layout.instruments:
         yield from columns(model.layout.instruments, "the instruments")
-    yield from _thin_levels(model)
+    yield from _singleton_levels(model)
+    yield from _unconnected_effects(model)
     yield from _labelled_numbers(model)
     yield from _look_alike_levels(model)
     yield from _weak_instruments(model)
@@ -119,37 +115,24 @@ def _holds_whole_cells(groups: Cells, stage: RankStage) -> bool:
     return len(np.unique(cells * len(groups) + groups.codes)) == len(np.unique(cells)) > 1
 
 
-def _units(model: RankedModel, cells: Cells) -> Ints:
-    """Count each cell's rows or, with clusters, its clusters in the dimension that has fewest."""
-    counts = [cells.distinct(codes) for codes in model.rows.of_regression.clusters]
-    return np.asarray(np.min(counts, axis=0)) if counts else cells.sizes()
+def _singleton_levels(model: RankedModel) -> Iterator[Finding]:
+    """Name the levels that lie in one row or cluster, and the coefficients that rest on them."""
+    places = np.flatnonzero(model.singletons.coefficients)
+    if len(places):
+        names = [model.layout.columns.kept[place].name for place in places]
+        unit = model.rows.sampling.unit_name
+        yield Finding("singleton_levels", levels=model.singletons.names, names=names, unit=unit)
 
 
-def _small_groups(model: RankedModel, groups: Cells) -> Iterator[Finding]:
-    sizes, unit = _units(model, groups), "cluster" if model.rows.sampling.clusters else "row"
-    effective = effective_units(model, groups)
-    sizes = np.where(effective < sizes / 2, effective.round().astype(int), sizes)
-    enough = _ENOUGH_TO_LEAVE_OUT if model.plan.inference == "jackknife" else ENOUGH_UNITS
-    small = [
-        Finding("group_size", group=groups.name(group), size=sizes[group], unit=unit)
-        for group in np.flatnonzero(sizes < enough)
-    ]
-    if small:
-        yield Finding("small_groups", groups=small, unit=unit, enough=enough)
-
-
-def _thin_levels(model: RankedModel) -> Iterator[Finding]:
-    """Name the levels in one row or cluster, and any treatment that very few clusters have."""
-    clusters, built, lone = model.rows.sampling.clusters, model.layout.columns, model.lone
-    if lone.coefficients.any():
-        names = [built.kept[place].name for place in np.flatnonzero(lone.coefficients)]
-        unit = "cluster" if clusters else "row"
-        yield Finding("lone_levels", levels=lone.names, names=names, unit=unit)
-    for node, factor in built.spec.factors.items():
-        if clusters and is_two_valued(factor, model.variables):
-            fewest = _units(model, Cells.of([node], model.variables)).min()
-            if 1 < fewest <= _FEW_TREATED:
-                yield Finding("few_treated", label=factor.label, clusters=fewest)
+def _unconnected_effects(model: RankedModel) -> Iterator[Finding]:
+    """Find two factors of fixed effects whose levels fall into sets that no row links."""
+    for first, second in combinations(model.layout.absorbed, 2):
+        # Counties within states are such sets by design, and surprise nobody.
+        if first.constant(second.codes).all() or second.constant(first.codes).all():
+            continue
+        if (sets := connected_sets(first.codes, second.codes)) > 1:
+            names = [term_text(levels.nodes) for levels in (first, second)]
+            yield Finding("unconnected", first=names[0], second=names[1], sets=sets)
 
 
 def exact_fit(model: RankedModel) -> Iterator[Finding]:

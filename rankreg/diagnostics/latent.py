@@ -1,13 +1,16 @@
 """Checks on a measurement-error fit: whether its model suits the data, and what they can tell."""
 
-from collections.abc import Iterator
+from collections.abc import Iterator, Sequence
 
 import numpy as np
+import pandas as pd
 
+from rankreg._utils.arrays import Floats
+from rankreg.data.levels import bracketed
 from rankreg.diagnostics import design
 from rankreg.diagnostics.sample import ENOUGH_UNITS
 from rankreg.diagnostics.wording import Finding
-from rankreg.measurement_error.anchoring import correlation, three_ways
+from rankreg.measurement_error.anchoring import correlation, observed_true_noisy
 from rankreg.measurement_error.integrals import observed_slope, slope
 from rankreg.measurement_error.joint import Latent, residual_correlation
 from rankreg.measurement_error.side import Side
@@ -41,14 +44,14 @@ def _values(variable: LatentVariable) -> Iterator[Finding]:
     side = variable.side
     distinct, codes = np.unique(side.values, return_inverse=True)
     shares = np.bincount(codes, side.weights) / side.weights.sum()
-    is_repeated = np.bincount(codes, side.frequencies)[shares.argmax()] > 1
+    is_repeated = np.bincount(codes, side.frequency)[shares.argmax()] > 1
     # A variable that is taken as exact may well have zeros. Only an error could not produce them.
     if shares.max() > _MASS_POINT and is_repeated and not side.is_exact:
         yield Finding(
             "mass_point", name=side.name, share=shares.max(), value=distinct[shares.argmax()]
         )
     if side.life_cycle and len(
-        small := np.flatnonzero(np.bincount(side.life_cycle.ages, side.frequencies) < ENOUGH_UNITS)
+        small := np.flatnonzero(np.bincount(side.life_cycle.ages, side.frequency) < ENOUGH_UNITS)
     ):
         ages = [variable.ages[age] for age in small]
         yield Finding("small_ages", age=variable.planned.age, ages=ages, enough=ENOUGH_UNITS)
@@ -101,7 +104,9 @@ def _serial_correlation(latent: Latent, side: Side) -> Iterator[Finding]:
 def _copula_bounds(latent: Latent) -> Iterator[Finding]:
     copula = latent.parameters.copula
     pairs = zip(latent.sides, latent.parameters.sides, strict=True)
-    attenuation = np.sqrt(np.prod([1 - min(fit.sd / side.units[1], 1) ** 2 for side, fit in pairs]))
+    attenuation = np.sqrt(
+        np.prod([1 - min(fit.sd / side.residual_sd, 1) ** 2 for side, fit in pairs])
+    )
     observed = abs(residual_correlation(latent.sides, latent.all_weights))
     if not copula.negative and copula.kendall_tau() < 1e-4:
         yield Finding("copula_not_negative", family=latent.family.title())
@@ -111,7 +116,7 @@ def _copula_bounds(latent: Latent) -> Iterator[Finding]:
 
 def _misfit(latent: Latent) -> Iterator[Finding]:
     """With the errors put back, the model should give the slope that the data have."""
-    observed, _, implied = three_ways(latent, correlation)
+    observed, _, implied = observed_true_noisy(latent, correlation)
     if abs(implied - observed) >= max(0.025, 1.1 / np.sqrt(latent.sides[0].size)):
         yield Finding(
             "anchored_misfit" if latent.anchor else "latent_misfit",
@@ -135,3 +140,29 @@ def undecided(latent: Latent) -> Finding | None:
     if slopes and np.ptp(slopes) > _WIDE:
         return Finding("cannot_tell", low=min(slopes), high=max(slopes))
     return None
+
+
+def undecided_measure(
+    index: pd.Index, cases: Sequence[Floats], unit: Floats | float | None
+) -> Iterator[Finding]:
+    """Do the same for any measure, given its values at each size of error that was fitted."""
+    low = np.min(cases, axis=0)
+    high = np.max(cases, axis=0)
+    if unit is None:
+        unit = np.max(np.abs(cases), axis=0)
+    widths = np.nan_to_num((high - low) / np.maximum(unit, 1e-300))
+    places = [place for place in np.argsort(-widths) if widths[place] > _WIDE]
+    ranges = [
+        Finding("value_range", name=bracketed(index[place]), low=low[place], high=high[place])
+        for place in places
+    ]
+    if ranges:
+        yield Finding("cannot_tell_measure", ranges=ranges)
+
+
+def beyond_the_data(side: Side, points: Sequence[float]) -> Iterator[Finding]:
+    """Find values of the outcome that no row comes near, such as dollars where it is in logs."""
+    low = side.values.min()
+    high = side.values.max()
+    if outside := [f"{point:g}" for point in points if not low <= point <= high]:
+        yield Finding("beyond_the_data", name=side.name, points=outside, low=low, high=high)

@@ -11,7 +11,7 @@ from rankreg.diagnostics.sample import ENOUGH_UNITS
 from rankreg.diagnostics.wording import Finding
 from rankreg.formula.terms import factors_of
 from rankreg.formula.tree import Marker, markers_in
-from rankreg.inference.vanishing import Widened
+from rankreg.inference.uncertainty import Uncertainty
 from rankreg.model import RankedModel
 from rankreg.plan.plan import Plan
 from rankreg.ranks.empirical import EmpiricalRanks
@@ -33,11 +33,13 @@ def undefined(index: pd.Index, values: Floats, reason: str) -> Iterator[Finding]
         )
 
 
-def errors(index: pd.Index, uncertainty: Widened) -> Iterator[Finding]:
-    if not uncertainty.se().all():
+def errors(index: pd.Index, uncertainty: Uncertainty) -> Iterator[Finding]:
+    if not uncertainty.se.all():
         yield Finding("zero_error")
-    if uncertainty.widened.any():
-        yield Finding("widened", names=list(map(bracketed, index[uncertainty.widened])))
+    if uncertainty.extremes:
+        yield Finding("no_standard_errors")
+    if uncertainty.is_widened.any():
+        yield Finding("widened", names=list(map(bracketed, index[uncertainty.is_widened])))
 
 
 def heavy_ties(stages: Sequence[RankStage], kind: str) -> list[Finding]:
@@ -52,7 +54,11 @@ def coarse_cells(stages: Sequence[RankStage], bins: int) -> list[Finding]:
     """Ranks within small cells are coarse, and so blur the bins."""
     exact = [stage.ranks.ties for stage in stages if isinstance(stage.ranks, EmpiricalRanks)]
     size = min(
-        (ties.copies.sum() / (len(ties.edges) - 1) for ties in exact if len(ties.edges) > 2),
+        (
+            ties.frequency_or_ones.sum() / (len(ties.edges) - 1)
+            for ties in exact
+            if len(ties.edges) > 2
+        ),
         default=np.inf,
     )
     return [Finding("coarse_cells", size=size, bins=bins)] if size < _ROWS_A_BIN * bins else []

@@ -80,7 +80,7 @@ def _distribution_regression(
     is_far_from_uniform = not verdict.facts["uniform"] and verdict.facts["gap"] > _FAR_FROM_UNIFORM
     if is_far_from_uniform or (not verdict.facts["unrelated"] and _misfit_matters(model)):
         yield Finding("ranks_misfit", label=label, verdict=verdict)
-    elif sum(ranks.unresolved) > tolerable(effective_rows(ranks.weights, ranks.ties.counts)):
+    elif sum(ranks.unresolved) > tolerable(effective_rows(ranks.weights, ranks.ties.frequency)):
         yield Finding("sparse_grid", label=label, share=sum(ranks.unresolved))
 
 
@@ -152,7 +152,7 @@ def _uneven_cells(model: RankedModel, source: StageSource, stage: RankStage) -> 
     if ranks.omega == 0.5:
         return []
     cells = ranks.ties.cells()
-    limit = tolerable(effective_rows(ranks.weights, ranks.ties.counts))
+    limit = tolerable(effective_rows(ranks.weights, ranks.ties.frequency))
 
     def is_uneven(values: Floats) -> bool:
         means = np.bincount(cells, ranks.weights * values) / np.bincount(cells, ranks.weights)

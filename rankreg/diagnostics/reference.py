@@ -7,7 +7,7 @@ from itertools import combinations
 import numpy as np
 
 from rankreg.data.table import Table
-from rankreg.diagnostics import design, sample
+from rankreg.diagnostics import design, few_units, sample
 from rankreg.diagnostics.wording import Finding
 from rankreg.errors import DataError
 from rankreg.model import RankedModel
@@ -37,28 +37,31 @@ def _would_shift(model: RankedModel, source: StageSource, stage: RankStage) -> b
     usable = model.variables.usable_rows(table, source.planned.variables(), "drop")[0]
     if not len(rows := np.intersect1d(usable, model.rows.dropped)):
         return False
-    counts = np.ones(len(rows)) if table.counts is None else np.maximum(table.counts[rows], 1)
-    ranks, dropped = source.rank_new(stage.ranks.with_omega(0.5), table, rows), counts.sum()
-    gap, kept = abs(np.average(ranks, weights=counts) - 0.5), model.rows.sampling.size
+    frequency = (
+        np.ones(len(rows)) if table.frequency is None else np.maximum(table.frequency[rows], 1)
+    )
+    ranks, dropped = source.rank_new(stage.ranks.with_omega(0.5), table, rows), frequency.sum()
+    gap, kept = abs(np.average(ranks, weights=frequency) - 0.5), model.rows.sampling.size
     is_beyond_chance = gap > 3 * np.sqrt((1 / dropped + 1 / kept) / 12)
     return bool(is_beyond_chance and gap * dropped / (dropped + kept) > _VISIBLE_SHIFT)
 
 
 def second_samples(model: RankedModel) -> Iterator[Finding]:
     options, found = model.plan.options, list[tuple[str, Finding]]()
+    is_checked = options.small_sample is not False and model.plan.inference != "none"
     if reference := model.reference:
         if reference.rows.incomplete:
             found.append(
                 ("against", Finding("incomplete", rows=reference.rows.incomplete, cure=None))
             )
-        found += [
-            ("against", own)
-            for own in sample.few_units(reference.rows, reference.options, can_leave_out=False)
-        ]
+        if is_checked:
+            found += [
+                ("against", finding) for finding in few_units.in_second_sample(reference.rows)
+            ]
     if imputer := model.imputer:
         own = [
             *sample.check(imputer.rows, imputer.variables),
-            *sample.few_units(imputer.rows, imputer.plan.options, can_leave_out=False),
+            *(few_units.in_second_sample(imputer.rows) if is_checked else ()),
             *design.columns(imputer.layout.columns, "the regression"),
         ]
         found += [("impute_from", finding) for finding in own]

@@ -6,7 +6,6 @@ from rankreg._utils.arrays import Floats
 from rankreg.diagnostics import design, latent, ranks, reference, sample
 from rankreg.diagnostics.wording import Finding
 from rankreg.model import LatentModel, Model
-from rankreg.plan.backends import BACKENDS
 from rankreg.plan.learned import learned_calls
 
 
@@ -14,8 +13,6 @@ def review(model: Model) -> Iterator[Finding]:
     """Run the checks that every fit pays for."""
     cure = None if isinstance(model, LatentModel) else reference.selective_dropping(model)
     yield from sample.check(model.rows, model.variables, cure)
-    can_leave_out = "jackknife" in BACKENDS[model.plan.backend].inference
-    yield from sample.few_units(model.rows, model.plan.options, can_leave_out)
     if isinstance(model, LatentModel):
         yield from latent.check(model)
     else:

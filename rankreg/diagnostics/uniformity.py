@@ -30,7 +30,7 @@ def uniformity(ranks: ConditionalRanks, sampling: Sampling) -> Finding:
     solution, width = _regress(values, expanded, shares)
     residuals = values - shares @ values - solution @ expanded
     design_effect, evenness = _dependence(residuals, expanded, shares, sampling.restricted(rows))
-    size = effective_rows(shares, ranks.ties.copies[rows]) / design_effect
+    size = effective_rows(shares, ranks.ties.frequency_or_ones[rows]) / design_effect
 
     # A tied row counts as spread over its stretch of ranks, as otherwise none could be uniform.
     low, high = (bound[rows] for bound in ranks.bounds())

@@ -11,7 +11,6 @@ from typing import Any
 from rankreg.errors import count, listing
 
 _STATE_SIZE = "State the size, with me({name}, sd=...) or me({name}, reliability=...)"
-_FEW_UNITS = " With fewer than about {enough}, standard errors tend to be too small.{cure}"
 
 WARNINGS = {
     # The sample
@@ -22,10 +21,16 @@ WARNINGS = {
     "unmatched": "{name} is never {value!r}. {cure}",
     "look_alike": "{column} holds both {first!r} and {second!r}, which count as different values. "
     "If they mean the same, convert the column to numbers, as pandas.to_numeric does.",
-    "few_clusters": "There are only {found} clusters in {name!r}." + _FEW_UNITS,
-    "unequal_units": "The {found:,} {unit}s weigh so unequally that they count as {effective:.0f}."
-    + _FEW_UNITS,
-    "unfit_groups": "Left out of the regression, but still ranked: {groups}",
+    "few_df": "Very few {unit}s carry these estimates: {estimates:list4}. With fewer than {enough} "
+    "degrees of freedom (df), even an interval that allows for the small sample is unreliable.",
+    "no_variation": "Much of the variation behind {names:list4} lies in a single {unit}. The "
+    "residuals cannot show the noise of that {unit}, so there is no standard error (NaN).",
+    "too_short": "Few {unit}s carry these estimates, and so they have few degrees of freedom (df): "
+    "{estimates:list4}. This method does not allow for that, so their intervals may be too "
+    "short.{cure}",
+    "small_sample": "It has so few {unit}s, or such unequal ones, that its noise is estimated with "
+    "only {df:.0f} degrees of freedom. The intervals may be too short.",
+    "inestimable_groups": "Left out of the regression, but still ranked: {groups}",
     "no_prediction": "There is no prediction for {rows}.",
     # The design
     "numeric_groups": "{codes} holds numbers, so {marker}:{codes} is a single product. For a slope "
@@ -35,16 +40,14 @@ WARNINGS = {
     "C({name}).",
     "group_not_given": "{group} is not among the covariates, so the ranks are not uniform within "
     "its groups, and their slopes are not conditional rank correlations. Add it.",
-    "small_groups": "Standard errors tend to be too small in groups of fewer than {enough} "
-    "{unit}s: {groups:list5}. Very unequal {unit}s count as fewer.",
+    "unconnected": "The levels of fe({first}) and fe({second}) fall into {sets:,} sets that no row "
+    "links. The slopes are fine, but effects can be compared only within a set.",
     "single_level": "{label} has a single level in these rows, so there is nothing to compare it "
     "with.",
     "collinear": "Dropped from {where}, because other columns determine them (collinear): "
     "{names:list20}.",
-    "lone_levels": "These levels each lie in one {unit}: {levels:list3}. So there is no standard "
-    "error for {names:list3}. The other coefficients are fine.",
-    "few_treated": "One value of {label} occurs in only {clusters} clusters, so the standard error "
-    "of its effect can be far too small.",
+    "singleton_levels": "These levels each lie in one {unit}: {levels:list3}. So there is no "
+    "standard error for {names:list3}. The other coefficients are fine.",
     "absorbed": "Dropped from {where}, because the fixed effects absorb them: {names:list20}.",
     "weak_instruments": "The instruments are weak: the first-stage F is below {enough} for "
     "{terms:list4}. So the usual intervals can miss.{cure}",
@@ -110,6 +113,12 @@ WARNINGS = {
     "latent_misfit": "The model does not fit: with the errors put back, it implies an observed "
     "slope of {implied:.3f}, and the data have {observed:.3f}. That gap is in the corrected slope "
     "too. Use anchor=True, or try logarithms, copula='auto', or other covariates.",
+    "cannot_tell_measure": "The data cannot tell how large the measurement error is, and so cannot "
+    "pin down these values. The sizes that they allow give {ranges:list3}. Report the intervals "
+    "and not the estimates, or state the size with sd= or reliability=.",
+    "beyond_the_data": "y= holds values of {name}, which runs only from {low:.4g} to {high:.4g} in "
+    "the data. So the result at {points:list4} rests on the model's tails alone. Is y= on the same "
+    "scale as the formula's outcome?",
     # Measures
     "undefined": "There is no estimate for {names:list5}. {reason}",
     "extrapolation": "This extrapolates: {label} runs only from {ranges:list3}. Choose p within "
@@ -164,18 +173,25 @@ NOTES = {
     "groups_pooled": "The groups are pooled. For one group, fit it with subset=.",
     "between_not_split": "The two parts of 'between' exist only with the same covariates on each "
     "side.",
+    "corrected": "The standard errors are corrected for leverage, and each estimate has its own "
+    "degrees of freedom (df), because large-sample intervals can be too short where few rows or "
+    "clusters carry an estimate. small_sample=False gives the large-sample formula.",
+    "no_standard_errors": "Each interval spans every size of measurement error that the data "
+    "allow. So it has no standard error or z statistic. The p-value says whether it holds zero.",
     "zero_error": "A standard error of zero means that the sample shows no variation there, or "
     "that the value was assumed. It does not make the value certain.",
     "widened": "The usual standard error all but vanishes for {names:list4}, as it does for what "
     "ranking fixes, or for a share near 0 or 1. It is widened by a term of order 1/n.",
 }
 PARTS = {
-    "group_size": "{group} ({size:,} {unit}s)",
+    "with_df": "{name} (df {df:.1f})",
+    "value_range": "{name} from {low:.3g} to {high:.3g}",
+    "try_analytic": " inference='analytic' allows for it.",
     "origin_size": "origin {origin} of {group} ({size:.0f})",
     "rank_range": "{low:.2f} to {high:.2f} in {group}",
     "try_mid_ranks": ", or see what omega=0.5 does to the ties",
     "toward_zero": " toward zero, by roughly {share:.1%} of itself",
-    "try_jackknife": " inference='jackknife' allows for that.",
+    "try_jackknife": " inference='jackknife' allows for it.",
     "try_anderson_rubin": " anderson_rubin() gives a set that is valid all the same.",
     "strength": "{name} (F = {value:.1f})",
     "try_available": " They differ from the rest in {names:list3}, so dropping them shifts its "

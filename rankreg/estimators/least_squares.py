@@ -14,7 +14,7 @@ from rankreg.design.design import Design, DesignValues
 from rankreg.errors import Degenerate
 from rankreg.estimators.linear import LinearFit
 from rankreg.ranks.stage import Ranked
-from rankreg.statistic import Equations, Partial
+from rankreg.statistic import Equations, Partial, Regression, ResidualTerm
 
 
 @dataclass(frozen=True)
@@ -68,7 +68,7 @@ class ProjectedFit(LinearFit):
         return np.where(is_known, self.solution, np.nan)
 
     def identifies(self, rows: Matrix) -> Mask:
-        return ~np.asarray(self.selection.breaches(rows).any(axis=1))
+        return ~np.asarray(self.selection.violations(rows).any(axis=1))
 
     @abstractmethod
     def _of_equations(self, combinations: Matrix) -> Iterator[Partial]:
@@ -82,7 +82,19 @@ class ProjectedFit(LinearFit):
         if not sparse.issparse(self.columns):
             return None
         each = sparse.eye_array(len(self.upper), format="csr")
-        return Equations(linalg.solve_normal(self.upper, each.toarray()), self._of_equations(each))
+        return Equations(self.regression.inverse, self._of_equations(each))
+
+    @cached_property
+    def regression(self) -> Regression:
+        columns = self.selection.apply(self.columns)
+        weights = self.ranked.weights
+        return Regression(columns, self.upper, weights, self.residuals, self.absorption.factors)
+
+    def residual_terms(self) -> list[ResidualTerm]:
+        if not len(self.solution):
+            return []
+        each = sparse.eye_array(len(self.solution), format="csr")
+        return [ResidualTerm(self.regression, self.selection.apply(each))]
 
 
 @dataclass(frozen=True)

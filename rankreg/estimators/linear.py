@@ -13,7 +13,7 @@ from rankreg._utils.linalg import times_rows
 from rankreg.design.absorption import Absorption, summed_effects
 from rankreg.design.design import Design, DesignValues
 from rankreg.ranks.stage import Ranked
-from rankreg.statistic import Equations, Partial
+from rankreg.statistic import Equations, Partial, ResidualTerm
 
 
 @dataclass(frozen=True)
@@ -38,6 +38,9 @@ class LinearFit(ABC):
 
     @abstractmethod
     def equations(self) -> Equations | None: ...
+
+    @abstractmethod
+    def residual_terms(self) -> list[ResidualTerm]: ...
 
     @property
     def net_regressors(self) -> Matrix:

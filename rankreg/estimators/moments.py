@@ -5,10 +5,11 @@ from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
+from scipy import sparse
 
 from rankreg._utils.arrays import Floats, Ints, Mask
 from rankreg.ranks.stage import RankStage
-from rankreg.statistic import Partial, jacobian
+from rankreg.statistic import Partial, Regression, ResidualTerm, jacobian
 
 _INDEPENDENT = np.array([0, 0, 1 / 12, 1 / 12, 0])
 """The five moments of independent ranks."""
@@ -97,3 +98,39 @@ class PairValue:
     def partials(self, contrast: Floats) -> Iterator[Partial]:
         by_output = contrast.reshape(len(contrast), *self.derivative.shape[:2])
         return self.moments.partials(np.einsum("kog,ogm->kgm", by_output, self.derivative))
+
+    def residual_terms(self) -> list[ResidualTerm]:
+        """Express the values through each group's regression of u on v.
+
+        Its intercept a and slope b, with v centred, give two of the five means: mean(u) = a, and
+        mean(uv) = a mean(v) + b var(v). The others hardly vary, because these are ranks.
+        """
+        moments = self.moments
+        groups = moments.grouping
+        weights = moments.weights
+        codes = groups.codes
+        totals = groups.weights(weights)
+        u = moments.outcome.shares - 0.5
+        v = moments.regressor.shares - 0.5
+        mean_u = groups.sums(weights * u) / totals
+        mean_v = groups.sums(weights * v) / totals
+        centred = v - mean_v[codes]
+        squares = groups.sums(weights * centred**2)
+        squares = np.where(squares > 1e-12 * totals, squares, totals)
+        slopes = groups.sums(weights * centred * u) / squares
+        columns = np.column_stack([np.ones(len(codes)), centred])
+        if groups.count > 1:
+            places = np.column_stack([codes, groups.count + codes]).ravel()
+            layout = columns.ravel(), places, 2 * np.arange(len(codes) + 1)
+            columns = sparse.csr_array(layout, (len(codes), 2 * groups.count)).tocsc()
+        upper = np.diag(np.sqrt(np.concatenate([totals, squares])))
+        residuals = u - mean_u[codes] - slopes[codes] * centred
+        blocks = [
+            [
+                sparse.diags_array(by_mean[:, 0] + by_mean[:, 4] * mean_v),
+                sparse.diags_array(by_mean[:, 4] * squares / totals),
+            ]
+            for by_mean in self.derivative
+        ]
+        regression = Regression(columns, upper, weights, residuals)
+        return [ResidualTerm(regression, sparse.block_array(blocks, format="csr"))]

@@ -13,7 +13,7 @@ from rankreg.estimators.linear import LinearFit
 from rankreg.estimators.moments import Grouping, PairMoments, PairValue
 from rankreg.estimators.small_cells import SmallCells
 from rankreg.ranks.stage import Ranked
-from rankreg.statistic import Partial
+from rankreg.statistic import Partial, ResidualTerm
 
 # Each takes the means of u, v, u^2, v^2 and uv, with the ranks centred at 1/2.
 SLOPES: dict[str, Callable[..., Any]] = {
@@ -65,6 +65,9 @@ class PairFit(LinearFit):
 
     def identifies(self, rows: Matrix) -> Mask:
         return np.asarray(abs(rows) @ np.isnan(self.values) == 0)
+
+    def residual_terms(self) -> list[ResidualTerm]:
+        return self.line.residual_terms()
 
     def equations(self) -> None:
         return None

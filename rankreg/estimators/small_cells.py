@@ -105,7 +105,7 @@ class _Triples:
     def _ratio(self, distinct: bool) -> tuple[Floats, Floats, Floats]:
         """Return each row's cell's mean, the weight of its triples, and whether it has any."""
         weights, (a, b, concordant) = self.weights, self._signs
-        own, total = weights / self.first.copies, self._total(weights)
+        own, total = weights / self.first.frequency_or_ones, self._total(weights)
         above, below = self._total(weights * a * b), total**3
         if distinct:
             above -= self._total(weights * own * concordant)
@@ -126,7 +126,7 @@ class _Triples:
         weights, (a, b, concordant), codes = self.weights, self._signs, self.grouping.codes
         (means, below, is_usable), own, total = (
             self._ratio(distinct),
-            weights / self.first.copies,
+            weights / self.first.frequency_or_ones,
             self._total(weights),
         )
         in_above = (

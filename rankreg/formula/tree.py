@@ -304,7 +304,7 @@ def markers_in(*nodes: Node) -> list[Marker]:
     return list(dict.fromkeys(markers))
 
 
-def is_computed(node: Node) -> bool:
+def is_derived(node: Node) -> bool:
     """Say whether a factor is a function of ranks, or of an imputed value."""
     return not isinstance(node, Marker) and any(isinstance(inner, Derived) for inner in node.walk())
 

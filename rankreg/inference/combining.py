@@ -1,55 +1,17 @@
 """The uncertainty of smooth functions of estimates: by the delta method, or from the draws."""
 
-from dataclasses import dataclass, replace
-from functools import cached_property
+from collections.abc import Callable
+from dataclasses import replace
+from functools import partial
 from typing import Protocol
 
 import numpy as np
 
 from rankreg._utils.arrays import Floats, Mask
 from rankreg.errors import DataError
-from rankreg.inference import Uncertainty, normal
-from rankreg.inference.bootstrap import Draws
-from rankreg.inference.covariance import FromCovariance
-from rankreg.inference.spanning import Spanned
-from rankreg.inference.summed import Summed
-from rankreg.inference.vanishing import Widened
+from rankreg.inference import adjustments, bootstrap, partial_identification, vanishing
+from rankreg.inference.uncertainty import UNLIMITED, CovariancePart, Uncertainty
 from rankreg.sampling.resampling import Resampling
-
-
-@dataclass(frozen=True)
-class Delta(FromCovariance):
-    parent: Uncertainty
-    gradients: Floats
-
-    def se(self) -> Floats:
-        return np.asarray(np.sqrt(np.diag(self.vcov()).clip(min=0)))
-
-    def covariance(self, contrast: Floats) -> Floats:
-        return self.parent.covariance(contrast @ self.gradients)
-
-    def _method(self) -> str:
-        return f"{self.parent.describe().split(';')[0]}, by the delta method"
-
-
-@dataclass(frozen=True)
-class TransformedDraws(Draws):
-    parent: Draws
-    function: "Smooth"
-    wanted: Mask
-
-    def describe(self) -> str:
-        return self.parent.describe()
-
-    @cached_property
-    def deviations(self) -> Floats:
-        draws = self.function((self.parent.estimate + self.parent.deviations).T).T
-        if np.any(np.isnan(draws).mean(axis=0)[self.wanted] > Resampling.most_failures):
-            raise DataError(
-                "an expression is undefined in more than a tenth of the draws, as a logarithm or "
-                "a root is near zero. So it has no standard error."
-            )
-        return np.where(self.wanted, draws - self.estimate, np.nan)
 
 
 class Smooth(Protocol):
@@ -60,36 +22,60 @@ class Smooth(Protocol):
     def gradients(self, estimates: Floats, /) -> Floats: ...
 
 
-def combined(errors: Widened, function: Smooth, estimates: Floats) -> Widened:
+def combined(errors: Uncertainty, function: Smooth) -> Uncertainty:
     """Return the uncertainty of function(estimates), given that of the estimates."""
-    values, gradients = function(estimates), np.nan_to_num(function.gradients(estimates))
-    withheld = np.isnan(values) | (np.abs(gradients) @ np.isnan(errors.se()) > 0)
-    parent, influence = errors.inner, errors.influence
-
-    def delta(own: Uncertainty) -> Delta:
-        return Delta(len(values), own.df, errors.seed, own, gradients)
-
-    if isinstance(parent, Draws):
-        inner: Uncertainty = TransformedDraws(values, parent, function, ~withheld)
-    elif isinstance(parent, Spanned):
-        inner = Spanned(
-            values,
-            tuple((function(at), combined(own, function, at)) for at, own in parent.extremes),
-        )
-    elif isinstance(parent, Summed):
-        parts = tuple((sign, delta(own)) for sign, own in parent.parts)
-        inner = replace(parent, count=len(values), parts=parts)
+    if errors.table:
+        raise DataError(errors.table.refusal)
+    values = function(errors.estimates)
+    gradients = np.nan_to_num(function.gradients(errors.estimates))
+    is_lacking = np.isnan(values) | (np.abs(gradients) @ np.isnan(errors.se) > 0)
+    if errors.extremes:
+        extremes = [combined(extreme, function) for extreme in errors.extremes]
+        return adjustments.withheld(partial_identification.spanning(values, extremes), is_lacking)
+    if errors.draws is None:
+        result = _by_delta_method(errors, values, gradients)
     else:
-        inner = delta(parent)
-    if influence is not None:
-        influence = influence.composed(values, gradients)
-    lacking = gradients**2 @ errors.below_smallest()
-    smallest = np.where(lacking > 0, np.sqrt(np.nan_to_num(inner.se()) ** 2 + lacking), 0)
-    # Welch and Satterthwaite's degrees of freedom of a sum of variances.
-    variances = gradients**2 * np.nan_to_num(errors.se()) ** 2
-    shares = normal.ratios(variances, variances.sum(axis=1, keepdims=True))
-    with np.errstate(divide="ignore"):
-        df = 1 / (shares**2 @ (1 / errors.own_df))
+        result = _by_draws(errors, function, values, ~is_lacking)
+    degrees_of_freedom = errors.degrees_of_freedom.composed(gradients)
+    result = adjustments.with_degrees_of_freedom(result, degrees_of_freedom)
+    ranking = errors.ranking.composed(values, gradients) if errors.ranking else None
+    # What the estimates lacked of their smallest errors carries over to their functions.
+    lacking = gradients**2 @ vanishing.below_smallest(errors)
+    smallest_se = np.sqrt(np.nan_to_num(result.sampling_se) ** 2 + lacking)
+    result = vanishing.widened(result, ranking, np.where(lacking > 0, smallest_se, 0))
+    return adjustments.withheld(result, is_lacking)
+
+
+def _by_delta_method(errors: Uncertainty, values: Floats, gradients: Floats) -> Uncertainty:
+    parts = [CovariancePart(sign, partial(_chained, of, gradients)) for sign, of in errors.parts]
+    se = np.sqrt(np.diag(errors.sampling_covariance(gradients)).clip(min=0))
     return replace(
-        errors, inner=inner, influence=influence, smallest=smallest, withheld=withheld, group_df=df
+        errors,
+        estimates=values,
+        sampling_se=se,
+        se=se,
+        parts=tuple(parts),
+        description=f"{errors.description}, by the delta method",
+        limits=UNLIMITED,
+    )
+
+
+def _chained(covariance: Callable[[Floats], Floats], gradients: Floats, contrast: Floats) -> Floats:
+    return covariance(contrast @ gradients)
+
+
+def _by_draws(errors: Uncertainty, function: Smooth, values: Floats, wanted: Mask) -> Uncertainty:
+    assert errors.draws is not None
+    draws = function((errors.estimates + errors.draws).T).T
+    if np.any(np.isnan(draws).mean(axis=0)[wanted] > Resampling.most_failures):
+        raise DataError(
+            "an expression is undefined in more than a tenth of the draws, as a logarithm or "
+            "a root is near zero. So it has no standard error."
+        )
+    return bootstrap.from_draws(
+        values,
+        np.where(wanted, draws - values, np.nan),
+        method=errors.method,
+        description=errors.description,
+        seed=errors.seed,
     )

@@ -1,8 +1,15 @@
-"""The influence function, from which analytic errors come: psi_i = n w_i d(estimate)/d(w_i)."""
+"""The influence function, from which analytic errors come: psi_i = n w_i d(estimate)/d(w_i).
+
+A statistic gives its partial derivatives in the weights and in the ranks. Each rank stage carries
+the latter back to the weights, and the sampling design turns the total into a covariance. Unless
+said otherwise, an array of influences here has a row for each estimate and a column for each row of
+the data, and leaves out the factor n.
+"""
 
 from collections.abc import Callable, Iterable
 from dataclasses import dataclass, field, replace
 from functools import cache, cached_property
+from typing import NamedTuple
 
 import numpy as np
 from scipy import sparse
@@ -10,32 +17,46 @@ from scipy import sparse
 from rankreg._utils.arrays import Floats, Ints, Matrix, blocks
 from rankreg._utils.linalg import dense, times_rows
 from rankreg._utils.memory import require_memory
-from rankreg._utils.progress import SETTINGS, Settings, running, shown
-from rankreg._utils.threads import side_by_side
+from rankreg._utils.progress import SETTINGS, Settings, running, with_progress
+from rankreg._utils.threads import map_in_threads
 from rankreg.inference import one_pass
 from rankreg.inference.normal import correlation
 from rankreg.inference.one_pass import OnePass
 from rankreg.ranks.stage import Ranked, RankStage
 from rankreg.sampling.sampling import Sampling
-from rankreg.statistic import Composed, Differentiable, Factorable, Part, Partial
+from rankreg.statistic import Composed, Differentiable, Part, Partial, equations_of
 
 _BLOCK = 2**20
 """Influence values computed at one time. Each passes through a few arrays of this size."""
 _KEPT = 2**25
 """Influence values held at one time for the covariance matrix."""
 
+_ByStage = dict[RankStage | None, Matrix]
+"""The partials in the ranks of each stage and, under None, those in the weights."""
 
-def _summed(partials: Iterable[Partial]) -> dict[RankStage | None, Matrix]:
+
+class Variances(NamedTuple):
+    """Three variances of each estimate. The last two show whether ranking cancels H1."""
+
+    total: Floats
+    unclustered: Floats
+    unclustered_h1: Floats
+
+
+def _by_stage(partials: Iterable[Partial]) -> _ByStage:
     """Add up the partials in the same ranks, so that one pass corrects them all."""
-    sums: dict[RankStage | None, Matrix] = {}
-    for own in partials:
-        sums[own.stage] = sums[own.stage] + own.values if own.stage in sums else own.values
-        del own  # so that it is freed before the next one is made
+    sums: _ByStage = {}
+    for partial in partials:
+        if partial.stage in sums:
+            sums[partial.stage] = sums[partial.stage] + partial.values
+        else:
+            sums[partial.stage] = partial.values
+        del partial  # so that it is freed before the next one is made
     return sums
 
 
-def _derivative(ranked: Ranked, sums: dict[RankStage | None, Matrix], count: int) -> Floats:
-    """Return w_i d/d(w_i), as estimates by ranked rows. This empties `sums`, to free memory."""
+def _total_derivative(ranked: Ranked, sums: _ByStage, count: int) -> Floats:
+    """Return w_i d/d(w_i) for `count` estimates. This empties `sums`, to free memory."""
     total = np.zeros((count, len(ranked.all_weights)))
     if None in sums:
         total[:, ranked.rows] = dense(sums.pop(None))
@@ -45,26 +66,26 @@ def _derivative(ranked: Ranked, sums: dict[RankStage | None, Matrix], count: int
     return total
 
 
-def _unit_rows(places: Ints, count: int) -> Floats:
+def _selecting(places: Ints, count: int) -> Floats:
+    """Return the contrasts that pick these estimates out of `count`."""
     return np.asarray(places[:, None] == np.arange(count), dtype=float)
 
 
-def _sum_of_squares(scores: Matrix, counts: Floats | None = None) -> Floats:
-    scores = scores if counts is None else times_rows(scores, counts**-0.5)
-    return np.asarray(
-        scores.power(2).sum(axis=1) if sparse.issparse(scores) else np.vecdot(scores, scores)
-    )
+def _sum_of_squares(scores: Matrix) -> Floats:
+    if sparse.issparse(scores):
+        return np.asarray(scores.power(2).sum(axis=1))
+    return np.asarray(np.vecdot(scores, scores))
 
 
-def _covariance(scores: Callable[[Floats], Floats], contrast: Floats, units: int) -> Floats:
+def _outer_product(scores_of: Callable[[Floats], Floats], contrast: Floats, units: int) -> Floats:
     """Return S S' for the scores S. Blocks are paired up, so that S is never held whole."""
     result = np.empty((len(contrast), len(contrast)))
     parts = list(blocks(len(contrast), units, _KEPT))
-    for number, first in enumerate(shown(parts, "covariance")):
-        own = scores(contrast[first])
-        result[first, first] = own @ own.T
+    for number, first in enumerate(with_progress(parts, "covariance")):
+        scores = scores_of(contrast[first])
+        result[first, first] = scores @ scores.T
         for second in parts[:number]:
-            result[first, second] = own @ scores(contrast[second]).T
+            result[first, second] = scores @ scores_of(contrast[second]).T
             result[second, first] = result[first, second].T
     return result
 
@@ -76,6 +97,7 @@ class Influence:
     ranked: Ranked
     value: Differentiable
     sampling: Sampling
+    """A design with at most one dimension of clusters."""
     settings: Settings = field(default_factory=SETTINGS.get)
     """The fit's jobs= and progress=, because errors are computed after it has returned."""
 
@@ -83,140 +105,158 @@ class Influence:
     def rows(self) -> int:
         return len(self.ranked.all_weights)
 
-    def _by_row(self, contrast: Floats, part: Part | None = None) -> Floats:
-        partials = (own for own in self.value.partials(contrast) if part in (None, own.part))
-        return _derivative(self.ranked, _summed(partials), len(contrast))
+    def _of_rows(self, contrast: Floats, part: Part | None = None) -> Floats:
+        """Return each row's influence on these contrasts, or one part of it."""
+        partials = self.value.partials(contrast)
+        chosen = (partial for partial in partials if part in (None, partial.part))
+        return _total_derivative(self.ranked, _by_stage(chosen), len(contrast))
 
     def table(self, part: Part | None = None) -> Floats:
-        """Return the influence function, or one part of it: ranked rows by estimates."""
+        """Return psi, or one part of it, for one observation of each row: rows by estimates."""
         count = len(self.value.values)
         what = f"the influence of {self.rows:,} rows on {count:,} coefficients"
         require_memory(count * self.rows, what, "se() and vcov() do without it.")
         result = np.empty((count, self.rows))
         for block in blocks(count, self.rows, _BLOCK):
-            samples = self.sampling.split(
-                self._by_row(_unit_rows(np.arange(count)[block], count), part)
-            )
-            size = sum(own.size for own, _ in samples)
-            result[block] = size * np.hstack([own.per_copy(values) for own, values in samples])
+            influence = self._of_rows(_selecting(np.arange(count)[block], count), part)
+            samples = self.sampling.split(influence)
+            size = sum(sample.size for sample, _ in samples)
+            pieces = [sample.per_observation(values) for sample, values in samples]
+            result[block] = size * np.hstack(pieces)
         return result.T
+
+    # Covariances
+
+    def covariance(self, contrast: Floats, part: Part | None = None) -> Floats:
+        """Return the covariance of contrast @ estimates, or that of one part of the influence."""
+        with running(*self.settings):
+            quick = self._one_pass() if len(contrast) >= one_pass.MANY_ESTIMATES else None
+            if quick is None:
+                return self._exact_covariance(contrast, part)
+            return self._covariance_in_one_pass(quick, contrast, part)
 
     def _one_pass(self) -> OnePass | None:
         """This is as large as the data, so it is not kept."""
-        if one_pass.applies(self.ranked, self.value) and isinstance(self.value, Factorable):
-            return OnePass.of(self.ranked, self.value)
-        return None
+        if not one_pass.applies(self.ranked, self.value):
+            return None
+        equations = equations_of(self.value)
+        return None if equations is None else OnePass.of(self.ranked, equations)
 
-    def covariance(self, contrast: Floats, part: Part | None = None) -> Floats:
-        with running(*self.settings):
-            return self._covariance(contrast, part)
-
-    def _covariance(self, contrast: Floats, part: Part | None) -> Floats:
-        if len(contrast) < one_pass.MANY_ESTIMATES or not (quick := self._one_pass()):
-            return self._exact_covariance(contrast, part)
+    def _covariance_in_one_pass(
+        self, quick: OnePass, contrast: Floats, part: Part | None
+    ) -> Floats:
         quick = replace(quick, loadings=contrast @ quick.loadings)
         if part == "H1":
             return np.asarray(quick.loadings @ quick.direct_meat(self.sampling) @ quick.loadings.T)
         meat, of_ranks = quick.meat(self.sampling)
         vcov = quick.loadings @ meat @ quick.loadings.T
         variances = np.diag(vcov).copy()
-        unsure = np.flatnonzero(quick.unsure(variances, of_ranks, self.sampling))
-        # Such a contrast gets its exact variance, and keeps its correlations with the others.
-        variances[unsure] = self._exact_variances(
-            lambda block: contrast[unsure[block]], len(unsure)
-        )[0]
+        # A doubtful contrast gets its exact variance, and keeps its correlations with the others.
+        doubtful = np.flatnonzero(quick.unsure(variances, of_ranks, self.sampling))
+        exact = self._exact_variances(lambda block: contrast[doubtful[block]], len(doubtful))
+        variances[doubtful] = exact[0]
         return np.asarray(correlation(vcov) * np.sqrt(np.outer(variances, variances)))
 
     def _exact_covariance(self, contrast: Floats, part: Part | None) -> Floats:
-        def scores(some: Floats) -> Floats:
+        def scores_of(some: Floats) -> Floats:
             pieces = (some[block] for block in blocks(len(some), self.rows, _BLOCK))
-            return np.vstack([self.sampling.scores(self._by_row(own, part)) for own in pieces])
+            return np.vstack([self.sampling.scores(self._of_rows(piece, part)) for piece in pieces])
 
-        units = sum(len(own.copies) for own in (self.sampling, *self.sampling.others))
-        return _covariance(scores, contrast, units)
+        samples = (self.sampling, *self.sampling.others)
+        units = sum(len(sample.unit_frequency) for sample in samples)
+        return _outer_product(scores_of, contrast, units)
 
-    def correction_variances(self, contrast: Floats) -> Floats:
-        """Return the variance of H2 + H3 alone, for each contrast."""
-        result = np.empty(len(contrast))
-        for block in blocks(len(contrast), self.rows, _BLOCK):
-            sums = _summed(own for own in self.value.partials(contrast[block]) if own.stage)
-            scores = self.sampling.scores(_derivative(self.ranked, sums, block.stop - block.start))
-            result[block] = np.vecdot(scores, scores)
+    # Variances
+
+    @cached_property
+    def variances(self) -> Variances:
+        with running(*self.settings):
+            return Variances(*self._variances())
+
+    def _variances(self) -> Floats:
+        count = len(self.value.values)
+        result = np.empty((len(Variances._fields), count))
+        doubtful = np.arange(count)
+        if quick := self._one_pass():
+            independent = self.sampling.unclustered()
+            meat, of_ranks = quick.meat(self.sampling)
+            result[:2] = quick.diagonal(meat)
+            if self.sampling.clusters:
+                result[1] = quick.diagonal(quick.meat(independent)[0])
+            result[2] = quick.diagonal(quick.direct_meat(independent))
+            doubtful = np.flatnonzero(quick.unsure(result[0], of_ranks, self.sampling))
+            del quick
+        result[:, doubtful] = self._exact_variances(
+            lambda block: _selecting(doubtful[block], count), len(doubtful)
+        )
         return result
+
+    def _exact_variances(self, contrasts_in: Callable[[slice], Floats], count: int) -> Floats:
+        """Return the three Variances of `count` contrasts. Each takes a pass over every row."""
+        independent = self.sampling.unclustered()
+        regressed = independent.restricted(self.ranked.rows)
+        weights = regressed.weights
+        if regressed.frequency is not None:
+            weights = weights / np.sqrt(regressed.frequency)
+
+        def of_block(block: slice) -> Variances:
+            sums = _by_stage(self.value.partials(contrasts_in(block)))
+            of_h1 = _sum_of_squares(times_rows(sums[None], weights))
+            influence = _total_derivative(self.ranked, sums, block.stop - block.start)
+            unclustered = _sum_of_squares(independent.scores(influence))
+            if not self.sampling.clusters:
+                return Variances(unclustered, unclustered, of_h1)
+            return Variances(_sum_of_squares(self.sampling.scores(influence)), unclustered, of_h1)
+
+        parts = map_in_threads(
+            of_block, list(blocks(count, self.rows, _BLOCK)), self.rows, "errors"
+        )
+        return np.hstack([np.empty((len(Variances._fields), 0)), *parts])
+
+    # What vanishing.py asks. RankingEffect describes these.
 
     @property
     def sample_size(self) -> int:
         return self.sampling.size
 
+    @property
+    def unclustered_variances(self) -> tuple[Floats, Floats]:
+        return self.variances.unclustered, self.variances.unclustered_h1
+
+    def with_and_without_ranking(self, contrast: Floats) -> tuple[Floats, Floats]:
+        independent = replace(self, sampling=self.sampling.unclustered())
+        return independent.covariance(contrast), independent.covariance(contrast, "H1")
+
     def composed(self, values: Floats, gradients: Floats) -> "Influence":
         return replace(self, value=Composed((self.value,), values, gradients))
 
-    def with_and_without_ranking(self, contrast: Floats) -> tuple[Floats, Floats]:
-        """Return the covariance without clusters, and that of H1 alone."""
-        by_row = self.unclustered()
-        return by_row.covariance(contrast), by_row.covariance(contrast, "H1")
-
-    def unclustered(self) -> "Influence":
-        return replace(self, sampling=replace(self.sampling, clusters=()))
-
-    @cached_property
-    def variances(self) -> Floats:
-        """Three rows: each estimate's variance, the same without clusters, and that of H1 alone."""
-        with running(*self.settings):
-            return self._variances()
-
-    def _variances(self) -> Floats:
-        count, rows = len(self.value.values), self.unclustered().sampling
-        result, unsure = np.empty((3, count)), np.arange(count)
-        if quick := self._one_pass():
-            meat, of_ranks = quick.meat(self.sampling)
-            result[:2] = quick.diagonal(meat)
-            if self.sampling.clusters:
-                result[1] = quick.diagonal(quick.meat(rows)[0])
-            result[2] = quick.diagonal(quick.direct_meat(rows))
-            unsure = np.flatnonzero(quick.unsure(result[0], of_ranks, self.sampling))
-            del quick
-        result[:, unsure] = self._exact_variances(
-            lambda block: _unit_rows(unsure[block], count), len(unsure)
-        )
-        return result
-
-    def _exact_variances(self, contrast: Callable[[slice], Floats], count: int) -> Floats:
-        """Each contrast takes a pass over every row."""
-        rows = self.unclustered().sampling
-        regressed = rows.restricted(self.ranked.rows)
-
-        def of_block(block: slice) -> list[Floats]:
-            sums = _summed(self.value.partials(contrast(block)))
-            direct = _sum_of_squares(times_rows(sums[None], regressed.weights), regressed.counts)
-            by_row = _derivative(self.ranked, sums, block.stop - block.start)
-            plain = _sum_of_squares(rows.scores(by_row))
-            if not self.sampling.clusters:
-                return [plain, plain, direct]
-            return [_sum_of_squares(self.sampling.scores(by_row)), plain, direct]
-
-        parts = side_by_side(of_block, list(blocks(count, self.rows, _BLOCK)), self.rows, "errors")
-        return np.hstack([np.empty((3, 0)), *parts])
-
     def bias(self, contrast: Floats) -> Floats:
         """Return the term of order 1/n that comes from each row's part in its own rank."""
-        result, excess = np.zeros(len(contrast)), cache(self._excess)
+        bias_of_ranks = cache(self._bias_of_ranks)
         is_many = len(contrast) >= one_pass.MANY_ESTIMATES
-        if is_many and isinstance(self.value, Factorable) and (equations := self.value.equations()):
-            each = sum(own.values @ excess(own.stage) for own in equations.partials if own.stage)
-            return np.asarray(contrast @ equations.loadings @ each) if np.ndim(each) else result
+        if is_many and (equations := equations_of(self.value)):
+            by_equation = np.zeros(equations.loadings.shape[1])
+            for partial in equations.partials:
+                if partial.stage is not None:
+                    by_equation += partial.values @ bias_of_ranks(partial.stage)
+            return np.asarray(contrast @ (equations.loadings @ by_equation))
+        result = np.zeros(len(contrast))
         for block in blocks(len(contrast), self.rows, _BLOCK):
-            for own in self.value.partials(contrast[block]):
-                if own.stage is not None:
-                    result[block] += own.values @ excess(own.stage)
+            for partial in self.value.partials(contrast[block]):
+                if partial.stage is not None:
+                    result[block] += partial.values @ bias_of_ranks(partial.stage)
         return result
 
-    def _excess(self, stage: RankStage) -> Floats:
-        if stage.counted is not None:  # the regression's rows have no part in their own ranks
-            return stage.scale * stage.ranks.excess(np.zeros(len(stage.counted)))[stage.rows]
-        weights = self.sampling.per_copy(self.sampling.weights)[stage.members]
+    def _bias_of_ranks(self, stage: RankStage) -> Floats:
+        """Return how far each regression row's rank is lifted because the row is in the sample."""
+        if stage.is_reference is not None:  # the regression's rows have no part in their own ranks
+            return (
+                stage.scale
+                * stage.ranks.self_inclusion_bias(np.zeros(len(stage.is_reference)))[stage.rows]
+            )
+        weights = self.sampling.per_observation(self.sampling.weights)[stage.members]
         for codes in self.sampling.clusters:
             # Siblings share a father, so each of them brings the weight of all to his rank.
             together = stage.ranks.ties.within(codes[stage.members])
             weights = together.totals(stage.ranks.weights)[together.group]
-        return stage.scale * stage.ranks.excess(weights)[stage.rows]
+        return stage.scale * stage.ranks.self_inclusion_bias(weights)[stage.rows]

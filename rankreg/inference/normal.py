@@ -1,18 +1,29 @@
 """Quadratic forms and maxima of a normal vector whose covariance may be singular."""
 
-from collections.abc import Iterator, Sequence
+from collections.abc import Iterator
+from typing import NamedTuple
 
 import numpy as np
 from scipy import optimize, special
 
 from rankreg._utils.arrays import Floats, blocks, generator
 from rankreg._utils.memory import require_memory
-from rankreg._utils.progress import shown
+from rankreg._utils.progress import with_progress
 from rankreg.errors import DataError
-from rankreg.inference import Wald
 
 _NULL_VARIANCE = 1e-10
+"""An eigenvalue of a correlation matrix below this is rounding error."""
 _DRAWS = 100_000
+"""The normal draws behind a simultaneous critical value. They give it about three digits."""
+
+
+class Wald(NamedTuple):
+    statistic: float
+    df: int
+    """The number of independent equations."""
+    p_value: float
+    reference: str
+    """The distribution behind the p-value, in words."""
 
 
 def ratios(values: Floats, scale: Floats) -> Floats:
@@ -58,52 +69,49 @@ def wald(vcov: Floats, gap: Floats, df: float = np.inf) -> Wald:
     return hotelling(float(white @ white), len(white), df)
 
 
-def hotelling(statistic: float, count: int, df: float) -> Wald:
-    """Judge the Wald statistic of `count` equations, given the covariance's degrees of freedom."""
+def hotelling(statistic: float, equations: float, df: float) -> Wald:
+    """Judge a Wald statistic, given the degrees of freedom of the covariance behind it."""
     reference = "chi-squared"
     if np.isfinite(df):
-        reference = f"as F with {count} and {_rest(df, count):,.0f} degrees of freedom"
-    return Wald(statistic, count, wald_p_value(statistic, count, df), reference)
+        denominator = format_df(_denominator_df(df, equations))
+        reference = f"as F with {equations:g} and {denominator} degrees of freedom"
+    return Wald(statistic, round(equations), wald_p_value(statistic, equations, df), reference)
 
 
-def wald_p_value(statistic: float, count: float, df: float) -> float:
+def format_df(df: float) -> str:
+    """Satterthwaite's degrees of freedom need not be whole. A decimal matters if they are few."""
+    return f"{df:,.0f}" if df >= 100 or df == round(df) else f"{df:.1f}"
+
+
+def wald_p_value(statistic: float, equations: float, df: float) -> float:
+    """Return the tail of Hotelling's T-squared distribution, or with infinite `df` chi-squared."""
     if np.isinf(df):
-        return float(special.chdtrc(count, statistic))
-    rest = _rest(df, count)
-    return float(special.fdtrc(count, rest, statistic * rest / (count * df)))
+        return float(special.chdtrc(equations, statistic))
+    denominator = _denominator_df(df, equations)
+    return float(special.fdtrc(equations, denominator, statistic * denominator / (equations * df)))
 
 
-def weakest_wald(covariances: Sequence[Floats], gap: Floats, df: float) -> Wald:
-    """Return the test with the largest p-value, among the covariances that allow one."""
-    tests, refusals = [], []
-    for vcov in covariances:
-        try:
-            tests.append(wald(vcov, gap, df))
-        except DataError as refusal:
-            refusals.append(refusal)
-    if not tests:
-        raise refusals[0]
-    return max(tests, key=lambda test: (test.p_value, -test.statistic))
-
-
-def critical_wald(level: float, count: int, df: float) -> float:
+def critical_wald(level: float, equations: int, df: float) -> float:
     """Return the statistic at which `wald` has the p-value 1 - level."""
     if np.isinf(df):
-        return float(special.chdtri(count, 1 - level))
-    return float(special.fdtri(count, _rest(df, count), level) * count * df / _rest(df, count))
+        return float(special.chdtri(equations, 1 - level))
+    denominator = _denominator_df(df, equations)
+    return float(special.fdtri(equations, denominator, level) * equations * df / denominator)
 
 
-def _rest(df: float, count: float) -> float:
-    if count > df:
-        raise DataError(f"a test of {count} equations needs more than {count} clusters")
-    return df - count + 1
+def _denominator_df(df: float, equations: float) -> float:
+    """Return the second degrees of freedom of the F distribution that Hotelling's turns into."""
+    if df <= equations - 1:
+        raise DataError(f"a test of {equations} equations needs more than {equations} clusters")
+    return df - equations + 1
 
 
 def standard_draws(vcov: Floats, count: int, seed: int) -> Iterator[Floats]:
     """Yield blocks of normal draws that have the correlation of `vcov`."""
     variances, axes = principal_axes(vcov)
-    root, rng = (axes * np.sqrt(variances)).T, generator(seed, "normal")
-    for rows in shown(list(blocks(count, len(vcov), cells=2**20)), "normal draws"):
+    root = (axes * np.sqrt(variances)).T
+    rng = generator(seed, "normal")
+    for rows in with_progress(list(blocks(count, len(vcov), cells=2**20)), "normal draws"):
         yield rng.standard_normal((rows.stop - rows.start, len(root))) @ root
 
 
@@ -112,14 +120,23 @@ def t_scales(count: int, df: float, seed: int) -> Floats | float:
     return 1.0 if np.isinf(df) else np.sqrt(df / generator(seed, "chi").chisquare(df, count))
 
 
-def p_values(statistics: Floats, df: float) -> Floats:
+def p_values(statistics: Floats, df: Floats | float) -> Floats:
+    """Return the two-sided p-values of t statistics. Infinite `df` stand for the normal."""
     below = -np.abs(statistics)
-    return np.asarray(2 * (special.ndtr(below) if np.isinf(df) else special.stdtr(df, below)))
+    by_t = special.stdtr(np.where(np.isinf(df), 1, df), below)
+    return np.asarray(2 * np.where(np.isinf(df), special.ndtr(below), by_t))
+
+
+def critical_values(level: float, df: Floats | float) -> Floats:
+    """Return the |t| at which the two-sided p-value is 1 - level."""
+    tail = (1 - level) / 2
+    by_t = special.stdtrit(np.where(np.isinf(df), 1, df), tail)
+    return np.asarray(-np.where(np.isinf(df), special.ndtri(tail), by_t))
 
 
 def two_sided(level: float, df: float = np.inf) -> float:
-    tail = (1 - level) / 2
-    return float(-(special.ndtri(tail) if np.isinf(df) else special.stdtrit(df, tail)))
+    """Return one such critical value."""
+    return float(critical_values(level, df))
 
 
 def partly_identified(bounds: Floats, errors: Floats, level: float) -> Floats:

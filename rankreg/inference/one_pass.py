@@ -15,13 +15,13 @@ from scipy import sparse
 from rankreg._utils.arrays import LARGE_SAMPLE, Floats, Ints, Mask, Matrix, blocks
 from rankreg._utils.linalg import add_gram, compact, dense, gram, times_rows
 from rankreg._utils.memory import require_memory
-from rankreg._utils.progress import shown
+from rankreg._utils.progress import with_progress
 from rankreg.ranks.empirical import EmpiricalRanks
 from rankreg.ranks.knots import Knots
 from rankreg.ranks.known import KnownRanks
 from rankreg.ranks.stage import Ranked, RankStage
 from rankreg.sampling.sampling import Sampling
-from rankreg.statistic import Factorable, Value
+from rankreg.statistic import Equations, Value
 
 MANY_ESTIMATES = 40
 """With fewer, a pass for each is as quick."""
@@ -39,8 +39,7 @@ def applies(ranked: Ranked, value: Value) -> bool:
         )
 
     return (
-        isinstance(value, Factorable)
-        and len(value.values) >= MANY_ESTIMATES
+        len(value.values) >= MANY_ESTIMATES
         and len(ranked.all_weights) >= LARGE_SAMPLE
         and all(has_knots(own) or isinstance(own.ranks, KnownRanks) for own in ranked.stages)
     )
@@ -68,23 +67,23 @@ class _Interpolated:
         )
         rows = np.arange(len(stage.ranks.weights))[stage.rows]
         at_knots, missed = knots.corrections(gradient, rows), knots.missed(rows)
-        if stage.counted is not None:
-            missed *= stage.counted[rows]
+        if stage.is_reference is not None:
+            missed *= stage.is_reference[rows]
         # Between two knots, what is missed is a Brownian bridge.
         roughness = sparse.csr_array(gram(gradient.T, np.ones(gradient.shape[1]))) * (
             (cells / total) ** 2 / (6 * len(knots.groups))
         )
         return cls(stage, knots, at_knots, roughness), times_rows(gradient, missed)
 
-    def hats(self, rows: Ints) -> Matrix:
+    def interpolation_matrix(self, rows: Ints) -> Matrix:
         """Return the interpolating matrix for some of all the weighted rows."""
         members, counts = self.stage.members, np.ones(len(rows))
         if not isinstance(members, slice):
             places = np.searchsorted(members, rows).clip(max=len(members) - 1)
             rows, counts = places, counts * (members[places] == rows)
-        hats = self.knots.hats(rows)
+        hats = self.knots.interpolation_matrix(rows)
         hats.data *= np.repeat(
-            counts if self.stage.counted is None else counts * self.stage.counted[rows], 2
+            counts if self.stage.is_reference is None else counts * self.stage.is_reference[rows], 2
         )
         return hats
 
@@ -109,7 +108,7 @@ def _products(features: Callable[[Ints], Matrix], weights: Floats, sampling: Sam
     """Return the sum, over independent units, of the outer products of their weighted features."""
     summing, width = sampling.summing(), features(np.arange(1)).shape[1]
     total, crowded = np.zeros((width, width)), []
-    for units in shown(list(_runs(summing.indptr)), "errors"):
+    for units in with_progress(list(_runs(summing.indptr)), "errors"):
         own = summing[units]
         local = own.data * weights[own.indices], np.arange(own.nnz), own.indptr
         scores = compact(sparse.csr_array(local, (own.shape[0], own.nnz))) @ features(own.indices)
@@ -136,9 +135,7 @@ class OnePass:
     stages: tuple[_Interpolated, ...]
 
     @classmethod
-    def of(cls, ranked: Ranked, value: Factorable) -> "OnePass | None":
-        if (equations := value.equations()) is None:
-            return None
+    def of(cls, ranked: Ranked, equations: Equations) -> "OnePass":
         sums: dict[RankStage | None, Matrix] = {}
         for partial in equations.partials:
             values = sparse.csc_array(partial.values)
@@ -173,7 +170,8 @@ class OnePass:
 
     def _features(self, rows: Ints) -> Matrix:
         return sparse.hstack(
-            [self.own[rows], *(stage.hats(rows) for stage in self.stages)], format="csr"
+            [self.own[rows], *(stage.interpolation_matrix(rows) for stage in self.stages)],
+            format="csr",
         )
 
     def meat(self, sampling: Sampling) -> tuple[Floats, Floats]:
@@ -196,7 +194,7 @@ class OnePass:
         # The noise of all a unit's rows adds up. Four standard deviations of that must fit, and as
         # many of one row's, for the chance that two rows of a tiny group lie between the same
         # knots.
-        each = sampling.per_copy(sampling.weights**2)
+        each = sampling.per_observation(sampling.weights**2)
         sizes = np.sqrt(squares @ squares / squares.sum()) + np.sqrt(each @ each / each.sum())
         is_noisy = noise * (4 * sizes) ** 2 > TOLERANCE**2 * variances
         return np.asarray(is_noisy | (self.diagonal(of_ranks) > _SMOOTH_SHARE * variances))

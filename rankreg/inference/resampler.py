@@ -9,6 +9,7 @@ from typing import Any, cast
 import numpy as np
 
 from rankreg._utils.arrays import Floats, Mask
+from rankreg._utils.memory import require_memory
 from rankreg.errors import DataError, Degenerate, listing, warn
 from rankreg.inference.parallel import Workers
 from rankreg.sampling.resampling import LeaveOneOut, Resampling
@@ -56,7 +57,7 @@ class Resampler:
 
     def _map(self, statistic: Statistic | None, saved: Sequence[Any] | None) -> list[Any]:
         draw = Draw(self.distributions, self.resampling, statistic, saved)
-        return self.workers.map(draw, self.resampling.reps, self.resampling.noun.split()[0])
+        return self.workers.map(draw, self.resampling.reps, self.resampling.method)
 
     @cached_property
     def _saved(self) -> list[Any] | None:
@@ -67,7 +68,13 @@ class Resampler:
 
         An estimate that fails too often, or is not `wanted`, is NaN in every draw.
         """
-        outcomes, reps = self._map(statistic, self._saved), self.resampling.reps
+        reps = self.resampling.reps
+        require_memory(
+            4 * reps * len(wanted),
+            f"{reps:,} draws of {len(wanted):,} estimates",
+            "Lower reps=, or ask for fewer estimates.",
+        )
+        outcomes = self._map(statistic, self._saved)
         limit = self.resampling.most_failures
         draws = np.array([outcome for outcome in outcomes if not isinstance(outcome, str)])
         draws = draws.reshape(-1, len(wanted))

@@ -1,244 +1,230 @@
-"""An uncertainty as plain data, and back again. docs/batch.md describes the keys."""
+"""An Uncertainty as plain data, and back again. docs/batch.md describes the keys."""
 
-from dataclasses import dataclass
+from collections.abc import Sequence
+from dataclasses import dataclass, replace
+from functools import partial
 from typing import Any
 
 import numpy as np
 
 from rankreg._utils.arrays import Floats
 from rankreg.errors import DataError
-from rankreg.inference import Uncertainty, Wald, normal
-from rankreg.inference.bootstrap import Draws
-from rankreg.inference.covariance import Analytic, FromCovariance
-from rankreg.inference.spanning import Spanned
-from rankreg.inference.summed import Summed
-from rankreg.inference.vanishing import Cancellation, Widened
-
-Record = dict[str, Any]
-
-
-def listed(values: Any) -> Any:
-    """JSON has no NaN, so that becomes null."""
-    return np.where(np.isfinite(values), values, np.array(None)).tolist()
-
-
-def array(values: Any, *shape: int) -> Floats:
-    result = np.array(values, dtype=float)
-    if result.shape != shape:
-        raise ValueError(f"a list has the shape {result.shape}, in place of {shape}")
-    return result
+from rankreg.inference import adjustments, bootstrap, partial_identification, vanishing
+from rankreg.inference.degrees_of_freedom import LargeSample
+from rankreg.inference.intervals import interval, p_values
+from rankreg.inference.stored_df import StoredDegreesOfFreedom, df_record
+from rankreg.inference.stored_numbers import Record, array, listed, square, triangle, with_infinity
+from rankreg.inference.uncertainty import (
+    UNLIMITED,
+    CovariancePart,
+    Limits,
+    StoredTable,
+    Uncertainty,
+)
 
 
-def _triangle(matrix: Floats) -> list[Any]:
-    return [listed(row[: place + 1]) for place, row in enumerate(matrix)]
-
-
-def _square(rows: list[Any], count: int) -> Floats:
-    result = np.zeros((count, count))
-    for place, row in zip(range(count), rows, strict=True):
-        result[place, : place + 1] = result[: place + 1, place] = array(row, place + 1)
-    return result
-
-
-def numbers_needed(errors: Widened) -> int:
+def numbers_needed(errors: Uncertainty) -> int:
     """Return about how many numbers the largest list of a record would have."""
-    count, inner = len(errors.withheld), errors.inner
-    if isinstance(inner, Spanned):
-        return numbers_needed(inner.extremes[0][1])
-    if isinstance(inner, Draws) and errors.influence is None:
-        return inner.deviations.size
-    return count**2 // 2
+    if errors.extremes:
+        return numbers_needed(errors.extremes[0])
+    if errors.draws is not None and errors.ranking is None:
+        return errors.draws.size
+    return len(errors.estimates) ** 2 // 2
 
 
-def record_of(errors: Widened) -> Record:
-    inner, count = errors.inner, len(errors.withheld)
-    record: Record = {"method": errors.method, "description": inner.describe(), "seed": errors.seed}
-    record["withheld"] = np.flatnonzero(errors.withheld).tolist()
-    record["smallest_std_error"] = listed(np.broadcast_to(errors.smallest, count))
-    if isinstance(inner, Spanned):
+def record_of(errors: Uncertainty, tests: Sequence[Floats] = ()) -> Record:
+    """`tests` holds the contrasts of joint tests whose degrees of freedom are worth keeping."""
+    count = len(errors.estimates)
+    record: Record = {
+        "method": errors.method,
+        "description": errors.description,
+        "seed": errors.seed,
+        "withheld": np.flatnonzero(np.isnan(errors.se)).tolist(),
+        "smallest_std_error": listed(np.broadcast_to(errors.smallest_se, count)),
+        **df_record(errors, tests),
+        **_limits_record(errors),
+    }
+    if errors.extremes:
         record["extremes"] = [
-            {"values": listed(at), **record_of(own)} for at, own in inner.extremes
+            {"values": listed(extreme.estimates), **record_of(extreme)}
+            for extreme in errors.extremes
         ]
-    elif isinstance(inner, Draws):
-        record["deviations"] = listed(inner.deviations)
+    elif errors.draws is not None:
+        record["deviations"] = listed(errors.draws)
     else:
-        record |= _covariance_record(inner)
-    if isinstance(inner, Summed):
-        record["parts"] = [{"sign": sign, **_covariance_record(own)} for sign, own in inner.parts]
-        record["floor"] = inner.floor
-    record["clusters"] = listed(errors.clusters)
-    if np.isfinite(errors.own_df).any():
-        record["group_df"] = listed(errors.own_df)
-    if influence := errors.influence:
-        total, direct = influence.with_and_without_ranking(np.eye(count))
-        is_same = isinstance(inner, Analytic) and np.array_equal(total, inner.vcov())
+        record["std_error"] = listed(errors.sampling_se)
+        record["covariance"] = triangle(errors.sampling_vcov)
+    if len(errors.parts) > 1:
+        record["floor"] = errors.floor
+        record["parts"] = [
+            {"sign": sign, "covariance": triangle(of(np.eye(count)))} for sign, of in errors.parts
+        ]
+    if errors.ranking:
+        total, of_h1 = errors.ranking.with_and_without_ranking(np.eye(count))
+        is_stored = "covariance" in record and np.array_equal(total, errors.sampling_vcov)
         record["ranking"] = {
-            "rows": influence.sample_size,
-            "unclustered": None if is_same else _triangle(total),
-            "h1": _triangle(direct),
-            "bias": listed(influence.bias(np.eye(count))),
+            "rows": errors.ranking.sample_size,
+            "unclustered": None if is_stored else triangle(total),
+            "h1": triangle(of_h1),
+            "bias": listed(errors.ranking.bias(np.eye(count))),
         }
     return record
 
 
-def _covariance_record(errors: Uncertainty) -> Record:
+def table_record(errors: Uncertainty, reason: str) -> Record:
+    """Keep only the columns of tidy(), for the `reason` that the covariance is too large."""
+    lower, upper = interval(errors, 0.95)
     return {
-        "description": errors.describe(),
-        "std_error": listed(errors.se()),
-        "covariance": _triangle(errors.vcov()),
+        "method": errors.method,
         "df": listed(errors.df),
+        "omitted": reason,
+        "std_error": listed(errors.se),
+        "p_value": listed(p_values(errors)),
+        "lower": listed(lower),
+        "upper": listed(upper),
+        **_limits_record(errors),
     }
 
 
-def _covariance_of(record: Record, count: int, seed: int) -> "_StoredCovariance":
-    se, vcov = array(record["std_error"], count), _square(record["covariance"], count)
-    df = float(record["df"] or np.inf)
-    return _StoredCovariance(count, df, seed, se, vcov, str(record["description"]))
+def _limits_record(errors: Uncertainty) -> Record:
+    lower, upper, use_logit = errors.limits
+    if np.isinf(lower).all() and np.isinf(upper).all():
+        return {}
+    count = len(errors.estimates)
+    ends = [listed(np.broadcast_to(end, count)) for end in (lower, upper)]
+    return {"limits": {"lower": ends[0], "upper": ends[1], "logit": use_logit}}
 
 
-def uncertainty_of(record: Record, values: Floats) -> Widened:
-    count, seed, description = len(values), int(record["seed"]), str(record["description"])
+def _limits(record: Record, count: int) -> Limits:
+    if "limits" not in record:
+        return UNLIMITED
+    limits = record["limits"]
+    lower = np.nan_to_num(array(limits["lower"], count), nan=-np.inf)
+    return Limits(lower, with_infinity(limits["upper"], count), bool(limits["logit"]))
+
+
+def uncertainty_of(record: Record, values: Floats) -> Uncertainty:
+    """Read what `record_of` or `table_record` wrote, in this release or an earlier one."""
+    if "omitted" in record:
+        return _from_table(record, values)
+    count = len(values)
+    is_withheld = np.isin(np.arange(count), record["withheld"])
+    if "extremes" in record:
+        low, high = (uncertainty_of(end, array(end["values"], count)) for end in record["extremes"])
+        return adjustments.withheld(
+            partial_identification.spanning(values, [low, high]), is_withheld
+        )
+    errors = _from_method(record, values)
+    errors = adjustments.with_degrees_of_freedom(errors, StoredDegreesOfFreedom.of(record, errors))
+    smallest_se = array(record["smallest_std_error"], count)
+    errors = vanishing.widened(errors, _ranking(record, count), smallest_se)
+    return replace(adjustments.withheld(errors, is_withheld), limits=_limits(record, count))
+
+
+def _from_method(record: Record, values: Floats) -> Uncertainty:
+    """Read the draws or the covariance, as they were before any adjustment."""
+    count = len(values)
+    seed = int(record["seed"])
     if seed < 0:
         raise ValueError("the seed is negative")
-    inner: Uncertainty
-    if "extremes" in record:
-        ends = [(array(own["values"], count), own) for own in record["extremes"]]
-        low, high = ((at, uncertainty_of(own, at)) for at, own in ends)
-        inner = Spanned(values, (low, high))
-    elif "deviations" in record:
-        inner = _StoredDraws(
-            values,
-            array(record["deviations"], max(2, len(record["deviations"])), count),
-            description,
-        )
-    elif "parts" in record:
-        parts = tuple(
-            (int(own["sign"]), _covariance_of(own, count, seed)) for own in record["parts"]
-        )
-        inner = Summed(count, float(record["df"]), seed, parts, float(record["floor"]))
-    else:
-        inner = _covariance_of(record, count, seed)
-    influence = None
-    if own := record.get("ranking"):
-        total, direct = (
-            _square(rows, count) for rows in (own["unclustered"] or record["covariance"], own["h1"])
-        )
-        influence = _StoredInfluence(int(own["rows"]), total, direct, array(own["bias"], count))
-    withheld = np.isin(np.arange(count), record["withheld"])
-    return Widened(
-        inner,
-        influence,
-        array(record["smallest_std_error"], count),
-        withheld,
-        seed,
-        str(record["method"]),
-        float(record["clusters"] or np.inf),
-        array([df or np.inf for df in record.get("group_df", [None] * count)], count),
-    )
+    fields = {"method": str(record["method"]), "description": str(record["description"])}
+    if "deviations" in record:
+        draws = array(record["deviations"], max(2, len(record["deviations"])), count)
+        return bootstrap.from_draws(values, draws, seed=seed, **fields)
+    covariance = CovariancePart.from_matrix(square(record["covariance"], count))
+    se = array(record["std_error"], count)
+    errors = Uncertainty.of(values, se, covariance, seed=seed, **fields)
+    if "parts" not in record:
+        return errors
+    parts = [
+        CovariancePart.from_matrix(square(part["covariance"], count), int(part["sign"]))
+        for part in record["parts"]
+    ]
+    return replace(errors, parts=tuple(parts), floor=float(record["floor"]))
+
+
+def _ranking(record: Record, count: int) -> "_StoredRanking | None":
+    if not (ranking := record.get("ranking")):
+        return None
+    total = square(ranking["unclustered"] or record["covariance"], count)
+    of_h1 = square(ranking["h1"], count)
+    return _StoredRanking(int(ranking["rows"]), total, of_h1, array(ranking["bias"], count))
 
 
 @dataclass(frozen=True)
-class _StoredDraws(Draws):
-    stored: Floats
-    description: str
+class _StoredRanking:
+    """What a file keeps of an Influence. RankingEffect describes the members."""
 
-    @property
-    def deviations(self) -> Floats:
-        return self.stored
-
-    def describe(self) -> str:
-        return self.description
-
-
-@dataclass(frozen=True)
-class _StoredCovariance(FromCovariance):
-    errors: Floats
-    matrix: Floats
-    description: str
-
-    def se(self) -> Floats:
-        return self.errors
-
-    def covariance(self, contrast: Floats) -> Floats:
-        return np.asarray(contrast @ np.nan_to_num(self.matrix) @ contrast.T)
-
-    def _method(self) -> str:
-        return self.description.split(";")[0]
-
-
-@dataclass(frozen=True)
-class _StoredInfluence:
     sample_size: int
     total: Floats
-    direct: Floats
+    of_h1: Floats
     biases: Floats
 
     @property
-    def variances(self) -> Floats:
-        return np.array([np.diag(own) for own in (self.total, self.total, self.direct)])
+    def unclustered_variances(self) -> tuple[Floats, Floats]:
+        return np.diag(self.total), np.diag(self.of_h1)
 
     def with_and_without_ranking(self, contrast: Floats) -> tuple[Floats, Floats]:
-        total, direct = (
-            contrast @ np.nan_to_num(own) @ contrast.T for own in (self.total, self.direct)
-        )
-        return total, direct
+        total = contrast @ np.nan_to_num(self.total) @ contrast.T
+        return total, contrast @ np.nan_to_num(self.of_h1) @ contrast.T
 
     def bias(self, contrast: Floats) -> Floats:
         return np.asarray(contrast @ np.nan_to_num(self.biases))
 
-    def composed(self, values: Floats, gradients: Floats) -> Cancellation:
-        return _StoredInfluence(
-            self.sample_size, *self.with_and_without_ranking(gradients), self.bias(gradients)
-        )
+    def composed(self, values: Floats, gradients: Floats) -> "_StoredRanking":
+        total, of_h1 = self.with_and_without_ranking(gradients)
+        return _StoredRanking(self.sample_size, total, of_h1, self.bias(gradients))
+
+
+def _from_table(record: Record, values: Floats) -> Uncertainty:
+    """Make the most of a file that has the columns of tidy(), and no covariance."""
+    count = len(values)
+    columns: dict[str, Any] = {
+        name: array(record[name], count) for name in ("std_error", "p_value", "lower", "upper")
+    }
+    refusal = f"this needs the covariance or the draws, which the file lacks: {record['omitted']}"
+    se = columns["std_error"]
+    errors = Uncertainty.of(
+        values,
+        se,
+        CovariancePart(1, partial(_of_one_estimate, se, refusal)),
+        method=str(record["method"]),
+        description="as stored, without a covariance",
+        seed=0,
+        limits=_limits(record, count),
+        omitted=str(record["omitted"]),
+    )
+    df = with_infinity(record["df"], count)
+    errors = adjustments.with_degrees_of_freedom(errors, _OfSingleEstimates(np.inf, np.inf, df))
+    # An error is enough for other levels and tests only if t or the normal gave the intervals.
+    reach = np.array([columns["lower"], columns["upper"]]) - values
+    if np.allclose(interval(errors, 0.95) - values, reach, rtol=1e-6, atol=0, equal_nan=True):
+        return errors
+    table = StoredTable(columns["p_value"], columns["lower"], columns["upper"], refusal)
+    return replace(errors, table=table, parts=(CovariancePart(1, partial(_refuse, refusal)),))
 
 
 @dataclass(frozen=True)
-class TableOnly:
-    """What is left where a file has the columns of tidy(), and no covariance."""
+class _OfSingleEstimates(LargeSample):
+    """The degrees of freedom of such a file. Only functions of one estimate can ask for theirs."""
 
-    errors: Floats
-    p: Floats
-    reach: Floats
-    """How many errors the 95% intervals reach below the estimates, and above them."""
-    df: float
-    reason: str
+    each: Floats
 
-    def _lacking(self) -> DataError:
-        return DataError(
-            f"this needs the covariance or the draws, which the file lacks: {self.reason}"
-        )
+    def of_estimates(self, count: int) -> Floats:
+        return self.each
 
-    def _require_usual(self) -> None:
-        """An error is enough only if the intervals came from the normal or t distribution."""
-        usual = self.reach[:, self.errors > 0]
-        if not np.allclose(usual, normal.two_sided(0.95, self.df), rtol=1e-6):
-            raise self._lacking()
+    def of_each(self, contrast: Floats) -> Floats:
+        return np.asarray(self.each[np.abs(contrast).argmax(axis=1)])
 
-    def se(self) -> Floats:
-        return self.errors
+    def composed(self, gradients: Floats) -> "_OfSingleEstimates":
+        return replace(self, each=self.of_each(gradients))
 
-    def vcov(self) -> Floats:
-        return self.covariance(np.eye(len(self.errors)))
 
-    def covariance(self, contrast: Floats) -> Floats:
-        if np.count_nonzero(contrast.any(axis=0)) > 1:
-            raise self._lacking()
-        self._require_usual()
-        return np.asarray(contrast * np.nan_to_num(self.errors) ** 2 @ contrast.T)
+def _of_one_estimate(se: Floats, refusal: str, contrast: Floats) -> Floats:
+    if np.count_nonzero(contrast.any(axis=0)) > 1:
+        raise DataError(refusal)
+    return np.asarray(contrast * np.nan_to_num(se) ** 2 @ contrast.T)
 
-    def p_values(self, statistics: Floats) -> Floats:
-        return self.p
 
-    def critical_values(self, level: float, simultaneous: bool) -> Floats:
-        if simultaneous:
-            raise self._lacking()
-        if level == 0.95:
-            return self.reach
-        self._require_usual()
-        return np.full(len(self.errors), normal.two_sided(level, self.df))
-
-    def wald(self, contrast: Floats, gap: Floats) -> Wald:
-        return normal.wald(self.covariance(contrast), gap, self.df)
-
-    def describe(self) -> str:
-        return "as stored, without a covariance"
+def _refuse(refusal: str, contrast: Floats) -> Floats:
+    raise DataError(refusal)

@@ -29,7 +29,7 @@ _SHARE_FLOOR = 0.002
 _RAKING_ROUNDS = 100
 """Rescaling columns and rows in turn converges geometrically, so this many rounds are ample."""
 
-OfRanks = Callable[[RankStage, RankStage, Floats], Floats]
+RankMeasure = Callable[[RankStage, RankStage, Floats], Floats]
 """A measure, from the outcome's ranks, the regressor's, and the weights."""
 
 
@@ -44,7 +44,7 @@ def _sobol_points(log2_points: int) -> Floats:
 
 def mid_ranks(values: Floats, weights: Floats, scale: float = 1.0) -> RankStage:
     """Return weighted ranks from 0 to `scale`, with tied values at the middle of their range."""
-    ranks = EmpiricalRanks(TieGroups.of(values), weights, 0.5, counts_self=False)
+    ranks = EmpiricalRanks(TieGroups.of(values), weights, 0.5, includes_self=False)
     return RankStage(ranks, slice(None), slice(None), scale)
 
 
@@ -71,7 +71,7 @@ def _simulated(latent: Latent) -> tuple[list[Floats], list[Floats]]:
     return true, noisy
 
 
-def three_ways(latent: Latent, measure: OfRanks) -> tuple[Floats, Floats, Floats]:
+def observed_true_noisy(latent: Latent, measure: RankMeasure) -> tuple[Floats, Floats, Floats]:
     """Return the measure of the data, of the model's true values, and of its noisy ones."""
 
     def measured(pair: list[Floats], weights: Floats) -> Floats:
@@ -93,31 +93,31 @@ def correlation(outcome: RankStage, regressor: RankStage, weights: Floats) -> Fl
 
 def anchored_slope(latent: Latent) -> float:
     """Return observed * true / noisy. Near zero that turns into observed + true - noisy."""
-    observed, true, noisy = three_ways(latent, correlation)
+    observed, true, noisy = observed_true_noisy(latent, correlation)
     # This is observed / noisy, except that it tends to one as noisy tends to zero.
     ratio = (observed * noisy + _NEAR_ZERO**2) / (noisy**2 + _NEAR_ZERO**2)
     return float(np.clip(observed + (true - noisy) * ratio, -1, 1))
 
 
-def anchored_shares(latent: Latent, measure: OfRanks) -> Floats:
+def anchored_shares(latent: Latent, measure: RankMeasure) -> Floats:
     """Move the observed odds by the model's odds ratio, which keeps each share within 0 and 1."""
 
     def model_log_odds(shares: Floats) -> Floats:
         return np.asarray(special.logit((shares + _SHARE_FLOOR) / (1 + 2 * _SHARE_FLOOR)))
 
-    observed, true, noisy = three_ways(latent, measure)
+    observed, true, noisy = observed_true_noisy(latent, measure)
     log_odds = special.logit(observed.clip(0, 1)) + model_log_odds(true) - model_log_odds(noisy)
     return np.asarray(special.expit(log_odds))
 
 
-def anchored_matrix(latent: Latent, measure: OfRanks, widths: Floats) -> Floats:
+def anchored_matrix(latent: Latent, measure: RankMeasure, widths: Floats) -> Floats:
     """Return an anchored transition matrix, flattened. `widths` holds each bin's share of ranks.
 
     Each observed share is scaled by the model's ratio. Raking (iterative proportional fitting) then
     makes each row add up to one again, and gives each of the outcome's bins its width.
     """
     observed, true, noisy = (
-        matrix.reshape(len(widths), -1) for matrix in three_ways(latent, measure)
+        matrix.reshape(len(widths), -1) for matrix in observed_true_noisy(latent, measure)
     )
     shares = observed * (true + _SHARE_FLOOR) / (noisy + _SHARE_FLOOR)
     for _ in range(_RAKING_ROUNDS):

@@ -37,6 +37,8 @@ class Copula(ABC):
     parameter: float
     bounds: ClassVar[tuple[float, float]]
     """Where the search for the parameter stops: a Kendall's tau of about 0.9, or independence."""
+    parameter_range: ClassVar[tuple[float, float]] = (-np.inf, np.inf)
+    """All the values that the family allows. The fit searches only within `bounds`."""
     negative: ClassVar[bool] = True
     """Whether the family can hold negative dependence."""
 
@@ -75,6 +77,7 @@ class Copula(ABC):
 
 class Gaussian(Copula):
     bounds = (-0.99, 0.99)
+    parameter_range = (-1.0, 1.0)
 
     def kendall_tau(self) -> float:
         return float(2 / np.pi * np.arcsin(self.parameter))
@@ -103,6 +106,7 @@ class Gaussian(Copula):
 
 class Clayton(Copula):
     bounds = (0.0, 20.0)
+    parameter_range = (0.0, np.inf)
     negative = False
 
     def kendall_tau(self) -> float:
@@ -132,6 +136,7 @@ class Clayton(Copula):
 
 class Gumbel(Copula):
     bounds = (1.0, 11.0)
+    parameter_range = (1.0, np.inf)
     negative = False
 
     def kendall_tau(self) -> float:

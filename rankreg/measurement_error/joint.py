@@ -8,7 +8,7 @@ import numpy as np
 
 from rankreg._utils.arrays import Floats, Ints
 from rankreg._utils.memory import require_memory
-from rankreg._utils.threads import side_by_side
+from rankreg._utils.threads import map_in_threads
 from rankreg.errors import Degenerate
 from rankreg.measurement_error.copula_fit import CellEvidence, CopulaLikelihood
 from rankreg.measurement_error.copulas import FAMILIES, Copula
@@ -111,7 +111,7 @@ class Latent:
             "Use fewer rows, covariates or knots.",
         )
         # The profiles take most of the time. Each side caches its own, for `estimate` to use.
-        side_by_side(lambda side: side.profile, sides, len(weights), "margins")
+        map_in_threads(lambda side: side.profile, sides, len(weights), "margins")
         return cls(sides, Covariates.of(sides), weights, estimate(sides, families, weights, EXACT))
 
     @property
@@ -159,7 +159,9 @@ class Latent:
     def _with_error_shares(self, shares: list[float]) -> Self:
         """Fit again, with each error of unknown size set to its share of the residual variance."""
         outcome, regressor = (
-            side.stating(sd=np.sqrt(share) * side.residual_sd) if side.is_estimated else side
+            side.with_stated_error(sd=np.sqrt(share) * side.residual_sd)
+            if side.is_estimated
+            else side
             for side, share in zip(self.sides, shares, strict=True)
         )
         return self.with_sides(outcome, regressor)

@@ -20,7 +20,7 @@ class Repeats:
         return ~np.isnan(self.values)
 
     @cached_property
-    def counts(self) -> Floats:
+    def measurements_per_row(self) -> Floats:
         """The number of measurements that each row has."""
         return np.asarray(self.present.sum(axis=1), dtype=float)
 
@@ -32,7 +32,9 @@ class Repeats:
         """
         demeaned = np.nan_to_num(self.values - np.nanmean(self.values, axis=1, keepdims=True))
         weighted = self.present.T * weights
-        normal_matrix = np.diag(weighted.sum(axis=1)) - (weighted / self.counts) @ self.present
+        normal_matrix = (
+            np.diag(weighted.sum(axis=1)) - (weighted / self.measurements_per_row) @ self.present
+        )
         # Only differences of levels are identified, and lstsq picks the levels that sum to zero.
         levels = np.linalg.lstsq(normal_matrix, weights @ demeaned, rcond=1e-10)[0]
         return np.asarray(self.values - levels)
@@ -53,15 +55,15 @@ class Repeats:
 
     def variance(self, weights: Floats) -> float:
         """Return the variance of one measurement's error: the pooled variance within rows."""
-        degrees_of_freedom = weights @ (self.counts - 1)
+        degrees_of_freedom = weights @ (self.measurements_per_row - 1)
         if degrees_of_freedom == 0:
             raise Degenerate("no row has two measurements, so the size of their error is unknown")
-        sums_of_squares = np.nanvar(self.aligned(weights), axis=1) * self.counts
+        sums_of_squares = np.nanvar(self.aligned(weights), axis=1) * self.measurements_per_row
         return float(weights @ sums_of_squares / degrees_of_freedom)
 
     def mean_share(self, weights: Floats) -> float:
         """Return the share of that variance which remains in a row's mean, on average."""
-        return float(np.average(1 / self.counts, weights=weights))
+        return float(np.average(1 / self.measurements_per_row, weights=weights))
 
     def disagreement(self, weights: Floats) -> tuple[Floats, Floats]:
         """Return each row's mean squared gap between neighbours, and between the other pairs.

@@ -58,7 +58,7 @@ class Side:
     reliability: float | None = None
     """The true value's part of the observed variance, if it is stated."""
     life_cycle: LifeCycle | None = None
-    frequencies: Floats | None = None
+    frequency: Floats | None = None
     """The number of rows that each row stands for."""
     repeats: Repeats | None = None
     is_exact: bool = False
@@ -71,7 +71,9 @@ class Side:
         """Whether only the shape of the distribution tells the size of the error."""
         return self.sd is None and self.reliability is None and self.repeats is None
 
-    def stating(self, sd: float | None = None, reliability: float | None = None) -> "Side":
+    def with_stated_error(
+        self, sd: float | None = None, reliability: float | None = None
+    ) -> "Side":
         """Return this side with the size of its error taken as known."""
         values = self._row_means(self.weights)
         stated = replace(self, sd=sd, reliability=reliability, repeats=None, values=values)
@@ -95,7 +97,9 @@ class Side:
         """Each row's error relative to the typical row's. More measurements make it smaller."""
         if self.repeats is None:
             return None
-        return np.asarray((self.repeats.counts * self.repeats.mean_share(self.weights)) ** -0.5)
+        return np.asarray(
+            (self.repeats.measurements_per_row * self.repeats.mean_share(self.weights)) ** -0.5
+        )
 
     def scales_or_ones(self) -> Floats:
         return np.ones(len(self.values)) if self.scales is None else self.scales
@@ -103,7 +107,7 @@ class Side:
     @cached_property
     def size(self) -> float:
         """The effective number of rows."""
-        return effective_rows(self.weights, self.frequencies)
+        return effective_rows(self.weights, self.frequency)
 
     def likelihood_weights(self, weights: Floats) -> Floats:
         """Rescale the weights so that they add up to the effective number of rows."""

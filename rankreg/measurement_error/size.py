@@ -13,7 +13,7 @@ from scipy import special
 from scipy.interpolate import CubicSpline
 
 from rankreg._utils.arrays import LARGE_SAMPLE, Floats
-from rankreg._utils.progress import shown
+from rankreg._utils.progress import with_progress
 from rankreg.measurement_error.copulas import Gaussian, log_prior
 from rankreg.measurement_error.likelihood import Likelihood, Maximum
 
@@ -87,7 +87,7 @@ class Profile:
         else:
             paths = [sorted(_SMALL_LOGITS + _LARGE_LOGITS, reverse=True)]
         for path in paths:
-            for logit in shown(path, "sizes of error"):
+            for logit in with_progress(path, "sizes of error"):
                 profile = profile._with_fit_at(logit, likelihood_at)
                 if is_large and profile._rules_out(logit):
                     break

@@ -12,7 +12,8 @@ from rankreg.design.design import Design, Regressors
 from rankreg.diagnostics import measures as checks
 from rankreg.estimators.moments import Grouping
 from rankreg.formula.terms import factors_of
-from rankreg.formula.tree import markers_in
+from rankreg.formula.tree import Marker, markers_in
+from rankreg.inference.uncertainty import UNLIMITED, Limits
 from rankreg.measures import origins, pairs
 from rankreg.measures.definition import Measure, measure, product_index
 from rankreg.measures.expected_rank import ExpectedRank
@@ -43,7 +44,10 @@ def binned_means(model: RankedModel, bins: origins.Edges, regressor: str | None)
         product_index(pairs.group_labels(model, stage), origins.bin_labels("origin", bins)),
         BinnedMeans(design, stage, bins, grouping, ends, _controls(model, stage), steps),
         (*checks.thin_origins(model, stage, sizes), *checks.same_variable(model, stage)),
+        limits=Limits(0, plan.options.scale) if isinstance(plan.response, Marker) else UNLIMITED,
+        refits_effects=True,
         groups=grouping.count,
+        group_codes=grouping.codes,
         if_undefined=origins.EMPTY_ORIGIN,
     )
 

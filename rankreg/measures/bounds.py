@@ -10,7 +10,7 @@ from functools import partial
 
 import numpy as np
 import pandas as pd
-from scipy import optimize, special
+from scipy import optimize, sparse, special
 
 from rankreg._utils.arrays import Floats
 from rankreg._utils.checks import optional, rank
@@ -19,6 +19,7 @@ from rankreg.diagnostics import measures as checks
 from rankreg.diagnostics.wording import Finding
 from rankreg.errors import FormulaError
 from rankreg.inference.normal import partly_identified
+from rankreg.inference.uncertainty import Limits
 from rankreg.measures import pairs
 from rankreg.measures.definition import Measure, OnScale, measure, product_index
 from rankreg.model import RankedModel
@@ -61,8 +62,10 @@ def expected_rank_bounds(
         product_index(groups, pd.Index(["minimum", "maximum"], name="bound" if groups else None)),
         statistic,
         tuple(findings),
+        limits=Limits(0, scale),
         groups=len(names),
-        remarks=partial(_intervals, names),
+        group_codes=statistic.pair.grouping.codes,
+        remarks=partial(_intervals, names, scale),
     )
 
 
@@ -94,16 +97,14 @@ def _design_effect(model: RankedModel, stage: int) -> float:
     ranks = np.mean(outcome.bounds(), axis=0)
     means = np.bincount(bins, weights * ranks) / np.bincount(bins, weights)
     scores = weights * (ranks - means[bins])
-    sums = [
-        np.bincount(pd.factorize(own * len(means) + bins)[0], scores) for own in sampling.clusters
-    ]
-    unclustered = max(scores @ sampling.per_copy(scores), 1e-300)
-    return max(1.0, *(float(own @ own / unclustered) for own in sums))
+    # Each bin's mean is one estimate, on which only that bin's rows have any influence.
+    influence = sparse.csc_array((scores, bins, np.arange(len(bins) + 1)))
+    return sampling.design_effect(influence)
 
 
-def _intervals(names: Sequence[str], values: Floats, se: Floats) -> Iterator[Finding]:
+def _intervals(names: Sequence[str], scale: float, values: Floats, se: Floats) -> Iterator[Finding]:
     pieces = [
-        Finding("interval", name=name, ends=partly_identified(bounds, errors, 0.95))
+        Finding("interval", name=name, ends=partly_identified(bounds, errors, 0.95).clip(0, scale))
         for name, bounds, errors in zip(
             names, values.reshape(-1, 2), se.reshape(-1, 2), strict=True
         )

@@ -9,10 +9,10 @@ from rankreg.design.groups import grouping_factors
 from rankreg.design.matrix import Column
 from rankreg.formula.terms import Term
 from rankreg.formula.tree import Marker, Node
+from rankreg.inference.uncertainty import UNLIMITED, Limits
 from rankreg.measurement_error.integrals import Line
-from rankreg.measures.definition import Measure
-from rankreg.model import LatentModel, Model
-from rankreg.model.group_sizes import coefficient_df
+from rankreg.measures.definition import Measure, limits_of
+from rankreg.model import LatentModel, Model, RankedModel
 
 
 def coefficients(model: Model) -> Measure:
@@ -21,17 +21,26 @@ def coefficients(model: Model) -> Measure:
             pd.Index(["Intercept", model.plan.stages[1].label]),
             model.plan.options.scale / 2,
         )
-        return Measure("Coefficients", names, Line((middle, 0.0), (-middle, 1.0)))
+        limits = limits_of(model, np.array([0.0, -1.0]), np.array([2 * middle, 1.0]))
+        return Measure("Coefficients", names, Line((middle, 0.0), (-middle, 1.0)), limits=limits)
     columns = model.layout.columns.kept
     return Measure(
         "Coefficients",
         pd.Index([column.name for column in columns]),
         (model.pool or model).estimator,
-        withheld=model.lone.coefficients,
-        inflation=model.inflation,
-        group_df=coefficient_df(model),
+        withheld=model.singletons.coefficients,
+        limits=_limits(model),
+        refits_effects=True,
         parts=tuple(column.names for column in columns),
     )
+
+
+def _limits(model: RankedModel) -> Limits:
+    """A slope is bounded only if it is estimated as a correlation."""
+    if model.plan.estimator != "correlation":
+        return UNLIMITED
+    bounds = np.where(slopes(model), 1.0, np.inf)
+    return Limits(-bounds, bounds)
 
 
 def slopes(model: Model) -> Mask:
@@ -91,7 +100,9 @@ def equal_groups(model: Model) -> Floats:
         k for k, own in enumerate(columns) if not model.plan.absorbed or set(own.term) - set(nodes)
     ]
     families = _slopes_by_group(columns, used, groups)
-    contrasts = np.vstack([np.diff(family, axis=0) for family in families])
+    contrasts = np.vstack(
+        [np.empty((0, len(columns))), *(np.diff(family, axis=0) for family in families)]
+    )
     return np.asarray(contrasts[contrasts.any(axis=1)])
 
 

@@ -13,10 +13,13 @@ from rankreg._utils.arrays import Floats
 from rankreg._utils.checks import number, number_list, quantile_levels
 from rankreg.data.table import Table
 from rankreg.data.variables import Variables
+from rankreg.diagnostics import latent as checks
+from rankreg.diagnostics.wording import Finding
 from rankreg.errors import DataError, FormulaError
 from rankreg.formula.terms import factors_of
+from rankreg.inference.uncertainty import UNLIMITED
 from rankreg.measurement_error.joint import Latent
-from rankreg.measures.definition import LATENT, Curves, Measure, measure, product_index
+from rankreg.measures.definition import LATENT, Curves, Measure, limits_of, measure, product_index
 from rankreg.model import LatentModel
 from rankreg.statistic import Numbers
 
@@ -49,10 +52,20 @@ def _conditional(
     kind = ConditionalCdf if name == "y" else ConditionalQuantile
     what = f"P({outcome.name} <= y)" if name == "y" else f"Quantiles of {outcome.name}"
     how = "averaged over the covariates" if covariates is None else "at fixed covariates"
+    findings: list[Finding] = []
+    limits = UNLIMITED
+    unit = float(outcome.values.std())
+    if name == "y":
+        findings += checks.beyond_the_data(outcome, points)
+        limits = limits_of(model, 0, 1)
+        unit = 1.0
     return Measure(
         f"{what} given {regressor.name} = at, for the true values, {how}",
         product_index(pd.Index(at, name="at"), pd.Index(points, name=name)),
         kind(tuple(points), tuple(at), None if covariates is None else _fixed(model, covariates)),
+        findings=tuple(findings),
+        limits=limits,
+        unit=unit,
         curves=Curves(regressor.name, what, model.distributions.uncorrected),
     )
 

@@ -17,13 +17,14 @@ from rankreg.estimators.moments import Grouping, PairMoments, PairValue
 from rankreg.estimators.pair_slope import SLOPES
 from rankreg.estimators.small_cells import SmallCells
 from rankreg.formula.terms import Term, term_set
-from rankreg.formula.tree import is_computed
+from rankreg.formula.tree import is_derived
+from rankreg.inference.uncertainty import Limits
 from rankreg.measures.definition import Measure, measure
 from rankreg.model import RankedModel
 from rankreg.ranks.conditional import ConditionalRanks
 from rankreg.ranks.empirical import EmpiricalRanks
 from rankreg.ranks.stage import Ranked, RankStage
-from rankreg.statistic import Composed, Partial
+from rankreg.statistic import Composed, Partial, Regression, ResidualTerm
 
 _PARTS = ["overall", "within", "between", "within_share", "between_means", "between_covariances"]
 
@@ -32,7 +33,7 @@ _PARTS = ["overall", "within", "between", "within_share", "between_means", "betw
 def decompose(model: RankedModel) -> Measure:
     plan = model.plan
     kinds = [stage.kind for stage in plan.stages]
-    is_plain = plan.is_plain and not plan.imputation and not any(map(is_computed, plan.factors()))
+    is_plain = plan.is_plain and not plan.imputation and not any(map(is_derived, plan.factors()))
     if len(kinds) == 2 and plan.response == plan.stages[0].marker and is_plain:
         marker = plan.stages[1].marker
         controls = [term for term in plan.terms if marker not in term]
@@ -68,12 +69,16 @@ def _within_and_between(model: RankedModel) -> Measure:
     # The correction for small cells takes it out of "between", but not out of its two parts.
     remaining = bias * (1 - model.debiasing) if model.small_cells else bias
     smallest = np.array([0, 0, remaining, remaining / overall, bias, bias])
+    # "overall" is a correlation, and by default so is "within".
+    bounds = np.full(len(_PARTS) if same else 4, np.inf)
+    bounds[: 2 if model.plan.estimator == "correlation" else 1] = 1
     return Measure(
         f"Persistence from {regressor.marker.value} to {outcome.marker.value}",
         pd.Index(_PARTS if same else _PARTS[:4]),
         statistic,
         tuple(findings),
         smallest_se=smallest if same else smallest[:4],
+        limits=Limits(-bounds, bounds),
     )
 
 
@@ -111,12 +116,29 @@ class CovarianceOfMeans:
     def values(self) -> Floats:
         return np.array([np.average(self.means.prod(axis=0), weights=self.ranked.weights)])
 
+    @property
+    def _products(self) -> Floats:
+        """Each row's term in that mean."""
+        u, v = self.centred
+        mean_u, mean_v = self.means
+        return np.asarray(mean_u * v + u * mean_v - mean_u * mean_v)
+
+    def residual_terms(self) -> list[ResidualTerm]:
+        return [_as_a_mean(self._products, self.ranked.weights)]
+
     def partials(self, contrast: Floats) -> Iterator[Partial]:
-        (u, v), (mean_u, mean_v), weights = self.centred, self.means, self.ranked.weights
+        mean_u, mean_v = self.means
+        weights = self.ranked.weights
         scaled = contrast / weights.sum()
-        yield Partial("H1", scaled * (mean_u * v + u * mean_v - mean_u * mean_v - self.values))
+        yield Partial("H1", scaled * (self._products - self.values))
         yield Partial("H2", scaled * (weights * mean_v), self.marginal[0])
         yield Partial("H2", scaled * (weights * mean_u), self.marginal[1])
+
+
+def _as_a_mean(values: Floats, weights: Floats) -> ResidualTerm:
+    """Describe a weighted mean of these values, for the rule for small samples."""
+    one_group = np.zeros(len(values), dtype=np.intp)
+    return ResidualTerm(Regression.of_means(values, one_group, 1, weights), np.ones((1, 1)))
 
 
 def _conditional_means(ranked: Ranked, values: Floats) -> Floats:
@@ -129,7 +151,9 @@ def _conditional_means(ranked: Ranked, values: Floats) -> Floats:
         totals = np.maximum(np.bincount(cells, ranked.weights), 1e-300)
         return np.array([np.bincount(cells, ranked.weights * v) / totals for v in values])[:, cells]
     covariates = fitted[0][0].model.basis.in_rows(fitted[0][1])
-    columns = np.vstack([covariates, *(ranks.location()[rows] for ranks, rows in fitted)])
+    columns = np.vstack(
+        [covariates, *(ranks.expected_marginal_rank()[rows] for ranks, rows in fitted)]
+    )
     weighted = columns * ranked.weights
     solution = np.linalg.lstsq(weighted @ columns.T, weighted @ values.T, rcond=1e-12)[0]
     return np.asarray(solution.T @ columns)
@@ -187,6 +211,7 @@ def _variance_shares(model: RankedModel, controls: list[Term]) -> Measure:
         pd.Index(["conditional_rank", "covariates", "unexplained"]),
         VarianceShares(tuple(map(LeastSquares, designs))),
         smallest_se=np.array([0, chance, chance]),
+        limits=Limits(0, 1),
     )
 
 
@@ -217,6 +242,9 @@ class ResidualVariance:
         return np.average(
             np.nan_to_num(self.fit.residuals) ** 2, weights=self.fit.ranked.weights, keepdims=True
         )
+
+    def residual_terms(self) -> list[ResidualTerm]:
+        return [_as_a_mean(np.nan_to_num(self.fit.residuals) ** 2, self.fit.ranked.weights)]
 
     def partials(self, contrast: Floats) -> Iterator[Partial]:
         fit, ranked = self.fit, self.fit.ranked

@@ -5,14 +5,14 @@ from dataclasses import dataclass, replace
 from math import prod
 from typing import Any, Generic, TypeVar, cast
 
-import numpy as np
 import pandas as pd
 
-from rankreg._utils.arrays import Floats, Mask
+from rankreg._utils.arrays import Floats, Ints, Mask
 from rankreg._utils.checks import Check
 from rankreg._utils.memory import require_memory
 from rankreg.diagnostics.wording import Finding
 from rankreg.errors import FormulaError
+from rankreg.inference.uncertainty import UNLIMITED, Limits
 from rankreg.model import Model, drawn
 from rankreg.plan.backends import BACKEND_OF_MARKER
 from rankreg.plan.plan import Plan
@@ -56,12 +56,16 @@ class Measure:
     """A floor under the standard errors, for estimates whose sampling variance can vanish."""
     withheld: Mask | bool = False
     """Marks the estimates for which the sample can give no standard error."""
-    inflation: float = 1.0
-    """The factor on the analytic covariance of a regression that has many coefficients."""
+    limits: Limits = UNLIMITED
+    """The range that the true values lie in, and that their intervals stay within."""
+    unit: Floats | float | None = 1.0
+    """The scale on which a tenth is a large difference. None stands for the value's own size."""
+    refits_effects: bool = False
+    """Whether the statistic estimates the fit's absorbed effects, if it has any."""
     groups: int = 1
     """The number of groups. The estimates run over them first."""
-    group_df: Floats | float = np.inf
-    """For estimates of many groups, the degrees of freedom of each one's own variance."""
+    group_codes: Ints | None = None
+    """With groups, the group of each row of the regression."""
     remarks: Callable[[Floats, Floats], Iterable[Finding]] | None = None
     """What the summary adds, given the estimates and their standard errors."""
     if_undefined: str = "A rank takes a single value there."
@@ -165,3 +169,11 @@ def product_index(*parts: Sequence[pd.Index] | pd.Index) -> pd.Index:
     if len(arrays) > 1:
         return index
     return index.get_level_values(0).rename(names[0] or None)  # pandas calls an unnamed column 0
+
+
+def limits_of(model: Model, lower: Floats | float, upper: Floats | float) -> Limits:
+    """Return the range of a share or a correlation.
+
+    The estimates of me() are noisy enough to come near its ends, so they use the logit scale.
+    """
+    return Limits(lower, upper, use_logit=model.plan.backend in LATENT)

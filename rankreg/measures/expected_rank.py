@@ -19,12 +19,18 @@ from rankreg.estimators.linear import Estimator, LinearFit
 from rankreg.estimators.moments import Grouping
 from rankreg.measurement_error.integrals import Line
 from rankreg.measures import pairs
-from rankreg.measures.definition import ON_RANKS, Measure, OnScale, measure, product_index
+from rankreg.measures.definition import (
+    ON_RANKS,
+    Measure,
+    OnScale,
+    limits_of,
+    measure,
+    product_index,
+)
 from rankreg.model import LatentModel, Model
-from rankreg.model.group_sizes import group_df
-from rankreg.model.held_fixed import held_fixed
+from rankreg.model.fixed_covariates import at_fixed_covariates
 from rankreg.ranks.stage import Ranked
-from rankreg.statistic import Equations, Partial
+from rankreg.statistic import Equations, Partial, Regression, ResidualTerm
 
 
 def _values_by_name(name: str, value: Any) -> dict[str, Any]:
@@ -56,8 +62,16 @@ def expected_rank(
             raise FormulaError("covariates= does not apply to me(), whose slope has no controls")
         middle = plan.options.scale / 2
         line = Line((middle,) * len(p), tuple(point - middle for point in p))
-        return Measure(f"Expected rank at p, {pairs.pair_name(model, stage)}", points, line, slips)
-    design, held = held_fixed(model, stage, covariates or {})
+        reach = np.abs(np.array(p) - middle)  # the slope lies from -1 to 1
+        return Measure(
+            f"Expected rank at p, {pairs.pair_name(model, stage)}",
+            points,
+            line,
+            slips,
+            limits=limits_of(model, middle - reach, middle + reach),
+            unit=reach,
+        )
+    design, held = at_fixed_covariates(model, stage, covariates or {})
     statistic = ExpectedRank(
         model.estimator, design, stage, tuple(p), pairs.grouping(model, stage), held
     )
@@ -69,10 +83,15 @@ def expected_rank(
         product_index(groups, [] if groups and len(p) == 1 else points),
         statistic,
         (*slips, *findings),
-        inflation=model.inflation,
+        refits_effects=True,
         groups=statistic.grouping.count,
-        group_df=np.repeat(group_df(model, model.layout.groups[stage]), len(p)),
     )
+
+
+def _averaging(groups: Grouping, weights: Floats) -> Matrix:
+    """Return the sparse matrix that takes a column to its weighted mean in each group."""
+    shares = weights / groups.weights(weights)[groups.codes]
+    return sparse.csc_array((shares, groups.codes, np.arange(len(weights) + 1)))
 
 
 @dataclass(frozen=True)
@@ -98,11 +117,10 @@ class ExpectedRank:
         return self.of(self.estimator(ranked))
 
     def of(self, fit: LinearFit) -> "ExpectedRankValue":
-        weights, codes = fit.ranked.weights, self.grouping.codes
-        shares = weights / self.grouping.weights(weights)[codes]
-        averaging = sparse.csc_array((shares, codes, np.arange(len(codes) + 1)))
+        weights = fit.ranked.weights
+        averaging = _averaging(self.grouping, weights)
         means = np.stack([dense(averaging @ self.at(fit.ranked, p).matrix) for p in self.points], 1)
-        offsets = self.grouping.sums(shares * self.design.offset)
+        offsets = averaging @ np.broadcast_to(self.design.offset, len(weights))
         if fit.absorption.factors:
             # The effects are what they explain of the outcome, less that of the regressors times b.
             offsets += averaging @ fit.absorption.projected(fit.data.outcome)
@@ -120,14 +138,17 @@ class ExpectedRankValue:
     """The mean regressors, as groups by points by columns."""
     values: Floats
 
+    def _predictions(self, point: float) -> Floats:
+        """Return each row's prediction, with its own controls, at one rank of the regressor."""
+        fit = self.fit
+        matrix = self.statistic.at(fit.ranked, point).matrix
+        return np.asarray(matrix @ fit.solution + fit.row_effects + self.statistic.design.offset)
+
     def departures(self, place: int) -> Floats:
         """Return how far each row's own prediction at one of the points is from its group's."""
-        statistic, fit = self.statistic, self.fit
-        own = statistic.at(fit.ranked, statistic.points[place]).matrix @ fit.solution
         means = np.nan_to_num(self.values).reshape(self.means.shape[:2])[:, place]
-        return np.asarray(
-            own + fit.row_effects + statistic.design.offset - means[statistic.grouping.codes]
-        )
+        predictions = self._predictions(self.statistic.points[place])
+        return np.asarray(predictions - means[self.statistic.grouping.codes])
 
     def partials(self, contrast: Floats) -> Iterator[Partial]:
         """The coefficients are estimated, and so are the means of the other regressors."""
@@ -154,6 +175,35 @@ class ExpectedRankValue:
         for stage in regressors.uses.keys() - {statistic.stage, *statistic.held}:
             slope = regressors.derivative(inputs, stage) @ self.fit.solution[regressors.uses[stage]]
             yield Partial("H2", times_rows(by_row, slope * ranked.weights), ranked.stages[stage])
+
+    def residual_terms(self) -> list[ResidualTerm]:
+        """Without controls to average over, each value is a combination of the coefficients.
+
+        With them, it is a group's mean outcome, plus the slope times the distance from the group's
+        mean rank. The noise of the controls' coefficients and of any effects cancels in that mean,
+        so it has the leverage of a plain mean, however many of those there are.
+        """
+        fit = self.fit
+        groups = self.statistic.grouping
+        weights = fit.ranked.weights
+        middle = np.median(fit.ranked.inputs[self.statistic.stage])
+        predictions = self._predictions(float(middle))
+        of_controls = Regression.of_means(predictions, groups.codes, groups.count, weights)
+        means = self.means
+        of_means = []
+        if np.abs(of_controls.residuals).max() > 1e-9 * np.abs(predictions).max():
+            means = means - dense(_averaging(groups, weights) @ fit.net_regressors)[:, None]
+            outcomes = fit.residuals + predictions
+            regression = Regression.of_means(outcomes, groups.codes, groups.count, weights)
+            each_point = np.ones((len(self.statistic.points), 1))
+            loadings = sparse.kron(sparse.eye_array(groups.count), each_point, "csr")
+            of_means.append(ResidualTerm(regression, sparse.csr_array(loadings)))
+        combinations = sparse.csr_array(means.reshape(len(self.values), -1))
+        of_slopes = [
+            ResidualTerm(regression, combinations @ loadings)
+            for regression, loadings in fit.residual_terms()
+        ]
+        return of_slopes + of_means
 
     def equations(self) -> Equations | None:
         """Those of the coefficients are followed by one for each group and point."""

@@ -6,24 +6,25 @@ from itertools import pairwise
 
 import numpy as np
 import pandas as pd
-from scipy import linalg
+from scipy import linalg, sparse
 
 from rankreg._utils.arrays import Floats, Ints
 from rankreg._utils.checks import number
 from rankreg.design.design import Outcome
-from rankreg.design.layout import of_terms
+from rankreg.design.layout import columns_in_terms
 from rankreg.diagnostics.wording import Finding
 from rankreg.errors import DataError, FormulaError
 from rankreg.estimators.least_squares import LeastSquares
 from rankreg.estimators.linear import LinearFit
 from rankreg.estimators.two_stage import TwoStageFit
-from rankreg.inference import normal
-from rankreg.inference.vanishing import Widened
+from rankreg.inference import wald
+from rankreg.inference.uncertainty import Uncertainty
 from rankreg.measures.definition import LINEAR, Measure, measure
 from rankreg.model import RankedModel
-from rankreg.model.first_stage import first_stage_models
+from rankreg.model.instruments.first_stage import first_stage_models
+from rankreg.model.instruments.strength import instruments_without_variance
 from rankreg.ranks.stage import Ranked
-from rankreg.statistic import Partial
+from rankreg.statistic import Partial, ResidualTerm
 
 
 @measure(LINEAR, needs="instruments")
@@ -57,13 +58,25 @@ class ReducedFormsValue:
             whole[:, self.excluded] = part
             yield from fit.partials(whole)
 
+    def residual_terms(self) -> list[ResidualTerm]:
+        terms = []
+        for place, fit in enumerate(self.fits):
+            ((regression, loadings),) = fit.residual_terms()
+            among_fits = sparse.eye_array(len(self.fits), format="csr")[:, [place]]
+            terms.append(
+                ResidualTerm(regression, sparse.kron(among_fits, loadings[self.excluded], "csr"))
+            )
+        return terms
+
 
 def _places(model: RankedModel) -> tuple[Ints, Ints]:
     """Return the endogenous columns among the regressors, and the instruments to be tested."""
     plan, layout = model.plan, model.layout
     assert layout.instruments is not None
-    endogenous = of_terms(layout.columns.kept, plan.endogenous)
-    excluded = of_terms(layout.instruments.kept, plan.instruments) & ~model.lone_instruments
+    endogenous = columns_in_terms(layout.columns.kept, plan.endogenous)
+    excluded = columns_in_terms(
+        layout.instruments.kept, plan.instruments
+    ) & ~instruments_without_variance(model)
     if excluded.sum() < endogenous.sum():
         raise DataError(
             "this cannot be computed: levels of the instruments each lie in one cluster or row, so "
@@ -78,11 +91,13 @@ def _reduced_forms(model: RankedModel, outcomes: list[Outcome]) -> Measure:
     assert columns is not None
     regressions = tuple(LeastSquares(design.reduced_form(outcome)) for outcome in outcomes)
     names = pd.Index([columns.kept[place].name for place in excluded] * len(outcomes))
-    lone = of_terms(columns.kept, model.plan.instruments) & model.lone_instruments
+    lone = columns_in_terms(columns.kept, model.plan.instruments) & instruments_without_variance(
+        model
+    )
     left_out = [columns.kept[place].name for place in np.flatnonzero(lone)]
     findings = (Finding("lone_instruments", names=left_out),) if left_out else ()
     statistic = ReducedForms(regressions, excluded)
-    return Measure("Reduced forms", names, statistic, findings, inflation=model.inflation)
+    return Measure("Reduced forms", names, statistic, findings, refits_effects=True)
 
 
 @measure(LINEAR, needs="instruments")
@@ -120,20 +135,27 @@ def anderson_rubin(model: RankedModel, level: float) -> Measure:
     return _reduced_forms(model, [design.outcome, regressor])
 
 
-def accepted_slopes(values: Floats, errors: Widened, level: float) -> list[tuple[float, float]]:
-    """Return every b at which a Wald test accepts that y - b x is unrelated to the instruments."""
-    count = len(values) // 2
-    covariances, df = errors.for_tests(np.eye(len(values)), count)
-    critical = normal.critical_wald(level, count, df)
-    result: list[tuple[float, float]] = []
-    for low, high in sorted(
-        own for vcov in covariances for own in _accepted(values, vcov, critical)
-    ):
-        if result and low <= result[-1][1]:
-            low, earlier = result.pop()
-            high = max(high, earlier)
-        result.append((low, high))
-    return result
+def accepted_slopes(errors: Uncertainty, level: float) -> list[tuple[float, float]]:
+    """Return every b at which a Wald test accepts that y - b x is unrelated to the instruments.
+
+    `errors` are those of the reduced forms: of the outcome y, and then of the regressor x.
+    """
+    each = np.eye(len(errors.estimates))
+    count = len(each) // 2
+    # The test's distribution depends on the instruments alone, so b = 0 can stand for every b.
+    critical = wald.critical_statistic(errors, each[:count], level)
+    if np.isinf(critical):
+        return [(-np.inf, np.inf)]
+    stretches: list[tuple[float, float]] = []
+    for vcov in wald.covariances_for_test(errors, each, count):
+        stretches += _accepted(errors.estimates, vcov, critical)
+    merged: list[tuple[float, float]] = []
+    for low, high in sorted(stretches):
+        if merged and low <= merged[-1][1]:
+            low, earlier_high = merged.pop()
+            high = max(high, earlier_high)
+        merged.append((low, high))
+    return merged
 
 
 def _accepted(values: Floats, vcov: Floats, critical: float) -> Iterator[tuple[float, float]]:

@@ -9,24 +9,40 @@ import pandas as pd
 from rankreg._utils.arrays import Floats
 from rankreg._utils.checks import quantile_levels
 from rankreg.measurement_error.joint import Latent
-from rankreg.measures.definition import LATENT, Measure, measure
+from rankreg.measures.definition import LATENT, Measure, limits_of, measure
 from rankreg.model import LatentModel
+from rankreg.model.latent import LatentVariable
 from rankreg.statistic import Numbers
 
 
 @measure(LATENT)
 def parameters(model: LatentModel) -> Measure:
-    names = ["copula", "kendall_tau"]
+    copula = model.distributions.parameters.copula
+    ranges = {
+        "copula": copula.parameter_range,
+        "kendall_tau": (-1.0 if copula.negative else 0.0, 1.0),
+    }
     for variable in model.pair:
         if variable.planned.kind == "r":
             continue
-        name, count = variable.side.name, variable.side.spec.components
-        names += [f"error_sd[{name}]", f"reliability[{name}]"]
-        for number in range(1, count + 1) if count > 1 else ():
-            names += [f"component_{part}[{name}, {number}]" for part in ("share", "mean", "sd")]
-        names += [f"age_factor[{name}, {age}]" for age in variable.ages]
-    title = f"Parameters of the {model.distributions.family.title()} copula and of the errors"
-    return Measure(title, pd.Index(names), _parameter_values)
+        name = variable.side.name
+        ranges[f"error_sd[{name}]"] = (0, np.inf)
+        ranges[f"reliability[{name}]"] = (0, 1)
+        if (components := variable.side.spec.components) > 1:
+            for number in range(1, components + 1):
+                ranges[f"component_share[{name}, {number}]"] = (0, 1)
+                ranges[f"component_mean[{name}, {number}]"] = (-np.inf, np.inf)
+                ranges[f"component_sd[{name}, {number}]"] = (0, np.inf)
+        for age in variable.ages:
+            ranges[f"age_factor[{name}, {age}]"] = (-np.inf, np.inf)
+    lower, upper = np.array(list(ranges.values()), dtype=float).T
+    return Measure(
+        f"Parameters of the {model.distributions.family.title()} copula and of the errors",
+        pd.Index(list(ranges)),
+        _parameter_values,
+        limits=limits_of(model, lower, upper),
+        unit=None,
+    )
 
 
 def _parameter_values(latent: Latent) -> Numbers:
@@ -61,7 +77,13 @@ def quantile_coefficients(model: LatentModel, tau: Sequence[float]) -> Measure:
         "Quantile regression coefficients of the true values",
         pd.MultiIndex.from_tuples(labels, names=["variable", "tau", "term"]),
         QuantileCoefficients(tuple(tau), tuple(s.rotation for s in model.pair)),
+        unit=np.concatenate([np.tile(_units(variable), len(tau)) for variable in model.pair]),
     )
+
+
+def _units(variable: LatentVariable) -> Floats:
+    """Return how far each coefficient can move while the quantiles move by one sd of the values."""
+    return np.asarray(variable.side.values.std() * np.linalg.norm(variable.rotation, axis=0))
 
 
 @dataclass(frozen=True)

@@ -15,8 +15,8 @@ from rankreg._utils.linalg import dense
 from rankreg.diagnostics import measures as checks
 from rankreg.errors import FormulaError, listing
 from rankreg.estimators.moments import Grouping
-from rankreg.measurement_error.anchoring import OfRanks
-from rankreg.measures.definition import Measure, OnScale
+from rankreg.measurement_error.anchoring import RankMeasure
+from rankreg.measures.definition import Measure, OnScale, limits_of
 from rankreg.measures.pairs import Pair
 from rankreg.model import RankedModel
 from rankreg.ranks.stage import Ranked, RankStage
@@ -99,7 +99,7 @@ def origin_means(origins: Matrix, values: Matrix) -> Floats:
 
 def origin_sizes(model: RankedModel, origins: Matrix) -> Floats:
     """Return the effective number of rows in each group and origin."""
-    each = model.rows.of_regression.per_copy(model.distributions.weights)
+    each = model.rows.of_regression.per_observation(model.distributions.weights)
     return np.asarray(origins.sum(axis=1) ** 2 / np.maximum(origins @ each, 1e-300))
 
 
@@ -124,7 +124,7 @@ class ByOrigin(ABC):
         return Numbers(origin_means(self.origins(ranked), outcomes).ravel())
 
     @classmethod
-    def pooled(cls, *settings: Any) -> OfRanks:
+    def pooled(cls, *settings: Any) -> RankMeasure:
         """Return this measure without groups, as a function of any two ranks."""
 
         def of_ranks(outcome: RankStage, regressor: RankStage, weights: Floats) -> Floats:
@@ -150,6 +150,8 @@ def of_shares(model: RankedModel, stage: int, measure: Measure, if_tied: str) ->
             *checks.thin_origins(model, stage, sizes),
         ),
         smallest_se=np.where(np.minimum(shares, 1 - shares) * rows < 5, 2 / rows, 0),
+        limits=limits_of(model, 0, 1),
         groups=statistic.pair.grouping.count,
+        group_codes=statistic.pair.grouping.codes,
         if_undefined=EMPTY_ORIGIN,
     )

@@ -11,7 +11,7 @@ from rankreg.data.values import numbers
 from rankreg.data.variables import Variables
 from rankreg.errors import FormulaError, hint
 from rankreg.estimators.moments import Grouping
-from rankreg.formula.tree import is_computed, markers_in
+from rankreg.formula.tree import is_derived, markers_in
 from rankreg.model import LatentModel, Model, RankedModel
 from rankreg.ranks.empirical import EmpiricalRanks
 from rankreg.ranks.stage import Ranked, RankStage
@@ -56,14 +56,14 @@ def outcome_side(model: RankedModel, stage: int) -> Side:
     plan, rows, markers = model.plan, model.rows, markers_in(model.plan.response)
     if len(markers) == 1:
         return plan.stage_of(markers[0])
-    if is_computed(plan.response) or plan.response not in model.variables.values:
+    if is_derived(plan.response) or plan.response not in model.variables.values:
         raise FormulaError(f"this needs the rank of one outcome, and {plan.response} has none")
     is_wide = plan.options.ranks_from == "all"
     members = np.arange(len(rows.positions))[slice(None) if is_wide else rows.regressed]
     own = Variables.of(
         model.table, [plan.response], rows.positions[members], model.variables.states
     )
-    ties = TieGroups.of(numbers(own.series(plan.response), str(plan.response)), own.counts)
+    ties = TieGroups.of(numbers(own.series(plan.response), str(plan.response)), own.frequency)
     ranks = EmpiricalRanks(ties, rows.sampling.weights[members], plan.stages[stage].omega)
     return RankStage(ranks, members, rows.regressed, plan.options.scale)
 

@@ -1,12 +1,11 @@
 """The coefficients' errors as other software has them, and the other rules for ties."""
 
 import numpy as np
-from scipy import sparse
 
 from rankreg._utils.arrays import Floats
-from rankreg._utils.linalg import qr_factor, solve_normal
+from rankreg._utils.linalg import qr_factor, solve_normal, times_rows
 from rankreg.estimators.least_squares import LeastSquares, ProjectedFit
-from rankreg.inference.summed import signed_sum
+from rankreg.inference.two_way import signed_sum
 from rankreg.measures.definition import LINEAR, measure
 from rankreg.model import RankedModel
 from rankreg.ranks.stage import Ranked
@@ -29,13 +28,12 @@ def compare_errors(model: RankedModel) -> dict[str, Floats]:
     scores = weights * fit.residuals
     covariances = {
         "homoskedastic": sandwich(upper) * noise,
-        "eicker_white": sandwich(qr_factor(matrix, sampling.per_copy(scores**2))),
+        "eicker_white": sandwich(qr_factor(matrix, sampling.per_observation(scores**2))),
     }
     parts = []
-    for sign, own in sampling.dimensions() if sampling.clusters else ():
-        sums = sparse.csr_array((scores, (own.clusters[0], np.arange(len(scores))))) @ matrix
-        factors = np.full(own.units, own.units / (own.units - 1))
-        parts.append((sign, sandwich(qr_factor(sums, factors))))
+    for sign, one_way in sampling.dimensions() if sampling.clusters else ():
+        sums = times_rows(one_way.summing(), scores) @ matrix
+        parts.append((sign, sandwich(qr_factor(sums, np.ones(sums.shape[0])))))
     if parts:
         covariances["clustered"] = signed_sum(parts)
     return {name: np.sqrt(np.diag(own)) for name, own in covariances.items()}

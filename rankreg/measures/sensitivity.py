@@ -12,7 +12,7 @@ from rankreg._utils.checks import number, number_list
 from rankreg.errors import Degenerate, FormulaError
 from rankreg.measurement_error.integrals import slope
 from rankreg.measurement_error.joint import Latent
-from rankreg.measures.definition import LATENT, Measure, measure
+from rankreg.measures.definition import LATENT, Measure, limits_of, measure
 from rankreg.model import LatentModel
 from rankreg.statistic import Numbers
 
@@ -44,6 +44,7 @@ def sensitivity(model: LatentModel, reliability: Sequence[float]) -> Measure:
         _slopes,
         distributions=Alternatives(fits, latent.all_weights),
         is_curve=True,
+        limits=limits_of(model, -1, 1),
         if_undefined="So much error would exceed the variance that the covariates leave.",
     )
 
@@ -52,7 +53,10 @@ def _at(latent: Latent, varied: Sequence[bool], reliability: float) -> Latent | 
     pairs = zip(latent.sides, varied, strict=True)
     try:
         return latent.with_sides(
-            *(side.stating(reliability=reliability) if own else side for side, own in pairs)
+            *(
+                side.with_stated_error(reliability=reliability) if own else side
+                for side, own in pairs
+            )
         )
     except Degenerate:
         return None

@@ -7,7 +7,7 @@ import numpy as np
 import pandas as pd
 
 from rankreg.measures import origins, pairs
-from rankreg.measures.definition import ON_RANKS, Measure, measure, product_index
+from rankreg.measures.definition import ON_RANKS, Measure, limits_of, measure, product_index
 from rankreg.measures.transition_matrix import transition_matrix
 from rankreg.model import Model
 from rankreg.statistic import Composed, Differentiable, Numbers, Statistic, Value
@@ -26,7 +26,9 @@ def shorrocks(model: Model, bins: origins.Edges, regressor: str | None) -> Measu
         product_index(groups) if groups else pd.Index(["shorrocks"]),
         Shorrocks(matrix.statistic, count),
         matrix.findings,
+        limits=limits_of(model, 0, count / (count - 1)),
         groups=matrix.groups,
+        group_codes=matrix.group_codes,
         if_undefined="One of its origins has no rows. Use fewer bins.",
     )
 

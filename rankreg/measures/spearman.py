@@ -11,9 +11,8 @@ from rankreg.estimators.pair_slope import SLOPES
 from rankreg.estimators.small_cells import SmallCells
 from rankreg.measurement_error.integrals import Line
 from rankreg.measures import pairs
-from rankreg.measures.definition import ON_RANKS, Measure, measure, product_index
+from rankreg.measures.definition import ON_RANKS, Measure, limits_of, measure, product_index
 from rankreg.model import LatentModel, Model
-from rankreg.model.group_sizes import group_df
 from rankreg.ranks.empirical import EmpiricalRanks
 from rankreg.ranks.stage import Ranked, RankStage
 from rankreg.ranks.ties import TieGroups
@@ -28,7 +27,7 @@ def spearman(model: Model, regressor: str | None) -> Measure:
     )
     index = product_index(groups) if groups else pd.Index(["spearman"])
     if isinstance(model, LatentModel):
-        return Measure(title, index, Line((0.0,), (1.0,)))
+        return Measure(title, index, Line((0.0,), (1.0,)), limits=limits_of(model, -1, 1))
     pair = pairs.Pair((pairs.outcome_side(model, stage), stage), pairs.grouping(model, stage))
     stages, plan = pair.stages(model.distributions), model.plan
     # Conditional ranks stay as they are. Others must be among the rows of their own group.
@@ -36,7 +35,7 @@ def spearman(model: Model, regressor: str | None) -> Measure:
         isinstance(side, int) and plan.stages[side].kind == "cr" for side in pair.sides
     ]
     statistic = Correlation(
-        pair, tuple(is_conditional), model.rows.of_regression.counts, model.small_cells
+        pair, tuple(is_conditional), model.rows.of_regression.frequency, model.small_cells
     )
     return Measure(
         title,
@@ -44,7 +43,7 @@ def spearman(model: Model, regressor: str | None) -> Measure:
         statistic,
         tuple(checks.tie_rule(stages)),
         groups=len(index),
-        group_df=group_df(model, model.layout.groups[stage]),
+        limits=limits_of(model, -1, 1),
     )
 
 
@@ -52,7 +51,7 @@ def spearman(model: Model, regressor: str | None) -> Measure:
 class Correlation:
     pair: pairs.Pair
     is_conditional: tuple[bool, ...]
-    counts: Floats | None
+    frequency: Floats | None
     small_cells: SmallCells | None
 
     def __call__(self, ranked: Ranked) -> PairValue:
@@ -72,7 +71,7 @@ class Correlation:
         is_own = len(ranks.weights) == len(ranked.weights) and not ranked.condition
         if is_own and groups.count == 1 and isinstance(ranks, EmpiricalRanks):
             return stage
-        ties = TieGroups.of(ranks.ties.places()[stage.rows], self.counts)
+        ties = TieGroups.of(ranks.ties.places()[stage.rows], self.frequency)
         ties = ties.within(ranks.ties.cells()[stage.rows] * groups.count + groups.codes)
         return RankStage(
             EmpiricalRanks(ties, ranked.weights, ranks.omega), ranked.rows, ranked.rows

@@ -9,7 +9,7 @@ from rankreg.measurement_error.anchoring import anchored_matrix
 from rankreg.measurement_error.integrals import by_block, pooled_quantiles
 from rankreg.measurement_error.joint import Latent
 from rankreg.measures import origins, pairs
-from rankreg.measures.definition import ON_RANKS, Measure, measure, product_index
+from rankreg.measures.definition import ON_RANKS, Measure, limits_of, measure, product_index
 from rankreg.measures.transition_derivative import TransitionValue, is_analytic
 from rankreg.model import LatentModel, Model
 from rankreg.ranks.stage import Ranked, RankStage
@@ -29,7 +29,8 @@ def transition_matrix(model: Model, bins: origins.Edges, regressor: str | None) 
     labels = (origins.bin_labels(name, bins) for name in ("origin", "destination"))
     index = product_index(pairs.group_labels(model, stage), *labels)
     if isinstance(model, LatentModel):
-        return Measure(title, index, LatentTransitions(bins), is_matrix=True)
+        limits = limits_of(model, 0, 1)
+        return Measure(title, index, LatentTransitions(bins), is_matrix=True, limits=limits)
     pair = pairs.Pair.of(model, stage)
     result = origins.of_shares(
         model,

@@ -11,7 +11,14 @@ from rankreg.measurement_error.anchoring import anchored_shares
 from rankreg.measurement_error.integrals import by_block, pooled_quantiles
 from rankreg.measurement_error.joint import Latent
 from rankreg.measures import origins, pairs
-from rankreg.measures.definition import ON_RANKS, Measure, OnScale, measure, product_index
+from rankreg.measures.definition import (
+    ON_RANKS,
+    Measure,
+    OnScale,
+    limits_of,
+    measure,
+    product_index,
+)
 from rankreg.model import LatentModel, Model
 from rankreg.ranks.stage import RankStage
 from rankreg.statistic import Numbers
@@ -42,7 +49,7 @@ def upward_mobility(
         delta / model.plan.options.scale,
     )
     if isinstance(model, LatentModel):
-        return Measure(title, index, LatentRises(bins, delta), slips)
+        return Measure(title, index, LatentRises(bins, delta), slips, limits=limits_of(model, 0, 1))
     result = Measure(title, index, Rises(pairs.Pair.of(model, stage), bins, delta), slips)
     return origins.of_shares(model, stage, result, if_tied="ties_stay")
 

@@ -55,7 +55,7 @@ def _correlations(first: Floats, second: Floats, groups: Grouping, weights: Floa
 def _in_worst_group(model: RankedModel, stage: int, groups: Grouping) -> Attenuation:
     plan, ranked, sampling = model.plan, model.distributions, model.rows.of_regression
     weights, ranked_rows = ranked.weights, model.rows.sampling.effective_size
-    sizes = groups.sums(weights) ** 2 / groups.sums(sampling.per_copy(weights**2))
+    sizes = groups.sums(weights) ** 2 / groups.sums(sampling.per_observation(weights**2))
     stages = [stage, plan.stage_of(plan.response)] if isinstance(plan.response, Marker) else [stage]
     shares = np.sum(
         [_noise(ranked.stages[own], groups, sizes, ranked_rows) for own in stages], axis=0
@@ -144,7 +144,7 @@ def cell_sizes(model: RankedModel) -> Floats:
     """Return, for each row of the regression, the number of rows in its cell."""
     stage = model.distributions.stages[0]
     ties = stage.ranks.ties
-    return ties.cell_totals(ties.copies)[ties.cells()[stage.rows]]
+    return ties.cell_totals(ties.frequency_or_ones)[ties.cells()[stage.rows]]
 
 
 def has_triples(model: RankedModel, groups: Ints) -> bool:

@@ -20,7 +20,7 @@ from rankreg.formula.terms import factors_of
 from rankreg.formula.tree import Name, plain_label
 from rankreg.plan.plan import Plan
 from rankreg.ranks.stage import Imputation, Ranked
-from rankreg.sampling.rows import UsedRows, choose_rows, with_counts
+from rankreg.sampling.rows import UsedRows, choose_rows, with_frequency
 
 _FLOOR = 1e-6
 """The share of its weight that a row of the second sample keeps in every draw. A category that a
@@ -43,7 +43,7 @@ class Imputer:
         if not isinstance(plan := main.imputation, Plan) or main.options.impute_from is None:
             return None
         with prefixed("in impute_from="):
-            table = with_counts(main.options.impute_from.data, plan.options.frequency)
+            table = with_frequency(main.options.impute_from.data, plan.options.frequency)
             rows = choose_rows(table, plan.variables(), None, plan.options)
             variables = Variables.of(table, plan.variables(), rows.positions, rows.states)
             layout = Layout.of(plan, variables, [], rows.sampling.weights)

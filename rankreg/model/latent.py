@@ -11,7 +11,7 @@ import numpy as np
 from rankreg._utils.arrays import Floats
 from rankreg._utils.linalg import Basis
 from rankreg.data.levels import Levels
-from rankreg.data.missing import any_of, missing_values
+from rankreg.data.missing import incomplete_rows, missing_values
 from rankreg.data.table import Table
 from rankreg.data.values import numbers
 from rankreg.data.variables import Variables
@@ -96,7 +96,7 @@ class LatentVariable:
             sd=0.0 if is_exact else planned.sd,
             reliability=planned.reliability,
             life_cycle=life_cycle,
-            frequencies=variables.counts,
+            frequency=variables.frequency,
             repeats=repeats,
             is_exact=is_exact,
         )
@@ -111,7 +111,7 @@ def _repeats(planned: PlannedStage, table: Table, rows: UsedRows) -> Repeats | N
     is_used = np.isin(np.arange(len(table.index)), rows.positions)
     values = np.full((len(rows.positions), len(planned.repeated.items)), np.nan)
     for column, item in enumerate(planned.repeated.items):
-        is_missing = any_of(missing_values(table, [item], is_used, {}), len(is_used))
+        is_missing = incomplete_rows(missing_values(table, [item], is_used, {}), len(is_used))
         present = ~is_missing[rows.positions]
         if not present.any():
             raise DataError(f"{item} is missing in every row. Remove it from {planned.label}.")
@@ -131,12 +131,7 @@ def _design_effect(side: Side, rows: UsedRows) -> float:
     weights = rows.sampling.weights
     scores = side.profile.scores()
     influence = (weights * (scores - np.average(scores, weights=weights)))[None]
-    clustered = sum(
-        sign * np.sum(one_way.scores(influence) ** 2)
-        for sign, one_way in rows.sampling.dimensions()
-    )
-    unclustered = np.sum(rows.sampling.per_copy(influence**2))
-    return max(1.0, float(clustered / unclustered))
+    return rows.sampling.design_effect(influence)
 
 
 def _check_continuous(name: str, values: Floats) -> None:
@@ -174,7 +169,7 @@ def _life_cycle(
             f"no row has {planned.age} = {planned.reference_age:g}, the reference age. "
             f"The ages are {listing(levels.labels(), 20)}."
         )
-    rows_by_age = np.bincount(codes, variables.counts)
+    rows_by_age = np.bincount(codes, variables.frequency)
     if rows_by_age.min() == 1:
         raise DataError(
             f"only one row has {planned.age} = {levels.label(rows_by_age.argmin())}. "

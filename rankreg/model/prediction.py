@@ -30,7 +30,7 @@ def predict(model: RankedModel, table: Table) -> tuple[Floats, list[str]]:
     if model.imputer and imputed:
         table = model.imputer.fill(table)
     rows, problems = model.variables.usable_rows(table, nodes + staged, plan.options.missing)
-    for unfit in model.unfit:
+    for unfit in model.inestimable:
         if len(rows):
             groups = unfit.groups.locate(Variables.of(table, unfit.groups.nodes, rows, states))
             if (lost := unfit.which[groups]).any():

@@ -6,7 +6,7 @@ from typing import Any
 
 import numpy as np
 
-from rankreg._utils.arrays import Mask, Matrix
+from rankreg._utils.arrays import Matrix
 from rankreg.data.cells import Cells
 from rankreg.data.evaluate import Evaluator
 from rankreg.data.missing import describe_missing
@@ -16,7 +16,7 @@ from rankreg.data.values import is_missing
 from rankreg.data.variables import Variables
 from rankreg.design.absorption import independent_effects
 from rankreg.design.functions import RankFunction, with_computed
-from rankreg.design.groups import UnfitGroups, grouping_factors, unfit_groups
+from rankreg.design.groups import InestimableGroups, grouping_factors, inestimable_groups
 from rankreg.design.layout import Layout
 from rankreg.errors import DataError, listing
 from rankreg.estimators.least_squares import LeastSquares
@@ -24,21 +24,31 @@ from rankreg.estimators.linear import Estimator, LinearFit
 from rankreg.estimators.moments import Grouping
 from rankreg.estimators.pair_slope import PairSlope
 from rankreg.estimators.small_cells import SmallCells
-from rankreg.estimators.two_stage import TwoStageFit, TwoStageLeastSquares
-from rankreg.formula.tree import Marker, Name, Node, is_computed
+from rankreg.estimators.two_stage import TwoStageLeastSquares
+from rankreg.formula.tree import Marker, Name, Node, is_derived
 from rankreg.model.imputation import Imputer
-from rankreg.model.instruments.strength import Strength, strengths
-from rankreg.model.lone_levels import LoneLevels, lone_levels
 from rankreg.model.ranking.building import StageSource
 from rankreg.model.ranking.markers import rank_markers, widely_ranked
 from rankreg.model.ranking.reference import Reference
+from rankreg.model.singleton_levels import SingletonLevels, singleton_levels
 from rankreg.plan.plan import Plan
 from rankreg.plan.specification import data_needed
 from rankreg.ranks.stage import Ranked
 from rankreg.sampling.rows import UsedRows, choose_rows
 
-_MANY_COEFFICIENTS, _CROWDED = 10, 0.1
-"""Errors are inflated from this many coefficients, if they are also this share of the rows."""
+
+@dataclass(frozen=True)
+class Strength:
+    """How strongly the instruments move one endogenous coefficient's regressor."""
+
+    name: str
+    f: float
+    """The first-stage F. NaN if the instruments are as many as the clusters, or their levels each
+    lie in one."""
+
+    @property
+    def text(self) -> str:
+        return "unknown" if np.isnan(self.f) else f"{self.f:.1f}"
 
 
 @dataclass(frozen=True)
@@ -53,8 +63,8 @@ class RankedModel:
     estimator: Estimator
     fit: LinearFit
     """The estimator's result at the sample's own weights."""
-    unfit: tuple[UnfitGroups, ...]
-    lone: LoneLevels
+    inestimable: tuple[InestimableGroups, ...]
+    singletons: SingletonLevels
     reference: Reference | None
     imputer: Imputer | None
     candidates: UsedRows
@@ -63,6 +73,8 @@ class RankedModel:
     """For such a subset, the same model on every row that a draw could select."""
     debiasing: float = 0.0
     """How much of the correction for noisy ranks is applied, from 0 to 1."""
+    strengths: tuple[Strength, ...] = ()
+    """With instruments, the first-stage F of each endogenous term, in each group."""
 
     @property
     def distributions(self) -> Ranked:
@@ -87,36 +99,6 @@ class RankedModel:
         most = len(self.fit.solution) + sum(map(len, self.layout.absorbed))
         return most >= number and self.parameters >= number
 
-    @cached_property
-    def inflation(self) -> float:
-        """The factor on the analytic covariance that makes up for many coefficients.
-
-        Residuals shrink as coefficients use up degrees of freedom: by half with a dummy for each
-        pair of rows. A level that lies in one row or cluster does no such harm (docs/designs.md).
-        """
-        rows, lone = self.rows.nobs, self.lone.count
-        others = rows if self.rows.sampling.clusters else rows - lone
-        if not self._has_parameters(lone + max(_MANY_COEFFICIENTS, _CROWDED * others)):
-            return 1.0
-        return (rows - lone) / (rows - self.parameters)
-
-    @cached_property
-    def strengths(self) -> list[Strength]:
-        """The first-stage F of each endogenous term, in each group."""
-        if not isinstance(self.fit, TwoStageFit):
-            return []
-        sampling, lone = self.rows.sampling, self.lone_instruments
-        return strengths(self.plan, self.layout, self.fit, sampling, self.inflation, lone)
-
-    @cached_property
-    def lone_instruments(self) -> Mask:
-        """Mark the instruments that rest on a level in one cluster or row, and have no variance."""
-        layout, clusters = self.layout, self.rows.of_regression.clusters
-        assert layout.instruments is not None
-        design = layout.design.reduced_form(layout.design.outcome)
-        first = replace(layout, design=design, columns=layout.instruments)
-        return lone_levels(self.plan, first, self.variables, self.fit.ranked, clusters).coefficients
-
     @classmethod
     def of(cls, plan: Plan, table: Table, imputer: Imputer | None) -> "RankedModel":
         condition = None if plan.selects_by_rank else plan.condition
@@ -138,7 +120,7 @@ class RankedModel:
             )
 
         unfit, clusters = [], rows.of_regression.clusters
-        while groups := unfit_groups(
+        while groups := inestimable_groups(
             plan, with_computed(plan, variables, ranked.inputs), ranked.ranks, clusters
         ):
             unfit.append(groups)
@@ -147,11 +129,11 @@ class RankedModel:
             variables = _regression_variables(plan, table, rows, variables)
 
         variables = with_computed(plan, variables, ranked.inputs)
-        if any(map(is_computed, plan.factors())):
+        if any(map(is_derived, plan.factors())):
             ranked = replace(ranked, placeholders=tuple(float(own[0]) for own in ranked.inputs))
         layout = Layout.of(plan, variables, ranked.inputs, ranked.weights)
         estimator = estimator_of(plan, variables, layout)
-        fit, lone = estimator(ranked), lone_levels(plan, layout, variables, ranked, clusters)
+        fit, lone = estimator(ranked), singleton_levels(plan, layout, variables, ranked, clusters)
         parts = rows, variables, sources, layout, estimator, fit, tuple(unfit), lone
         model = cls(plan, table, *parts, reference, imputer, candidates)
         model._check_estimable()
@@ -186,7 +168,7 @@ def condition_in(plan: Plan, table: Table, rows: UsedRows) -> RankFunction:
     assert plan.condition is not None
     own = Evaluator.of(table, data_needed([plan.condition]), rows.positions[rows.regressed], {})
     values: dict[Node, Any] = {Name(name): column for name, column in own.columns.items()}
-    return RankFunction.of(plan, plan.condition, Variables(values, own.rows, own.counts, {}, ()))
+    return RankFunction.of(plan, plan.condition, Variables(values, own.rows, own.frequency, {}, ()))
 
 
 def _selected(plan: Plan, table: Table, rows: UsedRows, ranked: Ranked) -> UsedRows:

@@ -7,7 +7,7 @@ import numpy as np
 from rankreg._utils.arrays import Ints
 from rankreg.data.levels import Levels, combinations
 from rankreg.data.variables import Variables
-from rankreg.formula.tree import is_computed
+from rankreg.formula.tree import is_derived
 from rankreg.model.ranked import RankedModel, condition_in, estimator_of
 from rankreg.plan.rank_functions import has_steps
 
@@ -51,7 +51,7 @@ def _possible_rows(model: RankedModel) -> Ints:
         (n,)
         for spec in specs
         for n, own in spec.factors.items()
-        if own.levels and not is_computed(n)
+        if own.levels and not is_derived(n)
     ]
     is_possible = np.ones(len(places), dtype=bool)
     for nodes in (*categories, *(groups.nodes for groups in model.layout.groups.values())):

@@ -17,7 +17,7 @@ from typing import NamedTuple
 import numpy as np
 
 from rankreg._utils.arrays import Floats, Ints, blocks
-from rankreg._utils.progress import shown
+from rankreg._utils.progress import with_progress
 from rankreg.monotonicity.kernels import Kernel
 from rankreg.ranks.ties import TieGroups
 
@@ -100,7 +100,9 @@ class Process:
         x = self.x[:, 0]
         first_tied = np.searchsorted(x, x, "left")
         after_tied = np.searchsorted(x, x, "right")
-        for point, bandwidth in shown(np.hstack([self.points, self.local_bandwidths]), "grid"):
+        for point, bandwidth in with_progress(
+            np.hstack([self.points, self.local_bandwidths]), "grid"
+        ):
             start, stop = np.searchsorted(x, [point - bandwidth, point + bandwidth]).tolist()
             rows = slice(start, stop)
             kernel = self.kernel((x[rows] - point) / bandwidth)

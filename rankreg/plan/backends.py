@@ -6,15 +6,14 @@ from dataclasses import dataclass
 from rankreg.errors import FormulaError
 from rankreg.formula.parser import parse_formula
 from rankreg.formula.terms import Term
-from rankreg.formula.tree import Formula, Marker, Node, Vector, is_computed
-from rankreg.plan.options import Options
+from rankreg.formula.tree import Formula, Marker, Node, Vector, is_derived
+from rankreg.plan.options import DRAW_OPTIONS, Options, is_used_by
 
 
 @dataclass(frozen=True)
 class Backend:
     title: str
     citation: str
-    options: tuple[str, ...]
     inference: tuple[str, ...] = ("analytic", "bootstrap", "jackknife", "none")  # the default first
     reps: int = 500
 
@@ -24,36 +23,27 @@ BACKENDS = {
         "Ordinary least squares (no ranks)",
         'White (1980), "A heteroskedasticity-consistent covariance matrix estimator and a direct '
         'test for heteroskedasticity", Econometrica 48',
-        options=(),
     ),
     "rrr": Backend(
         "Regression on ranks",
         'Chetverikov and Wilhelm (2024), "Inference for rank-rank regressions", cemmap working '
         "paper CWP11/24",
-        options=("omega",),
     ),
     "crrr": Backend(
         "Conditional rank-rank regression",
         'Chernozhukov, Fernández-Val, Meier, van Vuuren and Vella (2025), "Conditional rank-rank '
         'regression", IZA discussion paper 17591',
-        options=("omega", "estimator", "link", "grid", "tails", "debias"),
     ),
     "measurement_error": Backend(
         "Rank-rank regression corrected for measurement error",
         'Callaway, Li and Murtazashvili (2024), "Distributional effects with two-sided '
         'measurement error: an application to intergenerational income mobility"',
-        options=("copula", "errors", "components", "knots", "method", "anchor"),
         inference=("bootstrap", "none"),
         reps=100,
     ),
 }
-METHOD_OPTIONS = frozenset(name for backend in BACKENDS.values() for name in backend.options)
-"""The options that only some backends have."""
-BACKEND_OF_MARKER = {
-    "me": "measurement_error",
-    "cr": "crrr",
-    "r": "rrr",
-}  # the first that occurs decides
+BACKEND_OF_MARKER = {"me": "measurement_error", "cr": "crrr", "r": "rrr"}
+"""The first of these markers that occurs in a formula decides its backend."""
 
 
 def choose_backend(markers: Sequence[Marker], options: Options) -> str:
@@ -61,8 +51,8 @@ def choose_backend(markers: Sequence[Marker], options: Options) -> str:
     kinds = {marker.kind for marker in markers}
     name = next((name for kind, name in BACKEND_OF_MARKER.items() if kind in kinds), "ols")
     for option in options.given:
-        users = [k for k, other in BACKEND_OF_MARKER.items() if option in BACKENDS[other].options]
-        if users and option not in BACKENDS[name].options:
+        if not is_used_by(option, name):
+            users = [kind for kind, other in BACKEND_OF_MARKER.items() if is_used_by(option, other)]
             raise FormulaError(
                 f"{option}= would be ignored: it serves formulas built on "
                 f"{' or '.join(f'{kind}()' for kind in reversed(users))}. Remove it."
@@ -98,7 +88,12 @@ def choose_inference(
         )
     if options.m is not None and options.scheme not in ("m_out_of_n", "subsample"):
         raise FormulaError("m= would be ignored. Add scheme='m_out_of_n' or scheme='subsample'.")
-    drawing = [f"{option}=" for option in ("reps", "scheme") if option in options.given]
+    if options.small_sample and name != "analytic":
+        raise FormulaError(
+            f"small_sample=True corrects analytic standard errors, and this fit has "
+            f"inference={name!r}. Remove it."
+        )
+    drawing = [f"{option}=" for option in DRAW_OPTIONS if option in options.given]
     if drawing and name == "none":
         raise FormulaError(f"{drawing[0]} would be ignored with inference='none'. Remove one.")
     if options.reps and options.reps < 19:
@@ -115,14 +110,15 @@ def choose_inference(
 def choose_estimator(
     backend: str, response: Node, terms: Sequence[Term], plain: bool, options: Options
 ) -> str:
-    """Return the estimator's name. `plain` says that there is an intercept, and
-    no offset, fixed effect or instrument.
+    """Return the estimator's name.
+
+    `plain` says that there is an intercept, and no offset, fixed effect or instrument.
     """
     if backend == "measurement_error":
         return "copula"
     factors = [factor for term in terms for factor in term]
     markers = [factor for factor in factors if isinstance(factor, Marker)]
-    plain = plain and not any(map(is_computed, factors))
+    plain = plain and not any(map(is_derived, factors))
     is_pair = plain and isinstance(response, Marker) and len(terms) == len(markers) == 1
     if options.estimator is None:
         return "correlation" if is_pair and markers[0].kind == "cr" else "regression"

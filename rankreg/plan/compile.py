@@ -8,7 +8,7 @@ from rankreg.errors import FormulaError, prefixed
 from rankreg.formula import tree
 from rankreg.formula.parser import parse_expression, parse_formula
 from rankreg.formula.terms import expand, factors_of
-from rankreg.formula.tree import Chain, Formula, Marker, Name, Node, is_computed, markers_in
+from rankreg.formula.tree import Chain, Formula, Marker, Name, Node, is_derived, markers_in
 from rankreg.plan import backends, imputation
 from rankreg.plan.expressions import (
     column_cure,
@@ -42,12 +42,12 @@ def compile_plan(
 
     if first_regression:
         imputation.check_places(plan)
-    computed = filter(is_computed, plan.factors_and_condition())
+    computed = filter(is_derived, plan.factors_and_condition())
     check_names(formula, [*plan.variables(), *computed], condition, options, columns)
     _check_reference(plan)
 
     inference, inference_warnings = backends.choose_inference(
-        backends.BACKENDS[plan.backend], options, plan.without_derivative()
+        backends.BACKENDS[plan.backend], options, plan.why_not_differentiable()
     )
     _check_selection_by_rank(plan)
     warnings = [

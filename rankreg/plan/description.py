@@ -3,8 +3,9 @@
 from collections.abc import Sequence
 
 from rankreg.formula.terms import Term, factors_of, term_set
-from rankreg.formula.tree import Marker, is_computed, markers_in
+from rankreg.formula.tree import Marker, is_derived, markers_in
 from rankreg.plan.backends import BACKENDS
+from rankreg.plan.options import DESIGN_OPTIONS, OPTIONS
 from rankreg.plan.specification import Specification
 from rankreg.plan.stages import PlannedStage
 
@@ -66,10 +67,9 @@ def _rows(plan: Specification) -> str:
         text += f" Rank among all rows, and then keep those where {plan.condition}."
     elif plan.condition:
         text += f" Keep the rows where {plan.condition}, before any ranking."
-    if options.frequency:
-        text += f" Count each row {options.frequency} times."
-    if options.weights:
-        text += f" Weight by {options.weights} in every step."
+    for name in DESIGN_OPTIONS:
+        if OPTIONS[name].explanation and getattr(options, name):
+            text += " " + OPTIONS[name].explanation.format(getattr(options, name))
     return text
 
 
@@ -236,7 +236,7 @@ def _estimand(plan: Specification) -> str:
         return f"The best linear prediction of {subject} from the terms. Nothing here is ranked."
     if not markers:
         return f"How {subject} changes with each regressor, holding the others fixed."
-    if any(map(is_computed, factors_of(plan.terms))):
+    if any(map(is_derived, factors_of(plan.terms))):
         return f"The curve of {outcome} along the rank of {x}."
     rise = f"{subject} rises, along the fitted line, for each unit of the rank of {x}."
     if not isinstance(plan.response, Marker):

@@ -6,7 +6,7 @@ from typing import Any
 from rankreg._utils.checks import is_several
 from rankreg.errors import RankregError
 from rankreg.formula.parser import parse_expression, parse_formula
-from rankreg.formula.tree import Dot, Name, Node, markers_in
+from rankreg.formula.tree import Dot, Node, markers_in
 from rankreg.plan.options import COLUMN_OPTIONS, cluster_columns
 
 
@@ -20,19 +20,17 @@ def needed_columns(
     try:
         nodes: list[Node] = [parse_formula(formula)]
         nodes += [parse_expression(options["subset"])] if options.get("subset") else []
-        first = parse_formula(options["impute"]) if options.get("impute") else None
+        imputation = [parse_formula(options["impute"])] if options.get("impute") else []
     except RankregError:  # the fit will report it
         return None
-    if any(
-        isinstance(own, Dot) for node in (*nodes, *filter(None, [first])) for own in node.walk()
-    ):
+    if any(Dot() in node.walk() for node in (*nodes, *imputation)):
         return None
     if table == "impute_from":
-        names = _names(filter(None, [first]))
+        names = _names(imputation)
+    elif table == "against":
+        names = _names(markers_in(*nodes))
     else:
-        names = _names(markers_in(*nodes) if table == "against" else nodes)
-        if first and table == "data":
-            names |= _names([first])
+        names = _names([*nodes, *imputation])
     for value in filter(None, map(options.get, COLUMN_OPTIONS)):
         for name in value if is_several(value) else [value]:
             # "a:b" may be a column's name, or stand for the cells of two columns.
@@ -41,4 +39,4 @@ def needed_columns(
 
 
 def _names(nodes: Iterable[Node]) -> set[str]:
-    return {own.name for node in nodes for own in node.walk() if isinstance(own, Name)}
+    return {name for node in nodes for name in node.columns()}

@@ -1,10 +1,8 @@
 """The public Plan: a specification that prints as an explanation."""
 
-from rankreg.plan.description import ESTIMATOR_WORDS, describe, title_of
+from rankreg.plan.description import describe
 from rankreg.plan.display import labelled_html, labelled_lines
 from rankreg.plan.specification import Specification
-
-__all__ = ["ESTIMATOR_WORDS", "Plan", "title_of"]
 
 
 class Plan(Specification):

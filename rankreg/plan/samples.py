@@ -1,13 +1,11 @@
 """Sample: a second table, with a sampling design of its own."""
 
 from collections.abc import Sized
-from dataclasses import dataclass
+from dataclasses import dataclass, fields
 from typing import Any
 
 from rankreg._utils.arguments import explains_misuse
 from rankreg.errors import count
-
-DESIGN_OPTIONS = ("weights", "frequency", "cluster")
 
 
 @dataclass(frozen=True, eq=False, repr=False, init=False)
@@ -41,10 +39,13 @@ class Sample:
 
     def __repr__(self) -> str:
         index = getattr(self.data, "index", None)
-        named = [f"{k}={v!r}" for k, v in design_of(self).items() if isinstance(v, str)]
+        design = design_of(self).items()
+        named = [f"{option}={value!r}" for option, value in design if isinstance(value, str)]
         table = count(len(index), "row") if isinstance(index, Sized) else "a table"
         return f"Sample({', '.join([table, *named])})"
 
 
 def design_of(sample: Sample) -> dict[str, Any]:
-    return {name: getattr(sample, name) for name in DESIGN_OPTIONS}
+    """Return a sample's design as options of fit()."""
+    names = [field.name for field in fields(sample) if field.name != "data"]
+    return {name: getattr(sample, name) for name in names}

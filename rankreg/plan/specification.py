@@ -4,7 +4,7 @@ from collections.abc import Iterable
 from dataclasses import dataclass
 
 from rankreg.formula.terms import factors_of, term_set
-from rankreg.formula.tree import Derived, Marker, Node, RankOf, is_computed, plain_label
+from rankreg.formula.tree import Derived, Marker, Node, RankOf, is_derived, plain_label
 from rankreg.plan.expressions import names_in
 from rankreg.plan.options import Options
 from rankreg.plan.rank_functions import has_steps
@@ -44,7 +44,7 @@ class Specification(Roles):
         if len(self.stages) != 2 or len(self.terms) != 1 or not self.is_plain:
             return False
         outcome, regressor = self.stages
-        is_pair = self.response == outcome.marker and not any(map(is_computed, self.terms[0]))
+        is_pair = self.response == outcome.marker and not any(map(is_derived, self.terms[0]))
         is_alike = all(stage.kind == "cr" and stage.omega == 0.5 for stage in self.stages)
         return is_pair and is_alike and term_set(outcome.given) == term_set(regressor.given)
 
@@ -60,7 +60,7 @@ class Specification(Roles):
     @property
     def selects_by_rank(self) -> bool:
         """Whether the condition in subset= depends on a rank."""
-        return self.condition is not None and is_computed(self.condition)
+        return self.condition is not None and is_derived(self.condition)
 
     def factors(self) -> list[Node]:
         """Return the outcome, and the factors of the regressors and instruments."""
@@ -83,7 +83,7 @@ class Specification(Roles):
             or self.stages[self.stage_of(column.marker)].out_of is None
         )
 
-    def without_derivative(self) -> str | None:
+    def why_not_differentiable(self) -> str | None:
         """Say what keeps the estimates from being smooth in the weights, if anything does."""
         if self.imputation:
             return "impute="
@@ -106,7 +106,7 @@ def data_needed(factors: Iterable[Node]) -> list[Node]:
     """Return what these factors need of the data, apart from the variables of their markers."""
     needed: list[Node] = []
     for factor in factors:
-        if is_computed(factor):
+        if is_derived(factor):
             needed += [name for name in names_in(factor) if not isinstance(name, RankOf)]
         elif not isinstance(factor, Marker):
             needed.append(factor)

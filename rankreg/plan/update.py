@@ -5,6 +5,7 @@ from typing import Any
 
 from rankreg.formula.update import updated
 from rankreg.plan.backends import BACKENDS, backend_of
+from rankreg.plan.options import OPTIONS, is_used_by
 from rankreg.plan.plan import Plan
 
 
@@ -13,15 +14,12 @@ def updated_call(
 ) -> tuple[str, dict[str, Any]]:
     """Carry the old options over, less those that the changes leave without a use."""
     text = plan.formula if formula is None else updated(plan.formula, formula)
-    backend = BACKENDS[backend_of(text)]
-    stale = set(BACKENDS[plan.backend].options) - set(backend.options)
-    if plan.inference not in backend.inference:
-        stale.add("inference")
-    if changes.get("impute", True) is None:
-        stale.add("impute_from")
-    if changes.get("inference") == "none":
-        stale |= {"reps", "scheme", "m"}
-    if "scheme" in changes:
-        stale.add("m")
-    kept = {name: value for name, value in plan.options.chosen().items() if name not in stale}
+    backend = backend_of(text)
+    kept = {}
+    for name, value in plan.options.chosen().items():
+        is_reset_by = OPTIONS[name].is_reset_by
+        if is_used_by(name, backend) and not (is_reset_by and is_reset_by(changes)):
+            kept[name] = value
+    if plan.inference not in BACKENDS[backend].inference:
+        kept.pop("inference", None)
     return text, kept | dict(changes)

@@ -6,7 +6,7 @@ from typing import Any
 import numpy as np
 
 from rankreg._utils.arrays import Floats, Mask, blocks, generator
-from rankreg._utils.progress import shown
+from rankreg._utils.progress import with_progress
 from rankreg.inference.normal import ratios, standard_draws, t_scales
 from rankreg.rank_sets.bounds import Block
 
@@ -76,7 +76,7 @@ class GaussianTest:
 def _maxima(draws: Any, family: list[Block], weights: list[Any]) -> Any:
     """Return each draw's largest (Z_j - Z_k) * weight over the family, and at least zero."""
     result = np.zeros(draws.shape[1], dtype=np.float32)
-    for part in shown(list(blocks(draws.shape[1], len(draws), cells=2**17)), "pairs"):
+    for part in with_progress(list(blocks(draws.shape[1], len(draws), cells=2**17)), "pairs"):
         for (first, second), weight in zip(family, weights, strict=True):
             if len(first) > len(second):  # loop over the shorter side
                 first, second, weight = second, first, -weight.T

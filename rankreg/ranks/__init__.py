@@ -49,7 +49,7 @@ class Ranks(Protocol):
         F(y) is the share of the weight at or below y, and F(y-) the share strictly below it.
         """
 
-    def excess(self, tied_weights: Floats, /) -> Floats:
+    def self_inclusion_bias(self, tied_weights: Floats, /) -> Floats:
         """Return how far each rank is lifted, on average, because its row is in the sample.
 
         `tied_weights` holds, for each row, its weight plus that of the rows of its cluster that

@@ -11,7 +11,7 @@ from typing import cast
 import numpy as np
 
 from rankreg._utils.arrays import LARGE_SAMPLE, Floats, Ints, blocks
-from rankreg._utils.progress import shown
+from rankreg._utils.progress import with_progress
 from rankreg.errors import Degenerate
 from rankreg.ranks.links import Link
 
@@ -130,7 +130,7 @@ class BinaryRegressions:
         n_rows = len(self.places)
         row_blocks: Iterable[slice] = list(blocks(n_rows, max(coefficients.shape), cells=2**16))
         if n_rows >= LARGE_SAMPLE:
-            row_blocks = shown(row_blocks, "thresholds")
+            row_blocks = with_progress(row_blocks, "thresholds")
         for rows in row_blocks:
             sign = (self.places[rows] <= self.thresholds[:, None]).astype(self.basis.dtype)
             sign += sign - 1  # 1 at or below the threshold, and -1 above it

@@ -91,7 +91,7 @@ class DistributionModel:
         """Return the model with the penalty of `smoothing.py`, multiplied by `strength`."""
         weight_below = np.cumsum(self.ties.totals(weights))
         levels = weight_below[self.thresholds[self.fitted]] / weights.sum()
-        sample_size = effective_rows(weights, self.ties.counts)
+        sample_size = effective_rows(weights, self.ties.frequency)
         roughness = Roughness.of(levels, len(self.basis.columns), sample_size / strength)
         return replace(self, roughness=roughness, smoothing=strength)
 
@@ -225,7 +225,7 @@ class ConditionalRanks:
         high = self._sample_neighbours(omega=1).cdf(self.model.link)
         return np.minimum(low, high), np.maximum(low, high)  # neighbouring fits can cross
 
-    def excess(self, tied_weights: Floats) -> Floats:
+    def self_inclusion_bias(self, tied_weights: Floats) -> Floats:
         basis = self.model.basis
         squared_norms = basis.by_row(np.sum(basis.columns**2, axis=0))
         leverage = squared_norms * tied_weights / self.weights.sum()
@@ -275,7 +275,7 @@ class ConditionalRanks:
         # With few rows for its columns, an outer fit says little about what lies beyond it,
         # unless the penalty ties it to its neighbours.
         rows_needed = 0 if model.roughness else 2 * len(model.basis.columns)
-        return bool(self.ties.copies @ is_beyond >= rows_needed)
+        return bool(self.ties.frequency_or_ones @ is_beyond >= rows_needed)
 
     @cached_property
     def noise(self) -> float:
@@ -306,7 +306,7 @@ class ConditionalRanks:
             return self
         return self.model.widened(self.weights).fit(self.weights, self.omega)
 
-    def location(self) -> Floats:
+    def expected_marginal_rank(self) -> Floats:
         """Return the marginal rank that the model expects of each row, given its covariates.
 
         It is one minus the integral of F(t | x) over the marginal rank of t.

@@ -18,7 +18,7 @@ from rankreg.ranks.ties import TieGroups
 
 @dataclass(frozen=True)
 class EmpiricalRanks:
-    """The ranks R = omega F(y) + (1 - omega) F(y-), plus (1 - omega)/n if `counts_self`.
+    """The ranks R = omega F(y) + (1 - omega) F(y-), plus (1 - omega)/n if `includes_self`.
 
     F(y) is the share of the cell's weight at or below y, F(y-) the share strictly below it, and n
     the number of rows in the cell. The `Ranks` protocol describes the methods.
@@ -27,7 +27,7 @@ class EmpiricalRanks:
     ties: TieGroups
     weights: Floats
     omega: float
-    counts_self: bool = True
+    includes_self: bool = True
     """Whether a row always counts itself in full, so that the lowest rank is 1/n at any omega."""
 
     def reweighted(self, weights: Floats) -> Self:
@@ -46,9 +46,9 @@ class EmpiricalRanks:
     @cached_property
     def _offsets(self) -> Floats:
         """The term (1 - omega)/n of each cell."""
-        if self.omega == 1 or not self.counts_self:
+        if self.omega == 1 or not self.includes_self:
             return np.zeros(len(self.cell_weights))
-        return (1 - self.omega) / np.maximum(self.ties.cell_totals(self.ties.copies), 1)
+        return (1 - self.omega) / np.maximum(self.ties.cell_totals(self.ties.frequency_or_ones), 1)
 
     def _group_cdf(self, omega: float) -> Floats:
         """Return omega F(y) + (1 - omega) F(y-) for each tie group."""
@@ -64,7 +64,7 @@ class EmpiricalRanks:
         # The offset is an average row's share, which can exceed that of a light row at the top.
         return np.minimum(ranks, 1, out=ranks)[self.ties.group]
 
-    def excess(self, tied_weights: Floats) -> Floats:
+    def self_inclusion_bias(self, tied_weights: Floats) -> Floats:
         cells = self.ties.cells()
         return (self.omega - 0.5) * tied_weights / self.cell_weights[cells] + self._offsets[cells]
 

@@ -51,7 +51,7 @@ class Knots:
         left = position.astype(np.intp)
         return left, position - left
 
-    def hats(self, rows: Ints) -> Matrix:
+    def interpolation_matrix(self, rows: Ints) -> Matrix:
         """Return the sparse matrix, rows by knots, that interpolates from the knots to these rows.
 
         Its columns are the hat functions, which are the basis of linear splines.

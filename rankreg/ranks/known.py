@@ -46,7 +46,7 @@ class KnownRanks:
         low = self.values if self.starts_bins else self.values - self.step
         return low + _MARGIN, low + self.step - _MARGIN
 
-    def excess(self, tied_weights: Floats) -> Floats:
+    def self_inclusion_bias(self, tied_weights: Floats) -> Floats:
         return np.zeros(len(tied_weights))
 
     def of(self, keys: Keys, given: Keys) -> Floats:

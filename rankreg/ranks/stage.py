@@ -32,7 +32,7 @@ class RankStage:
     """Which of all the weighted rows enter the regression."""
     scale: float = 1.0
     """The highest rank, as the regression sees it: 1, or 100 for percentiles."""
-    counted: Mask | None = None
+    is_reference: Mask | None = None
     """Marks the members that all are ranked against, if these are only some of them."""
     sort: Callable[[Floats], TieGroups] | None = None
     """For an imputed variable, the function that sorts the members, given their predictions."""
@@ -69,8 +69,8 @@ class RankStage:
         if self.sort and predictions is not None:
             ties = self.sort(predictions[self.members])
             ranks = EmpiricalRanks(ties, member_weights, ranks.omega)
-        if self.counted is not None:
-            member_weights = member_weights * self.counted
+        if self.is_reference is not None:
+            member_weights = member_weights * self.is_reference
         return replace(self, ranks=ranks.reweighted(member_weights))
 
     def add_correction(self, gradient: Matrix, total: Floats) -> None:
@@ -86,8 +86,8 @@ class RankStage:
         correction = self.ranks.correction(gradient)
         if self.scale != 1:
             correction *= self.scale
-        if self.counted is not None:
-            correction *= self.counted
+        if self.is_reference is not None:
+            correction *= self.is_reference
         total[:, self.members] += correction
 
 

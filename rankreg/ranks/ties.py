@@ -25,11 +25,11 @@ class TieGroups:
     """Cell c holds the groups from edges[c] up to, and without, edges[c + 1]."""
     codes: Ints | None = None
     """For each group, cell * len(distinct) + the value's place. None with a single cell."""
-    counts: Floats | None = None
+    frequency: Floats | None = None
     """The frequency of each row: how many identical rows it stands for. None if all are one."""
 
     @classmethod
-    def of(cls, keys: Keys, counts: Floats | None = None) -> "TieGroups":
+    def of(cls, keys: Keys, frequency: Floats | None = None) -> "TieGroups":
         """Sort these values, as a single cell."""
         order, ordered = _sorted(keys)
         is_first = np.ones(len(keys), dtype=bool)
@@ -37,7 +37,7 @@ class TieGroups:
         group = np.empty(len(keys), dtype=np.intp)
         group[order] = np.cumsum(is_first) - 1
         edges = np.array([0, np.count_nonzero(is_first)])
-        return cls(ordered[is_first], group, edges, counts=counts)
+        return cls(ordered[is_first], group, edges, frequency=frequency)
 
     @property
     def count(self) -> int:
@@ -45,9 +45,9 @@ class TieGroups:
         return int(self.edges[-1])
 
     @property
-    def copies(self) -> Floats:
+    def frequency_or_ones(self) -> Floats:
         """The frequency of each row, as an array even if all are one."""
-        return ones(len(self.group)) if self.counts is None else self.counts
+        return ones(len(self.group)) if self.frequency is None else self.frequency
 
     def places(self) -> Ints:
         """Return the place of each row's value among the distinct values."""
@@ -68,7 +68,7 @@ class TieGroups:
     def pooled(self) -> "TieGroups":
         """Return the tie groups of the whole sample, as if there were no cells."""
         edges = np.array([0, len(self.distinct)])
-        return TieGroups(self.distinct, self.places(), edges, counts=self.counts)
+        return TieGroups(self.distinct, self.places(), edges, frequency=self.frequency)
 
     def within(self, cells: Ints) -> "TieGroups":
         """Split the present cells by another division, which `cells` numbers from 0 by row."""
@@ -76,11 +76,11 @@ class TieGroups:
         _, crossed = np.unique(self.cells() * (cells.max() + 1) + cells, return_inverse=True)
         codes, group = np.unique(crossed * n_values + self.places(), return_inverse=True)
         edges = np.searchsorted(codes, np.arange(crossed.max() + 2) * n_values)
-        return TieGroups(self.distinct, group, edges, codes, self.counts)
+        return TieGroups(self.distinct, group, edges, codes, self.frequency)
 
     def totals(self, values: Floats | None = None) -> Floats:
         """Return the sum of the rows' values in each group or, without values, its frequency."""
-        values = self.counts if values is None else values
+        values = self.frequency if values is None else values
         return np.bincount(self.group, values, self.count).astype(float, copy=False)
 
     def cell_totals(self, values: Floats, times: Floats | None = None) -> Floats:
@@ -121,7 +121,7 @@ class TieGroups:
 
     def tied_rows(self) -> int:
         """Count the rows that share their group with another."""
-        if self.count == len(self.group) and self.counts is None:
+        if self.count == len(self.group) and self.frequency is None:
             return 0
         sizes = self.totals()
         return int(sizes[sizes > 1].sum())

@@ -12,7 +12,7 @@ import pandas as pd
 import pyarrow as pa
 import pyarrow.compute as pc
 
-from rankreg._utils.threads import side_by_side
+from rankreg._utils.threads import map_in_threads
 from rankreg.data.table import from_arrow
 from rankreg.data.values import LOOKS_NUMERIC
 from rankreg.errors import listing, warn
@@ -65,7 +65,7 @@ def typed_columns(columns: list[Column], marks: DecimalMarks) -> pd.DataFrame:
 
 def _parse_ahead(columns: list[Column]) -> None:
     """Parse the numbers of a few columns side by side. Each column caches its result."""
-    side_by_side(lambda column: column.numbers_by_mark, columns, len(columns[0].lines), "columns")
+    map_in_threads(lambda column: column.numbers_by_mark, columns, len(columns[0].lines), "columns")
 
 
 def _converted(column: Column, mark: str, remarks: list[str]) -> pd.Series:

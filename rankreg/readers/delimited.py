@@ -15,9 +15,9 @@ import pyarrow as pa
 import pyarrow.compute as pc
 import pyarrow.csv
 
-from rankreg._utils.progress import shown
+from rankreg._utils.progress import with_progress
 from rankreg.errors import DataError
-from rankreg.readers.encoding import encoding_of, plain_text
+from rankreg.readers.encoding import detect_encoding, plain_text
 from rankreg.readers.grid import Grid
 from rankreg.readers.header import SCANNED_ROWS, Header, Row, is_blank
 from rankreg.readers.options import ReadOptions
@@ -35,7 +35,7 @@ _LONGEST_FIELD = 2**31 - 1
 
 def read_delimited(file: IO[bytes], options: ReadOptions) -> pd.DataFrame:
     options.only("a text file", "encoding", "sep", "decimal", "header", "na_values", "dayfirst")
-    encoding = encoding_of(file, options.encoding)
+    encoding = detect_encoding(file, options.encoding)
     csv.field_size_limit(_LONGEST_FIELD)
     with _as_text(file, encoding) as stream:
         sep, first_rows, next_line = _first_rows(stream, options)
@@ -45,7 +45,7 @@ def read_delimited(file: IO[bytes], options: ReadOptions) -> pd.DataFrame:
         def blocks() -> Iterator[Grid]:
             yield Grid.of(header.body, header.width)
             stream.seek(position)
-            yield from shown(_blocks(stream, sep, next_line, header.width), "blocks read")
+            yield from with_progress(_blocks(stream, sep, next_line, header.width), "blocks read")
 
         return to_frame(Cells(header, blocks, is_comma_separated=sep == ","), options)
 

@@ -22,7 +22,7 @@ _SCANNED_BYTES = 2000
 """So many bytes are enough to recognise UTF-16 that has no byte-order mark."""
 
 
-def encoding_of(file: IO[bytes], stated: str | None, guess: bool = True) -> str:
+def detect_encoding(file: IO[bytes], stated: str | None, guess: bool = True) -> str:
     """Return an encoding in which the whole file can be read.
 
     That is the `stated` one, or the one that the first bytes show, or UTF-8. With `guess`, a file

@@ -4,11 +4,8 @@ from dataclasses import dataclass, field
 from typing import Any
 
 from rankreg.formula.terms import term_text
-from rankreg.plan.backends import BACKENDS, METHOD_OPTIONS
-from rankreg.plan.options import COLUMN_OPTIONS, OPTION_NAMES, RUNNING
+from rankreg.plan.options import DESIGN_OPTIONS, EXECUTION_OPTIONS, OPTIONS, is_used_by
 from rankreg.plan.plan import Plan
-
-_NOT_SHOWN = ("subset", *COLUMN_OPTIONS, "inference", "missing", *RUNNING)
 
 
 @dataclass(frozen=True)
@@ -31,7 +28,7 @@ class About:
             nobs,
             _facts(plan) | _markers(plan),
             _settings(plan),
-            [name for name in plan.options.given if name not in RUNNING],
+            [name for name in plan.options.given if name not in EXECUTION_OPTIONS],
         )
 
 
@@ -41,9 +38,10 @@ def _facts(plan: Plan) -> dict[str, str]:
         "Offset": " + ".join(map(str, plan.offsets)),
         "Given": "; ".join(dict.fromkeys(s.covariates for s in plan.stages if s.given)),
         "Subset": plan.options.subset or "",
-        "Weights": plan.options.weights or "",
-        "Frequency": plan.options.frequency or "",
-        "Clusters": ", ".join(plan.options.clusters),
+        **{
+            OPTIONS[name].design_label: ", ".join(plan.options.names_in(name))
+            for name in DESIGN_OPTIONS
+        },
         "Fixed effects": ", ".join(map(term_text, plan.absorbed)),
         "Instruments": ", ".join(":".join(map(plan.label, term)) for term in plan.instruments),
     }
@@ -64,11 +62,10 @@ def _markers(plan: Plan) -> dict[str, str]:
 def _settings(plan: Plan) -> dict[str, str]:
     omegas = "; ".join(dict.fromkeys(f"{stage.omega:g}" for stage in plan.stages))
     settled = {"omega": omegas, "estimator": plan.estimator, "reps": plan.reps}
-    unused = {*_NOT_SHOWN, *METHOD_OPTIONS} - set(BACKENDS[plan.backend].options)
     return {
         name: _brief(settled.get(name, getattr(plan.options, name)))
-        for name in OPTION_NAMES
-        if name not in unused
+        for name, option in OPTIONS.items()
+        if option.is_setting and option.changes_numbers and is_used_by(name, plan.backend)
     }
 
 

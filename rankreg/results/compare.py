@@ -23,6 +23,7 @@ from rankreg.results.tables.compare_rows import checked_labels, chosen, factors_
 from rankreg.results.tables.report import heading, text_table
 
 _NOTE = "Standard errors in parentheses."
+_INTERVAL_NOTE = "In brackets, 95% intervals over all sizes of measurement error."
 _STATISTICS = ["estimate", "std_error"]
 _MOST_TERMS = 30
 _WIDEST_CELL = 20
@@ -39,12 +40,19 @@ class Comparison:
     _digits: int
     _stars: pd.DataFrame
     """The marks that follow each number of the frame."""
+    _intervals: Mapping[tuple[str, int], tuple[float, float]]
+    """By term and column, the intervals that are shown where there is no standard error."""
     _levels: tuple[float, ...]
 
     @property
     def _note(self) -> str:
         marks = [f"{'*' * count} p < {level:g}" for count, level in enumerate(self._levels, 1)]
-        return f"{_NOTE} {', '.join(marks)}." if marks else _NOTE
+        sentences = [_NOTE]
+        if self._intervals:
+            sentences.append(_INTERVAL_NOTE)
+        if marks:
+            sentences.append(f"{', '.join(marks)}.")
+        return " ".join(sentences)
 
     def _number(self, value: float, shape: str) -> str:
         if pd.isna(value):
@@ -52,15 +60,24 @@ class Comparison:
         is_lost = 0 < abs(value) < 0.5 * 10**-self._digits
         return shape.format(f"{value:.1e}" if is_lost else f"{value:.{self._digits}f}")
 
+    def _below(self, term: str, column: int, se: float) -> str:
+        """Return what stands below an estimate: its standard error, or else its interval."""
+        if (term, column) not in self._intervals:
+            return self._number(se, "({})")
+        lower, upper = self._intervals[term, column]
+        return f"[{self._number(lower, '{}')}, {self._number(upper, '{}')}]"
+
     def _grid(self, most: int | None = None) -> list[list[str]]:
         body = []
         numbers = self._frame.iloc[:most].iterrows()
         for ((term, part), row), stars in zip(numbers, self._stars.to_numpy(), strict=False):
-            shape = "{}" if part == "estimate" else "({})"
-            cells = (
-                self._number(value, shape) + own for value, own in zip(row, stars, strict=True)
-            )
-            body.append([term if part == "estimate" else "", *cells])
+            if part == "estimate":
+                cells = [
+                    self._number(value, "{}") + mark for value, mark in zip(row, stars, strict=True)
+                ]
+                body.append([term, *cells])
+            else:
+                body.append(["", *(self._below(term, column, se) for column, se in enumerate(row))])
         rows = [[self._corner, *self._frame.columns], *body, *self._footer]
         return [[formats.printable(cell) for cell in row] for row in rows]
 
@@ -68,7 +85,16 @@ class Comparison:
         """Return the table for another program: numbers in full, and stars in rows of their own."""
         rows: list[list[Any]] = [["term", "statistic", *self._frame.columns]]
         for (key, row), stars in zip(self._frame.iterrows(), self._stars.to_numpy(), strict=True):
-            rows.append([*key, *map(plain, row)])
+            term, statistic = key
+            ends = [self._intervals.get((term, column)) for column in range(len(row))]
+            if statistic == "estimate" or not any(ends):
+                rows.append([*key, *map(plain, row)])
+            else:
+                rows.append(
+                    [*key, *(None if end else plain(se) for end, se in zip(ends, row, strict=True))]
+                )
+                rows.append([term, "lower", *(end and end[0] for end in ends)])
+                rows.append([term, "upper", *(end and end[1] for end in ends)])
             if self._levels and key[1] == "estimate":
                 rows.append([key[0], "stars", *stars])
         return rows + [[label, "", *cells] for label, *cells in self._footer]
@@ -136,7 +162,9 @@ class Comparison:
         1
         """
         return formats.latex(
-            self._grid(), rule_before=-len(self._footer), note=self._note if self._levels else ""
+            self._grid(),
+            rule_before=-len(self._footer),
+            note=self._note if self._levels or self._intervals else "",
         )
 
     def to_html(self) -> str:
@@ -254,7 +282,14 @@ def compare(
         for row in foot
     )
     frame = frame.set_axis([labels.get(name, name) for name in names], axis=1)
-    return Comparison(frame, corner, foot, integer_between(0, 15)("digits", digits), marks, levels)
+    intervals = {
+        (str(term), number): (row["lower"], row["upper"])
+        for number, (result, table) in enumerate(zip(listed, columns, strict=True))
+        if result._uncertainty and result._uncertainty.extremes
+        for term, row in table.dropna(subset="lower").iterrows()
+    }
+    digits = integer_between(0, 15)("digits", digits)
+    return Comparison(frame, corner, foot, digits, marks, intervals, levels)
 
 
 def _by_statistic(columns: list[pd.DataFrame], terms: list[str]) -> pd.DataFrame:

@@ -2,10 +2,10 @@
 
 from collections.abc import Sequence
 
-from rankreg.plan.options import OPTION_NAMES
+from rankreg.plan.options import DRAW_OPTIONS, OPTION_NAMES
 from rankreg.results.estimates import Estimates
 
-_OF_DRAWS = ("reps", "scheme", "m", "seed")
+_OF_DRAWS = (*DRAW_OPTIONS, "seed")
 
 
 def footer(results: Sequence[Estimates]) -> tuple[tuple[str, ...], ...]:
@@ -33,7 +33,9 @@ def _is_fit(result: Estimates) -> bool:
 
 
 def _errors(result: Estimates) -> str:
-    return result._uncertainty.method if result._uncertainty else "none"
+    if result._uncertainty is None:
+        return "none"
+    return result._uncertainty.method + (", corrected" if result._is_corrected else "")
 
 
 def _settings(result: Estimates, names: Sequence[str]) -> dict[str, str]:

@@ -1,8 +1,10 @@
 """Estimates: the one type for numbers with uncertainty."""
 
 import os
-from collections.abc import Mapping, Sequence
+from collections.abc import Callable, Iterator, Mapping, Sequence
+from contextlib import suppress
 from dataclasses import dataclass
+from functools import cached_property, partial
 from typing import Any
 
 import numpy as np
@@ -17,10 +19,10 @@ from rankreg.diagnostics.measures import errors as check_errors
 from rankreg.diagnostics.wording import Finding, notes_in, warnings_in
 from rankreg.errors import DataError, FormulaError, RankregError, hint, warn
 from rankreg.formula.parser import parse_expression
+from rankreg.inference import intervals, wald
 from rankreg.inference.combining import combined
 from rankreg.inference.normal import ratios
-from rankreg.inference.small_groups import widening
-from rankreg.inference.vanishing import Widened
+from rankreg.inference.uncertainty import Uncertainty
 from rankreg.measures.definition import Measure
 from rankreg.results.about import About
 from rankreg.results.expressions import Expressions, Names, is_linear
@@ -36,9 +38,11 @@ from rankreg.results.plots import drawing
 from rankreg.results.plots.drawing import Axes
 from rankreg.results.rank_sets import RankSets, gaussian_sets
 from rankreg.results.storage import records, saving
-from rankreg.results.tables.report import INTERVALS, Displayed, Report
+from rankreg.results.tables.report import Displayed, Report
 
 _ALL_EQUAL, _EQUAL_GROUPS = "all are equal", "all groups are equal"
+_BEYOND_DOUBT = 3.3
+"""From this |z|, a p-value prints as "<0.001"."""
 _RANK_SET_OPTIONS = ("level", "side", "simultaneous", "stepdown", "which", "reps", "seed")
 
 
@@ -63,11 +67,18 @@ class Estimates(Displayed):
 
     _measure: Measure
     _values: Floats
-    _uncertainty: Widened | None
+    _compute_errors: Callable[[], Uncertainty] | None
+    """None if the fit has inference="none"."""
     _about: About
+    _is_corrected: bool
+    """Whether the rule for small samples is applied."""
+
+    @cached_property
+    def _uncertainty(self) -> Uncertainty | None:
+        return self._compute_errors() if self._compute_errors else None
 
     @property
-    def _errors(self) -> Widened:
+    def _errors(self) -> Uncertainty:
         if self._uncertainty is None:
             raise RankregError(
                 "this fit has no standard errors, because of inference='none'. "
@@ -100,7 +111,23 @@ class Estimates(Displayed):
         >>> float(m.se()["r(father)"].round(4))
         0.0206
         """
-        return self._series(self._errors.se(), "std_error")
+        return self._series(self._errors.se, "std_error")
+
+    def df(self) -> pd.Series:
+        """Return the degrees of freedom of each estimate's t test and interval.
+
+        They are infinite for a z test, and for a bootstrap. Where the correction for small samples
+        is on, they say roughly how many rows or clusters carry the estimate.
+
+        Examples
+        --------
+        >>> from rankreg import datasets, fit
+        >>> m = fit("r(child) ~ r(father)", datasets.mobility(), cluster="canton:cohort")
+        >>> m.df().round(1).tolist()
+        [17.7, 18.6]
+        """
+        errors = self._errors
+        return self._series(np.where(np.isnan(errors.se), np.nan, errors.df), "df")
 
     def vcov(self) -> pd.DataFrame:
         """Return the covariance matrix of the estimates.
@@ -132,12 +159,12 @@ class Estimates(Displayed):
         >>> m.confint(0.9).loc["r(father)"].round(3).tolist()
         [0.229, 0.297]
         """
-        critical = self._errors.critical_values(coverage(level), flag("simultaneous", simultaneous))
-        reach, above = np.broadcast_to(critical * self._errors.se(), (2, len(self._values)))
-        bounds = {"lower": self._values - reach, "upper": self._values + above}
-        table = pd.DataFrame(bounds, index=self._measure.index.copy())
-        # A share's interval can end exactly at zero, which rounding would hide.
-        return table.mask(table.abs().lt(1e-14 * reach, axis=0), 0.0)
+        lower, upper = intervals.interval(
+            self._errors, coverage(level), flag("simultaneous", simultaneous)
+        )
+        table = pd.DataFrame({"lower": lower, "upper": upper}, index=self._measure.index.copy())
+        # An interval can end exactly at zero, which rounding would hide.
+        return table.mask(table.abs().lt(1e-14 * (upper - lower), axis=0), 0.0)
 
     def tidy(self, level: float = 0.95) -> pd.DataFrame:
         """Return one row for each estimate.
@@ -164,12 +191,11 @@ class Estimates(Displayed):
         table, level = self.coef().to_frame(), number(0, 1, ends=False)("level", level)
         if self._uncertainty is None:
             return table
-        bounds, se = self.confint(level), self._uncertainty.se()
-        statistics = ratios(self._values, se)
+        bounds = self.confint(level)
         return table.assign(
-            std_error=se,
-            statistic=statistics,
-            p_value=self._uncertainty.p_values(statistics),
+            std_error=self._uncertainty.se,
+            statistic=ratios(self._values, self._uncertainty.se),
+            p_value=intervals.p_values(self._uncertainty),
             lower=bounds["lower"].to_numpy(),
             upper=bounds["upper"].to_numpy(),
         )
@@ -211,14 +237,16 @@ class Estimates(Displayed):
             contrast, target = independent(
                 np.vstack([*rows, *([linear_rows(nodes, names)] if nodes else [])])
             )
-            result = self._errors.wald(contrast, contrast @ np.nan_to_num(self._values) - target)
+            result = wald.test(
+                self._errors, contrast, contrast @ np.nan_to_num(self._values) - target
+            )
         elif rows:
             raise FormulaError(
                 "a phrase cannot be tested jointly with an equation that is not linear"
             )
         else:
             gaps = self._combined(Expressions(tuple(nodes), names), list(map(str, nodes)))
-            result = gaps._errors.wald(np.eye(len(nodes)), gaps._values)
+            result = wald.test(gaps._errors, np.eye(len(nodes)), gaps._values)
         return WaldTest(", ".join(texts), *result)
 
     def combine(self, expressions: str | Sequence[str] | Mapping[str, str]) -> "Estimates":
@@ -267,12 +295,14 @@ class Estimates(Displayed):
                 )
             if not np.isfinite([value, *gradient]).all():
                 raise DataError(f"{node} is undefined at these estimates")
-        errors = self._uncertainty and combined(self._uncertainty, expressions, self._values)
+        errors = None
+        if self._uncertainty:
+            errors = partial(combined, self._uncertainty, expressions)
         source = self._measure
         measure = Measure(
             f"Combined from: {source.title}", pd.Index(labels), source.statistic, source.findings
         )
-        return Estimates(measure, values, errors, self._about)
+        return Estimates(measure, values, errors, self._about, self._is_corrected)
 
     def rank_sets(self, **options: Any) -> RankSets:
         """Return confidence sets for the ranks of these estimates, from their full covariance.
@@ -295,15 +325,16 @@ class Estimates(Displayed):
         for name in options:
             if name not in _RANK_SET_OPTIONS:
                 raise FormulaError(f"no option named {name!r}. {hint(name, _RANK_SET_OPTIONS)}")
-        ranked, lacking = self._comparable(), np.isnan(self._errors.se())
+        ranked, lacking = self._comparable(), np.isnan(self._errors.se)
         if (ranked & lacking).any():
             names = list(map(bracketed, self._measure.index[ranked & lacking]))
             warn(str(Finding("not_ranked", names=names)))
         ranked = ranked & ~lacking
-        vcov = self._errors.covariance(np.eye(len(ranked))[ranked])
-        factors = widening(self._errors.own_df[ranked], coverage(options.get("level", 0.95)))
+        vcov = wald.covariance(self._errors, np.eye(len(ranked))[ranked])
+        reference = self._errors.degrees_of_freedom.simultaneous()
+        factors = reference.widening(coverage(options.get("level", 0.95)), ranked)
         vcov = vcov * np.outer(factors, factors)
-        return gaussian_sets(self._errors.df, self.coef()[ranked], cov=vcov, **options)
+        return gaussian_sets(reference.common_df, self.coef()[ranked], cov=vcov, **options)
 
     def _comparable(self) -> Mask:
         """Mark the estimates that it makes sense to rank against each other."""
@@ -368,6 +399,9 @@ class Estimates(Displayed):
             "estimates": saving.estimates_record(self, most),
         }
 
+    def _errors_record(self, most: int) -> records.Record:
+        return saving.errors_record(self, self._errors, most)
+
     def _statistics(self) -> dict[str, str]:
         """Return the figures of a fit that the foot of a table shows."""
         return {}
@@ -387,6 +421,15 @@ class Estimates(Displayed):
             )
         return contrasts
 
+    def _named_tests(self) -> Iterator[Floats]:
+        """Yield the contrasts of each joint test that has a name: phrases, and whole terms."""
+        for phrase in (_ALL_EQUAL, *saving.PHRASES):
+            with suppress(FormulaError):
+                if (contrasts := self._phrase(phrase)) is not None:
+                    yield independent(np.pad(contrasts, ((0, 0), (0, 1))))[0]
+        for places in self._terms().values():
+            yield np.eye(len(self._values))[list(places)]
+
     def _equal_groups(self) -> Floats:
         return equal_groups(self._measure, self._values)
 
@@ -397,19 +440,53 @@ class Estimates(Displayed):
         """Show a transition matrix as the square that it is, where that fits."""
         return self._report().square() if self._measure.is_matrix else self._report()
 
+    def _printed_table(self) -> pd.DataFrame:
+        """Return tidy() as it is shown: without what would mislead, and with any varying df."""
+        table = self.tidy()
+        errors = self._uncertainty
+        if errors is None:
+            return table
+        if errors.extremes:
+            return table.drop(columns=["std_error", "statistic"])
+        if errors.limits.use_logit:
+            # Zero is no possible value of such a share, though it may be few errors away.
+            is_at_odds = (table["p_value"] == 0) & (table["statistic"].abs() < _BEYOND_DOUBT)
+            table["statistic"] = table["statistic"].mask(is_at_odds)
+        if self._is_corrected:
+            table.insert(2, "df", self.df().to_numpy())
+        return table
+
     def _report(self) -> Report:
-        table, errors = self.tidy(), self._uncertainty
+        errors = self._uncertainty
         findings = [*self._measure.findings]
-        if errors:
-            findings += check_errors(self._measure.index, errors)
-            if self._measure.remarks:
-                findings += self._measure.remarks(self._values, errors.se())
-        how = errors.describe() + INTERVALS if errors else "none"
+        if errors is None:
+            facts = (("Inference", "none"),)
+            return Report(
+                self._measure.title, facts, self.tidy(), notes_in(findings), warnings_in(findings)
+            )
+        findings += check_errors(self._measure.index, errors)
+        if self._is_corrected:
+            findings.append(Finding("corrected"))
+        if self._measure.remarks:
+            findings += self._measure.remarks(self._values, errors.se)
+        how = [errors.description, *self._tests(errors)]
+        if not self._measure.is_matrix:  # that is usually shown without its intervals
+            how.append("95% intervals")
         return Report(
             self._measure.title,
-            (("Inference", how),),
-            table,
+            (("Inference", "; ".join(how)),),
+            self._printed_table(),
             notes_in(findings),
             warnings_in(findings),
-            "t" if errors and np.isfinite(errors.df) else "z",
+            "t" if np.isfinite(errors.df).any() else "z",
         )
+
+    def _tests(self, errors: Uncertainty) -> list[str]:
+        """Name the distribution behind the p-values, unless they come from draws."""
+        if errors.draws is not None or errors.extremes:
+            return []
+        if self._is_corrected:
+            return ["t tests"]
+        if np.isinf(errors.df).all():
+            return ["z tests"]
+        return [f"t tests with {errors.df.min():,.0f} degrees of freedom"]

@@ -1,70 +1,118 @@
-"""From a model and a measure to Estimates: compute it, check it, and choose its uncertainty."""
+"""From a model and a measure to Estimates: compute it, check it, and say how it gets its errors."""
 
 from dataclasses import replace
+from functools import partial
 
 import numpy as np
 
+from rankreg._utils.progress import running
 from rankreg.data.levels import bracketed
+from rankreg.diagnostics import few_units, latent
 from rankreg.diagnostics.measures import undefined
-from rankreg.diagnostics.wording import warnings_in
+from rankreg.diagnostics.wording import Finding, warnings_in
 from rankreg.errors import DataError, warn
-from rankreg.inference.methods import Inference, Target
 from rankreg.inference.parallel import Workers
+from rankreg.inference.pipeline import uncertainty_of
+from rankreg.inference.small_sample.rule import SmallSample
+from rankreg.inference.sources import Inference, Target
 from rankreg.measures.definition import Measure
 from rankreg.model import Model, RankedModel, drawn
-from rankreg.model.units import sampling_of_errors
+from rankreg.model.units import sampling_of_errors, with_whole_levels
 from rankreg.results.about import About
 from rankreg.results.estimates import Estimates
 from rankreg.sampling.resampling import Resampling
-from rankreg.statistic import Value
+from rankreg.statistic import Value, residual_terms_of
 
 
 def inference_of(model: Model) -> Inference:
-    plan, options = model.plan, model.plan.options
-    sampling = sampling_of_errors(model) if isinstance(model, RankedModel) else model.rows.sampling
-    resampling = Resampling(sampling, options.scheme, plan.reps, options.m, options.seed)
-    workers = Workers(options.jobs, options.progress)
-    is_smooth = plan.without_derivative() is None
-    if (
-        plan.inference == "jackknife"
-        and not is_smooth
-        and not model.rows.sampling.has_large_clusters
-    ):
+    """Return how this model's coefficients and measures get their errors."""
+    plan = model.plan
+    options = plan.options
+    obstacle = plan.why_not_differentiable()
+    if plan.inference == "jackknife" and obstacle and not model.rows.sampling.has_large_clusters:
         raise DataError(
-            f"the jackknife can allow for {plan.without_derivative()} only with a few large "
-            "clusters. Use the bootstrap, which is the default here."
+            f"the jackknife can allow for {obstacle} only with a few large clusters. Use the "
+            "bootstrap, which is the default here."
         )
-    return Inference(plan.inference, drawn(model).distributions, resampling, workers, is_smooth)
+    sampling = model.rows.sampling
+    whole_levels = None
+    if isinstance(model, RankedModel):
+        sampling = sampling_of_errors(model)
+        whole_levels = partial(with_whole_levels, model)
+    return Inference(
+        method=plan.inference,
+        distributions=drawn(model).distributions,
+        resampling=Resampling(sampling, options.scheme, plan.reps, options.m, options.seed),
+        workers=Workers(options.jobs, options.progress),
+        is_smooth=obstacle is None,
+        small_sample=options.small_sample,
+        with_whole_levels=whole_levels,
+    )
 
 
 def estimate(
     model: Model, measure: Measure, inference: Inference, value: Value | None = None
 ) -> Estimates:
-    """Pass the statistic's `value` if it has been computed already."""
+    """Compute a measure, and issue its warnings. Its errors wait until they are asked for.
+
+    Pass the statistic's `value` if it has been computed already.
+    """
+    plan = model.plan
     if measure.distributions:
         inference = replace(inference, distributions=measure.distributions)
-    plan, value = model.plan, value or measure.statistic(inference.distributions)
-    for finding in undefined(measure.index, value.values, measure.if_undefined):
-        if np.isnan(value.values).all() or plan.options.missing == "raise":
-            raise DataError(str(finding))
-        measure = replace(measure, findings=(*measure.findings, finding))
-    for message in warnings_in(measure.findings):
-        warn(message)
-    errors = None
+    if value is None:
+        value = measure.statistic(inference.distributions)
+    findings = [*measure.findings, *_undefined(model, measure, value)]
+    if measure.title != "Coefficients":  # a fit has a note of its own on this, in its summary
+        findings += _undecided(measure, inference, value)
+    target = None
     if plan.inference != "none":
-        labels, withheld = (
-            list(map(bracketed, measure.index)),
-            np.isnan(value.values) | measure.withheld,
-        )
-        errors = inference.uncertainty(
-            Target(
-                measure.statistic,
-                value,
-                labels,
-                withheld,
-                measure.smallest_se,
-                measure.inflation,
-                measure.group_df,
-            )
-        )
-    return Estimates(measure, value.values, errors, About.of(plan, model.rows.nobs))
+        with running(plan.options.jobs, plan.options.progress):
+            target = _target(model, measure, inference, value)
+            findings += few_units.check(model, measure.group_codes, inference, target)
+    for message in warnings_in(findings):
+        warn(message)
+    return Estimates(
+        _measure=replace(measure, findings=tuple(findings)),
+        _values=value.values,
+        _compute_errors=None if target is None else partial(uncertainty_of, target, inference),
+        _about=About.of(plan, model.rows.nobs),
+        _is_corrected=target is not None and target.is_corrected,
+    )
+
+
+def _undefined(model: Model, measure: Measure, value: Value) -> list[Finding]:
+    findings = list(undefined(measure.index, value.values, measure.if_undefined))
+    if findings and (np.isnan(value.values).all() or model.plan.options.missing == "raise"):
+        raise DataError(str(findings[0]))
+    return findings
+
+
+def _undecided(measure: Measure, inference: Inference, value: Value) -> list[Finding]:
+    """Find estimates that depend much on a size of measurement error which the data cannot tell."""
+    cases = [measure.statistic(extreme.distributions).values for extreme in inference.extremes]
+    if not cases:
+        return []
+    return list(latent.undecided_measure(measure.index, [value.values, *cases], measure.unit))
+
+
+def _target(model: Model, measure: Measure, inference: Inference, value: Value) -> Target:
+    withheld = np.isnan(value.values) | measure.withheld
+    rule = None
+    is_corrected = False
+    if inference.small_sample is not False and (terms := residual_terms_of(value)):
+        rows = drawn(model).rows.regressed
+        rule = SmallSample.of(terms, inference.resampling.sampling, rows, ~withheld)
+        if inference.method_for(value) == "analytic":
+            is_corrected = rule.applies(inference.small_sample)
+    return Target(
+        statistic=measure.statistic,
+        value=value,
+        labels=list(map(bracketed, measure.index)),
+        withheld=withheld,
+        smallest_se=measure.smallest_se,
+        limits=measure.limits,
+        refits_effects=measure.refits_effects,
+        rule=rule,
+        is_corrected=is_corrected,
+    )

@@ -15,10 +15,11 @@ from rankreg.model import LatentModel, Model, RankedModel
 from rankreg.model.debiasing import cell_sizes
 from rankreg.model.ranking.building import StageSource
 from rankreg.model.units import SMALL_CELL, sampling_of_errors
+from rankreg.plan.description import ESTIMATOR_WORDS
 from rankreg.plan.options import Options
-from rankreg.plan.plan import ESTIMATOR_WORDS
 from rankreg.ranks.conditional import ConditionalRanks
 from rankreg.ranks.stage import RankStage
+from rankreg.sampling.description import design_facts
 from rankreg.sampling.rows import UsedRows
 
 Facts = Iterator[tuple[str, str]]
@@ -32,16 +33,7 @@ def sample_facts(rows: UsedRows, condition: Node | None, options: Options) -> Fa
         among = f"all {rows.sampling.size:,} complete rows"
         others = {"subset": "the subset", "available": "all rows that have the variable"}
         yield "Subset", f"{condition}; ranks are among {others.get(options.ranks_from, among)}"
-    if options.weights:
-        yield "Weights", options.weights
-    if options.frequency:
-        yield (
-            "Frequency",
-            f"{options.frequency}, in {count(len(rows.of_regression.weights), 'row')} of the table",
-        )
-    pairs = zip(options.clusters, rows.of_regression.clusters, strict=True)
-    if clusters := [f"{count(codes.max() + 1, 'cluster')} of {name}" for name, codes in pairs]:
-        yield "Clusters", ", and ".join(clusters)
+    yield from design_facts(rows.of_regression, options)
 
 
 def fit_facts(model: Model) -> Facts:
@@ -75,8 +67,7 @@ def _ranked_facts(model: RankedModel) -> Facts:
     if model.debiasing:
         yield "Debiased", _debiasing(model)
     if sampling_of_errors(model) is not model.rows.sampling:
-        unit = "cell" if model.small_cells else "level of the finest fe()"
-        yield "Units", f"for the errors, a {unit} of under {SMALL_CELL} rows is one cluster"
+        yield "Units", f"for the errors, a cell of under {SMALL_CELL} rows is one cluster"
     yield from _instrument_facts(model) if model.strengths else ()
     within = f", and {model.fit.r_squared(within=True):.4f} within" if plan.absorbed else ""
     yield "R-squared", f"{model.fit.r_squared():.4f}{within}"
@@ -95,7 +86,7 @@ def _debiasing(model: RankedModel) -> str:
     if model.debiasing < 1:
         text += f", in part ({model.debiasing:.0%})"
     if model.small_cells and (
-        unused := int(model.small_cells.outcome.copies @ (cell_sizes(model) < 3))
+        unused := int(model.small_cells.outcome.frequency_or_ones @ (cell_sizes(model) < 3))
     ):
         text += f". It has no use for the {count(unused, 'row')} in cells of one or two"
     return f"{text}; debias=False gives the paper's estimator"
@@ -131,7 +122,7 @@ def _ranks(model: RankedModel, source: StageSource, stage: RankStage) -> str:
         assert isinstance(cells, Cells)
         within = f"exact ranks within {count(len(cells), 'cell')} of {planned.covariates}"
         text = within if cells.nodes else "ranks in the sample"
-        rows = count(int(ranks.ties.copies.sum()), "row")
+        rows = count(int(ranks.ties.frequency_or_ones.sum()), "row")
         if planned.against:
             text = f"{within if cells.nodes else 'ranks'}, against {rows} of the second sample"
         elif options.ranks_from == "available":
@@ -173,10 +164,10 @@ def _error(side: Side, fit: SideFit, shares: tuple[float, float], options: Optio
     how = "as stated"
     if side.is_estimated:
         how = "estimated; the data allow an sd from {:.2g} to {:.2g}".format(
-            *np.sqrt(shares) * side.units[1]
+            *np.sqrt(shares) * side.residual_sd
         )
     elif side.repeats:
-        measurements = np.average(side.repeats.counts, weights=side.weights)
+        measurements = np.average(side.repeats.measurements_per_row, weights=side.weights)
         how = f"of the mean of {measurements:.2g} measurements a row"
     ages = f", after scaling each of {len(fit.factors)} ages" if side.life_cycle else ""
     return f"{kind}, sd {fit.sd:.3g}, reliability {fit.reliability:.2f} ({how}){ages}"

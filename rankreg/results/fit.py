@@ -20,8 +20,9 @@ from rankreg.diagnostics.latent import undecided
 from rankreg.diagnostics.review import remarks, review
 from rankreg.diagnostics.wording import Finding, notes_in
 from rankreg.errors import FormulaError, RankregError, collected, warn
+from rankreg.inference import wald
 from rankreg.inference.influence import Influence
-from rankreg.inference.methods import Inference
+from rankreg.inference.sources import Inference
 from rankreg.measures import coefficients, instruments, robustness
 from rankreg.measures.binned_means import binned_means
 from rankreg.measures.bounds import expected_rank_bounds
@@ -38,8 +39,9 @@ from rankreg.measures.transition_matrix import transition_matrix
 from rankreg.measures.upward_mobility import upward_mobility
 from rankreg.model import Model, RankedModel
 from rankreg.model.prediction import predict
-from rankreg.plan.options import RUNNING
-from rankreg.plan.plan import Plan, title_of
+from rankreg.plan.description import title_of
+from rankreg.plan.options import EXECUTION_OPTIONS
+from rankreg.plan.plan import Plan
 from rankreg.plan.update import updated_call
 from rankreg.results import fit_plots
 from rankreg.results.estimates import Estimates
@@ -82,12 +84,10 @@ class Fit(Estimates):
             inference_of(model),
             (model.pool or model).fit if isinstance(model, RankedModel) else None,
         )
-        return cls(
-            **vars(estimate(model, measure, inference, value)),
-            _model=model,
-            _inference=inference,
-            _refit=refit,
-        )
+        result = estimate(model, measure, inference, value)
+        if result._is_corrected:  # its measures then agree with combinations of the coefficients
+            inference = replace(inference, small_sample=True)
+        return cls(**vars(result), _model=model, _inference=inference, _refit=refit)
 
     def _estimates(self, measure: Measure) -> Estimates:
         return estimate(self._model, measure, self._inference)
@@ -205,7 +205,7 @@ class Fit(Estimates):
         [0.83, 1.04]
         """
         forms = self._estimates(instruments.anderson_rubin(self._model, level=level))
-        result = instruments.accepted_slopes(forms._values, forms._errors, coverage(level))
+        result = instruments.accepted_slopes(forms._errors, coverage(level))
         if not result:
             warn(str(Finding("no_slope_fits")))
         return result
@@ -229,7 +229,7 @@ class Fit(Estimates):
         """
         forms = self._estimates(instruments.overidentification(self._model))
         contrasts = instruments.overidentifying_contrasts(self._ranked("overidentification()"))
-        result = forms._errors.wald(contrasts, contrasts @ forms._values)
+        result = wald.test(forms._errors, contrasts, contrasts @ forms._values)
         return WaldTest("the overidentifying restrictions", *result)
 
     def expected_rank(
@@ -644,7 +644,7 @@ class Fit(Estimates):
         ['H1', 'H2', 'H3']
         """
         model = self._ranked("influence()")
-        if obstacle := self.plan.without_derivative():
+        if obstacle := self.plan.why_not_differentiable():
             raise FormulaError(f"influence() does not apply: {obstacle} leaves no derivative")
         index = model.rows.index
         if model.reference:
@@ -717,7 +717,9 @@ class Fit(Estimates):
         measure, tables = replace(self._measure, findings=()), {}
         for omega, ranked in robustness.tie_sensitivity(self._model).items():
             inference = replace(self._inference, distributions=ranked)
-            tables[omega] = estimate(self._model, measure, inference).tidy()
+            with collected():  # the fit has issued these warnings already
+                result = estimate(self._model, measure, inference)
+            tables[omega] = result.tidy()
         return pd.concat(tables, names=["omega", "term"])
 
     def plot(
@@ -741,6 +743,8 @@ class Fit(Estimates):
         >>> fit("r(childHeight) ~ r(father):gender", datasets.galton()).plot().get_xlabel()
         'r(father)'
         """
+        if not len(self._values):
+            raise FormulaError("there is nothing to plot: the formula has only fixed effects")
         if isinstance(ax, str):
             raise FormulaError(f"name the kind of plot, as in plot(kind={ax!r})")
         slopes = self._measure.index[coefficients.slopes(self._model)]
@@ -752,9 +756,9 @@ class Fit(Estimates):
             case "ranks":
                 # The picture clips each line to its data, so it extrapolates nothing.
                 line = expected_rank(self._model, p=fit_plots.points(self._model), regressor=None)
-                return fit_plots.scatter(
-                    self._model, self._estimates(replace(line, findings=())), bins, ax
-                )
+                with collected():
+                    estimates = self._estimates(line)
+                return fit_plots.scatter(self._model, estimates, bins, ax)
             case "errors":
                 return fit_plots.errors(self.tidy().loc[shown], self.compare_errors(), ax)
             case "ties":
@@ -765,7 +769,9 @@ class Fit(Estimates):
 
     def _record(self, most: int) -> Record:
         options = self.plan.options
-        chosen = {name: value for name, value in options.chosen().items() if name not in RUNNING}
+        chosen = {
+            name: value for name, value in options.chosen().items() if name not in EXECUTION_OPTIONS
+        }
         return {"formula": self.formula, "options": chosen, "seed": options.seed} | super()._record(
             most
         )
@@ -806,7 +812,7 @@ class Fit(Estimates):
 
     def _report(self) -> Report:
         model, report = self._model, super()._report()
-        se = self._uncertainty.se() if self._uncertainty else None
+        se = self._uncertainty.se if self._uncertainty else None
         return Report(
             title_of(self.plan),
             (*fit_facts(model), *self._instrument_facts(), *report.facts),
@@ -847,7 +853,7 @@ class Fit(Estimates):
     @property
     def __maketables_coef_table__(self) -> pd.DataFrame:
         names = {"estimate": "b", "std_error": "se", "statistic": "t", "p_value": "p"}
-        table = self.tidy().rename(columns=names | {"lower": "ci95l", "upper": "ci95u"})
+        table = self._printed_table().rename(columns=names | {"lower": "ci95l", "upper": "ci95u"})
         return table.reindex(columns=[*names.values(), "ci95l", "ci95u"])
 
     @property

@@ -10,7 +10,7 @@ from rankreg.data.levels import label_of
 from rankreg.errors import FormulaError
 from rankreg.estimators.moments import Grouping
 from rankreg.formula.terms import factors_of
-from rankreg.formula.tree import is_computed
+from rankreg.formula.tree import is_derived
 from rankreg.inference.normal import two_sided
 from rankreg.measurement_error.anchoring import mid_ranks
 from rankreg.measures import origins, pairs
@@ -29,7 +29,7 @@ _QUANTILES = [0.1, 0.25, 0.5, 0.75, 0.9]
 def points(model: Model) -> list[float]:
     """Return the ranks at which to draw the fit. A curve is defined at those that rows have."""
     plan, stage = model.plan, regressor_stage(model, None)
-    if isinstance(model, LatentModel) or not any(map(is_computed, factors_of(plan.terms))):
+    if isinstance(model, LatentModel) or not any(map(is_derived, factors_of(plan.terms))):
         return list(np.linspace(0, plan.options.scale, _ON_A_LINE).tolist())
     ranks = np.unique(model.distributions.ranks[stage])
     places = np.searchsorted(ranks, np.linspace(ranks[0], ranks[-1], _ON_A_CURVE))
@@ -93,7 +93,7 @@ def diagnostics(model: RankedModel, ax: Axes | None) -> Axes:
     tables = {}
     for stage, own in zip(model.plan.stages, model.distributions.stages, strict=True):
         if isinstance(ranks := own.ranks, ConditionalRanks):
-            tenth = np.ceil(10 * pd.Series(ranks.location()).rank(pct=True))
+            tenth = np.ceil(10 * pd.Series(ranks.expected_marginal_rank()).rank(pct=True))
             frame = pd.DataFrame({"rank": ranks.with_omega(0.5).values, "weight": ranks.weights})
             tables[stage.label] = pd.DataFrame(
                 {

@@ -5,6 +5,7 @@ import os
 import re
 from contextlib import suppress
 from dataclasses import dataclass
+from functools import partial
 from typing import Any, NoReturn
 
 import numpy as np
@@ -15,9 +16,8 @@ from rankreg._utils.arrays import Floats, Mask
 from rankreg._utils.checks import optional, text
 from rankreg._utils.writing import system_path
 from rankreg.errors import DataError, FormulaError, RankregError, hint, prefixed, warn
-from rankreg.inference.normal import ratios
-from rankreg.inference.stored import TableOnly, array, uncertainty_of
-from rankreg.inference.vanishing import Widened
+from rankreg.inference.stored import uncertainty_of
+from rankreg.inference.stored_numbers import array
 from rankreg.measures.definition import Measure
 from rankreg.plan.compile import compile_plan
 from rankreg.results.about import About
@@ -142,9 +142,7 @@ class Stored(Estimates):
             groups=int(layout["groups"]),
             parts=tuple(tuple(map(str, own)) for own in layout["parts"]),
         )
-        errors = record["errors"] or None
-        if errors:
-            errors = (_table_only if "omitted" in errors else uncertainty_of)(errors, values)
+        errors = partial(uncertainty_of, record["errors"], values) if record["errors"] else None
         own = record["about"]
         about = About(
             str(own["formula"]),
@@ -161,13 +159,20 @@ class Stored(Estimates):
         }
         if any(place not in range(len(values)) for _, own in record["terms"] for place in own):
             raise ValueError("a term names an estimate that is not there")
-        return cls(measure, values, errors, about, record | checked)
+        return cls(
+            measure, values, errors, about, bool(record.get("is_corrected")), record | checked
+        )
 
     def _report(self) -> Report:
         own, facts = self._stored["report"], tuple(map(tuple, self._stored["report"]["facts"]))
         statistic = super()._report().statistic
         return Report(
-            own["title"], facts, self.tidy(), tuple(own["notes"]), tuple(own["warnings"]), statistic
+            own["title"],
+            facts,
+            self._printed_table(),
+            tuple(own["notes"]),
+            tuple(own["warnings"]),
+            statistic,
         )
 
     def summary(self) -> str:
@@ -177,6 +182,10 @@ class Stored(Estimates):
         summary = Summary(printed)
         summary.html = self._report().html()
         return summary
+
+    def _errors_record(self, most: int) -> Record:
+        """Saving again keeps what the file had, whichever release wrote it."""
+        return dict(self._stored["errors"])
 
     def _statistics(self) -> dict[str, str]:
         return dict(self._stored["statistics"])
@@ -215,15 +224,6 @@ def _index(levels: list[Record]) -> pd.Index:
     return parts[0] if len(parts) == 1 else pd.MultiIndex.from_arrays(parts)
 
 
-def _table_only(record: Record, values: Floats) -> Widened:
-    se, p, lower, upper = (
-        array(record[name], len(values)) for name in ("std_error", "p_value", "lower", "upper")
-    )
-    reach = ratios(np.array([values - lower, upper - values]), se)
-    inner = TableOnly(se, p, reach, float(record["df"] or np.inf), str(record["omitted"]))
-    return Widened(inner, None, 0.0, np.isnan(se), 0, str(record["method"]))
-
-
 def _from_rows(record: Record, rows: list[Record], measure: str | None) -> Estimates:
     """Fill in the record that release 0.1.0 did not write, as far as its tables allow."""
     about, method = About(record["formula"], record["nobs"]), record["options"].get("inference", "")
@@ -249,7 +249,8 @@ def _from_rows(record: Record, rows: list[Record], measure: str | None) -> Estim
             "labels": labels,
             "values": columns["estimate"],
             "errors": "std_error" in columns
-            and {"method": method, "df": None, "omitted": _OLD, **columns},
+            and {"method": method, "df": None, "omitted": _OLD}
+            | {name: columns[name] for name in _TIDY if name in columns},
             "layout": {
                 "parts": parts,
                 "groups": 1,

@@ -10,11 +10,15 @@ from rankreg.errors import DataError
 from rankreg.sampling.sampling import Sampling
 
 MAX_LEFT_OUT = 10_000
+"""The most fits that a jackknife may take."""
 _MAX_SUBSAMPLED = 10**9 - 1
 """The most that NumPy's multivariate hypergeometric distribution takes."""
-_GOLDEN = (1 + 5**0.5) / 2
+
 # One plus Mammen's two-point variable is positive, with mean, variance and skewness one.
-_WILD_LOW, _WILD_HIGH, _WILD_CHANCE = 2 - _GOLDEN, 1 + _GOLDEN, _GOLDEN / 5**0.5
+_GOLDEN_RATIO = (1 + 5**0.5) / 2
+_WILD_LOW = 2 - _GOLDEN_RATIO
+_WILD_HIGH = 1 + _GOLDEN_RATIO
+_WILD_CHANCE_OF_LOW = _GOLDEN_RATIO / 5**0.5
 
 
 @dataclass(frozen=True)
@@ -27,91 +31,99 @@ class Resampling:
     chosen_m: int | None
     seed: int
     most_failures: ClassVar[float] = 0.1
+    """The share of the draws in which an estimate may be undefined, and still get an error."""
+    method: ClassVar[str] = "bootstrap"
     noun: ClassVar[str] = "bootstrap draws"
 
     def __post_init__(self) -> None:
         units = self.sampling.units
-        if self.m > (most := units - 1 if self.scheme == "subsample" else units):
-            raise DataError(f"m= can be at most {most:,} here: there are {units:,} {self.unit}")
+        most = units - 1 if self.scheme == "subsample" else units
+        if self.m > most:
+            raise DataError(
+                f"m= can be at most {most:,} here: there are {units:,} {self.sampling.unit_name}s"
+            )
         if self.scheme == "subsample" and units > _MAX_SUBSAMPLED:
             raise DataError("scheme='subsample' takes under a billion rows. Use 'm_out_of_n'.")
 
     @property
-    def unit(self) -> str:
-        return "clusters" if self.sampling.clusters else "rows"
-
-    @property
     def m(self) -> int:
-        """The size of a draw, in the last two schemes."""
+        """The number of units in a draw of the schemes m_out_of_n and subsample."""
         return self.chosen_m or (self.sampling.units + 1) // 2
 
     @property
     def cure(self) -> str:
-        is_positive = self.scheme in ("exponential", "wild")
-        return "" if is_positive else " scheme='exponential' keeps every row in every draw."
+        """What to tell a user whose draws fail."""
+        if self.scheme in ("exponential", "wild"):
+            return ""
+        return " scheme='exponential' keeps every row in every draw."
 
     def weights(self, draw: int) -> Floats:
         """Return the weights of one draw. They depend on the seed and the draw's number alone."""
-        own = self._of_one_sample(generator(self.seed, "bootstrap", draw))
-        others = [
-            replace(self, sampling=other)._of_one_sample(generator(self.seed, f"sample {k}", draw))
-            for k, other in enumerate(self.sampling.others)
-        ]
-        return np.concatenate([own, *others]) if others else own
+        samples = [self._of_one_sample(generator(self.seed, "bootstrap", draw))]
+        for number, other in enumerate(self.sampling.others):
+            rng = generator(self.seed, f"sample {number}", draw)
+            samples.append(replace(self, sampling=other)._of_one_sample(rng))
+        return np.concatenate(samples) if len(samples) > 1 else samples[0]
 
     def _of_one_sample(self, rng: np.random.Generator) -> Floats:
         sampling = self.sampling
         if sampling.is_fixed:
             return sampling.weights
         size = sampling.units if self.scheme == "empirical" else self.m
-        is_counted = len(sampling.copies) < sampling.units
-        return sampling.reweighted((self._counted if is_counted else self._single)(rng, size))
+        if len(sampling.unit_frequency) < sampling.units:
+            return sampling.reweighted(self._with_frequencies(rng, size))
+        return sampling.reweighted(self._for_each_unit(rng, size))
 
-    def _single(self, rng: np.random.Generator, size: int) -> Floats:
+    def _for_each_unit(self, rng: np.random.Generator, size: int) -> Floats:
         """Draw a weight for each unit."""
         units = self.sampling.units
         match self.scheme:
             case "exponential":
                 return rng.standard_exponential(units)
             case "wild":
-                return np.where(rng.random(units) < _WILD_CHANCE, _WILD_LOW, _WILD_HIGH)
+                return np.where(rng.random(units) < _WILD_CHANCE_OF_LOW, _WILD_LOW, _WILD_HIGH)
             case "subsample":
                 return (rng.permutation(units) < size).astype(float)
         return np.bincount(rng.integers(units, size=size), minlength=units).astype(float)
 
-    def _counted(self, rng: np.random.Generator, size: int) -> Floats:
-        """Draw the sum of those weights over each row's copies, without making the copies."""
-        copies = self.sampling.copies
+    def _with_frequencies(self, rng: np.random.Generator, size: int) -> Floats:
+        """Draw the sum of those weights over each row's observations, without listing them."""
+        frequency = self.sampling.unit_frequency
         match self.scheme:
             case "exponential":
-                return rng.standard_gamma(copies)
+                return rng.standard_gamma(frequency)
             case "wild":
-                low = rng.binomial(copies, _WILD_CHANCE)
-                return np.asarray(low * _WILD_LOW + (copies - low) * _WILD_HIGH)
+                low = rng.binomial(frequency, _WILD_CHANCE_OF_LOW)
+                return np.asarray(low * _WILD_LOW + (frequency - low) * _WILD_HIGH)
             case "subsample":
-                return rng.multivariate_hypergeometric(copies, size).astype(float)
-        return rng.multinomial(size, copies / copies.sum()).astype(float)
+                return rng.multivariate_hypergeometric(frequency, size).astype(float)
+        return rng.multinomial(size, frequency / frequency.sum()).astype(float)
 
     @property
     def scale(self) -> float:
-        """What takes a draw's deviation to the size of the full sample's."""
-        others = {"m_out_of_n": self.sampling.units, "subsample": self.sampling.units - self.m}
-        return float(np.sqrt(self.m / others[self.scheme])) if self.scheme in others else 1.0
+        """The factor that takes a draw's deviation to the size of the full sample's."""
+        if self.scheme == "m_out_of_n":
+            return float(np.sqrt(self.m / self.sampling.units))
+        if self.scheme == "subsample":
+            return float(np.sqrt(self.m / (self.sampling.units - self.m)))
+        return 1.0
 
     def describe(self) -> str:
-        size = f", m = {self.m:,}" if self.scheme in ("m_out_of_n", "subsample") else ""
-        size += " and of the second sample" if self.sampling.others else ""
-        return (
-            f"{self.scheme} bootstrap of {self.unit}{size}, {self.reps:,} draws, seed {self.seed}"
-        )
+        text = f"{self.scheme} bootstrap of {self.sampling.unit_name}s"
+        if self.scheme in ("m_out_of_n", "subsample"):
+            text += f", m = {self.m:,}"
+        if self.sampling.others:
+            text += " and of the second sample"
+        return f"{text}, {self.reps:,} draws, seed {self.seed}"
 
 
 @dataclass(frozen=True)
 class LeaveOneOut:
-    """The jackknife's samples. Each lacks one cluster or, without clusters, one row."""
+    """The jackknife's samples. Each lacks one cluster or, without clusters, one observation."""
 
     sampling: Sampling
     most_failures: ClassVar[float] = 0.0
+    method: ClassVar[str] = "jackknife"
     noun: ClassVar[str] = "jackknife samples"
     cure: ClassVar[str] = ""
 
@@ -124,9 +136,24 @@ class LeaveOneOut:
 
     @property
     def reps(self) -> int:
-        return len(self.sampling.copies)
+        return len(self.sampling.unit_frequency)
+
+    @property
+    def df(self) -> float:
+        return self.sampling.units - 1
 
     def weights(self, number: int) -> Floats:
-        drawn = self.sampling.copies.astype(float)
-        drawn[number] -= 1
-        return self.sampling.followed_by_others(self.sampling.reweighted(drawn))
+        kept = self.sampling.unit_frequency.astype(float)
+        kept[number] -= 1
+        return self.sampling.followed_by_others(self.sampling.reweighted(kept))
+
+    def covariance_root(self, deviations: Floats) -> Floats:
+        """Return S, estimates by samples, such that S S' = (G - 1) / G sum_g d_g d_g'.
+
+        Row g of `deviations` is d_g: the estimates without unit g, less those of the full sample.
+        """
+        shares = self.sampling.unit_frequency * self.df / self.sampling.units
+        return np.asarray(deviations.T * np.sqrt(shares))
+
+    def describe(self) -> str:
+        return f"jackknife of {self.sampling.unit_name}s"

@@ -10,7 +10,7 @@ import pandas as pd
 from rankreg._utils.checks import is_flat
 from rankreg.data.table import Table
 from rankreg.errors import DataError, FormulaError, prefixed
-from rankreg.plan.options import ATTACHED_NAMES, COLUMN_OPTIONS, SAMPLE_OPTIONS
+from rankreg.plan.options import ATTACHED_NAMES, COLUMN_OPTIONS, OPTIONS, SAMPLE_OPTIONS
 from rankreg.plan.samples import Sample, design_of
 
 
@@ -19,9 +19,10 @@ def with_row_values(table: Table | None, options: Mapping[str, Any]) -> tuple[An
     options = dict(options)
     for option in COLUMN_OPTIONS:
         given: Any = options.get(option)
-        if option == "cluster" and isinstance(given, pd.DataFrame):
+        takes_two = OPTIONS[option].kind == "columns"
+        if takes_two and isinstance(given, pd.DataFrame):
             given = [column for _, column in given.items()]
-        if option == "cluster" and _lists_dimensions(given, table):
+        if takes_two and _lists_dimensions(given, table):
             options[option] = []
             for values, name in zip(given, ATTACHED_NAMES[option] * len(given), strict=False):
                 table, name = _attach(table, values, option, name)

@@ -8,10 +8,10 @@ import numpy as np
 import pandas as pd
 
 from rankreg._utils.arrays import Floats, Ints, Mask, Rows, ones
-from rankreg.data.bases import State
 from rankreg.data.evaluate import Evaluator, Unmatched
+from rankreg.data.learning import State
 from rankreg.data.levels import LookAlike, combinations, factorize, spelled_twice
-from rankreg.data.missing import any_of, describe_missing, missing_values
+from rankreg.data.missing import describe_missing, incomplete_rows, missing_values
 from rankreg.data.operators import truth
 from rankreg.data.table import Table
 from rankreg.data.values import is_missing, numbers, plain
@@ -76,22 +76,22 @@ class UsedRows:
         return replace(smaller, left_out={**self.left_out, reason: number})
 
 
-def with_counts(table: Table, name: str | None) -> Table:
+def with_frequency(table: Table, name: str | None) -> Table:
     """Return the table with its frequencies, which everything computed from it must respect."""
     if name is None:
-        return replace(table, counts=None)
-    counts = np.nan_to_num(_numbers(table, name, "frequency"), posinf=-1, neginf=-1)
-    if len(bad := np.flatnonzero((counts < 0) | (counts % 1 != 0))):
+        return replace(table, frequency=None)
+    frequency = np.nan_to_num(_numbers(table, name, "frequency"), posinf=-1, neginf=-1)
+    if len(bad := np.flatnonzero((frequency < 0) | (frequency % 1 != 0))):
         raise DataError(
             f"the frequency column {name!r} must hold whole numbers from 0, but has "
             f"{table.column(name)[bad[0]]} at index {table.index[bad[0]]}. For sampling weights, "
             "which need not be whole, use weights=."
         )
-    if counts.sum() > _MAX_SIZE:
+    if frequency.sum() > _MAX_SIZE:
         raise DataError(
             f"the frequencies in {name!r} add up to more than the limit of {_MAX_SIZE:.0e}"
         )
-    return replace(table, counts=counts)
+    return replace(table, frequency=frequency)
 
 
 def choose_rows(
@@ -107,8 +107,8 @@ def choose_rows(
         raise DataError("the data have no rows")
     inside, undecided, unmatched = _subset(table, condition)
     weights = _numbers(table, options.weights, "weights")
-    counts = _numbers(table, options.frequency, "frequency")
-    exists = counts != 0
+    frequency = _numbers(table, options.frequency, "frequency")
+    exists = frequency != 0
     wanted = exists & (True if options.ranks_from == "all" else inside | undecided)
     weightless = wanted & (weights == 0)
     wanted &= ~weightless
@@ -116,13 +116,15 @@ def choose_rows(
     states: dict[Node, State] = {}
     available = []
     for own in markers:
-        counted = exists & (weights != 0) & ~np.isnan(weights + counts)
-        available.append(counted & ~any_of(missing_values(table, own, counted, states), total))
+        counted = exists & (weights != 0) & ~np.isnan(weights + frequency)
+        available.append(
+            counted & ~incomplete_rows(missing_values(table, own, counted, states), total)
+        )
     holes = missing_values(table, variables, wanted, states)
-    for name, values in ((options.weights, weights), (options.frequency, counts)):
+    for name, values in ((options.weights, weights), (options.frequency, frequency)):
         if name is not None:
             holes[name] = np.isnan(values)
-    complete = wanted & ~any_of(holes, total)
+    complete = wanted & ~incomplete_rows(holes, total)
     # Where the condition is unknown, a complete row can still be ranked among "all".
     incomplete = (wanted & ~complete) | (complete & undecided)
     regressed = complete & inside
@@ -146,13 +148,13 @@ def choose_rows(
     clusters = tuple(codes for codes, _ in dimensions)
     scaled = ones(len(positions))
     if options.weights is not None or options.frequency is not None:
-        scaled = weights[used] / weights[used].max() * counts[used]
+        scaled = weights[used] / weights[used].max() * frequency[used]
         scaled /= scaled.mean()
     return UsedRows(
         chosen=slice(None) if len(positions) == total else positions,
         index=table.index if len(positions) == total else table.index[positions],
         regressed=slice(None) if regressed.all() else np.flatnonzero(regressed),
-        sampling=Sampling(scaled, clusters, table.counts_at(positions)),
+        sampling=Sampling(scaled, clusters, frequency=table.frequency_at(positions)),
         left_out=left_out,
         incomplete=described,
         unmatched=tuple(unmatched),

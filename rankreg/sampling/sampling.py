@@ -1,4 +1,9 @@
-"""How the rows were sampled: their weights, their frequencies, and which may be dependent."""
+"""How the rows were sampled: their weights, their frequencies, and which may be dependent.
+
+Three words recur. A *row* is a line of the table. An *observation* is one person: a row with a
+frequency of 3 stands for three identical observations. A *unit* is what was drawn independently of
+everything else: a cluster or, without clusters, an observation.
+"""
 
 from dataclasses import dataclass, replace
 from functools import cached_property, reduce
@@ -13,150 +18,221 @@ from rankreg._utils.linalg import compact, effective_rows
 
 
 def _crossed(first: Ints, second: Ints) -> Ints:
+    """Number the combinations of two sets of codes."""
     return np.unique(first * (second.max() + 1) + second, return_inverse=True)[1]
 
 
 @dataclass(frozen=True)
 class Sampling:
+    """The sampling design of some rows."""
+
     weights: Floats
     """Each row's sampling weight times its frequency, scaled to a mean of one."""
     clusters: tuple[Ints, ...] = ()
     """Each row's cluster, numbered from 0, in up to two dimensions, and any that `merged` adds."""
-    counts: Floats | None = None
-    """How many identical rows each row stands for, if not one."""
+    frequency: Floats | None = None
+    """How many identical observations each row stands for, if not one."""
     others: tuple["Sampling", ...] = ()
     """Second samples, independent of this one. Their weights follow its own in `all_weights`."""
     is_fixed: bool = False
     """Whether this sample's own noise is left out, because another method accounts for it."""
-    cluster_copies: Ints | None = None
-    """For clusters that `merged` made: how many independent copies each one stands for."""
+    cluster_frequency: Ints | None = None
+    """For clusters that `merged` made: how many independent units each one stands for."""
+    is_leverage_corrected: bool = False
+    """Whether the influences are corrected for leverage, which takes the place of G / (G - 1)."""
+
+    # The rows
 
     @cached_property
     def all_weights(self) -> Floats:
+        """The weights of this sample, followed by those of any second samples."""
         return self.followed_by_others(self.weights)
 
     def followed_by_others(self, weights: Floats) -> Floats:
-        return (
-            np.concatenate([weights, *(own.weights for own in self.others)])
-            if self.others
-            else weights
-        )
+        if not self.others:
+            return weights
+        return np.concatenate([weights, *(other.weights for other in self.others)])
 
     def split(self, values: Floats) -> list[tuple["Sampling", Floats]]:
-        """Return each sample, with its part of the last axis."""
+        """Return each sample, with its part of the last axis of `values`."""
         samples = [replace(self, others=()), *self.others]
-        ends = np.cumsum([len(own.weights) for own in samples])
+        ends = np.cumsum([len(sample.weights) for sample in samples])
         return list(zip(samples, np.split(values, ends[:-1], axis=-1), strict=True))
 
     @cached_property
     def size(self) -> int:
-        """The number of rows, counting every copy."""
-        return len(self.weights) if self.counts is None else int(self.counts.sum())
+        """The number of observations."""
+        return len(self.weights) if self.frequency is None else int(self.frequency.sum())
 
     @property
     def effective_size(self) -> float:
-        return effective_rows(self.weights, self.counts)
+        """The number of equally weighted observations that would be as informative (Kish)."""
+        return effective_rows(self.weights, self.frequency)
+
+    def per_observation(self, values: Floats) -> Floats:
+        """Divide each row's total among the observations that it stands for."""
+        return values if self.frequency is None else values / self.frequency
+
+    def restricted(self, rows: Rows) -> "Sampling":
+        """Return the design of some of this sample's rows, without any second samples."""
+        if isinstance(rows, slice):
+            return replace(self, others=()) if self.others else self
+        cluster_frequency = None
+        if self.cluster_frequency is not None:
+            cluster_frequency = self.cluster_frequency[np.unique(self.clusters[0][rows])]
+        return Sampling(
+            weights=self.weights[rows],
+            clusters=tuple(renumbered(codes[rows]) for codes in self.clusters),
+            frequency=None if self.frequency is None else self.frequency[rows],
+            cluster_frequency=cluster_frequency,
+        )
+
+    # The units
 
     @cached_property
     def units(self) -> int:
-        """The number of independent draws: rows, or the clusters of the coarser dimension."""
-        if self.clusters and self.cluster_copies is not None:
-            return int(self.cluster_copies.sum())
+        """The number of units: observations, or the clusters of the coarser dimension."""
+        if self.cluster_frequency is not None:
+            return int(self.cluster_frequency.sum())
         return min((int(codes.max()) + 1 for codes in self.clusters), default=self.size)
 
     @property
-    def fewest_clusters(self) -> float:
-        """The number of clusters in the coarsest dimension, or infinity if there are none."""
-        return self.units if self.clusters else np.inf
+    def unit_name(self) -> str:
+        """What messages call a unit."""
+        return "cluster" if self.clusters else "row"
+
+    @property
+    def unit_of_row(self) -> Ints:
+        """Each row's unit, in a design with at most one dimension of clusters."""
+        return self.clusters[0] if self.clusters else np.arange(len(self.weights))
+
+    @cached_property
+    def unit_frequency(self) -> Ints:
+        """How many units each cluster or row stands for: one, unless rows have frequencies."""
+        if self.cluster_frequency is not None:
+            return self.cluster_frequency
+        if self.clusters or self.frequency is None:
+            return ones(self.units, np.intp)
+        return self.frequency.astype(np.intp)
 
     @property
     def has_large_clusters(self) -> bool:
         """Whether leaving one out moves the ranks enough to show the noise of a step in them."""
         return self.units**2 <= self.size
 
-    def per_copy(self, values: Floats) -> Floats:
-        return values if self.counts is None else values / self.counts
-
-    def restricted(self, rows: Rows) -> "Sampling":
-        if isinstance(rows, slice):
-            return replace(self, others=()) if self.others else self
-        clusters = tuple(renumbered(codes[rows]) for codes in self.clusters)
-        return Sampling(
-            self.weights[rows], clusters, None if self.counts is None else self.counts[rows]
-        )
+    def unclustered(self) -> Self:
+        """Return the same rows, taken as independent."""
+        return replace(self, clusters=(), cluster_frequency=None)
 
     def merged(self, groups: Ints, rows: Mask) -> "Sampling":
-        """Make the marked rows of each group one unit, and leave the other rows as they are."""
+        """Make the marked rows of each group one unit, and leave the other rows as they are.
+
+        If clusters cut across those groups, the groups become one more dimension of clusters.
+        """
+        marked_groups = len(np.unique(groups[rows]))
         for codes in self.clusters:
-            if _crossed(groups[rows], codes[rows]).max() + 1 == len(np.unique(groups[rows])):
+            if _crossed(groups[rows], codes[rows]).max() + 1 == marked_groups:
                 return self  # each of those groups lies in one cluster already
-        own = self.clusters[0] if self.clusters else np.arange(len(groups))
-        codes = renumbered(np.where(rows, groups, groups.max() + 1 + own))
+        codes = renumbered(np.where(rows, groups, groups.max() + 1 + self.unit_of_row))
         if self.clusters:
             return replace(self, clusters=(*self.clusters, codes))
-        copies = np.ones(codes.max() + 1, dtype=np.intp)
-        copies[codes[~rows]] = self.copies[~rows] if self.counts is not None else 1
-        return replace(self, clusters=(codes,), cluster_copies=copies)
+        cluster_frequency = np.ones(codes.max() + 1, dtype=np.intp)
+        cluster_frequency[codes[~rows]] = self.unit_frequency[~rows]
+        return replace(self, clusters=(codes,), cluster_frequency=cluster_frequency)
 
     def dimensions(self) -> list[tuple[int, Self]]:
-        """Return one-way samplings, and the sign with which the covariance of each counts.
+        """Return one-way designs, and the sign with which the covariance of each counts.
 
         For two-way clusters that is V(a) + V(b) - V(a and b) (Cameron, Gelbach and Miller 2011).
+        The designs of single dimensions come first.
         """
         if len(self.clusters) < 2:
             return [(1, self)]
         result = []
         for size in range(1, len(self.clusters) + 1):
+            sign = 1 if size % 2 else -1
             for chosen in combinations(self.clusters, size):
-                result.append(
-                    ((-1) ** (size + 1), replace(self, clusters=(reduce(_crossed, chosen),)))
-                )
+                result.append((sign, replace(self, clusters=(reduce(_crossed, chosen),))))
         return result
 
-    def scores(self, influence: Floats) -> Floats:
-        """Turn each row's influence into scores S whose covariance, one-way, is S S'.
+    # Degrees of freedom
 
-        A row's influence is shared by its n copies, so its square counts 1/n times.
+    @property
+    def df(self) -> float:
+        """The degrees of freedom of one large-sample interval. Infinity stands for the normal.
+
+        The papers use the normal distribution. Our own extensions to two dimensions and to merged
+        rows use t.
+        """
+        is_extension = len(self.clusters) > 1 or self.cluster_frequency is not None
+        return self.units - 1 if is_extension else np.inf
+
+    @property
+    def joint_df(self) -> float:
+        """The degrees of freedom of a whole covariance matrix, which a joint test allows for."""
+        return self.units - 1 if self.clusters else np.inf
+
+    # From influences to a covariance
+
+    @property
+    def cluster_factor(self) -> float:
+        """G / (G - 1), which makes up for the mean that the sums of G clusters have lost."""
+        if not self.clusters or self.is_leverage_corrected:
+            return 1.0
+        return self.units / (self.units - 1)
+
+    def scores(self, influence: Floats) -> Floats:
+        """Turn influences, as estimates by rows, into scores S whose one-way covariance is S S'.
+
+        A row's influence is shared by its n observations, so its square counts 1/n times.
         """
         if self.others:
-            return np.hstack([own.scores(part) for own, part in self.split(influence)])
+            return np.hstack([sample.scores(part) for sample, part in self.split(influence)])
         if self.is_fixed:
             return influence[:, :0]
         if not self.clusters:
-            return influence if self.counts is None else influence / np.sqrt(self.counts)
+            return influence if self.frequency is None else influence / np.sqrt(self.frequency)
         (codes,) = self.clusters
-        sums = np.array([np.bincount(codes, row) for row in influence])
-        return np.asarray(sums * np.sqrt(self.units / (self.units - 1) / self.copies))
-
-    def unclustered(self) -> Self:
-        return replace(self, clusters=())
-
-    def covariance(self, influence: Floats) -> Floats:
-        """Return the covariance of estimates, given their influence as estimates by rows."""
-        parts = [(sign, part.scores(influence)) for sign, part in self.dimensions()]
-        return np.asarray(sum(sign * scores @ scores.T for sign, scores in parts))
+        sums = np.array([np.bincount(codes, estimate) for estimate in influence])
+        return np.asarray(sums * np.sqrt(self.cluster_factor / self.unit_frequency))
 
     def summing(self) -> Matrix:
-        """Return `scores` as a sparse matrix, units by rows."""
-        rows, factor = len(self.weights), self.units / (self.units - 1) if self.clusters else 1
-        codes = self.clusters[0] if self.clusters else np.arange(rows)
-        entries = np.sqrt((0 if self.is_fixed else factor) / self.copies)[codes]
-        own = compact(sparse.csc_array((entries, codes, np.arange(rows + 1)))).tocsr()
+        """Return what `scores` does as a sparse matrix, units by rows."""
+        factor = 0 if self.is_fixed else self.cluster_factor
+        units = self.unit_of_row
+        entries = np.sqrt(factor / self.unit_frequency)[units]
+        matrix = compact(sparse.csc_array((entries, units, np.arange(len(units) + 1)))).tocsr()
         if not self.others:
-            return own
-        return sparse.block_diag([own, *(other.summing() for other in self.others)], format="csr")
+            return matrix
+        of_others = [other.summing() for other in self.others]
+        return sparse.block_diag([matrix, *of_others], format="csr")
 
-    @cached_property
-    def copies(self) -> Ints:
-        """How many units each cluster or row stands for: one, unless rows have frequencies."""
-        if self.clusters and self.cluster_copies is not None:
-            return self.cluster_copies
-        if self.clusters or self.counts is None:
-            return ones(self.units, np.intp)
-        return self.counts.astype(np.intp)
+    def covariance(self, influence: Floats) -> Floats:
+        """Return the covariance of a few estimates, from their influences as estimates by rows."""
+        total = np.zeros((len(influence), len(influence)))
+        for sign, dimension in self.dimensions():
+            scores = dimension.scores(influence)
+            total += sign * scores @ scores.T
+        return total
+
+    def design_effect(self, influence: Matrix) -> float:
+        """Return the factor, from 1 up, by which clusters raise the sum of these variances."""
+        if not self.clusters:
+            return 1.0
+
+        def total_variance(one_way: Sampling) -> float:
+            scores = influence @ one_way.summing().T
+            return float((scores * scores).sum())
+
+        clustered = sum(sign * total_variance(one_way) for sign, one_way in self.dimensions())
+        return max(1.0, clustered / max(total_variance(self.unclustered()), 1e-300))
+
+    # Other weights
 
     def reweighted(self, drawn: Floats) -> Floats:
-        """Return the rows' weights, given the total weight that each one's `copies` have drawn."""
-        factors = drawn / self.copies
-        weights = self.weights * (factors[self.clusters[0]] if self.clusters else factors)
+        """Return the rows' weights, given the total that each cluster's or row's units drew."""
+        factors = drawn / self.unit_frequency
+        if self.clusters:
+            factors = factors[self.clusters[0]]
+        weights = self.weights * factors
         return np.asarray(weights / weights.mean())

@@ -51,7 +51,7 @@ def test_curves_have_their_exact_influence(formula, families):
 
     # A basis stays that of the fit, so the derivative is taken of the same statistic.
     for result in (m, m.expected_rank([0.2, 0.9])):
-        psi = result._uncertainty.influence.table()
+        psi = result._uncertainty.ranking.table()
         for row in (0, 17):
             nudge = 1e-4 * (families.index == row)
             ranked = m._model.distributions
@@ -87,7 +87,7 @@ def test_each_draw_ranks_and_selects_again(formula, subset, families):
         by_hand(formula, families, m._inference.resampling.weights(k), subset).coef()
         for k in range(6)
     ]
-    assert_allclose(m._uncertainty.inner.deviations + m.coef().to_numpy(), draws, atol=1e-9)
+    assert_allclose(m._uncertainty.draws + m.coef().to_numpy(), draws, atol=1e-9)
     copy = pickle.loads(pickle.dumps(m))
     for result in (
         copy.expected_rank(0.25),

@@ -6,8 +6,7 @@ from numpy.testing import assert_allclose
 from scipy import stats
 
 from rankreg import DataError, RankregWarning, fit
-from rankreg.inference.bootstrap import NullDistribution, robust_scale
-from rankreg.inference.stored import _StoredDraws
+from rankreg.inference.bootstrap import NullDistribution, robust_scale, wald
 from rankreg.plan.options import ESTIMATORS, SCHEMES
 from rankreg.sampling.resampling import Resampling
 from rankreg.sampling.sampling import Sampling
@@ -128,9 +127,7 @@ def test_draws_that_hardly_move_still_give_an_interval():
 def test_a_joint_test_of_many_equations_holds_its_size_with_few_draws():
     rng, count = np.random.default_rng(0), 10
     tests = (
-        _StoredDraws(np.zeros(count), rng.normal(size=(50, count)), "").wald(
-            np.eye(count), rng.normal(size=count)
-        )
+        wald(rng.normal(size=(50, count)), np.ones(count), np.eye(count), rng.normal(size=count))
         for _ in range(1000)
     )
     assert np.mean([test.p_value <= 0.05 for test in tests]) == pytest.approx(0.05, abs=0.02)

@@ -136,7 +136,7 @@ def test_a_large_transition_matrix_has_the_errors_of_the_bootstrap(formula, opti
     m = fit(formula, census, **options)
     analytic, drawn = m.transition_matrix(3), m.update(reps=200).transition_matrix(3)
     assert "analytic" in analytic.summary()
-    ratios = analytic.se() / drawn._uncertainty.inner.deviations.std(axis=0)
+    ratios = analytic.se() / drawn._uncertainty.draws.std(axis=0)
     assert_allclose(ratios, 1, atol=0.17)  # the draws give each to about 5%
     assert ratios.mean() == pytest.approx(1, abs=0.05)
     if "cohort)" not in formula[-8:]:

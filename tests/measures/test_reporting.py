@@ -39,7 +39,7 @@ def test_combine_transforms_the_draws(families):
     shares = fit("r(child) ~ r(father)", families).transition_matrix(2)
     ratio, draws = (
         shares.combine(["[1, 1] / [2, 1]"]),
-        shares._uncertainty.inner.deviations + shares.coef().to_numpy(),
+        shares._uncertainty.draws + shares.coef().to_numpy(),
     )
     assert ratio.se().iloc[0] == pytest.approx(stats.iqr(draws[:, 0] / draws[:, 2], scale="normal"))
 

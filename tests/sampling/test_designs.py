@@ -81,7 +81,7 @@ def test_a_census_table_costs_no_more_than_its_rows(counted):
 @pytest.mark.parametrize("scheme", SCHEMES)
 def test_a_draw_has_the_variance_of_the_copies(scheme):
     counts = np.full(50_000, 4.0)
-    plan = Resampling(Sampling(np.ones(len(counts)), counts=counts), scheme, 1, 20_000, 0)
+    plan = Resampling(Sampling(np.ones(len(counts)), frequency=counts), scheme, 1, 20_000, 0)
     assert plan.weights(0).std() * plan.scale == pytest.approx(0.5, abs=0.01)
 
 

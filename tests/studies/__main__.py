@@ -4,6 +4,7 @@ import importlib
 from tests.studies.runner import Runner
 
 STUDIES = [
+    "alarms",
     "coverage",
     "conditional",
     "conditional_tables",
@@ -13,6 +14,7 @@ STUDIES = [
     "practice",
     "rank_sets",
     "size",
+    "small_samples",
 ]
 
 parser = argparse.ArgumentParser(description="Print the tables of docs/validation.md.")

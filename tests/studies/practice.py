@@ -56,7 +56,7 @@ def of(formula, measure=lambda m: m, draw=gaussian, **options):
     return lambda rng, n: measure(fit(formula, draw(rng, n), **draws(n, **options)))
 
 
-def held_fixed(rng, n):
+def at_fixed_covariates(rng, n):
     data = grouped(rng, n)
     data["w"] = data.g + rng.standard_normal(n)
     m = fit(GROUPS + " + w", data.assign(y=data.y + 0.3 * data.w), percentiles=True)
@@ -78,7 +78,7 @@ CASES = {
     "`combine`, a ratio of two p25": of(
         GROUPS, lambda m: m.expected_rank(0.25).combine("[3] / [0]"), grouped
     ),
-    "`covariates=`, a gap in percentiles": held_fixed,
+    "`covariates=`, a gap in percentiles": at_fixed_covariates,
     "`binned_means(20)`, top bin": of(PLAIN, lambda m: m.binned_means()),
     "Uneven bins, top tenth to top tenth": of(
         PLAIN, lambda m: m.transition_matrix([0, 0.2, 0.9, 1])

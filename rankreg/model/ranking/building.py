@@ -8,10 +8,10 @@ import pandas as pd
 
 from rankreg._utils.arrays import Floats, Ints, Keys
 from rankreg._utils.linalg import Basis, dense, select_columns
-from rankreg._utils.threads import side_by_side
+from rankreg._utils.threads import map_in_threads
 from rankreg.data import values
-from rankreg.data.bases import State
 from rankreg.data.cells import Cells
+from rankreg.data.learning import State
 from rankreg.data.levels import level_label
 from rankreg.data.patterns import distinct_rows
 from rankreg.data.table import Table
@@ -100,7 +100,7 @@ class StageBuilder:
             _ = ranks.values  # computed here, while the threads run
             return source, ranks
 
-        return side_by_side(ranked, pairs, self.variables.rows, "ranks")
+        return map_in_threads(ranked, pairs, self.variables.rows, "ranks")
 
     def _fit(
         self,
@@ -113,7 +113,7 @@ class StageBuilder:
         kind = values.kind_of(series)
         order = series.cat.categories if kind == "categories" and series.cat.ordered else None
         stage = StageSource(planned, kind, order, given, columns, self.variables.states)
-        ties = TieGroups.of(stage.keys(self.variables), self.variables.counts)
+        ties = TieGroups.of(stage.keys(self.variables), self.variables.frequency)
         if ties.count == 1:
             raise DataError(
                 f"{planned.marker.value} has the same value in every row used, so it has no ranks"
@@ -131,7 +131,7 @@ class StageBuilder:
                 + (", or cr() for a continuous covariate." if planned.kind == "r" else ".")
             )
         return stage, EmpiricalRanks(
-            ties, self.weights, planned.omega, counts_self=planned.kind == "r"
+            ties, self.weights, planned.omega, includes_self=planned.kind == "r"
         )
 
     def _regress(self, planned: PlannedStage, ties: TieGroups, basis: Basis) -> Ranks:

@@ -77,8 +77,8 @@ def _with_coding(
     """Tell 0 to 99 from 1 to 100 by the whole column, since a subset may lack its ends."""
     node, highest = planned.marker.value, planned.out_of or 1
     rows = fitted.usable_rows(table, [node], "drop")[0]
-    if table.counts is not None:
-        rows = rows[table.counts[rows] > 0]
+    if table.frequency is not None:
+        rows = rows[table.frequency[rows] > 0]
     values = numbers(Variables.of(table, [node], rows, fitted.states).series(node), str(node))
     lowest, top = (0, highest) if planned.increasing else (highest, 0)
     from_zero = bool(np.any(values == lowest) and not np.any(values == top))
@@ -122,7 +122,7 @@ class _Sorter:
         value = replace(fitted, columns={**fitted.columns, **new}).series(node)
         if value.isna().any():
             raise Degenerate(f"{node} was undefined at some predictions")
-        variables = Variables({node: value}, fitted.rows, fitted.counts, fitted.states, ())
-        ties = TieGroups.of(self.source.keys(variables), fitted.counts)
+        variables = Variables({node: value}, fitted.rows, fitted.frequency, fitted.states, ())
+        ties = TieGroups.of(self.source.keys(variables), fitted.frequency)
         assert isinstance(cells, Cells)
         return ties.within(cells.codes) if len(cells) > 1 else ties

@@ -19,7 +19,7 @@ from rankreg.plan.stages import PlannedStage
 from rankreg.ranks.empirical import EmpiricalRanks
 from rankreg.ranks.stage import RankStage
 from rankreg.ranks.ties import TieGroups
-from rankreg.sampling.rows import UsedRows, choose_rows, with_counts
+from rankreg.sampling.rows import UsedRows, choose_rows, with_frequency
 
 
 @dataclass(frozen=True)
@@ -40,7 +40,7 @@ class Reference:
         stages = [stage for stage in plan.stages if stage.against]
         options = checked_options(design_of(sample) | {"missing": plan.options.missing})
         with prefixed("in against="):
-            table = with_counts(sample.data, options.frequency)
+            table = with_frequency(sample.data, options.frequency)
             rows = choose_rows(table, [], None, options, [stage.variables() for stage in stages])
         return cls(plan, options, table, rows, dict(zip(stages, rows.available, strict=True)))
 
@@ -70,7 +70,7 @@ class Reference:
                 str(error).replace("the fitted sample", "the table of against=")
             ) from None
         keys = np.concatenate(common_precision(source.keys(placed), source.keys(variables)))
-        zeros, copies = np.zeros(len(regressed)), variables.counts
+        zeros, copies = np.zeros(len(regressed)), variables.frequency
         ties = TieGroups.of(keys, np.append(zeros, np.ones(len(own)) if copies is None else copies))
         ranks = EmpiricalRanks(
             ties.within(codes) if len(cells) > 1 else ties, np.append(zeros, weights), planned.omega

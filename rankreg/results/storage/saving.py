@@ -6,11 +6,11 @@ from functools import partial
 from typing import Any
 
 import numpy as np
-import pandas as pd
 
 from rankreg.errors import FormulaError, warn
 from rankreg.inference import stored
-from rankreg.inference.vanishing import Widened
+from rankreg.inference.stored_numbers import listed
+from rankreg.inference.uncertainty import Uncertainty
 from rankreg.results.storage.records import Record, plain
 
 MOST_SAVED, MOST_IN_A_BATCH = 5_000_000, 500_000
@@ -28,8 +28,9 @@ def estimates_record(result: Any, most: int) -> Record:
             {"name": own.name, "type": str(own.dtype), "values": list(map(plain, own))}
             for own in levels
         ],
-        "values": stored.listed(result._values),
-        "errors": errors and _errors(errors, result.tidy(), most, measure.title),
+        "values": listed(result._values),
+        "errors": errors and result._errors_record(most),
+        "is_corrected": result._is_corrected,
         "layout": {
             name: getattr(measure, name) for name in ("parts", "groups", "is_matrix", "is_curve")
         },
@@ -42,19 +43,19 @@ def estimates_record(result: Any, most: int) -> Record:
     }
 
 
-def _errors(errors: Widened, table: pd.DataFrame, most: int, title: str) -> Record:
-    if isinstance(errors.inner, stored.TableOnly):
-        reason = errors.inner.reason
-    elif stored.numbers_needed(errors) <= most:
-        return stored.record_of(errors)
-    else:
-        reason = f"for {len(table):,} estimates, that would have taken more than {most:,} numbers."
-        warn(f"The file has no covariance for {title!r}: {reason} Joint tests need the fit itself.")
-    columns = {
-        name: stored.listed(table[name].to_numpy())
-        for name in ("std_error", "p_value", "lower", "upper")
-    }
-    return {"method": errors.method, "df": stored.listed(errors.df), "omitted": reason, **columns}
+def errors_record(result: Any, errors: Uncertainty, most: int) -> Record:
+    """Return the covariance or the draws or, if they pass `most` numbers, only the table."""
+    if errors.omitted:  # it was loaded from a file that had no covariance either
+        return stored.table_record(errors, errors.omitted)
+    if stored.numbers_needed(errors) <= most:
+        return stored.record_of(errors, list(result._named_tests()))
+    count = len(errors.estimates)
+    reason = f"for {count:,} estimates, that would have taken more than {most:,} numbers."
+    warn(
+        f"The file has no covariance for {result._measure.title!r}: {reason} Joint tests need the "
+        "fit itself."
+    )
+    return stored.table_record(errors, reason)
 
 
 def _or_refusal(compute: Callable[[], Any]) -> Any:

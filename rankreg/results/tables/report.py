@@ -15,7 +15,6 @@ from rankreg.results.tables import formats
 from rankreg.results.tables.formats import printable
 
 NOT_AVAILABLE = "NA"
-INTERVALS = "; 95% intervals"
 _MOST_ROWS, _MOST_COLUMNS = 60, 7
 
 
@@ -54,6 +53,8 @@ def _cells(name: str, column: pd.Series) -> list[str]:
 def _known_cells(name: str, column: pd.Series) -> list[str]:
     if name == "p_value":
         return [format_p(value) for value in column]
+    if name == "df":
+        return [f"{value:.1f}" if value < 100 else f"{value:,.0f}" for value in column]
     if name == "statistic":
         return [f"{value:.2f}" if abs(value) < 1e4 else f"{value:.0e}" for value in column]
     if column.dtype.kind != "f":
@@ -123,14 +124,15 @@ class Report:
         if "std_error" in self.table:
             parts.append(wide["std_error"].map("({:.3f})".format).replace("(nan)", ""))
             note += " Standard errors in parentheses; summary() and tidy() have intervals."
+        elif "lower" in self.table:
+            note += " summary() and tidy() have intervals."
         labels = [[label_of(key), ""][: len(parts)] for key in wide.index]
         table = pd.DataFrame(
             np.hstack(parts).reshape(len(wide) * len(parts), -1),
             pd.Index(np.ravel(labels), name=heading(wide.index)),
             [f"{column} " for column in wide["estimate"]],
         )
-        facts = tuple((label, text.removesuffix(INTERVALS)) for label, text in self.facts)
-        return replace(self, facts=facts, table=table, notes=(note, *self.notes))
+        return replace(self, table=table, notes=(note, *self.notes))
 
     def grid(self) -> list[list[str]]:
         """Return the headings, and then the rows, each led by its label."""

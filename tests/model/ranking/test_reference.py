@@ -179,7 +179,7 @@ def test_imputation_is_prediction_and_each_draw_repeats_both_steps(formula, halv
     assert f"R-squared {fit(IMPUTE, fathers).r_squared:.4f}" in " ".join(m.summary().split())
     if "poly" not in formula:  # whose basis stays that of the fit
         draws = [by_hand(m._inference.resampling.weights(k)).coef() - m.coef() for k in range(20)]
-        assert_allclose(m._uncertainty.inner.deviations, draws, atol=1e-4)
+        assert_allclose(m._uncertainty.draws, draws, atol=1e-4)
 
 
 def test_a_rare_category_of_the_second_sample_fails_no_draw(halves):

@@ -22,11 +22,9 @@ from rankreg.ranks.stage import Ranked
 
 
 @dataclass(frozen=True)
-class LoneLevels:
+class SingletonLevels:
     names: tuple[str, ...]
     coefficients: Mask
-    count: int
-    """The most that any one term has, fixed effects included."""
 
 
 def in_one_unit(cells: Cells, clusters: Sequence[Ints]) -> Mask:
@@ -36,11 +34,11 @@ def in_one_unit(cells: Cells, clusters: Sequence[Ints]) -> Mask:
     return np.asarray(np.any([cells.constant(codes) for codes in clusters], axis=0))
 
 
-def lone_levels(
+def singleton_levels(
     plan: Plan, layout: Layout, variables: Variables, ranked: Ranked, clusters: Sequence[Ints]
-) -> LoneLevels:
+) -> SingletonLevels:
     spec, withheld = layout.columns.spec, np.zeros(len(layout.columns.kept), dtype=bool)
-    levels, counts = list[str](), [in_one_unit(own, clusters).sum() for own in layout.absorbed]
+    levels: list[str] = []
     for term in spec.terms:
         nodes = [
             n for n in term if spec.factors[n].levels or is_two_valued(spec.factors[n], variables)
@@ -62,8 +60,7 @@ def lone_levels(
             sizes = np.abs(fit.solution) * np.linalg.norm(fit.upper, axis=0)
             withheld |= sizes > 1e-7 * np.sqrt(ranked.weights @ shift**2)
             levels += [f"({cells.name(cell)})" for cell in np.flatnonzero(lone)]
-            counts.append(lone.sum())
-    return LoneLevels(tuple(dict.fromkeys(levels)), withheld, int(max(counts, default=0)))
+    return SingletonLevels(tuple(dict.fromkeys(levels)), withheld)
 
 
 def is_two_valued(factor: Factor, variables: Variables) -> bool:

@@ -19,7 +19,7 @@ from rankreg.model.ranked import RankedModel
 from rankreg.plan.specification import data_needed
 
 
-def held_fixed(
+def at_fixed_covariates(
     model: RankedModel, stage: int, covariates: Mapping[str, Any]
 ) -> tuple[Design, dict[int, float]]:
     """Return the design at these values, and the ranks among them by their stage."""

@@ -11,8 +11,8 @@ from rankreg.formula.parser import parse_formula
 from rankreg.formula.terms import term_text
 from rankreg.formula.tree import Name, Node
 from rankreg.model.instruments.strength import Endogenous
-from rankreg.model.lone_levels import lone_levels
 from rankreg.model.ranked import RankedModel
+from rankreg.model.singleton_levels import singleton_levels
 from rankreg.plan.plan import Plan
 
 
@@ -35,9 +35,9 @@ def _first_stage(model: RankedModel, name: str, places: list[int]) -> RankedMode
     clusters = model.rows.of_regression.clusters
     # The pool of a subset by ranks serves only the draws, which ask for no lone levels.
     lone = (
-        model.lone
+        model.singletons
         if ranked.condition
-        else lone_levels(model.plan, own, model.variables, ranked, clusters)
+        else singleton_levels(model.plan, own, model.variables, ranked, clusters)
     )
     pool = model.pool and _first_stage(model.pool, name, places)
     return replace(
@@ -47,7 +47,8 @@ def _first_stage(model: RankedModel, name: str, places: list[int]) -> RankedMode
         layout=own,
         estimator=estimator,
         fit=estimator(ranked),
-        lone=lone,
+        singletons=lone,
+        strengths=(),
     )
 
 

@@ -1,0 +1,82 @@
+"""Estimates that rest on so few rows or clusters that their intervals need a warning.
+
+There is one criterion, that of the rule for small samples. Where that rule is applied, only very
+few degrees of freedom are worth a warning. Where it cannot be, as in a bootstrap, the warning comes
+wherever it would have been.
+"""
+
+from collections.abc import Iterator, Sequence
+
+import numpy as np
+from scipy import sparse
+
+from rankreg._utils.arrays import Floats, Ints, Mask
+from rankreg.diagnostics.wording import Finding
+from rankreg.inference.small_sample.rule import SmallSample
+from rankreg.inference.sources import Inference, Target
+from rankreg.model import Model, RankedModel
+from rankreg.sampling.rows import UsedRows
+from rankreg.statistic import Regression, ResidualTerm
+
+FEWEST_DF = 4
+"""With fewer degrees of freedom, even a corrected interval is unreliable."""
+
+
+def check(
+    model: Model, group_codes: Ints | None, inference: Inference, target: Target
+) -> Iterator[Finding]:
+    """`group_codes` holds each row's group, if the estimates run over groups."""
+    if inference.small_sample is False or not len(target.withheld):
+        return
+    rule = target.rule or _for_means(model.rows, group_codes, ~target.withheld)
+    if not rule.too_short.any():
+        return
+    unit = model.rows.sampling.unit_name
+    method = inference.method_for(target.value)
+    df = rule.precision.df
+    if not (target.is_corrected or method == "jackknife"):
+        cure = _cure(model, inference, target)
+        estimates = _with_df(target.labels, df, rule.too_short)
+        yield Finding("too_short", estimates=estimates, unit=unit, cure=cure)
+        return
+    is_lost = rule.wanted & (df == 0) & target.is_corrected
+    if is_lost.any():
+        names = [target.labels[place] for place in np.flatnonzero(is_lost).tolist()]
+        yield Finding("no_variation", names=names, unit=unit)
+    is_few = rule.wanted & (df < FEWEST_DF) & ~is_lost
+    if is_few.any():
+        estimates = _with_df(target.labels, df, is_few)
+        yield Finding("few_df", estimates=estimates, unit=unit, enough=FEWEST_DF)
+
+
+def in_second_sample(rows: UsedRows) -> Iterator[Finding]:
+    """The rule corrects only the regression's own rows, so a second sample has to be large."""
+    rule = _for_means(rows, None, np.ones(1, dtype=bool))
+    if rule.too_short.any():
+        yield Finding("small_sample", df=rule.precision.df[0], unit=rows.sampling.unit_name)
+
+
+def _for_means(rows: UsedRows, group_codes: Ints | None, wanted: Mask) -> SmallSample:
+    """Judge estimates that come from no regression as if each were the mean of its group."""
+    weights = rows.of_regression.weights
+    codes = np.zeros(len(weights), dtype=np.intp) if group_codes is None else group_codes
+    groups = int(codes.max()) + 1
+    regression = Regression.of_means(np.zeros(len(weights)), codes, groups, weights)
+    loadings = sparse.kron(sparse.eye_array(groups), np.ones((len(wanted) // groups, 1)), "csr")
+    terms = [ResidualTerm(regression, sparse.csr_array(loadings))]
+    return SmallSample.of(terms, rows.sampling, rows.regressed, wanted)
+
+
+def _with_df(labels: Sequence[object], df: Floats, marked: Mask) -> list[Finding]:
+    """Name the marked estimates, those with the fewest degrees of freedom first."""
+    places = np.flatnonzero(marked)
+    places = places[np.argsort(df[places], kind="stable")]
+    return [Finding("with_df", name=labels[place], df=df[place]) for place in places.tolist()]
+
+
+def _cure(model: Model, inference: Inference, target: Target) -> Finding | None:
+    if target.rule and inference.is_smooth:
+        return Finding("try_analytic")
+    if isinstance(model, RankedModel) and model.rows.sampling.has_large_clusters:
+        return Finding("try_jackknife")
+    return None

@@ -1,0 +1,85 @@
+"""Confidence intervals and p-values of single estimates. The two always agree."""
+
+from dataclasses import replace
+
+import numpy as np
+
+from rankreg._utils.arrays import Floats
+from rankreg.errors import DataError
+from rankreg.inference import bootstrap, normal
+from rankreg.inference.logit_scale import LogitScale
+from rankreg.inference.uncertainty import Uncertainty
+
+
+def interval(errors: Uncertainty, level: float, simultaneous: bool = False) -> Floats:
+    """Return two rows: the lower end of each estimate's interval, and the upper end."""
+    if errors.table:
+        if simultaneous or level != 0.95:
+            raise DataError(errors.table.refusal)
+        return np.array([errors.table.lower, errors.table.upper])
+    if errors.extremes:
+        each = np.array([interval(case, level, simultaneous) for case in _cases(errors)])
+        ends = np.array([each[:, 0].min(axis=0), each[:, 1].max(axis=0)])
+        return np.where(np.isnan(errors.se), np.nan, ends)
+    if scale := LogitScale.of(errors):
+        ends = scale.back(interval(scale.transformed(errors), level, simultaneous))
+    else:
+        reach = errors.se * _critical_values(errors, level, simultaneous)
+        ends = np.array([errors.estimates - reach, errors.estimates + reach])
+    # An estimate can itself lie outside the range, and its interval must still hold it.
+    lowest = np.minimum(errors.limits.lower, errors.estimates)
+    highest = np.maximum(errors.limits.upper, errors.estimates)
+    return np.asarray(np.clip(ends, lowest, highest))
+
+
+def p_values(errors: Uncertainty, target: Floats | float = 0.0) -> Floats:
+    """Return each estimate's two-sided p-value for the hypothesis that it equals `target`."""
+    if errors.table:
+        return errors.table.p_values
+    if errors.extremes:
+        cases = _cases(errors)
+        largest = np.max([p_values(case, target) for case in cases], axis=0)
+        sides = np.sign([case.estimates - target for case in cases])
+        largest[np.ptp(sides, axis=0) > 0] = 1.0  # the target lies between two of the cases
+        return np.where(np.isnan(errors.se), np.nan, largest)
+    if scale := LogitScale.of(errors):
+        targets = np.full(len(errors.estimates), target)
+        return p_values(scale.transformed(errors), scale.forward(targets))
+    statistics = normal.ratios(errors.estimates - target, errors.se)
+    by_formula = normal.p_values(statistics, errors.df)
+    if errors.draws is None:
+        return by_formula
+    known = np.where(np.isnan(statistics), 0, statistics)
+    by_draws = bootstrap.p_values(errors.draws, errors.sampling_se, known)
+    return np.where(errors.is_widened | np.isnan(errors.se), by_formula, by_draws)
+
+
+def _cases(errors: Uncertainty) -> list[Uncertainty]:
+    """Return the results at the extreme sizes of measurement error, and at the estimated size.
+
+    An estimate need not lie between the extremes, so it counts as one more case. It is not drawn
+    again, and borrows its sampling error from the first of them.
+    """
+    return [*errors.extremes, replace(errors.extremes[0], estimates=errors.estimates)]
+
+
+def _critical_values(errors: Uncertainty, level: float, simultaneous: bool) -> Floats:
+    """Return how many standard errors each interval reaches to either side."""
+    each = normal.critical_values(level, errors.df)
+    if errors.draws is not None:
+        # Draws say nothing of an error that had to be widened.
+        by_draws = bootstrap.critical_values(errors.draws, errors.sampling_se, level)
+        each = np.where(errors.is_widened, each, by_draws)
+    if not simultaneous or not len(each):
+        return each
+    reference = errors.degrees_of_freedom.simultaneous()
+    has_error = ~np.isnan(errors.se)
+    factors = np.ones(len(each))
+    factors[has_error] = reference.widening(level, has_error)
+    if errors.draws is not None and has_error.all() and not errors.is_widened.any():
+        joint = bootstrap.simultaneous_critical_value(errors.draws, errors.sampling_se, level)
+    else:
+        joint = normal.sup_t(errors.sampling_vcov, level, errors.seed, reference.common_df)
+    if errors.draws is None:
+        return np.maximum(joint * factors, each)
+    return np.asarray(np.maximum(joint, each) * factors)

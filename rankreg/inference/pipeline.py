@@ -1,0 +1,59 @@
+"""The whole way from a statistic to its uncertainty."""
+
+from dataclasses import replace
+
+import numpy as np
+
+from rankreg.inference import adjustments, methods, partial_identification, vanishing
+from rankreg.inference.degrees_of_freedom import DegreesOfFreedom, LargeSample
+from rankreg.inference.small_sample.rule import Corrected, Uncorrected
+from rankreg.inference.sources import Inference, Target
+from rankreg.inference.uncertainty import Uncertainty
+from rankreg.sampling.sampling import Sampling
+
+
+def uncertainty_of(target: Target, inference: Inference) -> Uncertainty:
+    """Take every step from influences or draws to what `intervals.interval` reads."""
+    if not len(target.withheld):  # the formula has only fixed effects
+        return methods.of_nothing(inference.method)
+
+    if inference.extremes:
+        # The data only bound the size of a measurement error, so all this is done at each bound.
+        extremes = [uncertainty_of(target.at(extreme), extreme) for extreme in inference.extremes]
+        errors = partial_identification.spanning(target.value.values, extremes)
+        return adjustments.withheld(errors, target.withheld)
+
+    # 1. Each dimension of clusters gives a covariance. It comes from the influences, which the rule
+    #    for small samples may correct for leverage, or from draws.
+    sampling = inference.sampling_for(target)
+    parts = inference.parts(target, sampling)
+    one_way = [(part.sign, inference.one_way(target, part)) for part in parts]
+
+    # 2. These are added up, if there are two-way clusters or a second sample.
+    errors = adjustments.summed(one_way)
+
+    # 3. The design, or the rule for small samples, gives the degrees of freedom.
+    degrees_of_freedom = _degrees_of_freedom(target, errors, sampling)
+    errors = adjustments.with_degrees_of_freedom(errors, degrees_of_freedom)
+
+    # 4. A variance that vanishes is widened.
+    ranking = errors.ranking or inference.ranking(target)
+    errors = vanishing.widened(errors, ranking, target.smallest_se)
+
+    # 5. Some estimates can have no error, and some intervals have to stay within a range.
+    errors = adjustments.withheld(errors, target.withheld)
+    return replace(errors, limits=target.limits)
+
+
+def _degrees_of_freedom(
+    target: Target, errors: Uncertainty, sampling: Sampling
+) -> DegreesOfFreedom:
+    if target.rule and target.is_corrected:
+        return Corrected(target.rule)
+    if errors.method == "jackknife":
+        return LargeSample(sampling.units - 1, sampling.units - 1)
+    # Draws have a distribution of their own, so they need no t.
+    df = sampling.df if errors.draws is None else np.inf
+    if target.rule:
+        return Uncorrected(target.rule, df)
+    return LargeSample(df, sampling.joint_df)

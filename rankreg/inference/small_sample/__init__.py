@@ -1,0 +1,21 @@
+"""The rule for small samples: correct for leverage, and use Satterthwaite's degrees of freedom.
+
+Where few rows or clusters carry an estimate, the usual robust interval is too short, for two
+reasons. The fit bends toward those rows, so their residuals understate their errors: that is
+leverage. And a variance that is estimated from a few squares is noisy. The rule mends both (Bell
+and McCaffrey 2002; Imbens and Kolesár 2016; Pustejovsky and Tipton 2018).
+
+Scale the regressors X and the residuals e by the roots of the weights, and let X include any
+absorbed dummies. For the estimate c'b, and with g running over the independent units:
+
+    P = X (X'X)^-1 X',   a = X (X'X)^-1 c,   u_g = (I - P_gg)^(-1/2) a_g       (pseudo-inverse)
+    V  = sum_g (u_g' e_g + H2_g + H3_g)^2
+    df = tr(K)^2 / tr(K K),   K = U' (I - P) diag(w) (I - P) U,   U = blockdiag(u_g)
+
+The degrees of freedom come from a *working model*, in which all errors are independent and normal
+with one variance. They depend on the regressors, weights and clusters, and never on the outcome.
+
+Start with rule.py, which decides where the rule applies. screen.py rules it out cheaply in most
+large samples. Otherwise hat.py builds P, directions.py takes each P_gg apart into eigenvectors, and
+satterthwaite.py computes the degrees of freedom from those.
+"""

@@ -1,0 +1,71 @@
+"""A statistic whose influence is corrected for leverage.
+
+The matrix (I - P_gg)^(-1/2) is symmetric, so u_g' e_g = a_g' (I - P_gg)^(-1/2) e_g. The correction
+can therefore act on the residuals, once for all the estimates. It adds one more partial to H1.
+"""
+
+from collections.abc import Iterator
+from dataclasses import dataclass, replace
+
+import numpy as np
+from scipy import sparse
+
+from rankreg._utils.arrays import Floats, Matrix
+from rankreg._utils.linalg import combine, dense, times_rows
+from rankreg.inference.small_sample.rule import Dimension
+from rankreg.statistic import Differentiable, Equations, Partial, ResidualTerm, equations_of
+
+
+@dataclass(frozen=True)
+class LeverageCorrected:
+    value: Differentiable
+    terms: tuple[ResidualTerm, ...]
+    residual_changes: tuple[Floats, ...]
+    """For each term's regression, what the correction adds to its residuals."""
+
+    @classmethod
+    def of(cls, value: Differentiable, dimension: Dimension) -> "LeverageCorrected":
+        changes = tuple(directions.residual_change for directions in dimension.model.regressions)
+        return cls(value, dimension.terms, changes)
+
+    @property
+    def values(self) -> Floats:
+        return self.value.values
+
+    def partials(self, contrast: Floats) -> Iterator[Partial]:
+        yield from self.value.partials(contrast)
+        for (regression, loadings), change in zip(self.terms, self.residual_changes, strict=True):
+            projected = combine(dense(contrast @ loadings) @ regression.inverse, regression.columns)
+            yield Partial("H1", times_rows(projected, change))
+
+    def equations(self) -> Equations | None:
+        """Each regression adds its normal equations, unless they are the value's own."""
+        of_value = equations_of(self.value)
+        if of_value is None:
+            return None
+        loadings = [of_value.loadings]
+        starts = []
+        for term in self.terms:
+            of_term = dense(term.loadings @ term.regression.inverse)
+            if np.array_equal(of_term, of_value.loadings[:, : of_term.shape[1]]):
+                starts.append(0)
+            else:
+                starts.append(sum(matrix.shape[1] for matrix in loadings))
+                loadings.append(of_term)
+        count = sum(matrix.shape[1] for matrix in loadings)
+
+        def partials() -> Iterator[Partial]:
+            for partial in of_value.partials:
+                yield replace(partial, values=_among_equations(partial.values, 0, count))
+            for term, change, start in zip(self.terms, self.residual_changes, starts, strict=True):
+                by_equation = sparse.csr_array(term.regression.columns).T
+                yield Partial("H1", _among_equations(times_rows(by_equation, change), start, count))
+
+        return Equations(np.hstack(loadings), partials())
+
+
+def _among_equations(values: Matrix, start: int, count: int) -> Matrix:
+    """Place a sparse matrix of equations by rows among `count` equations, from `start` on."""
+    values = sparse.csc_array(values)
+    layout = values.data, values.indices + start, values.indptr
+    return sparse.csc_array(layout, (count, values.shape[1]))

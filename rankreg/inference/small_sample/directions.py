@@ -1,0 +1,245 @@
+"""Each unit's block of the hat matrix, taken apart into its eigenvectors.
+
+An eigenvector of P_gg is a *direction* among the unit's rows, and its eigenvalue is the leverage of
+that direction. Along it, the correction is a single factor, 1 / sqrt(1 - leverage). Without
+clusters the directions are the rows themselves. A large cluster has only as many as it has columns.
+"""
+
+from collections.abc import Iterator
+from dataclasses import dataclass, replace
+from functools import cached_property
+
+import numpy as np
+from scipy import sparse
+
+from rankreg._utils.arrays import Floats, Ints, Mask, Matrix, blocks
+from rankreg._utils.linalg import dense, gram
+from rankreg._utils.progress import with_progress
+from rankreg.inference.small_sample.hat import Hat, weight_in_one_unit
+from rankreg.sampling.sampling import Sampling
+from rankreg.statistic import Regression
+
+_ROUNDING = 1e-10
+"""An eigenvalue below this is zero."""
+_FULL_LEVERAGE = 1 - 1e-7
+"""From this leverage, a direction's residual is zero whatever its error."""
+_SMALL_CLUSTER = 16
+"""Clusters of up to this many rows are always taken apart many at a time."""
+_MOST_STEPS = 2e10
+"""The most arithmetic, as a sum of cubed sizes, for taking the clusters apart: under a minute."""
+_MOST_NUMBERS = 1e8
+"""The most numbers that the directions may take."""
+
+
+@dataclass(frozen=True)
+class _Batch:
+    """The directions of some units. V stands for the matrix whose columns they are."""
+
+    unit: Ints
+    leverage: Floats
+    columns: Matrix
+    """V'F, for the columns F of the hat matrix."""
+    weighted_columns: Matrix
+    """V' diag(w) F, where w is the variance of each scaled error in the working model."""
+    error_covariance: Matrix
+    """V' diag(w) V."""
+
+
+@dataclass(frozen=True)
+class Directions(_Batch):
+    """The directions of all units, for one regression and one dimension of clusters."""
+
+    hat: Hat
+    weighted_gram: Matrix
+    """F' diag(w) F, over all the observations."""
+    residual_change: Floats
+    """What the correction adds to each row's residual."""
+    is_exact: bool
+    """False if some leverage was only approximated, row by row."""
+
+    @classmethod
+    def of(cls, regression: Regression, sampling: Sampling) -> "Directions":
+        hat = Hat.of(regression, sampling)
+        variances = sampling.per_observation(regression.weights)
+        root_weights = np.sqrt(weight_in_one_unit(regression.weights, sampling))
+        residuals = root_weights * np.nan_to_num(regression.residuals)
+        is_exact = True
+        if sampling.clusters and not _is_affordable(hat, sampling):
+            hat = Hat.of(regression, sampling, with_effects=False)
+            is_exact = _is_affordable(hat, sampling)
+        if sampling.clusters and is_exact:
+            batch, corrected = _by_cluster(hat, sampling, variances, residuals)
+        else:
+            batch, corrected = _by_row(hat, sampling, variances, residuals)
+        row_frequency = sampling.unit_frequency[sampling.unit_of_row]
+        return cls(
+            **vars(batch),
+            hat=hat,
+            weighted_gram=hat.columns.T @ _scaled(hat.columns, variances * row_frequency),
+            residual_change=(corrected - residuals) / np.where(root_weights > 0, root_weights, 1),
+            is_exact=is_exact and not hat.other_leverage.any(),
+        )
+
+    @property
+    def is_lost(self) -> Mask:
+        """Marks the directions whose noise leaves no trace in the residuals."""
+        return self.leverage >= _FULL_LEVERAGE
+
+    @property
+    def correction(self) -> Floats:
+        """The factor along each direction. The pseudo-inverse makes it zero where that is lost."""
+        return np.where(self.is_lost, 0, _factors(self.leverage))
+
+    @cached_property
+    def regressors(self) -> Matrix:
+        """The first of `columns`, of which an estimate is a combination."""
+        return self.columns[:, : len(self.hat.coordinates)]
+
+
+def _factors(leverage: Floats) -> Floats:
+    """Return 1 / sqrt(1 - leverage). Where the residual is zero anyway, it is left alone."""
+    return np.asarray(1 / np.sqrt(np.where(leverage < _FULL_LEVERAGE, 1 - leverage, 1)))
+
+
+def _scaled(matrix: Matrix, factors: Floats) -> Matrix:
+    """Multiply each row of a sparse matrix by its factor."""
+    return sparse.csr_array(sparse.diags_array(factors) @ matrix)
+
+
+def _by_row(
+    hat: Hat, sampling: Sampling, variances: Floats, residuals: Floats
+) -> tuple[_Batch, Floats]:
+    """Take each row as a direction. Also return the corrected residuals."""
+    leverage = hat.diagonal().clip(0, 1)
+    batch = _Batch(
+        unit=sampling.unit_of_row,
+        leverage=leverage,
+        columns=hat.columns,
+        weighted_columns=_scaled(hat.columns, variances),
+        error_covariance=sparse.diags_array(variances, format="csr"),
+    )
+    return batch, residuals * _factors(leverage)
+
+
+def _widths(hat: Hat, sampling: Sampling) -> Ints:
+    """Count the columns in which each cluster has any entry."""
+    return np.asarray(np.diff((sampling.summing() @ abs(hat.columns)).indptr))
+
+
+def _is_affordable(hat: Hat, sampling: Sampling) -> bool:
+    widths = _widths(hat, sampling).astype(float)
+    directions = np.minimum(np.bincount(sampling.unit_of_row), widths)
+    return bool(np.sum(directions**3) <= _MOST_STEPS and directions @ widths <= _MOST_NUMBERS)
+
+
+def by_size(unit: Ints, wanted: Mask, width: int) -> Iterator[Ints]:
+    """Yield the members of the wanted units, as matrices with one unit of the same size in a line.
+
+    Each matrix is small enough to hold `width` numbers for every member.
+    """
+    order = np.argsort(unit, kind="stable")
+    sizes = np.bincount(unit, minlength=len(wanted))
+    starts = np.cumsum(sizes) - sizes
+    for size in np.unique(sizes[wanted & (sizes > 0)]).tolist():
+        chosen = starts[wanted & (sizes == size)]
+        for block in blocks(len(chosen), size * max(size, width), cells=2**21):
+            yield order[chosen[block, None] + np.arange(size)]
+
+
+def _by_cluster(
+    hat: Hat, sampling: Sampling, variances: Floats, residuals: Floats
+) -> tuple[_Batch, Floats]:
+    """Take each cluster apart, from the side of its rows or of its columns, whichever are fewer."""
+    clusters = sampling.unit_of_row
+    sizes = np.bincount(clusters)
+    is_small = sizes <= np.maximum(_widths(hat, sampling), _SMALL_CLUSTER)
+    # Leverage that the hat matrix leaves out is corrected for first, row by row.
+    residuals = residuals * _factors(hat.other_leverage)
+    corrected = residuals.copy()
+    batches = []
+    if is_small.any():
+        batch, directions = _small_clusters(hat, clusters, is_small, variances)
+        corrected += directions.T @ ((_factors(batch.leverage) - 1) * (directions @ residuals))
+        batches.append(batch)
+    large = [rows for lines in by_size(clusters, ~is_small, 1) for rows in lines]
+    for rows in with_progress(large, "leverage"):
+        batch, change = _large_cluster(hat, rows, variances[rows], residuals[rows])
+        corrected[rows] += change
+        batches.append(replace(batch, unit=np.full(len(batch.leverage), clusters[rows[0]])))
+    unit = np.concatenate([batch.unit for batch in batches])
+    leverage = np.concatenate([batch.leverage for batch in batches])
+    other_leverage = (np.bincount(clusters, hat.other_leverage) / sizes)[unit]
+    joined = _Batch(
+        unit=unit,
+        leverage=(1 - (1 - leverage) * (1 - other_leverage)).clip(0, 1),
+        columns=sparse.vstack([batch.columns for batch in batches], format="csr"),
+        weighted_columns=sparse.vstack([batch.weighted_columns for batch in batches], format="csr"),
+        error_covariance=sparse.block_diag([batch.error_covariance for batch in batches], "csr"),
+    )
+    return joined, corrected
+
+
+def _small_clusters(
+    hat: Hat, clusters: Ints, is_small: Mask, variances: Floats
+) -> tuple[_Batch, Matrix]:
+    """Find the eigenvectors of each P_gg itself. Also return them, as directions by rows."""
+    units, leverages, members, entries, lengths = [], [], [], [], []
+    for rows in by_size(clusters, is_small, len(hat.root)):
+        eigenvalues, eigenvectors = np.linalg.eigh(hat.diagonal_blocks(rows))
+        line, number = np.nonzero(eigenvalues > _ROUNDING * eigenvalues[:, -1:].clip(min=_ROUNDING))
+        units.append(clusters[rows[line, 0]])
+        leverages.append(eigenvalues[line, number])
+        members.append(rows[line].ravel())
+        entries.append(eigenvectors[line, :, number].ravel())
+        lengths.append(np.full(len(line), rows.shape[1]))
+    ends = np.append(0, np.cumsum(np.concatenate(lengths)))
+    directions = sparse.csr_array(
+        (np.concatenate(entries), np.concatenate(members), ends), (len(ends) - 1, len(clusters))
+    )
+    weighted = directions @ sparse.diags_array(variances)
+    batch = _Batch(
+        unit=np.concatenate(units),
+        leverage=np.concatenate(leverages),
+        columns=directions @ hat.columns,
+        weighted_columns=weighted @ hat.columns,
+        error_covariance=weighted @ directions.T,
+    )
+    return batch, directions
+
+
+def _large_cluster(
+    hat: Hat, rows: Ints, variances: Floats, residuals: Floats
+) -> tuple[_Batch, Floats]:
+    """Find one cluster's directions as combinations of its columns, and the change in residuals."""
+    columns = hat.columns[rows]
+    used = np.flatnonzero(np.bincount(columns.indices, minlength=1))
+    columns = columns[:, used]
+    if columns.nnz > 0.1 * np.prod(columns.shape):
+        columns = dense(columns)
+    products = gram(columns, np.ones(len(rows)))
+    weighted_products = gram(columns, variances)
+    # First an orthonormal basis of the columns, and then the rotation of it that is diagonal in P.
+    scale = np.sqrt(np.maximum(np.diag(products), 1e-300))
+    sizes, axes = np.linalg.eigh(products / np.outer(scale, scale))
+    is_kept = sizes > _ROUNDING
+    basis = axes[:, is_kept] / np.sqrt(sizes[is_kept]) / scale[:, None]
+    in_basis = basis.T @ products
+    leverage, rotation = np.linalg.eigh(in_basis @ hat.metric(used) @ in_basis.T)
+    combinations = basis @ rotation
+    along = combinations.T @ (columns.T @ residuals)
+    change = columns @ (combinations @ ((_factors(leverage) - 1) * along))
+
+    def among_all_columns(values: Floats) -> Matrix:
+        ends = len(used) * np.arange(len(values) + 1)
+        shape = len(values), hat.columns.shape[1]
+        return sparse.csr_array((values.ravel(), np.tile(used, len(values)), ends), shape)
+
+    weighted = combinations.T @ weighted_products
+    batch = _Batch(
+        unit=np.zeros(0, dtype=np.intp),
+        leverage=leverage,
+        columns=among_all_columns(combinations.T @ products),
+        weighted_columns=among_all_columns(weighted),
+        error_covariance=sparse.coo_array(weighted @ combinations),
+    )
+    return batch, np.asarray(change)

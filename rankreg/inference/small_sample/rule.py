@@ -1,0 +1,241 @@
+"""Where the rule for small samples applies, and the degrees of freedom that it then gives."""
+
+from collections.abc import Sequence
+from dataclasses import dataclass, replace
+from functools import cached_property
+
+import numpy as np
+from scipy import sparse
+
+from rankreg._utils.arrays import Floats, Mask, Matrix, Rows
+from rankreg.inference import normal
+from rankreg.inference.degrees_of_freedom import JointReference, Simultaneous
+from rankreg.inference.small_sample.directions import Directions
+from rankreg.inference.small_sample.satterthwaite import Precision, WorkingModel
+from rankreg.inference.small_sample.screen import Screen, guessed_precision
+from rankreg.sampling.sampling import Sampling
+from rankreg.statistic import ResidualTerm
+
+TOO_SHORT = 0.05
+"""By default the rule applies if an interval would be too short by more than this share."""
+LARGEST_SIZE = float(normal.p_values(np.array((1 - TOO_SHORT) * normal.two_sided(0.95)), np.inf))
+"""How often a 95% interval that is so short misses: 6.3%. Joint statements are held to the same."""
+MOST_LOST = 1 - (1 - TOO_SHORT) ** 2
+"""If more of a variance than this shows in no residual, its estimate has no standard error."""
+
+
+@dataclass(frozen=True, eq=False)
+class Dimension:
+    """The regressions behind some estimates, under one dimension of clusters or under none."""
+
+    terms: tuple[ResidualTerm, ...]
+    sampling: Sampling
+    """The one-way design of the regressions' rows."""
+    cluster_factor: float
+    """The G / (G - 1) of the uncorrected covariance."""
+
+    @classmethod
+    def of(cls, terms: Sequence[ResidualTerm], one_way: Sampling, rows: Rows) -> "Dimension":
+        return cls(tuple(terms), one_way.restricted(rows), one_way.cluster_factor)
+
+    @cached_property
+    def screens(self) -> list[Screen]:
+        return [Screen(term.regression, self.sampling) for term in self.terms]
+
+    @cached_property
+    def model(self) -> WorkingModel:
+        directions = [Directions.of(term.regression, self.sampling) for term in self.terms]
+        return WorkingModel(tuple(directions), self.sampling)
+
+
+@dataclass(frozen=True, eq=False)
+class SmallSample:
+    """What the working model says about some estimates. Each part is computed when first needed."""
+
+    dimensions: tuple[Dimension, ...]
+    """One for each of `sampling.dimensions()`."""
+    contrasts: tuple[Matrix, ...]
+    """For each regression, the estimates' loadings on it, times the spread of its errors."""
+    sampling: Sampling
+    rows: Rows
+    """Which of the rows that `sampling` describes are those of the regressions."""
+    wanted: Mask
+    """Marks the estimates that are to have a standard error."""
+
+    @classmethod
+    def of(
+        cls, terms: Sequence[ResidualTerm], sampling: Sampling, rows: Rows, wanted: Mask
+    ) -> "SmallSample":
+        dimensions = tuple(
+            Dimension.of(terms, one_way, rows) for _, one_way in sampling.dimensions()
+        )
+        contrasts = [term.loadings for term in terms]
+        if len(terms) > 1:
+            contrasts = [term.loadings * term.regression.spread() for term in terms]
+        return cls(dimensions, tuple(contrasts), sampling, rows, wanted)
+
+    def applies(self, choice: bool | None) -> bool:
+        """Say whether to apply the rule, given the user's small_sample=."""
+        return bool(self.too_short.any()) if choice is None else choice
+
+    def under(self, one_way: Sampling) -> Dimension:
+        """Return the same regressions under some other clusters."""
+        return Dimension.of(self.dimensions[0].terms, one_way, self.rows)
+
+    @property
+    def _one_way(self) -> tuple[Dimension, ...]:
+        """The dimensions that the user named, without the cells in which they cross."""
+        return self.dimensions[: max(1, len(self.sampling.clusters))]
+
+    def composed(self, gradients: Floats) -> "SmallSample":
+        """Return the same for functions of the estimates, which have these gradients."""
+        contrasts = tuple(sparse.csr_array(gradients) @ matrix for matrix in self.contrasts)
+        return replace(self, contrasts=contrasts, wanted=np.abs(gradients) @ ~self.wanted == 0)
+
+    # Single estimates
+
+    def _weakest(self, by_dimension: Sequence[Precision]) -> Precision:
+        """Join the dimensions, each estimate taking its worst. `uncorrected` gets G / (G - 1)."""
+        pairs = zip(by_dimension, self._one_way, strict=True)
+        uncorrected = [each.uncorrected * dimension.cluster_factor for each, dimension in pairs]
+        lost = np.max([each.lost for each in by_dimension], axis=0)
+        df = np.min([each.df for each in by_dimension], axis=0)
+        return Precision(np.where(lost > MOST_LOST, 0, df), np.min(uncorrected, axis=0), lost)
+
+    @cached_property
+    def _at_worst(self) -> Precision:
+        """A guess that holds for every contrast."""
+        return self._weakest([guessed_precision(each.screens, None) for each in self._one_way])
+
+    @cached_property
+    def _guessed(self) -> Precision:
+        """A closer guess for each estimate."""
+        guesses = [guessed_precision(each.screens, self.contrasts) for each in self._one_way]
+        return self._weakest(guesses)
+
+    @cached_property
+    def precision(self) -> Precision:
+        """The real one. An estimate without a standard error has zero degrees of freedom."""
+        return self._weakest([each.model.of_each(self.contrasts) for each in self._one_way])
+
+    def _shortfalls(self, precision: Precision) -> Floats:
+        """Return the share by which each large-sample interval would be too short."""
+        needed = normal.critical_values(0.95, np.maximum(precision.df, 0.1))
+        given = normal.two_sided(0.95, self.sampling.df) * np.sqrt(precision.uncorrected)
+        return np.asarray(np.where(self.wanted, 1 - given / needed, 0))
+
+    @cached_property
+    def too_short(self) -> Mask:
+        """Marks the estimates whose large-sample intervals would be too short."""
+        if np.all(self._shortfalls(self._at_worst) <= TOO_SHORT):
+            return np.zeros(len(self.wanted), dtype=bool)
+        if np.all(self._shortfalls(self._guessed) <= TOO_SHORT):
+            return np.zeros(len(self.wanted), dtype=bool)
+        return self._shortfalls(self.precision) > TOO_SHORT
+
+    # Statements about several estimates
+
+    def joint_reference(self, contrast: Floats) -> JointReference:
+        """Return the reference of a Wald statistic that has the uncorrected covariance."""
+        contrasts = self.composed(contrast).contrasts
+        references = []
+        for dimension in self._one_way:
+            df, uncorrected = dimension.model.of_joint_test(contrasts)
+            references.append(JointReference(df, uncorrected * dimension.cluster_factor))
+        return min(references)
+
+    def joint_reference_if_needed(self, contrast: Floats) -> JointReference | None:
+        """Return the same, or None if the large-sample test holds its size."""
+        equations = len(contrast)
+        # Without clusters a unit's scores have only one direction, which is easier to estimate.
+        factor = 1 if self.sampling.clusters else (equations + 1) / 2
+
+        def holds_at_worst(guess: Precision) -> bool:
+            reference = JointReference(factor * guess.df.min(), guess.uncorrected.min())
+            return self._holds_size(reference, equations)
+
+        if holds_at_worst(self._at_worst) or holds_at_worst(self.composed(contrast)._guessed):
+            return None
+        reference = self.joint_reference(contrast)
+        return None if self._holds_size(reference, equations) else reference
+
+    def _holds_size(self, reference: JointReference, equations: int) -> bool:
+        if min(reference.df, self.sampling.joint_df) <= equations - 1:
+            return False
+        critical = normal.critical_wald(0.95, equations, self.sampling.joint_df)
+        size = normal.wald_p_value(critical * reference.scale, equations, reference.df)
+        return size <= LARGEST_SIZE
+
+    @cached_property
+    def misses_together(self) -> bool:
+        """Whether large-sample intervals for all the estimates at once would miss too often."""
+        level = 0.95 ** (1 / max(1, self.wanted.sum()))
+        critical = normal.two_sided(level, self.sampling.df)
+
+        def misses(precision: Precision) -> bool:
+            statistics = critical * np.sqrt(precision.uncorrected)
+            each = normal.p_values(statistics, np.maximum(precision.df, 0.1))
+            return bool(1 - np.prod(np.where(self.wanted, 1 - each, 1)) > LARGEST_SIZE)
+
+        return misses(self._at_worst) and misses(self._guessed) and misses(self.precision)
+
+
+@dataclass(frozen=True)
+class Corrected:
+    """The degrees of freedom of a covariance that is corrected for leverage."""
+
+    rule: SmallSample
+
+    @property
+    def joint_df(self) -> float:
+        return self.rule.sampling.joint_df
+
+    def of_estimates(self, count: int) -> Floats:
+        return self.rule.precision.df
+
+    def of_each(self, contrast: Floats) -> Floats:
+        return self.rule.composed(contrast).precision.df
+
+    def of_joint_test(self, contrast: Floats) -> JointReference:
+        return self.rule.joint_reference(contrast)._replace(scale=1.0)
+
+    def simultaneous(self) -> Simultaneous:
+        return Simultaneous(np.inf, self.rule.precision.df)
+
+    def composed(self, gradients: Floats) -> "Corrected":
+        return Corrected(self.rule.composed(gradients))
+
+
+@dataclass(frozen=True)
+class Uncorrected:
+    """Those of a covariance that is left as it is, because each interval is long enough.
+
+    What is harmless in one interval adds up over many: taken as normal, the equal slopes of 700
+    groups of 100 rows are rejected in a third of all samples. So joint statements are checked anew.
+    """
+
+    rule: SmallSample
+    df: float
+    """The large-sample degrees of freedom of one interval."""
+
+    @property
+    def joint_df(self) -> float:
+        return self.rule.sampling.joint_df
+
+    def of_estimates(self, count: int) -> Floats:
+        return np.full(count, float(self.df))
+
+    def of_each(self, contrast: Floats) -> Floats:
+        return self.of_estimates(len(contrast))
+
+    def of_joint_test(self, contrast: Floats) -> JointReference | None:
+        return self.rule.joint_reference_if_needed(contrast)
+
+    def simultaneous(self) -> Simultaneous:
+        if not self.rule.misses_together:
+            return Simultaneous(self.df)
+        precision = self.rule.precision
+        return Simultaneous(np.inf, precision.df.clip(min=1), precision.uncorrected.clip(1e-3))
+
+    def composed(self, gradients: Floats) -> "Uncorrected":
+        return Uncorrected(self.rule.composed(gradients), self.df)

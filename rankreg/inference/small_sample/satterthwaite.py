@@ -1,0 +1,256 @@
+"""The mean and the noise of an estimated covariance in the working model, as degrees of freedom.
+
+For one estimate they are Satterthwaite's. For several they are those of the approximate Hotelling
+test (Pustejovsky and Tipton 2018), which gives the same for one.
+
+Both need the covariance K_gh between the scores of every two units. Where few units carry an
+estimate, that is computed exactly. Among many, sum_h K_gh^2 is taken as K_gg^2 / (1 - leverage),
+which is exact for a mean and for effects of pairs, and needs no matrix of units by units.
+"""
+
+from collections.abc import Sequence
+from dataclasses import dataclass
+from functools import cached_property
+from typing import NamedTuple
+
+import numpy as np
+from scipy import sparse
+
+from rankreg._utils.arrays import Floats, Ints, Mask, Matrix, blocks
+from rankreg._utils.linalg import combine, dense, gram
+from rankreg._utils.progress import with_progress
+from rankreg.inference import normal
+from rankreg.inference.small_sample.directions import Directions, by_size
+from rankreg.sampling.sampling import Sampling
+
+_EXACT_BELOW = 50
+"""From this many degrees of freedom, a tenth more or less moves an interval by under 0.3%."""
+_MOST_SCORES = 600
+"""The largest number of units times equations for which K is formed."""
+_MOST_STEPS = 1e9
+"""The most arithmetic that forming it may take."""
+_NEGLIGIBLE = 1e-3
+"""Where units are too many, those below this share of the largest one's variance stay out of K."""
+
+
+class Precision(NamedTuple):
+    """How well the variances of some estimates can be estimated."""
+
+    df: Floats
+    """The degrees of freedom of the corrected variance."""
+    uncorrected: Floats
+    """The mean of the uncorrected variance, before any G / (G - 1), as a share of the true one."""
+    lost: Floats
+    """The share of the true variance that no residual shows, and so no correction restores."""
+
+
+@dataclass(frozen=True)
+class WorkingModel:
+    """The directions of each regression that some estimates rest on, under one-way sampling.
+
+    The errors of different regressions are taken as independent. Methods take `contrasts`: for each
+    regression, a matrix of estimates by its coefficients, times the spread of its errors.
+    """
+
+    regressions: tuple[Directions, ...]
+    sampling: Sampling
+
+    def of_each(self, contrasts: Sequence[Matrix]) -> Precision:
+        """Return the precision of each estimate on its own."""
+        count = contrasts[0].shape[0]
+        frequency = self.sampling.unit_frequency
+        result = Precision(np.empty(count), np.empty(count), np.empty(count))
+        for block in with_progress(
+            list(blocks(count, len(self._unit), cells=2**22)), "degrees of freedom"
+        ):
+            coordinates = self._coordinates([matrix[block] for matrix in contrasts])
+            along = combine(coordinates, self._regressors)
+            squares = along * along
+            variances = squares @ self._by_unit["kept"]
+            noise = variances * (squares @ self._by_unit["corrected"])
+            kept = variances @ frequency
+            lost = squares @ self._totals["lost"]
+            total = np.maximum(kept + lost, 1e-300)
+            with np.errstate(divide="ignore", invalid="ignore"):
+                df = np.where(kept > 0, kept**2 / (noise @ frequency), np.inf)
+            for place in np.flatnonzero((df < _EXACT_BELOW) & (kept > lost)):
+                by_unit = [dense(matrix[[place]])[0] for matrix in (variances, noise)]
+                df[place] = self._refined(coordinates[[place]], by_unit[0], 2 * by_unit[1])
+            result.df[block] = np.maximum(df, 1)
+            result.lost[block] = lost / total
+            result.uncorrected[block] = np.where(
+                kept > 0, squares @ self._totals["uncorrected"] / total, 1 - lost / total
+            )
+        return result
+
+    def of_joint_test(self, contrasts: Sequence[Matrix]) -> tuple[float, float]:
+        """Return `df` and `uncorrected`, as in Precision, for the covariance of several at once."""
+        coordinates = self._standardised(self._coordinates(contrasts))
+        equations = len(coordinates)
+        if not equations:
+            return np.inf, 1.0
+        units = len(self.sampling.unit_frequency)
+        variances = np.zeros(units)
+        noise = np.zeros(units)
+        uncorrected = 0.0
+        for members in by_size(self._unit, np.ones(units, dtype=bool), equations):
+            along = (self._rows[members.ravel()] @ coordinates.T).reshape(*members.shape, -1)
+            products = along @ along.mT
+            squares = np.diagonal(products, axis1=1, axis2=2)
+            kept = self._shares["kept"][members]
+            corrected = self._shares["corrected"][members]
+            unit = self._unit[members[:, 0]]
+            variances[unit] = np.vecdot(squares, kept)
+            # These are tr(B)^2 and tr(B B), for the covariance B of the unit's scores.
+            noise[unit] = variances[unit] * np.vecdot(squares, corrected)
+            noise[unit] += np.einsum("gr,grs,gs->g", kept, products**2, corrected)
+            uncorrected += float(np.sum(squares * self._totals["uncorrected"][members]))
+        df = float(equations * (equations + 1) / (noise @ self.sampling.unit_frequency))
+        if df - equations < _EXACT_BELOW:
+            df = self._refined(coordinates, variances, noise)
+        return df, uncorrected / equations
+
+    # The directions of all the regressions, one after another
+
+    @cached_property
+    def _unit(self) -> Ints:
+        return np.concatenate([directions.unit for directions in self.regressions])
+
+    @cached_property
+    def _rows(self) -> Matrix:
+        """The regressors, as directions by the coefficients of all the regressions."""
+        return sparse.block_diag([part.regressors for part in self.regressions], format="csr")
+
+    @cached_property
+    def _regressors(self) -> Matrix:
+        """The same, in the layout that is quickest to combine."""
+        is_dense = self._rows.nnz > 0.25 * np.prod(self._rows.shape)
+        return dense(self._rows) if is_dense else sparse.csc_array(self._rows)
+
+    def _coordinates(self, contrasts: Sequence[Matrix]) -> Floats:
+        pairs = zip(contrasts, self.regressions, strict=True)
+        return np.hstack([dense(matrix @ part.hat.coordinates.T) for matrix, part in pairs])
+
+    @cached_property
+    def _shares(self) -> dict[str, Floats]:
+        """What a squared coordinate along each direction adds to four kinds of variance."""
+        variance = np.concatenate([part.error_covariance.diagonal() for part in self.regressions])
+        leverage = np.concatenate([part.leverage for part in self.regressions])
+        correction = np.concatenate([part.correction for part in self.regressions])
+        return {
+            "kept": variance * (correction > 0),
+            "lost": variance * (correction == 0),
+            "uncorrected": variance * (1 - leverage),
+            "corrected": variance * correction**2,
+        }
+
+    @cached_property
+    def _totals(self) -> dict[str, Floats]:
+        """The same, counting every observation of a row that has a frequency."""
+        frequency = self.sampling.unit_frequency[self._unit]
+        return {kind: shares * frequency for kind, shares in self._shares.items()}
+
+    @cached_property
+    def _by_unit(self) -> dict[str, Matrix]:
+        """The same as sparse matrices of directions by units, which add them up within each."""
+        layout = self._unit, np.arange(len(self._unit) + 1)
+        shape = len(self._unit), len(self.sampling.unit_frequency)
+        return {
+            kind: sparse.csr_array((self._shares[kind], *layout), shape)
+            for kind in ("kept", "corrected")
+        }
+
+    def _standardised(self, coordinates: Floats) -> Floats:
+        """Return independent combinations of the contrasts, whose covariance is the identity."""
+        vcov = coordinates @ gram(self._regressors, self._totals["kept"]) @ coordinates.T
+        variances, axes = normal.principal_axes(vcov)
+        scale = np.sqrt(np.maximum(np.diag(vcov), 1e-300))
+        return np.asarray((axes / np.sqrt(variances)).T / scale @ coordinates)
+
+    # The exact formula
+
+    def _refined(self, coordinates: Floats, variances: Floats, noise: Floats) -> float:
+        """Return the degrees of freedom, with K exact among the units that carry the variance.
+
+        `variances` and `noise` hold each unit's approximate tr(B), and tr(B)^2 + tr(B B). With
+        several contrasts, those must be standardised.
+        """
+        equations = len(coordinates)
+        frequency = self.sampling.unit_frequency
+        carries = self._carriers(variances, equations)
+        # The other units are taken to share the variance alike among the contrasts.
+        vcov = np.eye(equations) * (frequency @ (variances * ~carries)) / equations
+        total_noise = frequency @ (noise * ~carries)
+        if not carries.any():
+            return float(equations * (equations + 1) * vcov[0, 0] ** 2 / total_noise)
+        within, between = self._score_covariances(coordinates, carries)
+        frequency = frequency[carries].astype(float)
+        units = np.arange(len(frequency))
+        own_block = within + between[units, :, units]
+        vcov += np.einsum("g,gst->st", frequency, own_block)
+        total_noise /= (np.trace(vcov) / equations) ** 2
+        inverse = np.linalg.pinv(vcov, hermitian=True)
+
+        def squares(covariances: Floats) -> Floats:
+            """Return tr(B)^2 + tr(B B) for blocks B in the last two axes, once standardised."""
+            standardised = covariances @ inverse
+            traces = np.trace(standardised, axis1=-2, axis2=-1)
+            return np.asarray(traces**2 + np.sum(standardised * standardised.mT, axis=(-2, -1)))
+
+        # Two observations of one row are different units, so `between` holds for them too.
+        of_pairs = squares(between.transpose(0, 2, 1, 3))
+        total_noise += frequency @ of_pairs @ frequency
+        total_noise += frequency @ (squares(own_block) - np.diag(of_pairs))
+        return float(equations * (equations + 1) / total_noise)
+
+    def _carriers(self, variances: Floats, equations: int) -> Mask:
+        """Mark the units among which K can be exact: all, or those that matter, or none."""
+        width = sum(part.columns.shape[1] for part in self.regressions)
+        if all(part.is_exact for part in self.regressions):
+            for least in (1e-12, _NEGLIGIBLE):
+                carries = variances > least * variances.max()
+                scores = equations * int(carries.sum())
+                if scores <= _MOST_SCORES and scores**2 * width <= _MOST_STEPS:
+                    return np.asarray(carries)
+        return np.zeros(len(variances), dtype=bool)
+
+    def _score_covariances(self, coordinates: Floats, carries: Mask) -> tuple[Floats, Floats]:
+        """Return K among these units in two parts, U' diag(w) U and what I - P adds to that.
+
+        The first has a block for each unit. The axes of the second are unit, contrast, unit and
+        contrast.
+        """
+        equations = len(coordinates)
+        count = int(carries.sum())
+        place_of_unit = np.cumsum(carries) - 1
+        within = np.zeros((count, equations, equations))
+        between = np.zeros((count * equations, count * equations))
+        ends = np.cumsum([part.regressors.shape[1] for part in self.regressions])
+        pieces = np.split(coordinates, ends[:-1], axis=1)
+        for part, piece in zip(self.regressions, pieces, strict=True):
+            members = np.flatnonzero(carries[part.unit])
+            corrected = (part.regressors[members] @ piece.T) * part.correction[members, None]
+            places = place_of_unit[part.unit[members]]
+            mixed = part.error_covariance[members][:, members] @ corrected
+            np.add.at(within, places, corrected[:, :, None] * mixed[:, None, :])
+            # U', with a line for each unit and contrast, and a column for each direction.
+            lines = (places[:, None] * equations + np.arange(equations)).ravel()
+            layout = corrected.ravel(), lines, equations * np.arange(len(members) + 1)
+            scores = sparse.csc_array(layout, (len(between), len(members)))
+            between += _through_the_fit(part, scores, members)
+        return within, between.reshape(count, equations, count, equations)
+
+
+def _through_the_fit(directions: Directions, scores: Matrix, members: Ints) -> Floats:
+    """Return U' (P W P - P W - W P) U, where W = diag(w), and `scores` is U' in these members."""
+    hat = directions.hat
+    projected = dense(scores @ directions.columns[members])
+    # With P = F M F', these are the coefficients M F'U of each score's regression on F.
+    width = len(hat.root)
+    used = np.flatnonzero(projected[:, :width].any(axis=0))
+    projected[:, :width] = projected[:, used] @ hat.inverse[used]
+    used = np.flatnonzero(projected.any(axis=0))
+    coefficients = projected[:, used]
+    crossed = dense(scores @ directions.weighted_columns[members])[:, used] @ coefficients.T
+    fitted = coefficients @ (directions.weighted_gram @ projected.T)[used]
+    return np.asarray(fitted - crossed - crossed.T)

@@ -1,0 +1,146 @@
+"""A quick, pessimistic guess at the precision of variances, which spares most fits the real one.
+
+An estimate's variance is spread over the rows. Its uncorrected estimate loses the mean leverage of
+those rows. And no unit carries more of it than that unit's leverage in the regressors, which bounds
+the degrees of freedom.
+"""
+
+from collections.abc import Sequence
+from dataclasses import dataclass
+from functools import cached_property
+
+import numpy as np
+from scipy import linalg, sparse
+
+from rankreg._utils.arrays import LARGE_SAMPLE, Floats, Ints, Matrix, generator
+from rankreg._utils.linalg import dense, gram, is_singular, qr_factor
+from rankreg.inference.small_sample.hat import is_nested, quadratic_forms, weight_in_one_unit
+from rankreg.inference.small_sample.satterthwaite import Precision
+from rankreg.sampling.sampling import Sampling
+from rankreg.statistic import Regression
+
+_POWER_STEPS = 8
+"""Steps of the power method, which come near enough to a cluster's largest leverage."""
+_MOST_SUMS = 10**7
+"""The most clusters times columns for which those steps are taken."""
+_HARMLESS = 0.01
+"""A leverage below this is not worth a closer look."""
+
+
+@dataclass(frozen=True)
+class Screen:
+    """Upper bounds on leverage, for one regression under one-way sampling."""
+
+    regression: Regression
+    sampling: Sampling
+
+    @cached_property
+    def _variances(self) -> Floats:
+        """The variance of each scaled error in the working model, which is the sampling weight."""
+        return self.sampling.per_observation(self.regression.weights)
+
+    @cached_property
+    def _in_regressors(self) -> Floats:
+        """For each row, the largest leverage of its unit in the regressors."""
+        regression = self.regression
+        return self._unit_leverage(regression.weights, regression.upper, regression.inverse)
+
+    @cached_property
+    def leverage(self) -> Floats:
+        """For each row, the same with the absorbed effects added."""
+        weights = self.regression.weights
+        shares = [
+            share_of_level(codes, weights, self.sampling) for codes in self.regression.absorbed
+        ]
+        return sum(shares, start=self._in_regressors)
+
+    @cached_property
+    def _largest_share(self) -> Floats:
+        """For each row, the largest share of any estimate's variance that its unit can carry."""
+        spread = self._variances.max() / max(self._variances.min(), 1e-300)
+        if spread == 1 or spread * self._in_regressors.max() < _HARMLESS:
+            return np.asarray(spread * self._in_regressors)
+        weights = self.regression.weights * self._variances
+        upper = qr_factor(self.regression.columns, weights)
+        if is_singular(upper):
+            return np.ones(len(weights))
+        return self._unit_leverage(
+            weights, upper, linalg.cho_solve((upper, False), np.eye(len(upper)))
+        )
+
+    def at_worst(self) -> tuple[float, float]:
+        """Return the largest leverage, and the largest share, of any unit."""
+        return float(self.leverage.max()), float(self._largest_share.max())
+
+    def sums(self, contrast: Matrix) -> Floats:
+        """Return each estimate's variance, and that times its rows' mean leverage and share."""
+        factors = (1.0, self.leverage, self._largest_share)
+        return np.array(
+            [weighted_variances(self.regression, self.sampling, contrast, f) for f in factors]
+        )
+
+    def _unit_leverage(self, weights: Floats, upper: Floats, inverse: Floats) -> Floats:
+        columns = self.regression.columns
+        weights = weight_in_one_unit(weights, self.sampling)
+        root = linalg.solve_triangular(upper, np.eye(len(upper)), check_finite=False)
+        leverage = weights * quadratic_forms(columns, root, inverse)
+        if not self.sampling.clusters:
+            return leverage
+        # The sum of a cluster's leverages is at least the largest eigenvalue of its block.
+        clusters = self.sampling.unit_of_row
+        by_cluster = np.bincount(clusters, leverage).astype(float)
+        is_large = len(weights) >= LARGE_SAMPLE and len(by_cluster) * len(upper) <= _MOST_SUMS
+        if is_large and by_cluster.max() > _HARMLESS:
+            by_cluster = _largest_eigenvalues(columns, weights, root, clusters)
+        return np.asarray(by_cluster[clusters], dtype=float)
+
+
+def guessed_precision(screens: Sequence[Screen], contrasts: Sequence[Matrix] | None) -> Precision:
+    """Guess for these contrasts of each regression or, without them, for the worst possible one."""
+    if contrasts is None:
+        leverage, share = np.max([screen.at_worst() for screen in screens], axis=0)[:, None]
+    else:
+        pairs = zip(screens, contrasts, strict=True)
+        variances, *sums = np.sum([screen.sums(contrast) for screen, contrast in pairs], axis=0)
+        leverage, share = sums / np.maximum(variances, 1e-300)
+    uncorrected = np.maximum(1 - leverage, 1e-3)
+    return Precision(uncorrected / np.maximum(share, 1e-300), uncorrected, np.zeros(len(share)))
+
+
+def weighted_variances(
+    regression: Regression, sampling: Sampling, contrast: Matrix, factors: Floats | float
+) -> Floats:
+    """Return each contrast's variance in the working model, with each row's part times a factor."""
+    weights = regression.weights * sampling.per_observation(regression.weights) * factors
+    coordinates = dense(contrast @ regression.inverse)
+    return np.asarray(np.vecdot(coordinates @ gram(regression.columns, weights), coordinates))
+
+
+def share_of_level(levels: Ints, weights: Floats, sampling: Sampling) -> Floats:
+    """Return the share of each row's level that its unit holds, or zero if that is all of it."""
+    is_whole = is_nested(levels, sampling)
+    if is_whole.all():
+        return np.zeros(len(levels))
+    held = weight_in_one_unit(weights, sampling)
+    if sampling.clusters:
+        cells = np.unique(sampling.unit_of_row * len(is_whole) + levels, return_inverse=True)[1]
+        held = np.bincount(cells, held).astype(float)[cells]
+    totals = np.where(is_whole, np.inf, np.maximum(np.bincount(levels, weights), 1e-300))
+    return np.asarray(held / totals[levels])
+
+
+def _largest_eigenvalues(columns: Matrix, weights: Floats, root: Floats, clusters: Ints) -> Floats:
+    """Estimate the largest eigenvalue of each cluster's block, by the power method."""
+    entries = sparse.coo_array(columns) if sparse.issparse(columns) else None
+    values = generator(0, "power method").standard_normal(len(clusters))
+    for _ in range(_POWER_STEPS):
+        norms = np.sqrt(np.maximum(np.bincount(clusters, weights * values**2), 1e-300))
+        layout = weights * values / norms[clusters], clusters, np.arange(len(clusters) + 1)
+        orthonormal = dense(sparse.csc_array(layout) @ columns) @ root
+        coefficients = orthonormal @ root.T
+        if entries is None:
+            values = np.vecdot(columns, coefficients[clusters])
+        else:
+            products = entries.data * coefficients[clusters[entries.row], entries.col]
+            values = np.bincount(entries.row, products, len(clusters)).astype(float)
+    return np.asarray(np.sqrt(np.bincount(clusters, weights * values**2)))

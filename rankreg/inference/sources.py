@@ -1,0 +1,181 @@
+"""Which method gives each part of a statistic's covariance, and under which sampling design."""
+
+from collections.abc import Callable, Sequence
+from dataclasses import dataclass, replace
+from functools import cached_property
+
+from rankreg._utils.arrays import Floats, Mask
+from rankreg._utils.progress import Settings
+from rankreg.errors import DataError
+from rankreg.inference import methods
+from rankreg.inference.influence import Influence
+from rankreg.inference.parallel import Workers
+from rankreg.inference.resampler import Resampler
+from rankreg.inference.small_sample.rule import Dimension, SmallSample
+from rankreg.inference.uncertainty import UNLIMITED, Limits, Uncertainty
+from rankreg.ranks.stage import Ranked
+from rankreg.sampling.resampling import LeaveOneOut, Resampling
+from rankreg.sampling.sampling import Sampling
+from rankreg.statistic import Differentiable, Distributions, Restorable, Spanning, Statistic, Value
+
+
+@dataclass(frozen=True)
+class Target:
+    """A statistic at the sample's own weights, and what its measure knows about its errors."""
+
+    statistic: Statistic
+    value: Value
+    labels: Sequence[object]
+    withheld: Mask
+    smallest_se: Floats | float = 0.0
+    limits: Limits = UNLIMITED
+    refits_effects: bool = False
+    """Whether each draw estimates the absorbed effects again."""
+    rule: SmallSample | None = None
+    """What the rule for small samples says about it, unless that is switched off."""
+    is_corrected: bool = False
+    """Whether that rule is applied."""
+
+    def at(self, inference: "Inference") -> "Target":
+        """Return the same statistic of another fit of the same rows."""
+        return replace(self, value=self.statistic(inference.distributions))
+
+
+@dataclass(frozen=True)
+class Part:
+    """One of the covariances that are added up."""
+
+    sign: int
+    method: str
+    sampling: Sampling
+    number: int
+    """Its place among the design's dimensions."""
+    leverage: Dimension | None = None
+    """For influences that are corrected for leverage, the regressions under this sampling."""
+
+
+@dataclass(frozen=True)
+class Inference:
+    """How one fit gets its errors. Its coefficients and all its measures share these draws."""
+
+    method: str
+    distributions: Distributions
+    resampling: Resampling
+    workers: Workers
+    is_smooth: bool
+    """Whether the model has a derivative in the weights. Steps in a rank take that away."""
+    small_sample: bool | None
+    """The option of that name. For measures, it is True once the coefficients are corrected."""
+    with_whole_levels: Callable[[], Sampling | None] | None
+    """Gives the design in which small levels of fe() are drawn whole, or None if none need be."""
+
+    @cached_property
+    def extremes(self) -> list["Inference"]:
+        """The same for the fits at the smallest and the largest measurement error, if any."""
+        fits = self.distributions.extremes if isinstance(self.distributions, Spanning) else ()
+        return [replace(self, distributions=fit) for fit in fits]
+
+    def method_for(self, value: Value) -> str:
+        """A statistic with no derivative needs the bootstrap, or a jackknife of large clusters."""
+        can_leave_out = self.method == "jackknife" and self.resampling.sampling.has_large_clusters
+        return self.method if self._has_derivative(value) or can_leave_out else "bootstrap"
+
+    def _has_derivative(self, value: Value) -> bool:
+        return self.is_smooth and isinstance(value, Differentiable)
+
+    def sampling_for(self, target: Target) -> Sampling:
+        """A level of two rows that loses one in a draw loses both, so it is drawn whole."""
+        is_drawn = self.method_for(target.value) != "analytic"
+        if is_drawn and target.refits_effects and self.with_whole_levels:
+            return self.with_whole_levels() or self.resampling.sampling
+        return self.resampling.sampling
+
+    def parts(self, target: Target, sampling: Sampling) -> list[Part]:
+        """List the covariances to add up. The first is one that the fit's own method gives."""
+        method = self.method_for(target.value)
+        if sampling is not self.resampling.sampling and len(sampling.clusters) > 1:
+            return self._parts_across_levels(target, method, sampling)
+        if method == "jackknife":
+            return self._parts_of_jackknife(target, sampling)
+        parts = []
+        for number, (sign, one_way) in enumerate(sampling.dimensions()):
+            leverage = (
+                target.rule.dimensions[number] if target.rule and target.is_corrected else None
+            )
+            parts.append(Part(sign, method, one_way, number, leverage))
+        return parts
+
+    def _parts_of_jackknife(self, target: Target, sampling: Sampling) -> list[Part]:
+        # A jackknife would be slow, and no better, for a second sample, or for the many small cells
+        # in which two dimensions cross.
+        usual = "analytic" if self._has_derivative(target.value) else "bootstrap"
+        fixed = tuple(replace(other, is_fixed=True) for other in sampling.others)
+        parts = []
+        for number, (sign, one_way) in enumerate(replace(sampling, others=fixed).dimensions()):
+            is_named = number < max(1, len(sampling.clusters))
+            parts.append(Part(sign, "jackknife" if is_named else usual, one_way, number))
+        if sampling.others:
+            parts.append(Part(1, usual, replace(sampling.unclustered(), is_fixed=True), len(parts)))
+        return parts
+
+    def _parts_across_levels(self, target: Target, method: str, sampling: Sampling) -> list[Part]:
+        """Where clusters cut across small levels, draw only the levels.
+
+        A draw of clusters would break those levels up. What the clusters add to the covariance is
+        therefore taken from the influences.
+        """
+        if self.ranking(target) is None:
+            raise DataError(
+                "this needs bootstrap draws, which cannot give valid errors here: the clusters cut "
+                "across small levels of fe(). Cluster on a variable that holds each level whole, "
+                "or use the coefficients or expected_rank(), which have analytic errors."
+            )
+        parts = []
+        for number, (sign, one_way) in enumerate(sampling.dimensions()):
+            leverage = target.rule.under(one_way) if target.rule else None
+            parts.append(Part(sign, "analytic", one_way, number, leverage))
+        of_levels = parts.pop(len(sampling.clusters) - 1)
+        return [replace(of_levels, method=method), *parts]
+
+    def one_way(self, target: Target, part: Part) -> Uncertainty:
+        """Compute one of those parts."""
+        estimates = target.value.values
+        seed = self.resampling.seed
+        if part.method == "analytic":
+            influence = self._influence(target, part.sampling)
+            assert influence is not None
+            if part.leverage:
+                return methods.corrected(influence, part.leverage, seed)
+            return methods.analytic(influence, seed)
+        if part.method == "jackknife":
+            samples = LeaveOneOut(part.sampling)
+            resampler = Resampler(self.distributions, samples, self.workers)
+            left_out = resampler.run(target.statistic, target.labels, ~target.withheld)
+            return methods.jackknife(estimates, left_out, samples, seed)
+        draws = self._resampler(part).run(target.statistic, target.labels, ~target.withheld)
+        return methods.bootstrap(estimates, draws, replace(self.resampling, sampling=part.sampling))
+
+    @cached_property
+    def _kept_resamplers(self) -> dict[int, Resampler]:
+        """The draws of me() are slow to fit, so its resamplers keep them for every measure."""
+        return {}
+
+    def _resampler(self, part: Part) -> Resampler:
+        resampling = replace(self.resampling, sampling=part.sampling)
+        resampler = Resampler(self.distributions, resampling, self.workers)
+        if isinstance(self.distributions, Restorable):
+            return self._kept_resamplers.setdefault(part.number, resampler)
+        return resampler
+
+    def ranking(self, target: Target) -> Influence | None:
+        """Return the influence that shows whether a variance vanishes, if there is one."""
+        return self._influence(target, self.resampling.sampling.dimensions()[0][1])
+
+    def _influence(self, target: Target, sampling: Sampling) -> Influence | None:
+        ranked = self.distributions
+        if not isinstance(ranked, Ranked) or ranked.condition:
+            return None
+        if not isinstance(target.value, Differentiable):
+            return None
+        settings = Settings(self.workers.jobs, self.workers.progress)
+        return Influence(ranked, target.value, sampling, settings)

@@ -1,0 +1,166 @@
+"""Degrees of freedom for a result that was saved, and so has lost its regressors.
+
+The rule for small samples needs the regressors for each new contrast. So a file keeps its answers
+for each estimate, for the difference of any two, and for the joint tests that have a name. Other
+contrasts are approximated from the estimates that they involve.
+"""
+
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass, replace
+from itertools import combinations
+
+import numpy as np
+
+from rankreg._utils.arrays import Floats
+from rankreg.inference import normal
+from rankreg.inference.degrees_of_freedom import JointReference, Simultaneous
+from rankreg.inference.stored_numbers import Record, array, listed, with_infinity
+from rankreg.inference.uncertainty import Uncertainty
+
+_MOST_FOR_PAIRS = 20
+"""Up to this many estimates, a file keeps the degrees of freedom of each difference."""
+_FOR_A_VARIANCE = 3.0
+"""The fewest whole degrees of freedom at which t has a variance."""
+_FOR_A_KURTOSIS = 5.0
+"""The fewest at which it has a fourth moment."""
+
+_Key = tuple[int, tuple[int, ...]]
+"""The number of a test's equations, and the places of the estimates that they involve."""
+
+
+def _key(contrast: Floats) -> _Key:
+    return len(contrast), tuple(np.flatnonzero(contrast.any(axis=0)).tolist())
+
+
+def df_record(errors: Uncertainty, tests: Sequence[Floats]) -> Record:
+    """Ask the degrees of freedom all that a file keeps of them."""
+    source = errors.degrees_of_freedom
+    count = len(errors.estimates)
+    simultaneous = source.simultaneous()
+    record = {"df": listed(simultaneous.common_df), "clusters": listed(source.joint_df + 1)}
+    has_error = ~np.isnan(errors.se)
+    joint = {}
+    for contrast in tests:
+        if len(contrast) > 1 and not contrast[:, ~has_error].any():
+            joint[_key(contrast)] = source.of_joint_test(contrast)
+    if np.isinf(simultaneous.df).all() and not any(joint.values()):
+        return record
+    pairs = []
+    is_corrected = np.array_equal(errors.df, simultaneous.df)
+    if is_corrected and count <= _MOST_FOR_PAIRS:
+        pairs = list(combinations(np.flatnonzero(has_error).tolist(), 2))
+    differences = np.zeros((len(pairs), count))
+    for row, pair in zip(differences, pairs, strict=True):
+        row[list(pair)] = 1, -1
+    record["small_sample"] = {
+        "df": listed(errors.df),
+        "simultaneous_df": listed(np.broadcast_to(simultaneous.df, count)),
+        "expected_share": listed(np.broadcast_to(simultaneous.expected_share, count)),
+        "pairs": [list(pair) for pair in pairs],
+        "pair_df": listed(source.of_each(differences)) if pairs else [],
+        "tests": [
+            {
+                "equations": equations,
+                "estimates": list(places),
+                "reference": reference and listed(reference[:3]),
+            }
+            for (equations, places), reference in joint.items()
+        ],
+    }
+    return record
+
+
+@dataclass(frozen=True)
+class StoredDegreesOfFreedom:
+    """DegreesOfFreedom describes the methods."""
+
+    df: Floats
+    joint_df: float
+    together: Simultaneous
+    own_df: Floats
+    """The degrees of freedom that each estimate has beyond those of `joint_df`, for joint tests."""
+    variances: Floats
+    pairs: Mapping[tuple[int, ...], float]
+    tests: Mapping[_Key, JointReference | None]
+
+    @classmethod
+    def of(cls, record: Record, errors: Uncertainty) -> "StoredDegreesOfFreedom":
+        count = len(errors.estimates)
+        common_df = float(record.get("df") or np.inf)
+        joint_df = min(common_df, float(record["clusters"] or np.inf) - 1)
+        variances = np.nan_to_num(errors.se) ** 2
+        if "small_sample" not in record:
+            # Release 0.2.0 stored degrees of freedom for joint statements about many groups.
+            group_df = with_infinity(record.get("group_df"), count)
+            together = Simultaneous(common_df, np.maximum(group_df, _FOR_A_VARIANCE))
+            return cls(np.full(count, common_df), joint_df, together, group_df, variances, {}, {})
+        rule = record["small_sample"]
+        each = with_infinity(rule["simultaneous_df"], count)
+        together = Simultaneous(common_df, each, array(rule["expected_share"], count))
+        with np.errstate(divide="ignore"):
+            own_df = 1 / np.maximum(1 / each - 1 / joint_df, 0)
+        pair_df = with_infinity(rule["pair_df"], len(rule["pairs"]))
+        pairs = dict(zip(map(tuple, rule["pairs"]), pair_df.tolist(), strict=True))
+        tests: dict[_Key, JointReference | None] = {}
+        for test in rule["tests"]:
+            key = int(test["equations"]), tuple(test["estimates"])
+            tests[key] = test["reference"] and JointReference(
+                *with_infinity(test["reference"], 3).tolist()
+            )
+        df = with_infinity(rule["df"], count)
+        return cls(df, joint_df, together, own_df, variances, pairs, tests)
+
+    def of_estimates(self, count: int) -> Floats:
+        return self.df
+
+    def of_each(self, contrast: Floats) -> Floats:
+        """Unless the file has the answer, assume that the same units carry all the estimates."""
+        if np.all(self.df == self.df[:1]) and not self.pairs:
+            return np.full(len(contrast), self.df[0])
+        df = _inverse(self._shares(contrast) @ _inverse(self.df.clip(min=1e-3)))
+        for place, row in enumerate(contrast):
+            if row.sum() == 0:
+                df[place] = self.pairs.get(_key(row[None])[1], df[place])
+        return df
+
+    def _shares(self, contrast: Floats) -> Floats:
+        """Return each estimate's share in each contrast's variance, were they independent."""
+        variances = contrast**2 * self.variances
+        return normal.ratios(variances, variances.sum(axis=1, keepdims=True))
+
+    def of_joint_test(self, contrast: Floats) -> JointReference | None:
+        """Unless the file has the answer, match the mean and variance of a sum of squared t's."""
+        if _key(contrast) in self.tests:
+            return self.tests[_key(contrast)]
+        used = contrast.any(axis=0)
+        df = self.own_df[used]
+        if np.isinf(df).all():
+            return None
+        means = 1 / (1 - 2 / np.maximum(df, _FOR_A_VARIANCE))
+        inverse = 1 / np.maximum(df, _FOR_A_KURTOSIS)
+        half_variances = means**2 * (1 - inverse) / (1 - 4 * inverse)
+        spread = half_variances.mean() / means.mean()
+        share = np.broadcast_to(self.together.expected_share, len(self.df))[used].mean()
+        return JointReference(self.joint_df, share / spread, means.mean() / spread, True)
+
+    def simultaneous(self) -> Simultaneous:
+        return self.together
+
+    def composed(self, gradients: Floats) -> "StoredDegreesOfFreedom":
+        shares = self._shares(gradients)
+        df = self.of_each(gradients)
+        # These are Welch and Satterthwaite's degrees of freedom of a sum of variances.
+        own_df = _inverse(shares**2 @ _inverse(self.own_df.clip(min=1e-3)))
+        expected = np.broadcast_to(self.together.expected_share, len(self.df))
+        together = Simultaneous(self.together.common_df, own_df, 1 + shares @ (expected - 1))
+        if np.array_equal(self.df, self.together.df):
+            together = together._replace(df=df)
+        variances = gradients**2 @ self.variances
+        return replace(
+            self, df=df, together=together, own_df=own_df, variances=variances, pairs={}, tests={}
+        )
+
+
+def _inverse(values: Floats) -> Floats:
+    with np.errstate(divide="ignore"):
+        return 1 / values

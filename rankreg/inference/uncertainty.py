@@ -1,0 +1,165 @@
+"""What is known about the sampling distribution of some estimates, as plain data."""
+
+from collections.abc import Callable
+from dataclasses import dataclass
+from functools import cached_property, partial
+from typing import Any, NamedTuple, Protocol
+
+import numpy as np
+
+from rankreg._utils.arrays import Floats, Mask
+from rankreg.inference import normal, two_way
+from rankreg.inference.degrees_of_freedom import DegreesOfFreedom, LargeSample
+
+
+class CovariancePart(NamedTuple):
+    """One of the covariances whose sum is that of the estimates. Most results have only one."""
+
+    sign: int
+    of: Callable[[Floats], Floats]
+    """Takes a matrix of contrasts, and returns the covariance of contrast @ estimates. It is a
+    function so that a test of two coefficients need not pay for the covariance of thousands."""
+
+    @classmethod
+    def from_matrix(cls, covariance: Floats, sign: int = 1) -> "CovariancePart":
+        return cls(sign, partial(_of_matrix, np.nan_to_num(covariance)))
+
+    @classmethod
+    def from_root(cls, root: Floats) -> "CovariancePart":
+        """The covariance is root @ root.T."""
+        return cls(1, partial(_of_root, np.nan_to_num(root)))
+
+
+def _of_root(root: Floats, contrast: Floats) -> Floats:
+    of_contrast = contrast @ root
+    return np.asarray(of_contrast @ of_contrast.T)
+
+
+def _of_matrix(covariance: Floats, contrast: Floats) -> Floats:
+    return np.asarray(contrast @ covariance @ contrast.T)
+
+
+class RankingEffect(Protocol):
+    """What ranking does to some estimates. It is an Influence, or what a file keeps of one."""
+
+    @property
+    def sample_size(self) -> int: ...
+
+    @property
+    def unclustered_variances(self) -> tuple[Floats, Floats]:
+        """Each estimate's variance without clusters: in all, and that of H1 alone."""
+
+    def with_and_without_ranking(self, contrast: Floats) -> tuple[Floats, Floats]:
+        """Return the same two covariances for some contrasts."""
+
+    def bias(self, contrast: Floats) -> Floats:
+        """Return each contrast's bias of order 1/n."""
+
+    def composed(self, values: Floats, gradients: Floats) -> "RankingEffect":
+        """Return the same for functions of the estimates, with these values and gradients."""
+
+
+class Limits(NamedTuple):
+    """The range in which each true value must lie, such as 0 to 1 for a share."""
+
+    lower: Floats | float = -np.inf
+    upper: Floats | float = np.inf
+    use_logit: bool = False
+    """Whether draws are compared on the logit scale of that range (logit_scale.py). Otherwise an
+    interval is simply cut off at its ends."""
+
+
+UNLIMITED = Limits()
+
+
+class StoredTable(NamedTuple):
+    """The p-values and 95% intervals of a file that lacks the draws which gave them."""
+
+    p_values: Floats
+    lower: Floats
+    upper: Floats
+    refusal: str
+    """What to say when anything else is asked for."""
+
+
+@dataclass(frozen=True, eq=False)
+class Uncertainty:
+    """Estimates, with all that their intervals and tests need.
+
+    Each adjustment in this package takes one of these, and returns another.
+    """
+
+    estimates: Floats
+    sampling_se: Floats
+    """The standard errors that the method gives, before any adjustment."""
+    se: Floats
+    """The standard errors that are reported. NaN marks an estimate that has none."""
+    parts: tuple[CovariancePart, ...]
+    df: Floats
+    """The degrees of freedom of each estimate's interval. Infinity stands for the normal."""
+    degrees_of_freedom: DegreesOfFreedom
+    """Gives the same for combinations of the estimates, and for statements about several."""
+    method: str
+    """The name that the foot of a table shows, such as "analytic"."""
+    description: str
+    """The same in more words, for the summary."""
+    seed: int
+    """Fixes the simulation behind simultaneous intervals."""
+    floor: float = two_way.ANALYTIC_FLOOR
+    """With several parts, how far their sum may fall (two_way.py)."""
+    draws: Floats | None = None
+    """For a bootstrap: each draw less the estimates, at the scale of the full sample."""
+    ranking: RankingEffect | None = None
+    """For a statistic with a derivative, what shows whether its variance vanishes."""
+    smallest_se: Floats | float = 0.0
+    """The smallest standard error that each estimate can have, as its measure states it."""
+    extremes: tuple["Uncertainty", ...] = ()
+    """If the data only bound the size of a measurement error: the same at each of those bounds."""
+    limits: Limits = UNLIMITED
+    omitted: str = ""
+    """For a result from a file that has no covariance: why it has none."""
+    table: StoredTable | None = None
+
+    @classmethod
+    def of(
+        cls,
+        estimates: Floats,
+        se: Floats,
+        covariance: CovariancePart,
+        **fields: Any,
+    ) -> "Uncertainty":
+        """Start from one covariance that is taken as known, with no adjustment."""
+        return cls(
+            estimates=estimates,
+            sampling_se=se,
+            se=se,
+            parts=(covariance,),
+            df=np.full(len(estimates), np.inf),
+            degrees_of_freedom=LargeSample(np.inf, np.inf),
+            **fields,
+        )
+
+    @property
+    def is_widened(self) -> Mask:
+        """Marks the estimates whose standard error is larger than the method gave."""
+        return self.se > self.sampling_se
+
+    def sampling_covariance(self, contrast: Floats) -> Floats:
+        """Return the covariance of contrast @ estimates, before any adjustment."""
+        if len(self.parts) == 1:
+            return self.parts[0].of(contrast)
+        return two_way.signed_sum([(sign, of(contrast)) for sign, of in self.parts], self.floor)
+
+    @cached_property
+    def sampling_vcov(self) -> Floats:
+        normal.require_covariance_memory(len(self.estimates))
+        return self.sampling_covariance(np.eye(len(self.estimates)))
+
+    def vcov(self) -> Floats:
+        """Return the covariance matrix that goes with `se`."""
+        vcov = self.sampling_vcov.copy()
+        vcov[self.is_widened, self.is_widened] = self.se[self.is_widened] ** 2
+        lacking = np.isnan(self.se)
+        vcov[lacking, :] = np.nan
+        vcov[:, lacking] = np.nan
+        return vcov
