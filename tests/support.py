@@ -3,6 +3,7 @@
 import json
 import re
 import time
+from dataclasses import replace
 from pathlib import Path
 
 import numpy as np
@@ -43,9 +44,16 @@ def weight_derivative(estimate, data, row, step=1e-4):
     return len(data) * (nudged(1 + step) - nudged(1 - step)) / (2 * step)
 
 
+def influence_table(result):
+    """The influence function of any Estimates, without the correction for small samples."""
+    influence = result._uncertainty.ranking
+    if result._is_corrected:
+        influence = replace(influence, value=influence.value.value)
+    return influence.table()
+
+
 def assert_is_derivative(estimates, data):
-    result = estimates(data)
-    psi = result._uncertainty.ranking.table()
+    psi = influence_table(estimates(data))
     for row in (0, 17, data.child.idxmax(), data.father.idxmin()):
         slope = weight_derivative(lambda other: estimates(other).coef(), data, row)
         assert_allclose(psi[row], slope, rtol=1e-3, atol=1e-3 * psi.std(axis=0).min() + 1e-9)

@@ -2,10 +2,11 @@
 
 There is one criterion, that of the rule for small samples. Where that rule is applied, only very
 few degrees of freedom are worth a warning. Where it cannot be, as in a bootstrap, the warning comes
-wherever it would have been.
+wherever the lack of degrees of freedom alone makes an interval more than 5% too short.
 """
 
 from collections.abc import Iterator, Sequence
+from dataclasses import replace
 
 import numpy as np
 from scipy import sparse
@@ -64,7 +65,7 @@ def _for_means(rows: UsedRows, group_codes: Ints | None, wanted: Mask) -> SmallS
     regression = Regression.of_means(np.zeros(len(weights)), codes, groups, weights)
     loadings = sparse.kron(sparse.eye_array(groups), np.ones((len(wanted) // groups, 1)), "csr")
     terms = [ResidualTerm(regression, sparse.csr_array(loadings))]
-    return SmallSample.of(terms, rows.sampling, rows.regressed, wanted)
+    return replace(SmallSample.of(terms, rows.sampling, rows.regressed, wanted), is_resampled=True)
 
 
 def _with_df(labels: Sequence[object], df: Floats, marked: Mask) -> list[Finding]:

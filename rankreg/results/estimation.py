@@ -105,6 +105,8 @@ def _target(model: Model, measure: Measure, inference: Inference, value: Value) 
         rule = SmallSample.of(terms, inference.resampling.sampling, rows, ~withheld)
         if inference.method_for(value) == "analytic":
             is_corrected = rule.applies(inference.small_sample)
+        else:
+            rule = replace(rule, is_resampled=True)
     return Target(
         statistic=measure.statistic,
         value=value,

@@ -8,7 +8,7 @@ from numpy.testing import assert_allclose
 
 from rankreg import DataError, FormulaError, RankregWarning, datasets, fit
 from rankreg.design.matrix import MatrixSpec
-from tests.support import assert_is_derivative
+from tests.support import assert_is_derivative, influence_table
 
 quiet = pytest.mark.filterwarnings("ignore::rankreg.RankregWarning")
 SMOOTH = [
@@ -51,7 +51,7 @@ def test_curves_have_their_exact_influence(formula, families):
 
     # A basis stays that of the fit, so the derivative is taken of the same statistic.
     for result in (m, m.expected_rank([0.2, 0.9])):
-        psi = result._uncertainty.ranking.table()
+        psi = influence_table(result)
         for row in (0, 17):
             nudge = 1e-4 * (families.index == row)
             ranked = m._model.distributions

@@ -29,11 +29,11 @@ def assert_within(estimates, lowest, highest):
 
 def test_shares_and_correlations_of_ranks_are_cut_off():
     x, noise = np.random.default_rng(0).standard_normal((2, 200))
-    data = {"x": x, "y": x + 0.3 * noise, "near": x + 0.002 * noise}
+    data = {"x": x, "y": x + 0.3 * noise, "near": x + 0.002 * noise, "g": np.arange(200) % 2}
     matrix = fit("r(y) ~ r(x)", data, inference="analytic", reps=20).transition_matrix()
     assert (matrix.coef() - 2 * matrix.se()).min() < 0
     assert_within(matrix, 0, 1)
-    for result in (fit("r(near) ~ r(x)", data).spearman(), fit("cr(near) ~ cr(x)", data)):
+    for result in (fit("r(near) ~ r(x)", data).spearman(), fit("cr(near) ~ cr(x) | C(g)", data, debias=False)):
         assert (result.coef() + 3.2 * result.se()).iloc[-1] > 1
         assert result.confint(0.999).upper.iloc[-1] == 1
 
@@ -42,7 +42,7 @@ def test_every_interval_of_true_values_stays_in_its_range(stated, unknown):
     for model in (stated, unknown):
         with collected():
             assert_within(model, [0, -1], 1)
-            assert_within(model.expected_rank([0.05, 0.95]), 0.05, 0.95)
+            assert_within(model.expected_rank([0.05, 0.95]), 0.05 - 1e-15, 0.95 + 1e-15)
             assert_within(model.conditional_cdf([3.5, 4, 5.3], at=4.5), 0, 1)
             assert_within(model.transition_matrix(3), 0, 1)
             assert_within(model.upward_mobility(), 0, 1)

@@ -6,7 +6,7 @@ clusters the directions are the rows themselves. A large cluster has only as man
 """
 
 from collections.abc import Iterator
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 from functools import cached_property
 
 import numpy as np
@@ -161,11 +161,10 @@ def _by_cluster(
         batch, directions = _small_clusters(hat, clusters, is_small, variances)
         corrected += directions.T @ ((_factors(batch.leverage) - 1) * (directions @ residuals))
         batches.append(batch)
-    large = [rows for lines in by_size(clusters, ~is_small, 1) for rows in lines]
-    for rows in with_progress(large, "leverage"):
-        batch, change = _large_cluster(hat, rows, variances[rows], residuals[rows])
-        corrected[rows] += change
-        batches.append(replace(batch, unit=np.full(len(batch.leverage), clusters[rows[0]])))
+    if not is_small.all():
+        batch, change = _large_clusters(hat, clusters, ~is_small, variances, residuals)
+        corrected += change
+        batches.append(batch)
     unit = np.concatenate([batch.unit for batch in batches])
     leverage = np.concatenate([batch.leverage for batch in batches])
     other_leverage = (np.bincount(clusters, hat.other_leverage) / sizes)[unit]
@@ -183,19 +182,15 @@ def _small_clusters(
     hat: Hat, clusters: Ints, is_small: Mask, variances: Floats
 ) -> tuple[_Batch, Matrix]:
     """Find the eigenvectors of each P_gg itself. Also return them, as directions by rows."""
-    units, leverages, members, entries, lengths = [], [], [], [], []
+    units, leverages, members, entries = [], [], [], []
     for rows in by_size(clusters, is_small, len(hat.root)):
         eigenvalues, eigenvectors = np.linalg.eigh(hat.diagonal_blocks(rows))
         line, number = np.nonzero(eigenvalues > _ROUNDING * eigenvalues[:, -1:].clip(min=_ROUNDING))
         units.append(clusters[rows[line, 0]])
         leverages.append(eigenvalues[line, number])
-        members.append(rows[line].ravel())
-        entries.append(eigenvectors[line, :, number].ravel())
-        lengths.append(np.full(len(line), rows.shape[1]))
-    ends = np.append(0, np.cumsum(np.concatenate(lengths)))
-    directions = sparse.csr_array(
-        (np.concatenate(entries), np.concatenate(members), ends), (len(ends) - 1, len(clusters))
-    )
+        members.append(rows[line])
+        entries.append(eigenvectors[line, :, number])
+    directions = _stacked(entries, members, len(clusters))
     weighted = directions @ sparse.diags_array(variances)
     batch = _Batch(
         unit=np.concatenate(units),
@@ -207,39 +202,69 @@ def _small_clusters(
     return batch, directions
 
 
-def _large_cluster(
-    hat: Hat, rows: Ints, variances: Floats, residuals: Floats
+def _large_clusters(
+    hat: Hat, clusters: Ints, is_large: Mask, variances: Floats, residuals: Floats
 ) -> tuple[_Batch, Floats]:
-    """Find one cluster's directions as combinations of its columns, and the change in residuals."""
-    columns = hat.columns[rows]
-    used = np.flatnonzero(np.bincount(columns.indices, minlength=1))
-    columns = columns[:, used]
-    if columns.nnz > 0.1 * np.prod(columns.shape):
-        columns = dense(columns)
-    products = gram(columns, np.ones(len(rows)))
-    weighted_products = gram(columns, variances)
+    """Find each cluster's directions as combinations of its columns.
+
+    Also return what the correction adds to the residuals.
+    """
+    all_columns = _dense_if_full(hat.columns)
+    change = np.zeros(len(residuals))
+    units, leverages, places, plain, weighted, covariances = [], [], [], [], [], []
+    members = [rows for lines in by_size(clusters, is_large, 1) for rows in lines]
+    for rows in with_progress(members, "leverage"):
+        columns = all_columns[rows]
+        used = np.flatnonzero(np.ones(len(rows)) @ abs(columns))
+        columns = _dense_if_full(columns[:, used])
+        products = gram(columns, np.ones(len(rows)))
+        leverage, combinations = _eigenvectors(products, hat.metric(used))
+        along = combinations.T @ (columns.T @ residuals[rows])
+        change[rows] = columns @ (combinations @ ((_factors(leverage) - 1) * along))
+        units.append(np.full(len(leverage), clusters[rows[0]]))
+        leverages.append(leverage)
+        places.append(np.broadcast_to(used, combinations.T.shape))
+        plain.append(combinations.T @ products)
+        weighted.append(combinations.T @ gram(columns, variances[rows]))
+        covariances.append(weighted[-1] @ combinations)
+    width = hat.columns.shape[1]
+    batch = _Batch(
+        unit=np.concatenate(units),
+        leverage=np.concatenate(leverages),
+        columns=_stacked(plain, places, width),
+        weighted_columns=_stacked(weighted, places, width),
+        error_covariance=sparse.block_diag(covariances, format="csr"),
+    )
+    return batch, change
+
+
+def _dense_if_full(matrix: Matrix) -> Matrix:
+    if sparse.issparse(matrix) and matrix.nnz > 0.25 * np.prod(matrix.shape):
+        return dense(matrix)
+    return matrix
+
+
+def _eigenvectors(products: Floats, metric: Floats) -> tuple[Floats, Floats]:
+    """Return the eigenvalues of F M F', and its eigenvectors as combinations of the columns F.
+
+    `products` is F'F, and `metric` is M.
+    """
     # First an orthonormal basis of the columns, and then the rotation of it that is diagonal in P.
-    scale = np.sqrt(np.maximum(np.diag(products), 1e-300))
+    scale = np.sqrt(np.diag(products))
     sizes, axes = np.linalg.eigh(products / np.outer(scale, scale))
     is_kept = sizes > _ROUNDING
     basis = axes[:, is_kept] / np.sqrt(sizes[is_kept]) / scale[:, None]
     in_basis = basis.T @ products
-    leverage, rotation = np.linalg.eigh(in_basis @ hat.metric(used) @ in_basis.T)
-    combinations = basis @ rotation
-    along = combinations.T @ (columns.T @ residuals)
-    change = columns @ (combinations @ ((_factors(leverage) - 1) * along))
+    eigenvalues, rotation = np.linalg.eigh(in_basis @ metric @ in_basis.T)
+    return eigenvalues, basis @ rotation
 
-    def among_all_columns(values: Floats) -> Matrix:
-        ends = len(used) * np.arange(len(values) + 1)
-        shape = len(values), hat.columns.shape[1]
-        return sparse.csr_array((values.ravel(), np.tile(used, len(values)), ends), shape)
 
-    weighted = combinations.T @ weighted_products
-    batch = _Batch(
-        unit=np.zeros(0, dtype=np.intp),
-        leverage=leverage,
-        columns=among_all_columns(combinations.T @ products),
-        weighted_columns=among_all_columns(weighted),
-        error_covariance=sparse.coo_array(weighted @ combinations),
+def _stacked(values: list[Floats], places: list[Ints], width: int) -> Matrix:
+    """Stack some matrices into a sparse one, in which `places` gives each value's column."""
+    lengths = np.concatenate([np.full(len(block), block.shape[1]) for block in values])
+    layout = (
+        np.concatenate(values, axis=None),
+        np.concatenate(places, axis=None),
+        np.append(0, np.cumsum(lengths)),
     )
-    return batch, np.asarray(change)
+    return sparse.csr_array(layout, (len(lengths), width))

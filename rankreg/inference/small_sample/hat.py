@@ -98,7 +98,9 @@ class Hat:
 
     def diagonal_blocks(self, rows: Ints) -> Floats:
         """Return P_gg for clusters of one size. `rows` has the rows of one cluster in each line."""
-        orthonormal = (self._before_levels[rows.ravel()] @ self.root).reshape(*rows.shape, -1)
+        orthonormal = (self._before_levels[rows.ravel()] @ self.root).reshape(
+            *rows.shape, self.root.shape[1]
+        )
         codes, entries = (values[rows] for values in self._level_entries)
         same_level = codes[:, :, None] == codes[:, None, :]
         of_levels = same_level * entries[:, :, None] * entries[:, None, :]

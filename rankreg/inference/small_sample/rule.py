@@ -61,6 +61,9 @@ class SmallSample:
     """Which of the rows that `sampling` describes are those of the regressions."""
     wanted: Mask
     """Marks the estimates that are to have a standard error."""
+    is_resampled: bool = False
+    """Whether the errors come from draws. Leverage does not make those too small, so only their
+    degrees of freedom count."""
 
     @classmethod
     def of(
@@ -94,10 +97,17 @@ class SmallSample:
 
     # Single estimates
 
+    def _mean_share(self, uncorrected: Floats, dimension: Dimension) -> Floats:
+        """Return the mean of the variance that a fit reports without the rule, as a share of the
+        true one."""
+        if self.is_resampled:
+            return np.ones_like(uncorrected)
+        return uncorrected * dimension.cluster_factor
+
     def _weakest(self, by_dimension: Sequence[Precision]) -> Precision:
-        """Join the dimensions, each estimate taking its worst. `uncorrected` gets G / (G - 1)."""
+        """Join the dimensions, each estimate taking its worst."""
         pairs = zip(by_dimension, self._one_way, strict=True)
-        uncorrected = [each.uncorrected * dimension.cluster_factor for each, dimension in pairs]
+        uncorrected = [self._mean_share(each.uncorrected, dimension) for each, dimension in pairs]
         lost = np.max([each.lost for each in by_dimension], axis=0)
         df = np.min([each.df for each in by_dimension], axis=0)
         return Precision(np.where(lost > MOST_LOST, 0, df), np.min(uncorrected, axis=0), lost)
@@ -141,7 +151,9 @@ class SmallSample:
         references = []
         for dimension in self._one_way:
             df, uncorrected = dimension.model.of_joint_test(contrasts)
-            references.append(JointReference(df, uncorrected * dimension.cluster_factor))
+            references.append(
+                JointReference(df, float(self._mean_share(np.array(uncorrected), dimension)))
+            )
         return min(references)
 
     def joint_reference_if_needed(self, contrast: Floats) -> JointReference | None:

@@ -25,6 +25,10 @@ from rankreg.sampling.sampling import Sampling
 
 _EXACT_BELOW = 50
 """From this many degrees of freedom, a tenth more or less moves an interval by under 0.3%."""
+_MANY_COEFFICIENTS = 40
+"""With more, as for many groups, forming K for each would take longer than the fit."""
+_EXACT_AMONG_MANY = 8
+"""It is then formed only below this. The approximation lengthens other intervals by about 1%."""
 _MOST_SCORES = 600
 """The largest number of units times equations for which K is formed."""
 _MOST_STEPS = 1e9
@@ -59,6 +63,8 @@ class WorkingModel:
         """Return the precision of each estimate on its own."""
         count = contrasts[0].shape[0]
         frequency = self.sampling.unit_frequency
+        has_many = max(matrix.shape[1] for matrix in contrasts) > _MANY_COEFFICIENTS
+        exact_below = _EXACT_AMONG_MANY if has_many else _EXACT_BELOW
         result = Precision(np.empty(count), np.empty(count), np.empty(count))
         for block in with_progress(
             list(blocks(count, len(self._unit), cells=2**22)), "degrees of freedom"
@@ -73,7 +79,7 @@ class WorkingModel:
             total = np.maximum(kept + lost, 1e-300)
             with np.errstate(divide="ignore", invalid="ignore"):
                 df = np.where(kept > 0, kept**2 / (noise @ frequency), np.inf)
-            for place in np.flatnonzero((df < _EXACT_BELOW) & (kept > lost)):
+            for place in np.flatnonzero((df < exact_below) & (kept > lost)):
                 by_unit = [dense(matrix[[place]])[0] for matrix in (variances, noise)]
                 df[place] = self._refined(coordinates[[place]], by_unit[0], 2 * by_unit[1])
             result.df[block] = np.maximum(df, 1)
