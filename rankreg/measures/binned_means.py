@@ -21,22 +21,34 @@ from rankreg.model import RankedModel
 from rankreg.ranks.stage import Ranked
 from rankreg.statistic import Numbers
 
-_ROWS_A_STEP, _STEPS = 10, (5, 100)
+_ROWS_PER_STEP = 10
+"""The controls are estimated beside a step function of the rank. With this many rows in a step,
+the steps use up only a tenth of the degrees of freedom."""
+_FEWEST_STEPS = 5
+"""Even in a small sample, the steps must be able to follow a bend."""
+_MOST_STEPS = 100
+"""One step for each percentile is as fine as the finest bins that can be asked for."""
 
 
 @measure(
     ("rrr", "crrr"), needs_draws=True, bins=origins.bins_check(1), regressor=pairs.regressor_name
 )
 def binned_means(model: RankedModel, bins: origins.Edges, regressor: str | None) -> Measure:
-    plan, stage, ranked = model.plan, pairs.regressor_stage(model, regressor), model.distributions
-    grouping, design, ends = pairs.grouping(model, stage), model.layout.design, None
+    """Build the mean outcome in each group and bin: the points of a binned scatter plot."""
+    plan = model.plan
+    stage = pairs.regressor_stage(model, regressor)
+    ranked = model.distributions
+    grouping = pairs.grouping(model, stage)
+    design = model.layout.design
+    ends = None
     if _has_controls(model, stage):
-        own = ranked.inputs[stage]
-        ends = ExpectedRank(model.estimator, design, stage, (own.min(), own.max()), grouping)
+        ranks = ranked.inputs[stage]
+        ends = ExpectedRank(model.estimator, design, stage, (ranks.min(), ranks.max()), grouping)
     sizes = origins.origin_sizes(
         model, origins.origin_weights(ranked.stages[stage], bins, grouping, ranked.weights)
     )
-    steps = int(np.clip(model.rows.nobs / grouping.count / _ROWS_A_STEP, *_STEPS))
+    rows_per_group = model.rows.nobs / grouping.count
+    steps = int(np.clip(rows_per_group / _ROWS_PER_STEP, _FEWEST_STEPS, _MOST_STEPS))
     return Measure(
         f"Mean {plan.label(plan.response)} by bin of {plan.stages[stage].label}"
         + origins.in_title(bins, plan.options.scale)
@@ -53,13 +65,18 @@ def binned_means(model: RankedModel, bins: origins.Edges, regressor: str | None)
 
 
 def _has_controls(model: RankedModel, stage: int) -> bool:
-    plan, groups = model.plan, model.layout.groups[stage].nodes
-    others = [f for f in factors_of(plan.terms) if markers_in(f) != [plan.stages[stage].marker]]
+    """Say whether the formula has anything beside this rank and its groups."""
+    plan = model.plan
+    groups = model.layout.groups[stage].nodes
+    marker = plan.stages[stage].marker
+    others = [factor for factor in factors_of(plan.terms) if markers_in(factor) != [marker]]
     return bool(set(others) - set(groups) or plan.absorbed or plan.offsets)
 
 
 def _controls(model: RankedModel, stage: int) -> Regressors | None:
-    regressors, groups = model.layout.design.regressors, set(model.layout.groups[stage].nodes)
+    """Return the columns that depend neither on this rank nor on the groups alone, if any."""
+    regressors = model.layout.design.regressors
+    groups = set(model.layout.groups[stage].nodes)
     of_groups = np.array([set(column.term) <= groups for column in model.layout.columns.kept])
     places = np.flatnonzero(~regressors.uses[stage] & ~of_groups)
     return regressors.select(places) if len(places) else None
@@ -67,6 +84,8 @@ def _controls(model: RankedModel, stage: int) -> Regressors | None:
 
 @dataclass(frozen=True)
 class BinnedMeans:
+    """The mean outcome, net of any controls, for each group and then each bin."""
+
     design: Design
     stage: int
     edges: origins.Edges
@@ -85,25 +104,28 @@ class BinnedMeans:
         return Numbers(origins.origin_means(weights, self._outcomes(ranked)[:, None]).ravel())
 
     def _outcomes(self, ranked: Ranked) -> Floats:
-        """Take from each outcome what its controls add to it, beyond its group's average ones."""
+        """Return each outcome, less what its controls add beyond the average in its group."""
         outcomes = self.design.outcome.at(ranked.inputs) + self.design.offset
         if self.ends is None:
             return outcomes
-        # What they add is the same at every rank or, in an interaction, linear in it.
-        curve, (low, high) = self.ends(ranked), self.ends.points
+        # What the controls add is the same at every rank or, in an interaction, linear in the rank.
+        # So it can be interpolated between the lowest and the highest rank.
+        curve = self.ends(ranked)
+        low, high = self.ends.points
         share = (ranked.inputs[self.stage] - low) / (high - low)
         net = outcomes - (1 - share) * curve.departures(0) - share * curve.departures(1)
-        return np.asarray(net - self._left_by_the_line(curve.fit.residuals, ranked))
+        return np.asarray(net - self._still_explained(curve.fit.residuals, ranked))
 
-    def _left_by_the_line(self, residuals: Floats, ranked: Ranked) -> Floats:
+    def _still_explained(self, residuals: Floats, ranked: Ranked) -> Floats:
         """Return what the controls still explain, beside fine steps in each group's rank.
 
         In the fit, a control that goes with the rank also takes up whatever bends the line misses,
         and netting that out would flatten them (Cattaneo, Crump, Farrell and Feng 2024).
         """
-        weights, groups = ranked.weights, self.grouping
-        middles = np.mean(ranked.stages[self.stage].bounds(), axis=0)
-        steps = np.clip(middles * self.steps, 0, self.steps - 1).astype(np.intp)
+        weights = ranked.weights
+        groups = self.grouping
+        mid_ranks = np.mean(ranked.stages[self.stage].bounds(), axis=0)
+        steps = np.clip(mid_ranks * self.steps, 0, self.steps - 1).astype(np.intp)
         bins = renumbered(groups.codes * self.steps + steps)
         absorption = Absorption((bins, *self.design.absorbed), weights)
         explained = np.zeros(len(residuals))
@@ -118,17 +140,22 @@ class BinnedMeans:
 
 
 def _coefficients(controls: Matrix, outcome: Floats, absorption: Absorption) -> Floats:
-    """Regress on the controls, net of the effects. One that the effects absorb gets zero."""
+    """Return the coefficients of the controls (rows by columns), net of the absorbed effects.
+
+    A control that the effects absorb gets a coefficient of zero.
+    """
     weights = absorption.weights
     if len(absorption.factors) == 1:  # by sums of products, so that many dummies stay sparse
         (codes,) = absorption.factors
         sums = sparse.csc_array((weights, codes, np.arange(len(codes) + 1)))
         by_bin = sums @ controls
-        own = gram(controls, weights)
-        products = own - gram(by_bin, 1 / np.maximum(sums.sum(axis=1), 1e-300))
+        raw_products = gram(controls, weights)
+        products = raw_products - gram(by_bin, 1 / np.maximum(sums.sum(axis=1), 1e-300))
     else:
-        own, products = gram(controls, weights), gram(absorption.within(controls), weights)
-    scale = np.sqrt(np.where(np.diag(own) > 0, np.diag(own), 1))
+        raw_products = gram(controls, weights)
+        products = gram(absorption.within(controls), weights)
+    # Measured against its size before the effects were removed, an absorbed control is near zero.
+    scale = np.sqrt(np.where(np.diag(raw_products) > 0, np.diag(raw_products), 1))
     inverse = linalg.pinvh(products / np.outer(scale, scale), atol=COLLINEAR**2 * 100)
     return np.asarray(
         inverse @ (controls.T @ (weights * absorption.within(outcome)) / scale) / scale

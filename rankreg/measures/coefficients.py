@@ -16,11 +16,11 @@ from rankreg.model import LatentModel, Model, RankedModel
 
 
 def coefficients(model: Model) -> Measure:
+    """Return the coefficients as a measure, so that they get their errors as any other does."""
     if isinstance(model, LatentModel):
-        names, middle = (
-            pd.Index(["Intercept", model.plan.stages[1].label]),
-            model.plan.options.scale / 2,
-        )
+        names = pd.Index(["Intercept", model.plan.stages[1].label])
+        # Both true ranks are uniform, so the line passes through the middle rank of each.
+        middle = model.plan.options.scale / 2
         limits = limits_of(model, np.array([0.0, -1.0]), np.array([2 * middle, 1.0]))
         return Measure("Coefficients", names, Line((middle, 0.0), (-middle, 1.0)), limits=limits)
     columns = model.layout.columns.kept
@@ -57,14 +57,16 @@ def term_columns(model: Model) -> dict[tuple[str, ...], list[int]]:
     """
     if isinstance(model, LatentModel):
         return {(model.plan.stages[1].label,): [1]}
-    columns, found = model.layout.columns, dict[Term, list[int]]()
+    columns = model.layout.columns
+    found: dict[Term, list[int]] = {}
     for place, column in enumerate(columns.kept):
         found.setdefault(column.term, []).append(place)
     if not columns.spec.intercept:
         factors = columns.spec.factors
-        of_levels = [term for term in found if all(factors[node].levels for node in term)]
-        found |= {term: [] for term in of_levels[:1]}
-    return {tuple(map(model.plan.label, term)): own for term, own in found.items() if term}
+        categorical = [term for term in found if all(factors[node].levels for node in term)]
+        if categorical:
+            found[categorical[0]] = []
+    return {tuple(map(model.plan.label, term)): places for term, places in found.items() if term}
 
 
 def equal_slopes(model: Model) -> Floats:
@@ -75,13 +77,18 @@ def equal_slopes(model: Model) -> Floats:
     if isinstance(model, LatentModel):
         return np.empty((0, 2))
     layout = model.layout
-    columns, families = layout.columns.kept, list[Floats]()
+    columns = layout.columns.kept
+    families: list[Floats] = []
     for stage, groups in layout.groups.items():
         used = np.flatnonzero(layout.design.regressors.uses[stage]).tolist()
         families += _slopes_by_group(columns, used, groups)
     if all(len(family) == 1 for family in families):
-        alone = [len(own.parts) == 1 and isinstance(own.parts[0][0], Marker) for own in columns]
-        families = [np.array([f[0] for f in families if (f[0] * alone).any()])]
+        # There are no groups. The plain ranks, without interactions, then make up one family.
+        is_plain_rank = [
+            len(column.parts) == 1 and isinstance(column.parts[0][0], Marker) for column in columns
+        ]
+        plain = [family[0] for family in families if (family[0] * is_plain_rank).any()]
+        families = [np.array(plain)]
     contrasts = [np.diff(family, axis=0) for family in families if len(family) > 1]
     return np.vstack([np.empty((0, len(columns))), *contrasts])
 
@@ -92,12 +99,16 @@ def equal_groups(model: Model) -> Floats:
         return np.empty((0, 2))
     columns = model.layout.columns.kept
     nodes = [
-        n for term in model.plan.terms for n in grouping_factors(model.plan, term, model.variables)
+        node
+        for term in model.plan.terms
+        for node in grouping_factors(model.plan, term, model.variables)
     ]
     groups = Cells.of(list(dict.fromkeys(nodes)), model.variables)
     # Fixed effects may hold the groups' intercepts, so those are then left out.
     used = [
-        k for k, own in enumerate(columns) if not model.plan.absorbed or set(own.term) - set(nodes)
+        place
+        for place, column in enumerate(columns)
+        if not model.plan.absorbed or set(column.term) - set(nodes)
     ]
     families = _slopes_by_group(columns, used, groups)
     contrasts = np.vstack(
@@ -107,7 +118,12 @@ def equal_groups(model: Model) -> Floats:
 
 
 def _slopes_by_group(columns: list[Column], used: list[int], groups: Cells) -> list[Floats]:
-    """For each product of numbers, return a matrix that adds its coefficients up by group."""
+    """Return the matrices, of groups by coefficients, that give each group's slopes.
+
+    The `used` columns that differ only in their groups' dummies form a family, such as r(x) and
+    r(x):sex[m]. Each family has one matrix, whose rows add up the coefficients that apply to a
+    group.
+    """
     families: dict[frozenset[tuple[Node, int]], Floats] = {}
     for place in used:
         parts = dict(columns[place].parts)

@@ -19,13 +19,18 @@ from rankreg.plan.plan import Plan
 from rankreg.statistic import Distributions, Statistic
 
 Result = TypeVar("Result")
+
 ON_RANKS = ("rrr", "crrr", "measurement_error")
+"""The backends of formulas that have r(), cr() or me()."""
 LATENT = ("measurement_error",)
+"""The backend of me(), which models true values that are not observed."""
 LINEAR = ("ols", "rrr", "crrr")
-_PARTS = {
+"""The backends that fit a linear regression to the rows."""
+_PLAN_PARTS = {
     "instruments": "instruments, as in r(y) ~ [r(x) ~ r(z)]",
     "absorbed": "fixed effects, as in r(y) ~ r(x) + fe(g)",
 }
+"""The parts of a plan that a measure may need, each with the words that describe it to a user."""
 
 
 @dataclass(frozen=True)
@@ -33,8 +38,11 @@ class Curves:
     """What a measure needs to be drawn as curves, beside those of the uncorrected data."""
 
     x: str
+    """The label of the horizontal axis."""
     y: str
+    """The label of the vertical axis."""
     observed: Callable[[], Distributions]
+    """Returns the distributions without the correction for measurement error."""
 
 
 @dataclass(frozen=True)
@@ -43,8 +51,10 @@ class Measure:
 
     title: str
     index: pd.Index
+    """One label for each value of the statistic."""
     statistic: Statistic
     findings: tuple[Finding, ...] = ()
+    """The warnings and notes that go with the estimates."""
     curves: Curves | None = None
     distributions: Distributions | None = None
     """What the statistic is computed from, if not the fit's own."""
@@ -86,37 +96,45 @@ class Definition(Generic[Result]):
     """The one record of which fits have a measure, and of what its arguments may be."""
 
     build: Callable[..., Result]
+    """The function that makes the measure from a model and the checked arguments."""
     backends: tuple[str, ...]
     arguments: Mapping[str, Check | OnScale]
+    """The check of each argument."""
     required: tuple[str, ...]
+    """The arguments that have no default."""
     needs_draws: bool
     """Whether its statistic has no derivative, so that a config's reps= has a use."""
     needs: str | None
-    """The part of the plan that must not be empty: a key of _PARTS."""
+    """The part of the plan that must not be empty: a key of _PLAN_PARTS."""
 
     def checked(self, arguments: Mapping[str, Any], scale: float) -> dict[str, Any]:
+        """Return the arguments as their checks convert them. `scale` is the highest rank."""
         checks = {
-            k: own.check(scale) if isinstance(own, OnScale) else own
-            for k, own in self.arguments.items()
+            name: check.check(scale) if isinstance(check, OnScale) else check
+            for name, check in self.arguments.items()
         }
         return {name: checks[name](name, value) for name, value in arguments.items()}
 
     def lacking(self, plan: Plan) -> str | None:
         """Say what a formula needs in order to have this measure, if this one does not have it."""
         if self.needs and not getattr(plan, self.needs):
-            return _PARTS[self.needs]
+            return _PLAN_PARTS[self.needs]
         if plan.backend in self.backends:
             return None
-        kinds = [f"{kind}()" for kind, own in BACKEND_OF_MARKER.items() if own in self.backends]
-        return f"one that is built on {' or '.join(reversed(kinds))}"
+        markers = [
+            f"{kind}()" for kind, backend in BACKEND_OF_MARKER.items() if backend in self.backends
+        ]
+        return f"one that is built on {' or '.join(reversed(markers))}"
 
     def __call__(self, model: Model, **arguments: Any) -> Result:
+        """Check that the model has this measure and that the arguments are valid, and build it."""
         if lacking := self.lacking(model.plan):
             name = self.build.__name__
             raise FormulaError(f"{name}() does not apply to this formula. It needs {lacking}.")
         arguments = self.checked(arguments, model.plan.options.scale)
         result = self.build(model, **arguments)
         if isinstance(result, Measure) and drawn(model) is not model:
+            # The labels and checks come from the model, but draws are made from its pool of rows.
             on_pool = cast(Measure, self.build(drawn(model), **arguments))
             return replace(result, statistic=on_pool.statistic)
         return result
@@ -149,14 +167,16 @@ def product_index(*parts: Sequence[pd.Index] | pd.Index) -> pd.Index:
 
     A part is one index, or several of one length that go together. An empty list adds nothing.
     """
-    frames = [
-        pd.concat([index.to_frame(index=False) for index in part], axis=1)
-        for part in ([part] if isinstance(part, pd.Index) else part for part in parts)
-        if len(part)
-    ]
+    frames = []
+    for part in parts:
+        if len(part):
+            indexes = [part] if isinstance(part, pd.Index) else part
+            frames.append(pd.concat([index.to_frame(index=False) for index in indexes], axis=1))
     names = [name for frame in frames for name in frame.columns]
-    # A group's column may be called origin, too.
-    names = [f"{n}_group" if n in names[place + 1 :] else n for place, n in enumerate(names)]
+    # A group's column may have the name of a later label, such as "origin".
+    names = [
+        f"{name}_group" if name in names[place + 1 :] else name for place, name in enumerate(names)
+    ]
     size = prod(map(len, frames))
     require_memory(20 * size, f"a table of {size:,} estimates", "Use fewer groups, bins or points.")
     positions = pd.MultiIndex.from_product([range(len(frame)) for frame in frames])

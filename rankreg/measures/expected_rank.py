@@ -34,10 +34,11 @@ from rankreg.statistic import Equations, Partial, Regression, ResidualTerm
 
 
 def _values_by_name(name: str, value: Any) -> dict[str, Any]:
-    pairs = value.items() if isinstance(value, Mapping) else [(None, None)]
-    if not all(
-        isinstance(k, str) and pd.api.types.is_scalar(v) and not pd.isna(v) for k, v in pairs
-    ):
+    is_valid = isinstance(value, Mapping) and all(
+        isinstance(control, str) and pd.api.types.is_scalar(setting) and not pd.isna(setting)
+        for control, setting in value.items()
+    )
+    if not is_valid:
         raise refuse(name, value, "a dict with one value for each control, such as {'age': 40}")
     return dict(value)
 
@@ -55,8 +56,11 @@ def expected_rank(
     regressor: str | None,
     covariates: Mapping[str, Any] | None = None,
 ) -> Measure:
-    stage, plan, points = pairs.regressor_stage(model, regressor), model.plan, pd.Index(p, name="p")
-    slips = tuple(checks.percentile_slip(plan, "p", p))
+    """Build the expected outcome at the ranks `p`, with the controls in `covariates` held fixed."""
+    stage = pairs.regressor_stage(model, regressor)
+    plan = model.plan
+    points = pd.Index(p, name="p")
+    scale_findings = tuple(checks.percentile_slip(plan, "p", p))
     if isinstance(model, LatentModel):
         if covariates:
             raise FormulaError("covariates= does not apply to me(), whose slope has no controls")
@@ -67,7 +71,7 @@ def expected_rank(
             f"Expected rank at p, {pairs.pair_name(model, stage)}",
             points,
             line,
-            slips,
+            scale_findings,
             limits=limits_of(model, middle - reach, middle + reach),
             unit=reach,
         )
@@ -75,14 +79,15 @@ def expected_rank(
     statistic = ExpectedRank(
         model.estimator, design, stage, tuple(p), pairs.grouping(model, stage), held
     )
-    groups, at = pairs.group_labels(model, stage), "p" if len(p) > 1 else f"{p[0]:g}"
+    groups = pairs.group_labels(model, stage)
+    at = "p" if len(p) > 1 else f"{p[0]:g}"
     at += "".join(f", {name} = {value}" for name, value in (covariates or {}).items())
     findings = checks.points(model, stage, p, statistic.of(model.fit).values)
     return Measure(
         f"Expected {plan.label(plan.response)} at {plan.stages[stage].label} = {at}",
         product_index(groups, [] if groups and len(p) == 1 else points),
         statistic,
-        (*slips, *findings),
+        (*scale_findings, *findings),
         refits_effects=True,
         groups=statistic.grouping.count,
     )
@@ -108,6 +113,7 @@ class ExpectedRank:
     """Other ranks that are held fixed, by their stage."""
 
     def at(self, ranked: Ranked, point: float) -> DesignValues:
+        """Return the design with the regressor's rank set to `point` in every row."""
         inputs = list(ranked.inputs)
         for stage, value in {**self.held, self.stage: point}.items():
             inputs[stage] = np.full(len(ranked.weights), value)
@@ -117,12 +123,16 @@ class ExpectedRank:
         return self.of(self.estimator(ranked))
 
     def of(self, fit: LinearFit) -> "ExpectedRankValue":
+        """Return the expected outcomes from a regression that is already fitted."""
         weights = fit.ranked.weights
         averaging = _averaging(self.grouping, weights)
-        means = np.stack([dense(averaging @ self.at(fit.ranked, p).matrix) for p in self.points], 1)
+        means = np.stack(
+            [dense(averaging @ self.at(fit.ranked, point).matrix) for point in self.points], axis=1
+        )
         offsets = averaging @ np.broadcast_to(self.design.offset, len(weights))
         if fit.absorption.factors:
-            # The effects are what they explain of the outcome, less that of the regressors times b.
+            # A row's fixed effects are the outcome's projection on them, less the regressors'
+            # projection times the coefficients.
             offsets += averaging @ fit.absorption.projected(fit.data.outcome)
             means -= dense(averaging @ fit.data.matrix - averaging @ fit.net_regressors)[:, None]
         offsets[self.grouping.sums(weights) == 0] = np.nan  # a draw has left this group out
@@ -132,6 +142,8 @@ class ExpectedRank:
 
 @dataclass(frozen=True)
 class ExpectedRankValue:
+    """The expected outcomes, for each group and then each point, with their derivatives."""
+
     statistic: ExpectedRank
     fit: LinearFit
     means: Floats
@@ -152,7 +164,8 @@ class ExpectedRankValue:
 
     def partials(self, contrast: Floats) -> Iterator[Partial]:
         """The coefficients are estimated, and so are the means of the other regressors."""
-        fit, grouping = self.fit, self.statistic.grouping
+        fit = self.fit
+        grouping = self.statistic.grouping
         yield from fit.partials(contrast @ self.means.reshape(len(self.values), -1))
         scaled = (
             contrast.reshape(-1, *self.means.shape[:2])
@@ -164,12 +177,13 @@ class ExpectedRankValue:
             yield from self._of_means(place, scaled[:, grouping.codes, place])
 
     def _of_means(self, place: int, by_row: Matrix) -> Iterator[Partial]:
-        """Yield the partials of weighted sums of the rows' predictions at one of the points."""
-        statistic, ranked, regressors = (
-            self.statistic,
-            self.fit.ranked,
-            self.statistic.design.regressors,
-        )
+        """Yield the partials of weighted sums of the rows' predictions at one of the points.
+
+        `place` is the number of the point, and `by_row` holds the weights, as sums by rows.
+        """
+        statistic = self.statistic
+        ranked = self.fit.ranked
+        regressors = statistic.design.regressors
         yield Partial("H1", times_rows(by_row, self.departures(place)))
         inputs = statistic.at(ranked, statistic.points[place]).ranks
         for stage in regressors.uses.keys() - {statistic.stage, *statistic.held}:
@@ -206,28 +220,31 @@ class ExpectedRankValue:
         return of_slopes + of_means
 
     def equations(self) -> Equations | None:
-        """Those of the coefficients are followed by one for each group and point."""
-        if self.fit.absorption.factors or (of_fit := self.fit.equations()) is None:
+        """Return the estimating equations: the coefficients', then one for each group and point."""
+        if self.fit.absorption.factors:
             return None
-        grouping, (_, points, width), count = (
-            self.statistic.grouping,
-            self.means.shape,
-            len(self.values),
-        )
-        shape, codes = (width + count, len(grouping.codes)), grouping.codes
+        of_fit = self.fit.equations()
+        if of_fit is None:
+            return None
+        grouping = self.statistic.grouping
+        codes = grouping.codes
+        _, points, coefficients = self.means.shape
+        estimates = len(self.values)
+        shape = (coefficients + estimates, len(codes))
         shares = 1 / grouping.weights(self.fit.ranked.weights)[codes]
 
         def partials() -> Iterator[Partial]:
-            for own in of_fit.partials:
-                values = sparse.csc_array(own.values)
-                yield replace(
-                    own,
-                    values=sparse.csc_array((values.data, values.indices, values.indptr), shape),
-                )
+            for of_coefficients in of_fit.partials:
+                # These have no part in the added equations, so they only gain rows of zeros.
+                values = sparse.csc_array(of_coefficients.values)
+                padded = sparse.csc_array((values.data, values.indices, values.indptr), shape)
+                yield replace(of_coefficients, values=padded)
             for place in range(points):
-                by_row = shares, width + codes * points + place, np.arange(len(codes) + 1)
-                yield from self._of_means(place, compact(sparse.csc_array(by_row, shape)))
+                equation_of_row = coefficients + codes * points + place
+                by_row = sparse.csc_array(
+                    (shares, equation_of_row, np.arange(len(codes) + 1)), shape
+                )
+                yield from self._of_means(place, compact(by_row))
 
-        return Equations(
-            np.hstack([self.means.reshape(count, -1) @ of_fit.loadings, np.eye(count)]), partials()
-        )
+        through_coefficients = self.means.reshape(estimates, -1) @ of_fit.loadings
+        return Equations(np.hstack([through_coefficients, np.eye(estimates)]), partials())

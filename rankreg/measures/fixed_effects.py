@@ -8,12 +8,17 @@ from rankreg.model import RankedModel
 
 @measure(LINEAR, needs="absorbed")
 def fixed_effects(model: RankedModel) -> dict[str, pd.Series]:
-    """The first factor holds the intercept, and each later one starts at zero."""
+    """Return the effect of each level, under the name of its factor.
+
+    Only sums of effects are identified. So the first factor holds the intercept, and the first
+    level of each later factor has the effect zero.
+    """
     first, *later = model.fit.effects
-    effects = [first + sum(own[0] for own in later), *(own - own[0] for own in later)]
+    baselines = sum(factor[0] for factor in later)
+    effects = [first + baselines, *(factor - factor[0] for factor in later)]
     return {
         ":".join(map(model.plan.label, levels.nodes)): pd.Series(
-            own, product_index(levels.index()), name="effect"
+            values, product_index(levels.index()), name="effect"
         )
-        for levels, own in zip(model.layout.absorbed, effects, strict=True)
+        for levels, values in zip(model.layout.absorbed, effects, strict=True)
     }

@@ -40,11 +40,15 @@ class ReducedForms:
     excluded: Ints
 
     def __call__(self, ranked: Ranked) -> "ReducedFormsValue":
-        return ReducedFormsValue(tuple(own(ranked) for own in self.regressions), self.excluded)
+        return ReducedFormsValue(
+            tuple(regression(ranked) for regression in self.regressions), self.excluded
+        )
 
 
 @dataclass(frozen=True)
 class ReducedFormsValue:
+    """The fitted reduced forms. `excluded` holds the excluded instruments' places in each fit."""
+
     fits: tuple[LinearFit, ...]
     excluded: Ints
 
@@ -69,14 +73,14 @@ class ReducedFormsValue:
         return terms
 
 
-def _places(model: RankedModel) -> tuple[Ints, Ints]:
+def _tested_columns(model: RankedModel) -> tuple[Ints, Ints]:
     """Return the endogenous columns among the regressors, and the instruments to be tested."""
-    plan, layout = model.plan, model.layout
+    plan = model.plan
+    layout = model.layout
     assert layout.instruments is not None
     endogenous = columns_in_terms(layout.columns.kept, plan.endogenous)
-    excluded = columns_in_terms(
-        layout.instruments.kept, plan.instruments
-    ) & ~instruments_without_variance(model)
+    is_instrument = columns_in_terms(layout.instruments.kept, plan.instruments)
+    excluded = is_instrument & ~instruments_without_variance(model)
     if excluded.sum() < endogenous.sum():
         raise DataError(
             "this cannot be computed: levels of the instruments each lie in one cluster or row, so "
@@ -87,15 +91,17 @@ def _places(model: RankedModel) -> tuple[Ints, Ints]:
 
 
 def _reduced_forms(model: RankedModel, outcomes: list[Outcome]) -> Measure:
-    design, excluded, columns = model.layout.design, _places(model)[1], model.layout.instruments
+    """Build the regression of each of these outcomes on the instruments and the controls."""
+    design = model.layout.design
+    _, excluded = _tested_columns(model)
+    columns = model.layout.instruments
     assert columns is not None
     regressions = tuple(LeastSquares(design.reduced_form(outcome)) for outcome in outcomes)
     names = pd.Index([columns.kept[place].name for place in excluded] * len(outcomes))
-    lone = columns_in_terms(columns.kept, model.plan.instruments) & instruments_without_variance(
-        model
-    )
-    left_out = [columns.kept[place].name for place in np.flatnonzero(lone)]
-    findings = (Finding("lone_instruments", names=left_out),) if left_out else ()
+    is_instrument = columns_in_terms(columns.kept, model.plan.instruments)
+    is_singleton = is_instrument & instruments_without_variance(model)
+    left_out = [columns.kept[place].name for place in np.flatnonzero(is_singleton)]
+    findings = (Finding("singleton_instruments", names=left_out),) if left_out else ()
     statistic = ReducedForms(regressions, excluded)
     return Measure("Reduced forms", names, statistic, findings, refits_effects=True)
 
@@ -103,7 +109,8 @@ def _reduced_forms(model: RankedModel, outcomes: list[Outcome]) -> Measure:
 @measure(LINEAR, needs="instruments")
 def overidentification(model: RankedModel) -> Measure:
     """Return the regression of the residuals on the instruments."""
-    (endogenous, excluded), design = _places(model), model.layout.design
+    endogenous, excluded = _tested_columns(model)
+    design = model.layout.design
     if len(excluded) == len(endogenous):
         raise FormulaError(
             "there is nothing to test: that takes more instruments than endogenous terms"
@@ -112,24 +119,31 @@ def overidentification(model: RankedModel) -> Measure:
 
 
 def overidentifying_contrasts(model: RankedModel) -> Floats:
-    """Return the contrasts in that regression which no other endogenous coefficients would move."""
-    (endogenous, excluded), fit = _places(model), model.fit
+    """Return the contrasts that the test of overidentification sets to zero.
+
+    They combine the coefficients of `overidentification`, and are orthogonal to the first stage. So
+    the error in the estimated coefficients of the endogenous regressors does not move them.
+    """
+    endogenous, excluded = _tested_columns(model)
+    fit = model.fit
     assert isinstance(fit, TwoStageFit)
     # On the scale of the instruments' own sizes, their units cannot matter.
     sizes = np.linalg.norm(fit.first_upper[:, excluded], axis=0)
     moved = sizes[:, None] * fit.first[np.ix_(excluded, endogenous)]
-    return np.asarray(np.linalg.qr(moved, mode="complete")[0][:, len(endogenous) :].T * sizes)
+    basis, _ = np.linalg.qr(moved, mode="complete")
+    orthogonal = basis[:, len(endogenous) :]
+    return np.asarray(orthogonal.T * sizes)
 
 
 @measure(LINEAR, needs="instruments", level=number(0, 1, ends=False))
 def anderson_rubin(model: RankedModel, level: float) -> Measure:
     """Return the reduced forms of the outcome, and then of the endogenous regressor."""
-    design, endogenous = model.layout.design, _places(model)[0]
+    design = model.layout.design
+    endogenous, _ = _tested_columns(model)
     if len(endogenous) > 1:
         raise FormulaError(
             "anderson_rubin() takes one endogenous coefficient, and this fit has "
-            f"{len(endogenous)}. "
-            "For one group, fit it with subset= and ranks_from='all'."
+            f"{len(endogenous)}. For one group, fit it with subset= and ranks_from='all'."
         )
     regressor = Outcome().plus(design.regressors.select(endogenous), np.ones(1))
     return _reduced_forms(model, [design.outcome, regressor])
@@ -140,17 +154,17 @@ def accepted_slopes(errors: Uncertainty, level: float) -> list[tuple[float, floa
 
     `errors` are those of the reduced forms: of the outcome y, and then of the regressor x.
     """
-    each = np.eye(len(errors.estimates))
-    count = len(each) // 2
+    identity = np.eye(len(errors.estimates))
+    instruments = len(identity) // 2
     # The test's distribution depends on the instruments alone, so b = 0 can stand for every b.
-    critical = wald.critical_statistic(errors, each[:count], level)
+    critical = wald.critical_statistic(errors, identity[:instruments], level)
     if np.isinf(critical):
         return [(-np.inf, np.inf)]
-    stretches: list[tuple[float, float]] = []
-    for vcov in wald.covariances_for_test(errors, each, count):
-        stretches += _accepted(errors.estimates, vcov, critical)
+    intervals: list[tuple[float, float]] = []
+    for vcov in wald.covariances_for_test(errors, identity, instruments):
+        intervals += _accepted(errors.estimates, vcov, critical)
     merged: list[tuple[float, float]] = []
-    for low, high in sorted(stretches):
+    for low, high in sorted(intervals):
         if merged and low <= merged[-1][1]:
             low, earlier_high = merged.pop()
             high = max(high, earlier_high)
@@ -159,10 +173,10 @@ def accepted_slopes(errors: Uncertainty, level: float) -> list[tuple[float, floa
 
 
 def _accepted(values: Floats, vcov: Floats, critical: float) -> Iterator[tuple[float, float]]:
-    """Yield the stretches of b that one covariance accepts.
+    """Yield the intervals of b that the test accepts under one covariance.
 
-    The coefficients are g = g_y - b g_x, with a covariance V that is quadratic in b. A stretch ends
-    where g' V^-1 g equals the critical value c, which is where c V - g g' is singular.
+    The coefficients are g = g_y - b g_x, with a covariance V that is quadratic in b. An interval
+    ends where g' V^-1 g equals the critical value c, which is where c V - g g' is singular.
     """
     count = len(values) // 2
     # Each coefficient is measured against its own size and its error together. The error alone
@@ -174,9 +188,12 @@ def _accepted(values: Floats, vcov: Floats, critical: float) -> Iterator[tuple[f
     common = np.maximum(size[:count], unit * size[count:])
     scale = np.concatenate([common, common / unit])
     form = (critical * vcov - np.outer(values, values)) / np.outer(scale, scale)
-    yy, xx, mixed = form[:count, :count], form[count:, count:], form[:count, count:]
-    mixed = mixed + mixed.T
-    zero, one = np.zeros((count, count)), np.eye(count)
+    yy = form[:count, :count]
+    xx = form[count:, count:]
+    mixed = form[:count, count:] + form[:count, count:].T
+    # The roots of det(yy - b mixed + b^2 xx) are the eigenvalues of a problem of twice the size.
+    zero = np.zeros((count, count))
+    one = np.eye(count)
     roots = linalg.eigvals(
         np.block([[zero, one], [-yy, mixed]]), np.block([[one, zero], [zero, xx]])
     )
@@ -188,6 +205,11 @@ def _accepted(values: Floats, vcov: Floats, critical: float) -> Iterator[tuple[f
 
 
 def _between(low: float, high: float) -> float:
+    """Return a finite point inside an interval whose ends may be infinite."""
+    if np.isinf(low) and np.isinf(high):
+        return 0.0
     if np.isinf(low):
-        return 0.0 if np.isinf(high) else high - 1 - abs(high)
-    return low + 1 + abs(low) if np.isinf(high) else (low + high) / 2
+        return high - 1 - abs(high)
+    if np.isinf(high):
+        return low + 1 + abs(low)
+    return (low + high) / 2

@@ -17,6 +17,7 @@ from rankreg.statistic import Numbers
 
 @measure(LATENT)
 def parameters(model: LatentModel) -> Measure:
+    """Build the table of parameters. Its labels are in the order of `_parameter_values`."""
     copula = model.distributions.parameters.copula
     ranges = {
         "copula": copula.parameter_range,
@@ -28,7 +29,8 @@ def parameters(model: LatentModel) -> Measure:
         name = variable.side.name
         ranges[f"error_sd[{name}]"] = (0, np.inf)
         ranges[f"reliability[{name}]"] = (0, 1)
-        if (components := variable.side.spec.components) > 1:
+        components = variable.side.spec.components
+        if components > 1:
             for number in range(1, components + 1):
                 ranges[f"component_share[{name}, {number}]"] = (0, 1)
                 ranges[f"component_mean[{name}, {number}]"] = (-np.inf, np.inf)
@@ -54,13 +56,15 @@ def _parameter_values(latent: Latent) -> Numbers:
             continue
         noise = fit.margin.noise
         if side.repeats:  # of one measurement, and not of a row's mean
-            error = side.repeats.variance(latent.all_weights)
-            true = side.variance(latent.all_weights) - fit.sd**2
-            values += [np.sqrt(error), true / (true + error)]
+            error_variance = side.repeats.variance(latent.all_weights)
+            true_variance = side.variance(latent.all_weights) - fit.sd**2
+            values += [np.sqrt(error_variance), true_variance / (true_variance + error_variance)]
         else:
             values += [fit.sd, fit.reliability]
         if noise.components.shape[1] > 1:
-            values += noise.components[:, noise.components[2].argsort()].T.ravel().tolist()
+            # Each column is a share, a mean and an sd. Sorting by sd labels all draws alike.
+            by_sd = noise.components[2].argsort()
+            values += noise.components[:, by_sd].T.ravel().tolist()
         values += fit.factors.tolist()
     return Numbers(np.array(values))
 
@@ -76,7 +80,7 @@ def quantile_coefficients(model: LatentModel, tau: Sequence[float]) -> Measure:
     return Measure(
         "Quantile regression coefficients of the true values",
         pd.MultiIndex.from_tuples(labels, names=["variable", "tau", "term"]),
-        QuantileCoefficients(tuple(tau), tuple(s.rotation for s in model.pair)),
+        QuantileCoefficients(tuple(tau), tuple(variable.rotation for variable in model.pair)),
         unit=np.concatenate([np.tile(_units(variable), len(tau)) for variable in model.pair]),
     )
 
@@ -88,6 +92,8 @@ def _units(variable: LatentVariable) -> Floats:
 
 @dataclass(frozen=True)
 class QuantileCoefficients:
+    """The coefficients of the true values' quantiles, by side, then level, then covariate."""
+
     levels: tuple[float, ...]
     rotations: tuple[Floats, ...]
     """From each side's own covariates to the orthonormal ones."""
@@ -95,6 +101,7 @@ class QuantileCoefficients:
     def __call__(self, latent: Latent) -> Numbers:
         levels = np.array(self.levels)
         sides = [
-            latent.margin(s).at(levels) @ rotation for s, rotation in enumerate(self.rotations)
+            latent.margin(side).at(levels) @ rotation
+            for side, rotation in enumerate(self.rotations)
         ]
         return Numbers(np.concatenate(sides, axis=None))

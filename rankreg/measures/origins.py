@@ -1,4 +1,8 @@
-"""Shares of rows within each origin, which is a bin of the regressor's rank."""
+"""Means and shares within bins of the regressor's rank.
+
+As in a transition matrix, a bin of the regressor (the parents' rank) is called an origin, and a bin
+of the outcome (the children's rank) a destination.
+"""
 
 from abc import ABC, abstractmethod
 from dataclasses import dataclass, replace
@@ -23,6 +27,7 @@ from rankreg.ranks.stage import Ranked, RankStage
 from rankreg.statistic import Numbers
 
 MAX_BINS = 100
+"""Percentiles are the finest bins. Their transition matrix already has 10,000 entries."""
 EMPTY_ORIGIN = "No row starts in that origin. Use fewer bins."
 NARROWEST = 1e-10
 """Ranks closer than this count as equal, however their sums were rounded."""
@@ -40,11 +45,9 @@ def bins_check(fewest: int) -> OnScale:
             count = integer_between(fewest, MAX_BINS)(name, value)
             return tuple((np.arange(count + 1) / count).tolist())
         edges = np.array(number_list(name, value, rank(scale))) / scale
+        has_valid_count = fewest < len(edges) <= MAX_BINS + 1
         if not (
-            fewest < len(edges) <= MAX_BINS + 1
-            and edges[0] == 0
-            and edges[-1] == 1
-            and np.all(np.diff(edges) > 0)
+            has_valid_count and edges[0] == 0 and edges[-1] == 1 and np.all(np.diff(edges) > 0)
         ):
             example = ", ".join(f"{scale * edge:g}" for edge in (0, 0.2, 0.8, 1))
             raise FormulaError(
@@ -68,22 +71,31 @@ def bin_labels(name: str, edges: Edges) -> pd.Index:
 
 
 def bin_shares(stage: RankStage, edges: Edges) -> Matrix:
-    """Spread each row evenly over the ranks that its tie group covers: a sparse rows by bins."""
-    (low, high), cuts = stage.bounds(), np.array(edges)
+    """Return the share of each row that lies in each bin, as a sparse matrix of rows by bins.
+
+    A row is spread evenly over the ranks that its tie group covers, so it may lie in several bins.
+    """
+    low, high = stage.bounds()
+    cuts = np.array(edges)
     low = np.clip(low, 0, 1 - NARROWEST)
     high = np.clip(high, low + NARROWEST, 1)
     first, last = (np.searchsorted(cuts[1:-1], end, "right") for end in (low, high))
+    # A row has one entry for each bin from its first to its last.
     starts = np.append(0, np.cumsum(last - first + 1))
     row = np.repeat(np.arange(len(first)), last - first + 1)
     column = first[row] + np.arange(len(row)) - starts[row]
-    ends = cuts[column], cuts[column + 1]
-    share = (high[row].clip(*ends) - low[row].clip(*ends)) / (high - low)[row]
+    left, right = cuts[column], cuts[column + 1]
+    share = (high[row].clip(left, right) - low[row].clip(left, right)) / (high - low)[row]
     return sparse.csr_array((share, column, starts), shape=(len(first), len(cuts) - 1))
 
 
 def origin_weights(stage: RankStage, edges: Edges, grouping: Grouping, weights: Floats) -> Matrix:
-    """Return the weight that each row has in each group and origin."""
-    shares, bins = bin_shares(stage, edges).tocoo(), len(edges) - 1
+    """Return each row's weight in each origin, as a sparse matrix of origins by rows.
+
+    The origins of the first group come first, then those of the second, and so on.
+    """
+    shares = bin_shares(stage, edges).tocoo()
+    bins = len(edges) - 1
     cell = grouping.codes[shares.row] * bins + shares.col
     return sparse.csr_array(
         (shares.data * weights[shares.row], (cell, shares.row)),
@@ -92,15 +104,18 @@ def origin_weights(stage: RankStage, edges: Edges, grouping: Grouping, weights: 
 
 
 def origin_means(origins: Matrix, values: Matrix) -> Floats:
-    """Return the mean of each column in each group and origin. An empty origin has none."""
+    """Return the mean of each column of `values` in each origin, or NaN in an empty origin.
+
+    `origins` is the matrix that `origin_weights` returns.
+    """
     totals = origins.sum(axis=1)[:, None]
     return np.asarray(dense(origins @ values) / np.where(totals > 1e-9, totals, np.nan))
 
 
 def origin_sizes(model: RankedModel, origins: Matrix) -> Floats:
-    """Return the effective number of rows in each group and origin."""
-    each = model.rows.of_regression.per_observation(model.distributions.weights)
-    return np.asarray(origins.sum(axis=1) ** 2 / np.maximum(origins @ each, 1e-300))
+    """Return Kish's effective number of rows in each group and origin."""
+    observation_weights = model.rows.of_regression.per_observation(model.distributions.weights)
+    return np.asarray(origins.sum(axis=1) ** 2 / np.maximum(origins @ observation_weights, 1e-300))
 
 
 @dataclass(frozen=True)
@@ -135,12 +150,19 @@ class ByOrigin(ABC):
 
 
 def of_shares(model: RankedModel, stage: int, measure: Measure, if_tied: str) -> Measure:
-    """Complete a measure of shares by origin with its checks, and the floor under its errors."""
-    statistic, ranked = measure.statistic, model.distributions
+    """Complete a measure of shares by origin with its checks, and the floor under its errors.
+
+    `if_tied` names the note that says how this measure treats ties, for use if they are heavy.
+    """
+    statistic = measure.statistic
+    ranked = model.distributions
     assert isinstance(statistic, ByOrigin)
-    sizes, shares = origin_sizes(model, statistic.origins(ranked)), statistic(ranked).values
-    # A share near 0 or 1 hardly varies, but is not certain. It gets the error of four rows.
+    sizes = origin_sizes(model, statistic.origins(ranked))
+    shares = statistic(ranked).values
+    # A share near 0 or 1 hardly varies, but is not certain. If fewer than five rows lie on its
+    # rarer side, it gets at least the error that four such rows would give: sqrt(4) / rows.
     rows = np.repeat(np.maximum(sizes, 4), len(shares) // len(sizes))
+    is_near_bound = np.minimum(shares, 1 - shares) * rows < 5
     return replace(
         measure,
         findings=(
@@ -149,7 +171,7 @@ def of_shares(model: RankedModel, stage: int, measure: Measure, if_tied: str) ->
             *checks.coarse_cells(statistic.pair.stages(ranked), len(statistic.edges) - 1),
             *checks.thin_origins(model, stage, sizes),
         ),
-        smallest_se=np.where(np.minimum(shares, 1 - shares) * rows < 5, 2 / rows, 0),
+        smallest_se=np.where(is_near_bound, 2 / rows, 0),
         limits=limits_of(model, 0, 1),
         groups=statistic.pair.grouping.count,
         group_codes=statistic.pair.grouping.codes,

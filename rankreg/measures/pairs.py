@@ -22,6 +22,7 @@ Side = int | RankStage
 
 
 def regressor_name(name: str, value: Any) -> Any:
+    """Check the argument regressor=, which is a label or None."""
     return value if value is None else text("a ranked regressor, such as 'r(x)'")(name, value)
 
 
@@ -37,6 +38,7 @@ def regressor_stage(model: Model, label: str | None) -> int:
 
 
 def group_labels(model: Model, stage: int) -> list[pd.Index]:
+    """Return the labels of the groups in which this regressor has its own slope, if any."""
     return [] if isinstance(model, LatentModel) else model.layout.groups[stage].index()
 
 
@@ -45,6 +47,7 @@ def grouping(model: RankedModel, stage: int) -> Grouping:
 
 
 def pair_name(model: Model, stage: int) -> str:
+    """Return the words for a title, such as "r(father) to r(child)"."""
     plan = model.plan
     markers = markers_in(plan.response)
     outcome = plan.label(markers[0]) if len(markers) == 1 else f"r({plan.response})"
@@ -53,30 +56,38 @@ def pair_name(model: Model, stage: int) -> str:
 
 def outcome_side(model: RankedModel, stage: int) -> Side:
     """Return the outcome's ranks. One that the formula leaves unranked is ranked here."""
-    plan, rows, markers = model.plan, model.rows, markers_in(model.plan.response)
+    plan = model.plan
+    rows = model.rows
+    markers = markers_in(plan.response)
     if len(markers) == 1:
         return plan.stage_of(markers[0])
     if is_derived(plan.response) or plan.response not in model.variables.values:
         raise FormulaError(f"this needs the rank of one outcome, and {plan.response} has none")
-    is_wide = plan.options.ranks_from == "all"
-    members = np.arange(len(rows.positions))[slice(None) if is_wide else rows.regressed]
-    own = Variables.of(
+    members = np.arange(len(rows.positions))
+    if plan.options.ranks_from != "all":
+        members = members[rows.regressed]
+    variables = Variables.of(
         model.table, [plan.response], rows.positions[members], model.variables.states
     )
-    ties = TieGroups.of(numbers(own.series(plan.response), str(plan.response)), own.frequency)
+    ties = TieGroups.of(
+        numbers(variables.series(plan.response), str(plan.response)), variables.frequency
+    )
     ranks = EmpiricalRanks(ties, rows.sampling.weights[members], plan.stages[stage].omega)
     return RankStage(ranks, members, rows.regressed, plan.options.scale)
 
 
 @dataclass(frozen=True)
 class Pair:
+    """The two ranks that a measure relates, and the group of each row."""
+
     sides: tuple[Side, ...]
     """The outcome, and the regressor."""
     grouping: Grouping
 
     @classmethod
     def of(cls, model: RankedModel, stage: int) -> "Pair":
-        plan, outcome = model.plan, outcome_side(model, stage)
+        plan = model.plan
+        outcome = outcome_side(model, stage)
         is_wider = plan.options.ranks_from == "available" or not plan.stages[stage].in_own_sample
         if is_wider and not isinstance(outcome, int):
             raise FormulaError(

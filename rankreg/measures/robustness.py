@@ -14,33 +14,37 @@ from rankreg.ranks.stage import Ranked
 @measure(LINEAR)
 def compare_errors(model: RankedModel) -> dict[str, Floats]:
     """Return the errors of the same regression with the ranks taken as known."""
-    fit, sampling = model.fit, model.rows.of_regression
+    fit = model.fit
+    sampling = model.rows.of_regression
     if not isinstance(fit, ProjectedFit):
         fit = LeastSquares(model.layout.design)(model.distributions)
-    weights, matrix, upper = fit.ranked.weights, fit.columns, fit.upper
+    weights = fit.ranked.weights
+    matrix = fit.columns
+    upper = fit.upper
 
     def sandwich(meat: Floats) -> Floats:
-        """Return A^-1 M'M A^-1."""
+        """Return A^-1 M'M A^-1, where M is `meat` and A = X'WX is `upper`'s cross product."""
         half = solve_normal(upper, meat.T)
         return np.asarray(half @ half.T)
 
-    noise = weights @ fit.residuals**2 / (sampling.size - model.parameters)
+    residual_variance = weights @ fit.residuals**2 / (sampling.size - model.parameters)
     scores = weights * fit.residuals
     covariances = {
-        "homoskedastic": sandwich(upper) * noise,
+        "homoskedastic": sandwich(upper) * residual_variance,
         "eicker_white": sandwich(qr_factor(matrix, sampling.per_observation(scores**2))),
     }
-    parts = []
-    for sign, one_way in sampling.dimensions() if sampling.clusters else ():
-        sums = times_rows(one_way.summing(), scores) @ matrix
-        parts.append((sign, sandwich(qr_factor(sums, np.ones(sums.shape[0])))))
-    if parts:
+    if sampling.clusters:
+        parts = []
+        for sign, one_way in sampling.dimensions():
+            sums = times_rows(one_way.summing(), scores) @ matrix
+            parts.append((sign, sandwich(qr_factor(sums, np.ones(sums.shape[0])))))
         covariances["clustered"] = signed_sum(parts)
-    return {name: np.sqrt(np.diag(own)) for name, own in covariances.items()}
+    return {name: np.sqrt(np.diag(covariance)) for name, covariance in covariances.items()}
 
 
 @measure(("rrr", "crrr"))
 def tie_sensitivity(model: RankedModel) -> dict[float, Ranked]:
+    """Return the ranks with ties at their lowest (omega = 0), middle and highest rank."""
     return {
         omega: (model.pool or model).distributions.with_omega(omega) for omega in (0.0, 0.5, 1.0)
     }

@@ -17,6 +17,7 @@ from rankreg.model import LatentModel
 from rankreg.statistic import Numbers
 
 RELIABILITIES = (1, 0.9, 0.8, 0.7, 0.6, 0.5)
+"""The default runs from no error to an error that is half of the observed variance."""
 
 
 def _reliabilities(name: str, value: Any) -> list[float]:
@@ -28,16 +29,21 @@ def _reliabilities(name: str, value: Any) -> list[float]:
 
 @measure(LATENT, reliability=_reliabilities)
 def sensitivity(model: LatentModel, reliability: Sequence[float]) -> Measure:
+    """Build the slope at each reliability, which is the true share of the observed variance.
+
+    The reliability is varied on the sides whose error is estimated. If there are none, it is varied
+    on those whose error is stated.
+    """
     latent = model.distributions
     varied = [side.is_estimated for side in latent.sides]
     if not any(varied):
         varied = [not side.is_exact for side in latent.sides]
     names = " and ".join(
         f"the mean of {side.name}" if side.repeats else side.name
-        for side, own in zip(latent.sides, varied, strict=True)
-        if own
+        for side, is_varied in zip(latent.sides, varied, strict=True)
+        if is_varied
     )
-    fits = tuple(_at(latent, varied, own) for own in reliability)
+    fits = tuple(_with_reliability(latent, varied, value) for value in reliability)
     return Measure(
         f"The slope at each stated reliability of {names}",
         pd.Index(reliability, name="reliability", dtype=float),
@@ -49,15 +55,14 @@ def sensitivity(model: LatentModel, reliability: Sequence[float]) -> Measure:
     )
 
 
-def _at(latent: Latent, varied: Sequence[bool], reliability: float) -> Latent | None:
-    pairs = zip(latent.sides, varied, strict=True)
+def _with_reliability(latent: Latent, varied: Sequence[bool], reliability: float) -> Latent | None:
+    """Fit again with this reliability on the varied sides. Return None if the data rule it out."""
     try:
-        return latent.with_sides(
-            *(
-                side.with_stated_error(reliability=reliability) if own else side
-                for side, own in pairs
-            )
-        )
+        sides = [
+            side.with_stated_error(reliability=reliability) if is_varied else side
+            for side, is_varied in zip(latent.sides, varied, strict=True)
+        ]
+        return latent.with_sides(*sides)
     except Degenerate:
         return None
 
@@ -71,7 +76,7 @@ class Alternatives:
 
     def reweighted(self, weights: Floats) -> Self:
         return replace(
-            self, fits=tuple(_reweighted(own, weights) for own in self.fits), all_weights=weights
+            self, fits=tuple(_reweighted(fit, weights) for fit in self.fits), all_weights=weights
         )
 
 
@@ -83,4 +88,4 @@ def _reweighted(latent: Latent | None, weights: Floats) -> Latent | None:
 
 
 def _slopes(alternatives: Alternatives) -> Numbers:
-    return Numbers(np.array([slope(own) if own else np.nan for own in alternatives.fits]))
+    return Numbers(np.array([slope(fit) if fit else np.nan for fit in alternatives.fits]))

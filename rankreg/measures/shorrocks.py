@@ -15,11 +15,10 @@ from rankreg.statistic import Composed, Differentiable, Numbers, Statistic, Valu
 
 @measure(ON_RANKS, needs_draws=True, bins=origins.bins_check(2), regressor=pairs.regressor_name)
 def shorrocks(model: Model, bins: origins.Edges, regressor: str | None) -> Measure:
-    stage, matrix = (
-        pairs.regressor_stage(model, regressor),
-        transition_matrix.build(model, bins, regressor),
-    )
-    groups, count = pairs.group_labels(model, stage), len(bins) - 1
+    stage = pairs.regressor_stage(model, regressor)
+    matrix = transition_matrix.build(model, bins, regressor)
+    groups = pairs.group_labels(model, stage)
+    count = len(bins) - 1
     return Measure(
         f"Shorrocks' index over {count} bins, {pairs.pair_name(model, stage)}"
         + origins.in_title(bins, model.plan.options.scale),
@@ -35,16 +34,18 @@ def shorrocks(model: Model, bins: origins.Edges, regressor: str | None) -> Measu
 
 @dataclass(frozen=True)
 class Shorrocks:
+    """The index of each group's transition matrix. It has a derivative if the matrix has one."""
+
     transitions: Statistic
     bins: int
 
     def __call__(self, distributions: Any) -> Value:
-        matrices, bins = self.transitions(distributions), self.bins
-        values = (bins - np.trace(matrices.values.reshape(-1, bins, bins), axis1=1, axis2=2)) / (
-            bins - 1
-        )
+        matrices = self.transitions(distributions)
+        bins = self.bins
+        traces = np.trace(matrices.values.reshape(-1, bins, bins), axis1=1, axis2=2)
+        values = (bins - traces) / (bins - 1)
         if not isinstance(matrices, Differentiable):
             return Numbers(values)
-        return Composed(
-            (matrices,), values, np.kron(np.eye(len(values)), np.eye(bins).ravel()) / (1 - bins)
-        )
+        # Each index depends only on the diagonal of its own group's matrix.
+        jacobian = np.kron(np.eye(len(values)), np.eye(bins).ravel()) / (1 - bins)
+        return Composed((matrices,), values, jacobian)

@@ -21,15 +21,14 @@ from rankreg.ranks.ties import TieGroups
 @measure(ON_RANKS, regressor=pairs.regressor_name)
 def spearman(model: Model, regressor: str | None) -> Measure:
     stage = pairs.regressor_stage(model, regressor)
-    title, groups = (
-        f"Spearman's rank correlation, {pairs.pair_name(model, stage)}",
-        pairs.group_labels(model, stage),
-    )
+    title = f"Spearman's rank correlation, {pairs.pair_name(model, stage)}"
+    groups = pairs.group_labels(model, stage)
     index = product_index(groups) if groups else pd.Index(["spearman"])
     if isinstance(model, LatentModel):
         return Measure(title, index, Line((0.0,), (1.0,)), limits=limits_of(model, -1, 1))
     pair = pairs.Pair((pairs.outcome_side(model, stage), stage), pairs.grouping(model, stage))
-    stages, plan = pair.stages(model.distributions), model.plan
+    stages = pair.stages(model.distributions)
+    plan = model.plan
     # Conditional ranks stay as they are. Others must be among the rows of their own group.
     is_conditional = [
         isinstance(side, int) and plan.stages[side].kind == "cr" for side in pair.sides
@@ -49,6 +48,8 @@ def spearman(model: Model, regressor: str | None) -> Measure:
 
 @dataclass(frozen=True)
 class Correlation:
+    """The correlation of two ranks in each group. `is_conditional` marks the sides from cr()."""
+
     pair: pairs.Pair
     is_conditional: tuple[bool, ...]
     frequency: Floats | None
@@ -67,9 +68,11 @@ class Correlation:
         return PairValue.of(moments, lambda means: SLOPES["correlation"](*means))
 
     def _among_own_rows(self, stage: RankStage, ranked: Ranked) -> RankStage:
-        ranks, groups = stage.ranks, self.pair.grouping
-        is_own = len(ranks.weights) == len(ranked.weights) and not ranked.condition
-        if is_own and groups.count == 1 and isinstance(ranks, EmpiricalRanks):
+        """Rank the regression's rows again, within each combination of cell and group."""
+        ranks = stage.ranks
+        groups = self.pair.grouping
+        has_same_rows = len(ranks.weights) == len(ranked.weights) and not ranked.condition
+        if has_same_rows and groups.count == 1 and isinstance(ranks, EmpiricalRanks):
             return stage
         ties = TieGroups.of(ranks.ties.places()[stage.rows], self.frequency)
         ties = ties.within(ranks.ties.cells()[stage.rows] * groups.count + groups.codes)

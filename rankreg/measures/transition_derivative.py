@@ -19,11 +19,13 @@ from rankreg.ranks.stage import RankStage
 from rankreg.statistic import Partial
 
 _MOST_ESTIMATES = 500
-"""Each takes a pass over the rows, as a draw does."""
+"""Each estimate takes a pass over the rows, as a draw does. Beyond this, the draws are quicker."""
 _ROWS_IN_A_CELL = 20_000
+"""With fewer rows in a cell of the ranks, too few lie near an edge to show what moving it does."""
 
 
 def is_analytic(model: RankedModel, stages: list[RankStage], estimates: int) -> bool:
+    """Say whether the sample is large enough for analytic errors, and no draws were asked for."""
     plan = model.plan
     return (
         plan.inference == "analytic"
@@ -36,6 +38,7 @@ def is_analytic(model: RankedModel, stages: list[RankStage], estimates: int) -> 
 
 
 def _rows_in_a_cell(stage: RankStage) -> float:
+    """Return the mean number of rows in the cells within which the ranks are computed."""
     return np.count_nonzero(stage.ranks.weights) / (len(stage.ranks.ties.edges) - 1)
 
 
@@ -46,12 +49,16 @@ class _Crossings:
     stage: RankStage
     """The ranks of that end of each tie group."""
     rows: Ints
+    """The rows whose stretch of ranks contains an edge."""
     rates: Matrix
-    """Those rows by bins."""
+    """The derivative of each of those rows' share in each bin, as rows by bins."""
 
     @classmethod
     def of(cls, stage: RankStage, edges: origins.Edges) -> Iterator["_Crossings"]:
-        (low, high), cuts = stage.bounds(), np.array(edges[1:-1])
+        """Yield the crossings for the lower end of the tie groups, and then for the upper end."""
+        low, high = stage.bounds()
+        cuts = np.array(edges[1:-1])
+        # The stretch narrows as the ranks become more precise, but is never below the tie group.
         width = np.maximum(high - low, 4 / np.sqrt(_rows_in_a_cell(stage)))
         start = (low + high - width) / 2
         rows = np.flatnonzero(np.searchsorted(cuts, start) < np.searchsorted(cuts, start + width))
@@ -65,6 +72,8 @@ class _Crossings:
 
 @dataclass(frozen=True)
 class TransitionValue:
+    """The shares, by group, then origin, then destination, with their derivatives."""
+
     values: Floats
     outcome: RankStage
     regressor: RankStage
@@ -74,46 +83,44 @@ class TransitionValue:
 
     def _joint(self, groups: Ints, of_origin: Matrix, of_destination: Matrix) -> Matrix:
         """Multiply each row's origins by its destinations, and return rows by estimates."""
-        bins, start = len(self.edges) - 1, of_origin.tocoo()
-        both = times_rows(of_destination[start.row].T, start.data).T.tocoo()
-        rows = start.row[both.row]
-        places = (groups[rows] * bins + start.col[both.row]) * bins + both.col
+        bins = len(self.edges) - 1
+        origin = of_origin.tocoo()
+        both = times_rows(of_destination[origin.row].T, origin.data).T.tocoo()
+        rows = origin.row[both.row]
+        places = (groups[rows] * bins + origin.col[both.row]) * bins + both.col
         return sparse.csr_array((both.data, (rows, places)), (len(groups), len(self.values)))
 
     @cached_property
     def _parts(self) -> tuple[Matrix, list[tuple[_Crossings, Matrix]]]:
         """Each row's share in each estimate, and how that moves with the ranks on both sides."""
-        origin, destination = (
-            origins.bin_shares(own, self.edges) for own in (self.regressor, self.outcome)
-        )
-        moves = [
-            (own, self._joint(self.groups[own.rows], own.rates, destination[own.rows]))
-            for own in _Crossings.of(self.regressor, self.edges)
-        ] + [
-            (own, self._joint(self.groups[own.rows], origin[own.rows], own.rates))
-            for own in _Crossings.of(self.outcome, self.edges)
-        ]
+        origin = origins.bin_shares(self.regressor, self.edges)
+        destination = origins.bin_shares(self.outcome, self.edges)
+        moves = []
+        for crossings in _Crossings.of(self.regressor, self.edges):
+            rows = crossings.rows
+            rates = self._joint(self.groups[rows], crossings.rates, destination[rows])
+            moves.append((crossings, rates))
+        for crossings in _Crossings.of(self.outcome, self.edges):
+            rows = crossings.rows
+            rates = self._joint(self.groups[rows], origin[rows], crossings.rates)
+            moves.append((crossings, rates))
         return self._joint(self.groups, origin, destination), moves
 
     @cached_property
     def _origin_weights(self) -> Floats:
-        totals = (
-            (self.weights @ self._parts[0])
-            .reshape(-1, len(self.edges) - 1)
-            .sum(axis=1, keepdims=True)
-        )
+        """The total weight of each origin. An empty one gets infinity, and so has no influence."""
+        joint, _ = self._parts
+        totals = (self.weights @ joint).reshape(-1, len(self.edges) - 1).sum(axis=1, keepdims=True)
         return np.where(totals > 0, totals, np.inf)
 
     def partials(self, contrast: Floats) -> Iterator[Partial]:
         """A share is a ratio of two sums, and each row adds to both."""
-        shares, (joint, moves) = (
-            np.nan_to_num(self.values).reshape(-1, len(self.edges) - 1),
-            self._parts,
-        )
+        shares = np.nan_to_num(self.values).reshape(-1, len(self.edges) - 1)
+        joint, moves = self._parts
         by_origin = contrast.reshape(len(contrast), *shares.shape)
         net = (by_origin - np.sum(by_origin * shares, axis=2, keepdims=True)) / self._origin_weights
         net = net.reshape(contrast.shape)
-        yield Partial("H1", np.array([joint @ own for own in net]))
+        yield Partial("H1", np.array([joint @ combination for combination in net]))
         for crossings, rates in moves:
             values = dense(rates @ net.T).T * self.weights[crossings.rows]
             entries = (

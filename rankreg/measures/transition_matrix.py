@@ -44,25 +44,34 @@ def transition_matrix(model: Model, bins: origins.Edges, regressor: str | None) 
 
 
 class Transitions(origins.ByOrigin):
+    """The share of each origin that ends in each destination."""
+
     def outcomes(self, outcome: RankStage, regressor: RankStage) -> Matrix:
         return origins.bin_shares(outcome, self.edges)
 
 
 @dataclass(frozen=True)
 class WithDerivative:
+    """The same shares, as a value that can have analytic standard errors."""
+
     transitions: Transitions
 
     def __call__(self, ranked: Ranked) -> TransitionValue:
-        own = self.transitions
-        (outcome, regressor), groups = own.pair.stages(ranked), own.pair.grouping.codes
+        pair = self.transitions.pair
+        outcome, regressor = pair.stages(ranked)
         return TransitionValue(
-            own(ranked).values, outcome, regressor, ranked.weights, groups, own.edges
+            values=self.transitions(ranked).values,
+            outcome=outcome,
+            regressor=regressor,
+            weights=ranked.weights,
+            groups=pair.grouping.codes,
+            edges=self.transitions.edges,
         )
 
 
 @dataclass(frozen=True)
 class LatentTransitions:
-    """The same for the true values (Callaway and others, equation 5)."""
+    """The transition matrix of the true values (Callaway and others, equation 5)."""
 
     edges: origins.Edges
 
@@ -71,7 +80,8 @@ class LatentTransitions:
         if latent.anchor:
             return Numbers(anchored_matrix(latent, Transitions.pooled(self.edges), np.diff(ranks)))
         edges = [pooled_quantiles(latent, side, ranks[1:-1]) for side in (0, 1)]
-        joint = np.minimum.outer(ranks, ranks)  # right on the border, and overwritten inside
+        # The joint cdf of the ranks at the edges. Where one rank is 0 or 1, it is their minimum.
+        joint = np.minimum.outer(ranks, ranks)
         joint[1:-1, 1:-1] = 0
         for shares, *columns in by_block(latent, len(ranks) ** 2):
             u, v = (latent.margin(side).cdf(edges[side], columns[side]) for side in (0, 1))

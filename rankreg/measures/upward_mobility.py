@@ -37,20 +37,18 @@ _STEPS = 200
 def upward_mobility(
     model: Model, bins: origins.Edges, delta: float, regressor: str | None
 ) -> Measure:
-    stage, margin = (
-        pairs.regressor_stage(model, regressor),
-        f" by more than {delta:g}" if delta else "",
-    )
+    stage = pairs.regressor_stage(model, regressor)
+    margin = f" by more than {delta:g}" if delta else ""
     title = f"Share who rise in rank{margin}, {pairs.pair_name(model, stage)}"
     title += origins.in_title(bins, model.plan.options.scale)
     index = product_index(pairs.group_labels(model, stage), origins.bin_labels("origin", bins))
-    slips, delta = (
-        tuple(checks.percentile_slip(model.plan, "delta", [abs(delta)])),
-        delta / model.plan.options.scale,
-    )
+    findings = tuple(checks.percentile_slip(model.plan, "delta", [abs(delta)]))
+    delta = delta / model.plan.options.scale
     if isinstance(model, LatentModel):
-        return Measure(title, index, LatentRises(bins, delta), slips, limits=limits_of(model, 0, 1))
-    result = Measure(title, index, Rises(pairs.Pair.of(model, stage), bins, delta), slips)
+        return Measure(
+            title, index, LatentRises(bins, delta), findings, limits=limits_of(model, 0, 1)
+        )
+    result = Measure(title, index, Rises(pairs.Pair.of(model, stage), bins, delta), findings)
     return origins.of_shares(model, stage, result, if_tied="ties_stay")
 
 
@@ -65,7 +63,8 @@ class Rises(origins.ByOrigin):
     delta: float
 
     def outcomes(self, outcome: RankStage, regressor: RankStage) -> Matrix:
-        (u_low, u_high), (v_low, v_high) = outcome.bounds(), regressor.bounds()
+        u_low, u_high = outcome.bounds()
+        v_low, v_high = regressor.bounds()
         change = (u_low + u_high - v_low - v_high) / 2
         slack = np.minimum(u_high - u_low, v_high - v_low) / 2
         change -= change.clip(-slack, slack)
@@ -74,6 +73,12 @@ class Rises(origins.ByOrigin):
 
 @dataclass(frozen=True)
 class LatentRises:
+    """The share of each origin whose true rank rises by more than delta.
+
+    Each origin is cut into short steps. In each step, the copula gives the chance that the outcome
+    passes the value at which its rank exceeds the regressor's by delta.
+    """
+
     edges: origins.Edges
     delta: float
 
@@ -81,14 +86,15 @@ class LatentRises:
         if latent.anchor:
             return Numbers(anchored_shares(latent, Rises.pooled(self.edges, self.delta)))
         widths = np.diff(self.edges)
-        counts = np.ceil(_STEPS * widths - 1e-9).astype(int)
-        ranks = np.append(0, np.cumsum(np.repeat(widths / counts, counts)))
-        starts, steps = pooled_quantiles(latent, 1, ranks), int(counts.sum())
-        hurdles = pooled_quantiles(latent, 0, (ranks[1:] + ranks[:-1]) / 2 + self.delta)
+        steps_per_bin = np.ceil(_STEPS * widths - 1e-9).astype(int)
+        ranks = np.append(0, np.cumsum(np.repeat(widths / steps_per_bin, steps_per_bin)))
+        starts = pooled_quantiles(latent, 1, ranks)
+        steps = int(steps_per_bin.sum())
+        thresholds = pooled_quantiles(latent, 0, (ranks[1:] + ranks[:-1]) / 2 + self.delta)
         risen = np.zeros(steps)
         for shares, of_outcome, of_regressor in by_block(latent, steps):
-            u = latent.margin(0).cdf(hurdles, of_outcome)
+            u = latent.margin(0).cdf(thresholds, of_outcome)
             v = latent.margin(1).cdf(starts, of_regressor)
             below = latent.parameters.copula.h(u, (v[:, 1:] + v[:, :-1]) / 2)
             risen += shares @ (np.diff(v, axis=1) * (1 - below))
-        return Numbers(np.add.reduceat(risen, np.cumsum(counts) - counts) / widths)
+        return Numbers(np.add.reduceat(risen, np.cumsum(steps_per_bin) - steps_per_bin) / widths)
