@@ -18,14 +18,20 @@ from rankreg.formula.tree import Marker, Name, markers_in
 from rankreg.model import RankedModel
 from rankreg.ranks.stage import RankStage
 
-_DOZENS = 20
-_STRONG = 10
+_MANY_DUMMIES = 20
+"""Ordered labels with this many dummies are more likely a number, such as age, than categories."""
+_STRONG_F = 10
 """The first-stage F from which instruments count as strong (Staiger and Stock 1997)."""
 
 
+_EXACT_FIT = 1e-10
+"""Residuals below this share of the outcome's range are no more than rounding errors."""
+
+
 def check(model: RankedModel) -> Iterator[Finding]:
-    for unfit in model.inestimable:
-        yield Finding("inestimable_groups", groups=unfit.description)
+    """Run the checks on the regressors, the fixed effects and the instruments."""
+    for groups in model.inestimable:
+        yield Finding("inestimable_groups", groups=groups.description)
     for term in model.plan.terms:
         yield from _numeric_groups(model, term)
         if categories := grouping_factors(model.plan, term, model.variables):
@@ -41,6 +47,10 @@ def check(model: RankedModel) -> Iterator[Finding]:
 
 
 def columns(built: IndependentColumns, where: str) -> Iterator[Finding]:
+    """Report the columns that were dropped, and categories that have a single level.
+
+    `where` names the matrix in the message, as in "the instruments".
+    """
     for factor in built.spec.factors.values():
         if factor.levels and factor.width == 1:
             yield Finding("single_level", label=factor.label)
@@ -56,8 +66,9 @@ def columns(built: IndependentColumns, where: str) -> Iterator[Finding]:
 def _labelled_numbers(model: RankedModel) -> Iterator[Finding]:
     """A number such as age, with a label on every value, comes from a file as ordered labels."""
     for node, factor in model.layout.columns.spec.factors.items():
-        if isinstance(node, Name) and factor.levels and factor.width >= _DOZENS:
-            series, labels = model.variables.series(node), factor.levels.labels()
+        if isinstance(node, Name) and factor.levels and factor.width >= _MANY_DUMMIES:
+            series = model.variables.series(node)
+            labels = factor.levels.labels()
             is_ordered = kind_of(series) == "categories" and series.cat.ordered
             if is_ordered and sum(label[:1].isdigit() for label in labels) > len(labels) / 2:
                 yield Finding("labelled_number", name=node, levels=len(labels))
@@ -76,17 +87,18 @@ def _look_alike_levels(model: RankedModel) -> Iterator[Finding]:
 
 
 def _weak_instruments(model: RankedModel) -> Iterator[Finding]:
-    if unknown := [own.name for own in model.strengths if np.isnan(own.f)]:
+    """Find endogenous terms whose first-stage F is low, or cannot be computed."""
+    if unknown := [strength.name for strength in model.strengths if np.isnan(strength.f)]:
         unit = "cluster" if model.rows.sampling.clusters else "row"
         yield Finding("unknown_strength", names=unknown, unit=unit)
     weak = [
-        Finding("strength", name=own.name, value=own.f)
-        for own in model.strengths
-        if own.f < _STRONG
+        Finding("strength", name=strength.name, value=strength.f)
+        for strength in model.strengths
+        if strength.f < _STRONG_F
     ]
     if weak:
         cure = Finding("try_anderson_rubin") if len(model.strengths) == 1 else None
-        yield Finding("weak_instruments", terms=weak, enough=_STRONG, cure=cure)
+        yield Finding("weak_instruments", terms=weak, enough=_STRONG_F, cure=cure)
 
 
 def _numeric_groups(model: RankedModel, term: Term) -> Iterator[Finding]:
@@ -102,15 +114,18 @@ def _numeric_groups(model: RankedModel, term: Term) -> Iterator[Finding]:
 
 def _groups_not_given(model: RankedModel, term: Term, categories: Term) -> Iterator[Finding]:
     """A subgroup's slope is a rank correlation only if the ranks are conditional on the group."""
-    for stage, own in zip(model.plan.stages, model.distributions.stages, strict=True):
-        if stage.kind == "cr" and stage.marker in markers_in(*term, model.plan.response):
-            for group in categories:
-                is_given = set(columns_of([group])) <= set(columns_of(factors_of(stage.given)))
-                if not is_given and not _holds_whole_cells(Cells.of([group], model.variables), own):
-                    yield Finding("group_not_given", group=group)
+    for planned, stage in zip(model.plan.stages, model.distributions.stages, strict=True):
+        if planned.kind != "cr" or planned.marker not in markers_in(*term, model.plan.response):
+            continue
+        given = set(columns_of(factors_of(planned.given)))
+        for group in categories:
+            is_given = set(columns_of([group])) <= given
+            if not is_given and not _holds_whole_cells(Cells.of([group], model.variables), stage):
+                yield Finding("group_not_given", group=group)
 
 
 def _holds_whole_cells(groups: Cells, stage: RankStage) -> bool:
+    """Say whether the ranks are within cells, each of which lies in one of these groups."""
     cells = stage.ranks.ties.cells()[stage.rows]
     return len(np.unique(cells * len(groups) + groups.codes)) == len(np.unique(cells)) > 1
 
@@ -130,11 +145,13 @@ def _unconnected_effects(model: RankedModel) -> Iterator[Finding]:
         # Counties within states are such sets by design, and surprise nobody.
         if first.constant(second.codes).all() or second.constant(first.codes).all():
             continue
-        if (sets := connected_sets(first.codes, second.codes)) > 1:
+        sets = connected_sets(first.codes, second.codes)
+        if sets > 1:
             names = [term_text(levels.nodes) for levels in (first, second)]
             yield Finding("unconnected", first=names[0], second=names[1], sets=sets)
 
 
 def exact_fit(model: RankedModel) -> Iterator[Finding]:
-    if np.nanmax(np.abs(model.fit.residuals)) <= 1e-10 * np.ptp(model.fit.data.outcome):
+    """Find a regression that leaves no residuals, so that its errors mean nothing."""
+    if np.nanmax(np.abs(model.fit.residuals)) <= _EXACT_FIT * np.ptp(model.fit.data.outcome):
         yield Finding("exact_fit")

@@ -17,30 +17,52 @@ from rankreg.measurement_error.side import Side
 from rankreg.model import LatentModel
 from rankreg.model.latent import LatentVariable
 
-_LARGEST_TAU, _LARGEST_CORRELATION = 0.8, 0.95
+_LARGEST_TAU = 0.8
+"""A Kendall's tau above this is so near perfect dependence that the errors are likely too large."""
+_LARGEST_CORRELATION = 0.95
+"""The same bound for a correlation: a Gaussian copula with a tau of 0.8 has about this one."""
+_INDEPENDENT_TAU = 1e-4
+"""A copula that allows only positive dependence has stopped at its bound if tau is below this."""
 _MASS_POINT = 0.05
-_UNEQUAL = 1.5
-_WIDE = 0.1
+"""A value that holds more of the rows than this is a mass point, and not just rounding."""
+_SPREAD_RATIO = 1.5
+"""Measurements of one thing whose standard deviations differ by more are likely on two scales."""
+_STANDARD_ERRORS = 3
+"""A gap must be this many standard errors wide to count, so that chance rarely raises an alarm."""
+_SMALLEST_MISFIT = 0.025
+"""A smaller gap between the implied and the observed slope is harmless in a sample of any size."""
+_CHANCE_MISFIT = 1.1
+"""Over the root of the number of rows, this is the gap that chance may leave in a right model."""
+_WIDE_RANGE = 0.1
 """The data cannot tell the slope if the errors that they allow move it by more than this."""
 
 
 def check(model: LatentModel) -> Iterator[Finding]:
+    """Run the checks on each side of an me() fit, and then on its copula."""
     latent = model.distributions
     for variable, fit in zip(model.pair, latent.parameters.sides, strict=True):
-        yield from _values(variable)
+        yield from _mass_point(variable)
+        yield from _small_ages(variable)
         yield from design.columns(
             variable.covariates, f"the covariates {variable.planned.covariates}"
         )
         if not fit.converged:
             yield Finding("not_converged", name=variable.side.name)
-        yield from list(_unequal_spreads(variable.side)) or _serial_correlation(
-            latent, variable.side
-        )
+        # Unequal spreads would also make some measurements agree more than others.
+        if unequal := list(_unequal_spreads(variable.side)):
+            yield from unequal
+        else:
+            yield from _serial_correlation(latent, variable.side)
         yield from _unlinked(variable)
-    yield from list(_copula_bounds(latent)) or _misfit(latent)
+    # A copula at its bound is the cause of any misfit, so only it is reported.
+    if at_bound := list(_copula_bounds(latent)):
+        yield from at_bound
+    else:
+        yield from _misfit(latent)
 
 
-def _values(variable: LatentVariable) -> Iterator[Finding]:
+def _mass_point(variable: LatentVariable) -> Iterator[Finding]:
+    """Find a value, such as zero or a top code, that many rows share."""
     side = variable.side
     distinct, codes = np.unique(side.values, return_inverse=True)
     shares = np.bincount(codes, side.weights) / side.weights.sum()
@@ -50,19 +72,26 @@ def _values(variable: LatentVariable) -> Iterator[Finding]:
         yield Finding(
             "mass_point", name=side.name, share=shares.max(), value=distinct[shares.argmax()]
         )
-    if side.life_cycle and len(
-        small := np.flatnonzero(np.bincount(side.life_cycle.ages, side.frequency) < ENOUGH_UNITS)
-    ):
+
+
+def _small_ages(variable: LatentVariable) -> Iterator[Finding]:
+    """Find ages with too few rows to estimate their factor in the life-cycle model."""
+    side = variable.side
+    if not side.life_cycle:
+        return
+    small = np.flatnonzero(np.bincount(side.life_cycle.ages, side.frequency) < ENOUGH_UNITS)
+    if len(small):
         ages = [variable.ages[age] for age in small]
         yield Finding("small_ages", age=variable.planned.age, ages=ages, enough=ENOUGH_UNITS)
 
 
 def _unequal_spreads(side: Side) -> Iterator[Finding]:
+    """Find repeated measurements whose standard deviations differ much."""
     if side.repeats is None:
         return
     values = side.repeats.values[:, side.repeats.present.sum(axis=0) >= ENOUGH_UNITS]
     spreads = np.nanstd(values, axis=0)
-    if len(spreads) > 1 and spreads.max() > _UNEQUAL * spreads.min():
+    if len(spreads) > 1 and spreads.max() > _SPREAD_RATIO * spreads.min():
         yield Finding(
             "unequal_spreads", name=side.name, ratio=spreads.max() / max(spreads.min(), 1e-300)
         )
@@ -70,15 +99,23 @@ def _unequal_spreads(side: Side) -> Iterator[Finding]:
 
 def _unlinked(variable: LatentVariable) -> Iterator[Finding]:
     """Find measurements whose level cannot be taken out, and differs enough to move the slope."""
-    side, repeated = variable.side, variable.planned.repeated
-    if side.repeats is None or repeated is None or not (sets := side.repeats.linked_sets()).any():
+    side = variable.side
+    repeated = variable.planned.repeated
+    if side.repeats is None or repeated is None:
         return
-    of_rows = sets[side.repeats.present.argmax(axis=1)]
-    means = np.bincount(of_rows, side.weights * side.values) / np.bincount(of_rows, side.weights)
-    share = np.cov(means[of_rows], aweights=side.weights, ddof=0) / side.variance(side.weights)
+    sets = side.repeats.linked_sets()
+    if not sets.any():
+        return
+    set_of_row = sets[side.repeats.present.argmax(axis=1)]
+    means = np.bincount(set_of_row, side.weights * side.values) / np.bincount(
+        set_of_row, side.weights
+    )
+    share = np.cov(means[set_of_row], aweights=side.weights, ddof=0) / side.variance(side.weights)
     if share > 1 / np.sqrt(side.size):
         names = [
-            item for item, own in zip(repeated.items, sets, strict=True) if own == means.argmax()
+            item
+            for item, number in zip(repeated.items, sets, strict=True)
+            if number == means.argmax()
         ]
         yield Finding("unlinked", name=side.name, names=names, gap=np.ptp(means))
 
@@ -88,27 +125,32 @@ def _serial_correlation(latent: Latent, side: Side) -> Iterator[Finding]:
     if side.repeats is None or side.repeats.values.shape[1] < 3:
         return
     near, far = side.repeats.disagreement(side.weights)
-    if (rows := np.flatnonzero(np.isfinite(near + far))).size < ENOUGH_UNITS:
+    rows = np.flatnonzero(np.isfinite(near + far))
+    if rows.size < ENOUGH_UNITS:
         return
-    weights, gaps = side.weights[rows], (far - near)[rows]
-    gap, size = np.average(gaps, weights=weights), side.size * weights.sum() / side.weights.sum()
-    is_beyond_chance = gap > 3 * np.sqrt(np.cov(gaps, aweights=weights) / size)
+    weights = side.weights[rows]
+    gaps = (far - near)[rows]
+    gap = np.average(gaps, weights=weights)
+    size = side.size * weights.sum() / side.weights.sum()
+    is_beyond_chance = gap > _STANDARD_ERRORS * np.sqrt(np.cov(gaps, aweights=weights) / size)
     # At least gap / 2 of the error's variance passes for the true value's. The slope falls by half
     # of that share.
     observed = abs(observed_slope(latent))
     shift = observed * gap / 4 / side.variance(side.weights)
-    if is_beyond_chance and shift > 0.5 * (1 - observed**2) / np.sqrt(side.size):
+    slope_se = (1 - observed**2) / np.sqrt(side.size)
+    if is_beyond_chance and shift > slope_se / 2:
         yield Finding("serial_errors", name=side.name)
 
 
 def _copula_bounds(latent: Latent) -> Iterator[Finding]:
+    """Find a copula that has run up against independence, or against perfect dependence."""
     copula = latent.parameters.copula
     pairs = zip(latent.sides, latent.parameters.sides, strict=True)
     attenuation = np.sqrt(
         np.prod([1 - min(fit.sd / side.residual_sd, 1) ** 2 for side, fit in pairs])
     )
     observed = abs(residual_correlation(latent.sides, latent.all_weights))
-    if not copula.negative and copula.kendall_tau() < 1e-4:
+    if not copula.negative and copula.kendall_tau() < _INDEPENDENT_TAU:
         yield Finding("copula_not_negative", family=latent.family.title())
     elif abs(copula.kendall_tau()) > _LARGEST_TAU or observed > _LARGEST_CORRELATION * attenuation:
         yield Finding("copula_at_bound")
@@ -117,7 +159,8 @@ def _copula_bounds(latent: Latent) -> Iterator[Finding]:
 def _misfit(latent: Latent) -> Iterator[Finding]:
     """With the errors put back, the model should give the slope that the data have."""
     observed, _, implied = observed_true_noisy(latent, correlation)
-    if abs(implied - observed) >= max(0.025, 1.1 / np.sqrt(latent.sides[0].size)):
+    tolerance = max(_SMALLEST_MISFIT, _CHANCE_MISFIT / np.sqrt(latent.sides[0].size))
+    if abs(implied - observed) >= tolerance:
         yield Finding(
             "anchored_misfit" if latent.anchor else "latent_misfit",
             implied=implied,
@@ -126,6 +169,7 @@ def _misfit(latent: Latent) -> Iterator[Finding]:
 
 
 def shrunken(latent: Latent, corrected: float) -> Iterator[Finding]:
+    """Find a corrected slope that is nearer to zero than the observed one, against the theory."""
     if (
         abs(corrected) < abs(observed_slope(latent))
         and not latent.anchor
@@ -136,8 +180,8 @@ def shrunken(latent: Latent, corrected: float) -> Iterator[Finding]:
 
 def undecided(latent: Latent) -> Finding | None:
     """Find a slope that depends on the prior, because the data allow such different errors."""
-    slopes = [slope(own) for own in latent.extremes]
-    if slopes and np.ptp(slopes) > _WIDE:
+    slopes = [slope(extreme) for extreme in latent.extremes]
+    if slopes and np.ptp(slopes) > _WIDE_RANGE:
         return Finding("cannot_tell", low=min(slopes), high=max(slopes))
     return None
 
@@ -145,13 +189,16 @@ def undecided(latent: Latent) -> Finding | None:
 def undecided_measure(
     index: pd.Index, cases: Sequence[Floats], unit: Floats | float | None
 ) -> Iterator[Finding]:
-    """Do the same for any measure, given its values at each size of error that was fitted."""
+    """Find the values of a measure that depend much on the unknown size of the error.
+
+    `cases` holds the values at each size that was fitted, and `unit` is `Measure.unit`.
+    """
     low = np.min(cases, axis=0)
     high = np.max(cases, axis=0)
     if unit is None:
         unit = np.max(np.abs(cases), axis=0)
     widths = np.nan_to_num((high - low) / np.maximum(unit, 1e-300))
-    places = [place for place in np.argsort(-widths) if widths[place] > _WIDE]
+    places = [place for place in np.argsort(-widths) if widths[place] > _WIDE_RANGE]
     ranges = [
         Finding("value_range", name=bracketed(index[place]), low=low[place], high=high[place])
         for place in places

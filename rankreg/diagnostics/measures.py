@@ -20,13 +20,17 @@ from rankreg.ranks.stage import RankStage
 _FAR = 0.1
 """How far beyond a group's own ranks a point must lie to count as an extrapolation."""
 MOST_BINS = 100
+"""A regressor with at most this many values counts as binned, so that percentiles still do."""
 _WIDE_BIN = 0.2
-_ROWS_A_BIN = 4
+"""Inside a tie group that is wider than a quintile, a point rests mostly on the line's shape."""
+_ROWS_PER_BIN = 4
+"""With fewer of a cell's rows in each bin, a large part of them straddle an edge."""
 _HEAVY_TIES = 0.05
 """Ties count as heavy if, on average, a row's tie group covers more of the ranks than this."""
 
 
 def undefined(index: pd.Index, values: Floats, reason: str) -> Iterator[Finding]:
+    """Name the estimates that are NaN. `reason` is the sentence that says why."""
     if np.isnan(values).any():
         yield Finding(
             "undefined", names=list(map(bracketed, index[np.isnan(values)])), reason=reason
@@ -34,6 +38,7 @@ def undefined(index: pd.Index, values: Floats, reason: str) -> Iterator[Finding]
 
 
 def errors(index: pd.Index, uncertainty: Uncertainty) -> Iterator[Finding]:
+    """Explain standard errors that are zero, missing or widened."""
     if not uncertainty.se.all():
         yield Finding("zero_error")
     if uncertainty.extremes:
@@ -43,28 +48,29 @@ def errors(index: pd.Index, uncertainty: Uncertainty) -> Iterator[Finding]:
 
 
 def heavy_ties(stages: Sequence[RankStage], kind: str) -> list[Finding]:
-    widths = [
-        np.mean(high - low)
-        for low, high in (stage.ranks.bounds() for stage in stages if stage.ranks.ties.tied_rows())
-    ]
+    """Return the finding named `kind` if any of these ranks has heavy ties."""
+    widths = []
+    for stage in stages:
+        if stage.ranks.ties.tied_rows():
+            low, high = stage.ranks.bounds()
+            widths.append(np.mean(high - low))
     return [Finding(kind)] if max(widths, default=0) > _HEAVY_TIES else []
 
 
 def coarse_cells(stages: Sequence[RankStage], bins: int) -> list[Finding]:
     """Ranks within small cells are coarse, and so blur the bins."""
-    exact = [stage.ranks.ties for stage in stages if isinstance(stage.ranks, EmpiricalRanks)]
-    size = min(
-        (
-            ties.frequency_or_ones.sum() / (len(ties.edges) - 1)
-            for ties in exact
-            if len(ties.edges) > 2
-        ),
-        default=np.inf,
-    )
-    return [Finding("coarse_cells", size=size, bins=bins)] if size < _ROWS_A_BIN * bins else []
+    mean_sizes = []
+    for stage in stages:
+        ties = stage.ranks.ties
+        cells = len(ties.edges) - 1
+        if isinstance(stage.ranks, EmpiricalRanks) and cells > 1:
+            mean_sizes.append(ties.frequency_or_ones.sum() / cells)
+    size = min(mean_sizes, default=np.inf)
+    return [Finding("coarse_cells", size=size, bins=bins)] if size < _ROWS_PER_BIN * bins else []
 
 
 def tie_rule(stages: Sequence[RankStage]) -> Iterator[Finding]:
+    """Point out ties that do not get mid-ranks, which is what most software gives them."""
     for stage in stages:
         if stage.ranks.omega != 0.5 and stage.ranks.ties.tied_rows():
             yield Finding("tie_rule", omega=stage.ranks.omega)
@@ -76,13 +82,16 @@ def _group_name(model: RankedModel, stage: int, group: int) -> str:
 
 def points(model: RankedModel, stage: int, at: Sequence[float], values: Floats) -> list[Finding]:
     """Check the ranks at which an expected rank is asked for."""
-    found = [*_coarse_regressor(model, stage, at)] or [*_extrapolation(model, stage, at, values)]
+    found = list(_coarse_regressor(model, stage, at))
+    if not found:
+        found = list(_extrapolation(model, stage, at, values))
     return [*found, *same_variable(model, stage)]
 
 
 def same_variable(model: RankedModel, stage: int) -> Iterator[Finding]:
     """Find controls that are made of the ranked variable alone, and so move with its rank."""
-    plan, groups = model.plan, model.layout.groups[stage].nodes
+    plan = model.plan
+    groups = model.layout.groups[stage].nodes
     columns = set(plan.stages[stage].marker.value.columns())
     names = [
         plan.label(factor)
@@ -97,46 +106,56 @@ def _extrapolation(
     model: RankedModel, stage: int, points: Sequence[float], values: Floats
 ) -> Iterator[Finding]:
     """Find a point beyond a group's own ranks or, failing that, a value that no rank can be."""
-    own = model.distributions.stages[stage]
-    far, middle = _FAR * own.scale, own.scale / 2
+    regressor = model.distributions.stages[stage]
+    far = _FAR * regressor.scale
+    middle = regressor.scale / 2
     ranges = [
         Finding("rank_range", low=low, high=high, group=_group_name(model, stage, group))
-        for group, (low, high) in enumerate(model.layout.groups[stage].extremes(own.values))
+        for group, (low, high) in enumerate(model.layout.groups[stage].extremes(regressor.values))
         if min(points) < low - far or max(points) > high + far
     ]
     worst = values[np.nan_to_num(np.abs(values - middle)).argmax()]
     if ranges:
-        label, cure = model.plan.stages[stage].label, heavy_ties([own], "try_mid_ranks")
+        label = model.plan.stages[stage].label
+        cure = heavy_ties([regressor], "try_mid_ranks")
         yield Finding("extrapolation", label=label, ranges=ranges, cure=cure[0] if cure else None)
     elif isinstance(model.plan.response, Marker) and abs(worst - middle) > middle + 1e-9:
         yield Finding("impossible_rank", value=worst)
 
 
 def percentile_slip(plan: Plan, name: str, points: Sequence[float]) -> Iterator[Finding]:
+    """Find an argument that looks like a share, such as 0.25, where ranks run to 100."""
     if plan.options.percentiles and 0 < max(points) < 1:
         yield Finding("percentile_slip", name=name, value=max(points), meant=100 * max(points))
 
 
 def is_binned(stage: RankStage) -> bool:
+    """Say whether the ranks are exact, and take few enough values to be treated as bins."""
     ties = stage.ranks.ties
     return isinstance(stage.ranks, EmpiricalRanks) and len(ties.distinct) <= MOST_BINS
 
 
 def _coarse_regressor(model: RankedModel, stage: int, points: Sequence[float]) -> Iterator[Finding]:
     """Find a point that lies inside a wide tie group, where the data cannot trace the line."""
-    own = model.distributions.stages[stage]
-    if not (is_binned(own) and isinstance(model.plan.response, Marker)):
+    regressor = model.distributions.stages[stage]
+    if not (is_binned(regressor) and isinstance(model.plan.response, Marker)):
         return
-    low, high = (own.scale * end for end in own.bounds())
+    low, high = (regressor.scale * end for end in regressor.bounds())
     for point in points:
         inside = (low <= point) & (point <= high)
-        if inside.any() and (width := np.mean((high - low)[inside]) / own.scale) > _WIDE_BIN:
+        if not inside.any():
+            continue
+        width = np.mean((high - low)[inside]) / regressor.scale
+        if width > _WIDE_BIN:
             yield Finding("coarse", label=model.plan.stages[stage].label, point=point, width=width)
             return
 
 
 def thin_origins(model: RankedModel, stage: int, sizes: Floats) -> Iterator[Finding]:
-    """`sizes` holds the effective number of rows in each group and origin."""
+    """Find origins (bins of the regressor) with too few rows for a reliable interval.
+
+    `sizes` holds the effective number of rows in each group and origin.
+    """
     by_group = sizes.reshape(len(model.layout.groups[stage]), -1)
     thin = [
         Finding("origin_size", origin=origin + 1, group=_group_name(model, stage, group), size=size)

@@ -28,19 +28,25 @@ from rankreg.ranks.thresholds import DISCRETE
 from rankreg.sampling.sampling import Sampling
 
 _FAR_FROM_UNIFORM = 0.1
+"""Ranks whose cdf is off the uniform one by a whole decile get a warning, whatever the slope."""
 _SMALL_CELL = 10
+"""Among n rows the mean rank is 1/2 + 1/(2n), so in a smaller cell it is over 0.05 too high."""
 _FEW_SMALL = 0.05
 """The share of the rows that may lie in small cells without harm."""
 _HEAVY_TIES = 0.005
 """The share by which ties must lower the variance of the ranks to count as heavy."""
+_SMALLEST_SCALE = 10
+"""On a scale that runs to this or beyond, values that never pass 1 are likely shares."""
 _NON_ANSWER = re.compile(
     r"(?i)\b(refus\w*|(don.?t|do not) know|no (answer|response)|not (applicable|asked|stated)"
     r"|inapplicable|missing|unknown)\b|^(dk|n/?a|iap|niu)$"
 )
+"""The labels that surveys give to a missing answer."""
 
 
 def check(model: RankedModel) -> Iterator[Finding]:
-    all_ranks = [own.ranks for own in model.distributions.stages]
+    """Run the checks on each ranked variable, and then on the bias from noise in the ranks."""
+    all_ranks = [stage.ranks for stage in model.distributions.stages]
     yield from _unused_options(model, all_ranks)
     for source, stage in zip(model.sources, model.distributions.stages, strict=True):
         ranks = stage.ranks
@@ -50,7 +56,10 @@ def check(model: RankedModel) -> Iterator[Finding]:
             sampling = model.rows.sampling.restricted(stage.members)
             yield from _distribution_regression(model, source.planned.label, ranks, sampling)
         elif source.planned.kind == "r" and source.planned.given and not source.planned.out_of:
-            yield from _small_cells(source) or _uneven_cells(model, source, stage)
+            if small_cells := _small_cells(source):
+                yield from small_cells
+            else:
+                yield from _uneven_cells(model, source, stage)
         yield from _non_answers(source, ranks)
         yield from _known_scale(source, ranks)
         if source.planned.kind == "cr":
@@ -59,6 +68,7 @@ def check(model: RankedModel) -> Iterator[Finding]:
 
 
 def _unused_options(model: RankedModel, all_ranks: list[Ranks]) -> Iterator[Finding]:
+    """Find options of distribution regression that were given, but have no effect here."""
     options = model.plan.options
     fitted = [ranks for ranks in all_ranks if isinstance(ranks, ConditionalRanks)]
     if not fitted:
@@ -76,6 +86,7 @@ def _unused_options(model: RankedModel, all_ranks: list[Ranks]) -> Iterator[Find
 def _distribution_regression(
     model: RankedModel, label: str, ranks: ConditionalRanks, sampling: Sampling
 ) -> Iterator[Finding]:
+    """Find a model of conditional ranks that fits poorly, or that has too few thresholds."""
     verdict = uniformity(ranks, sampling)
     is_far_from_uniform = not verdict.facts["uniform"] and verdict.facts["gap"] > _FAR_FROM_UNIFORM
     if is_far_from_uniform or (not verdict.facts["unrelated"] and _misfit_matters(model)):
@@ -86,12 +97,14 @@ def _distribution_regression(
 
 def _misfit_matters(model: RankedModel) -> bool:
     """Say whether taking what the covariates still explain out of the ranks would move a slope."""
-    plan, fit, ranked = model.plan, model.fit, model.distributions
+    plan = model.plan
+    fit = model.fit
+    ranked = model.distributions
     explained = [
-        own.scale * explained_part(own.ranks)[own.rows]
-        if isinstance(own.ranks, ConditionalRanks)
+        stage.scale * explained_part(stage.ranks)[stage.rows]
+        if isinstance(stage.ranks, ConditionalRanks)
         else 0.0
-        for own in ranked.stages
+        for stage in ranked.stages
     ]
     of_outcome = (
         explained[plan.stage_of(plan.response)] if isinstance(plan.response, Marker) else 0.0
@@ -103,16 +116,12 @@ def _misfit_matters(model: RankedModel) -> bool:
 
     for stage, slope in fit.slopes.items():
         regressor = ranked.ranks[stage]
-        outcome = fit.residuals + slope * (
-            regressor - np.average(regressor, weights=ranked.weights)
-        )
-        before, after = (
-            correlation(outcome, regressor),
-            correlation(outcome - of_outcome, regressor - explained[stage]),
-        )
-        if abs(after - before) > HARMFUL * (1 - before**2) / np.sqrt(
-            model.rows.of_regression.effective_size
-        ):
+        centred = regressor - np.average(regressor, weights=ranked.weights)
+        outcome = fit.residuals + slope * centred  # net of the other regressors
+        before = correlation(outcome, regressor)
+        after = correlation(outcome - of_outcome, regressor - explained[stage])
+        correlation_se = (1 - before**2) / np.sqrt(model.rows.of_regression.effective_size)
+        if abs(after - before) > HARMFUL * correlation_se:
             return True
     # Beside unranked regressors alone, nothing tells how much the misfit matters.
     return not fit.slopes
@@ -155,6 +164,7 @@ def _uneven_cells(model: RankedModel, source: StageSource, stage: RankStage) -> 
     limit = tolerable(effective_rows(ranks.weights, ranks.ties.frequency))
 
     def is_uneven(values: Floats) -> bool:
+        """Say whether the cells' means hold too large a share of a rank's variance, 1/12."""
         means = np.bincount(cells, ranks.weights * values) / np.bincount(cells, ranks.weights)
         return bool(12 * np.cov(means[cells], aweights=ranks.weights, ddof=0) > limit)
 
@@ -168,6 +178,7 @@ def _uneven_cells(model: RankedModel, source: StageSource, stage: RankStage) -> 
 
 def _has_intercept_for_each(model: RankedModel, cells: Ints) -> bool:
     """Say whether the regression takes out each cell's mean, so that it can fake nothing."""
+    # If it does, it fits exactly any outcome that is constant within each cell.
     made_up = generator(0, "cells").random(cells.max() + 1)[cells]
     design = replace(model.layout.design, outcome=Outcome(made_up))
     return bool(np.abs(LeastSquares(design)(model.distributions).residuals).max() < 1e-6)
@@ -175,24 +186,26 @@ def _has_intercept_for_each(model: RankedModel, cells: Ints) -> bool:
 
 def _known_scale(source: StageSource, ranks: Ranks) -> Iterator[Finding]:
     """Find shares from 0 to 1 that were declared as percentiles."""
-    if (highest := source.planned.out_of or 1) >= 10:
+    highest = source.planned.out_of or 1
+    if highest >= _SMALLEST_SCALE:
         shares = ranks.values if source.planned.increasing else 1 - ranks.values
         if shares.max() * highest <= 1 + 1e-9:
             yield Finding("known_scale", name=source.planned.marker.value, highest=highest)
 
 
 def _non_answers(source: StageSource, ranks: Ranks) -> Iterator[Finding]:
-    if found := [level for level in source.levels(ranks) if _NON_ANSWER.search(level)]:
-        label, condition = (
-            source.planned.label,
-            f"{source.planned.marker.value} != {Text(found[0])}",
-        )
+    """Find a level such as "refused", which is ranked as if it were an answer."""
+    found = [level for level in source.levels(ranks) if _NON_ANSWER.search(level)]
+    if found:
+        label = source.planned.label
+        condition = f"{source.planned.marker.value} != {Text(found[0])}"
         yield Finding(
             "non_answers", label=label, levels=list(map(repr, found)), condition=condition
         )
 
 
 def _tie_rule(estimator: str, label: str, ranks: Ranks) -> Iterator[Finding]:
+    """Find heavy ties in conditional ranks, unless omega and the estimator can bear them."""
     if (ranks.omega == 0.5 and estimator != "restricted") or not ranks.ties.tied_rows():
         return
     low, high = ranks.bounds()
@@ -209,8 +222,9 @@ def _can_debias(source: StageSource) -> bool:
 
 
 def _cure_for_attenuation(model: RankedModel) -> Finding | None:
+    """Advise debias=True if it is off and would work, or say why cells of two rows cannot."""
     plan = model.plan
-    if corrects_cells(plan) and all(isinstance(own.given, Cells) for own in model.sources):
+    if corrects_cells(plan) and all(isinstance(source.given, Cells) for source in model.sources):
         can_debias = has_triples(model, model.layout.groups[1].codes)
         if not can_debias:
             return Finding("pairs")
@@ -224,24 +238,27 @@ def _attenuation(model: RankedModel) -> Iterator[Finding]:
     # In small cells r() has a bias of the other sign too.
     is_mixed = any(_share_in_small_cells(source) > _FEW_SMALL for source in model.sources)
     cure = _cure_for_attenuation(model)
-    for own in attenuation(model):
-        if own.bias_in_se > HARMFUL:
+    for estimate in attenuation(model):
+        if estimate.bias_in_se > HARMFUL:
             yield Finding(
                 "attenuation",
                 rows=model.rows.sampling.size,
-                label=model.plan.stages[own.stage].label,
-                size=None if is_mixed else Finding("toward_zero", share=min(own.share, 1)),
+                label=model.plan.stages[estimate.stage].label,
+                size=None if is_mixed else Finding("toward_zero", share=min(estimate.share, 1)),
                 cure=cure,
             )
 
 
 def ties_matter(model: RankedModel, se: Floats) -> Iterator[Finding]:
     """Find a slope that the rule for ties moves by more than its standard error."""
-    ranked, columns = model.distributions, model.layout.columns.kept
+    ranked = model.distributions
+    columns = model.layout.columns.kept
     if not any(stage.ranks.ties.tied_rows() for stage in ranked.stages):
         return
     try:
-        values = np.array([model.estimator(ranked.with_omega(own)).values for own in (0, 0.5, 1)])
+        values = np.array(
+            [model.estimator(ranked.with_omega(omega)).values for omega in (0, 0.5, 1)]
+        )
     except Degenerate:  # a function of the ranks may be undefined at the others
         return
     is_slope = model.layout.design.regressors.ranked_columns()

@@ -17,6 +17,8 @@ from rankreg.ranks.stage import RankStage
 
 _VISIBLE_SHIFT = 0.005
 """A shift in the mean rank that would show in a table: half a percentile."""
+_STANDARD_ERRORS = 3
+"""A gap must be this many standard errors wide to count, so that chance rarely raises an alarm."""
 
 
 def selective_dropping(model: RankedModel) -> Finding | None:
@@ -33,50 +35,73 @@ def selective_dropping(model: RankedModel) -> Finding | None:
 
 
 def _would_shift(model: RankedModel, source: StageSource, stage: RankStage) -> bool:
+    """Say whether the dropped rows that have this variable would move the other rows' ranks.
+
+    Their mean mid-rank among the kept rows is 0.5 if they were dropped at random.
+    """
     table = model.table
     usable = model.variables.usable_rows(table, source.planned.variables(), "drop")[0]
-    if not len(rows := np.intersect1d(usable, model.rows.dropped)):
+    rows = np.intersect1d(usable, model.rows.dropped)
+    if not len(rows):
         return False
     frequency = (
         np.ones(len(rows)) if table.frequency is None else np.maximum(table.frequency[rows], 1)
     )
-    ranks, dropped = source.rank_new(stage.ranks.with_omega(0.5), table, rows), frequency.sum()
-    gap, kept = abs(np.average(ranks, weights=frequency) - 0.5), model.rows.sampling.size
-    is_beyond_chance = gap > 3 * np.sqrt((1 / dropped + 1 / kept) / 12)
+    ranks = source.rank_new(stage.ranks.with_omega(0.5), table, rows)
+    dropped = frequency.sum()
+    kept = model.rows.sampling.size
+    gap = abs(np.average(ranks, weights=frequency) - 0.5)
+    gap_se = np.sqrt((1 / dropped + 1 / kept) / 12)  # a rank has the variance 1/12
+    is_beyond_chance = gap > _STANDARD_ERRORS * gap_se
     return bool(is_beyond_chance and gap * dropped / (dropped + kept) > _VISIBLE_SHIFT)
 
 
 def second_samples(model: RankedModel) -> Iterator[Finding]:
-    options, found = model.plan.options, list[tuple[str, Finding]]()
-    is_checked = options.small_sample is not False and model.plan.inference != "none"
-    if reference := model.reference:
-        if reference.rows.incomplete:
-            found.append(
-                ("against", Finding("incomplete", rows=reference.rows.incomplete, cure=None))
-            )
-        if is_checked:
-            found += [
-                ("against", finding) for finding in few_units.in_second_sample(reference.rows)
-            ]
-    if imputer := model.imputer:
-        own = [
-            *sample.check(imputer.rows, imputer.variables),
-            *(few_units.in_second_sample(imputer.rows) if is_checked else ()),
-            *design.columns(imputer.layout.columns, "the regression"),
-        ]
-        found += [("impute_from", finding) for finding in own]
-    for option, finding in found:
-        yield Finding("in_second_sample", option=option, finding=finding)
+    """Run the checks on the tables given as against= and impute_from=."""
+    for finding in _reference_sample(model):
+        yield Finding("in_second_sample", option="against", finding=finding)
+    for finding in _imputation_sample(model):
+        yield Finding("in_second_sample", option="impute_from", finding=finding)
     for stage in model.plan.stages:
         if stage.is_imputed:
             yield Finding("imputed_ranks", label=stage.label)
-    tables = {
-        f"{name}=": getattr(options, name).data for name in SAMPLE_OPTIONS if getattr(options, name)
-    }
-    for first, second in combinations({"The data": model.table, **tables}.items(), 2):
-        if _same(first[1], second[1]):
-            cure = Finding("try_ranks_from") if second[0] == "against=" else None
-            yield Finding("same_sample", first=first[0], second=second[0], cure=cure)
+    yield from _repeated_tables(model)
+
+
+def _checks_sample_size(model: RankedModel) -> bool:
+    return model.plan.options.small_sample is not False and model.plan.inference != "none"
+
+
+def _reference_sample(model: RankedModel) -> Iterator[Finding]:
+    reference = model.reference
+    if not reference:
+        return
+    if reference.rows.incomplete:
+        yield Finding("incomplete", rows=reference.rows.incomplete, cure=None)
+    if _checks_sample_size(model):
+        yield from few_units.in_second_sample(reference.rows)
+
+
+def _imputation_sample(model: RankedModel) -> Iterator[Finding]:
+    imputer = model.imputer
+    if not imputer:
+        return
+    yield from sample.check(imputer.rows, imputer.variables)
+    if _checks_sample_size(model):
+        yield from few_units.in_second_sample(imputer.rows)
+    yield from design.columns(imputer.layout.columns, "the regression")
+
+
+def _repeated_tables(model: RankedModel) -> Iterator[Finding]:
+    """Find one table that was given twice, and so is wrongly taken as two independent samples."""
+    tables = {"The data": model.table}
+    for name in SAMPLE_OPTIONS:
+        if second_sample := getattr(model.plan.options, name):
+            tables[f"{name}="] = second_sample.data
+    for first, second in combinations(tables, 2):
+        if _same(tables[first], tables[second]):
+            cure = Finding("try_ranks_from") if second == "against=" else None
+            yield Finding("same_sample", first=first, second=second, cure=cure)
 
 
 def _same(first: Table, second: Table) -> bool:

@@ -10,7 +10,7 @@ from rankreg.plan.learned import learned_calls
 
 
 def review(model: Model) -> Iterator[Finding]:
-    """Run the checks that every fit pays for."""
+    """Run the checks that every fit gets as soon as it is made."""
     cure = None if isinstance(model, LatentModel) else reference.selective_dropping(model)
     yield from sample.check(model.rows, model.variables, cure)
     if isinstance(model, LatentModel):

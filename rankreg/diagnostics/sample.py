@@ -11,6 +11,10 @@ ENOUGH_UNITS = 30
 
 
 def check(rows: UsedRows, variables: Variables, cure: Finding | None = None) -> Iterator[Finding]:
+    """Report values that match no row or are spelled in two ways, and rows that were dropped.
+
+    `cure` is advice to add to the message about the dropped rows.
+    """
     for unmatched in (*rows.unmatched, *variables.unmatched):
         yield Finding("unmatched", **unmatched._asdict())
     for look_alike in rows.look_alikes:

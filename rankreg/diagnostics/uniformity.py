@@ -10,12 +10,23 @@ from rankreg.ranks.conditional import ConditionalRanks
 from rankreg.sampling.sampling import Sampling
 
 _MOST_ROWS = 20_000
+"""A random sample of this many rows shows any misfit that matters, and keeps the check quick."""
 _ALL_PRODUCTS = 8
+"""With more covariates than this, their products would be too many, so only squares are used."""
+_SMALLEST_GAP = 0.05
+"""A smaller gap from the uniform cdf is accepted in a sample of any size."""
+_KOLMOGOROV_BOUND = 2
+"""Chance leaves a gap of this over the root of the rows in fewer than one sample in 1,000."""
+_FALSE_ALARM_RATE = 1e-4
+"""The level of the test that the ranks are unrelated to the covariates. It is very low, because
+the statistic is only roughly chi-squared, and every fit with cr() runs the test."""
+_HARMLESS_SHARE = 0.005
+"""This share of the ranks' variance moves a slope by about 0.005, which is always tolerated."""
 
 
 def tolerable(rows: float) -> float:
     """Return how much of the ranks' variance may be spurious: about half a standard error."""
-    return max(0.005, 0.5 / rows**0.5)
+    return max(_HARMLESS_SHARE, 0.5 / rows**0.5)
 
 
 def uniformity(ranks: ConditionalRanks, sampling: Sampling) -> Finding:
@@ -29,7 +40,7 @@ def uniformity(ranks: ConditionalRanks, sampling: Sampling) -> Finding:
     expanded = _expanded(ranks, rows)
     solution, width = _regress(values, expanded, shares)
     residuals = values - shares @ values - solution @ expanded
-    design_effect, evenness = _dependence(residuals, expanded, shares, sampling.restricted(rows))
+    design_effect, df_share = _dependence(residuals, expanded, shares, sampling.restricted(rows))
     size = effective_rows(shares, ranks.ties.frequency_or_ones[rows]) / design_effect
 
     # A tied row counts as spread over its stretch of ranks, as otherwise none could be uniform.
@@ -43,14 +54,15 @@ def uniformity(ranks: ConditionalRanks, sampling: Sampling) -> Finding:
     )
     # The fit itself leaves the ranks nearly uncorrelated with the model's own columns.
     extra = max(1, width - len(ranks.model.basis.columns))
-    surprising = special.chdtrc(evenness * width, evenness * size * explained) < 1e-4
+    p_value = special.chdtrc(df_share * width, df_share * size * explained)
+    is_significant = p_value < _FALSE_ALARM_RATE
     return Finding(
         "uniformity",
         gap=gap,
         explained=explained,
         chance=extra / size,
-        uniform=gap <= max(0.05, 2 / np.sqrt(size)),
-        unrelated=not (surprising and explained - extra / size > tolerable(size)),
+        uniform=gap <= max(_SMALLEST_GAP, _KOLMOGOROV_BOUND / np.sqrt(size)),
+        unrelated=not (is_significant and explained - extra / size > tolerable(size)),
     )
 
 
@@ -91,7 +103,8 @@ def _dependence(
 
 def explained_part(ranks: ConditionalRanks) -> Floats:
     """Return what the covariates' squares and products explain of each row's rank."""
-    rows, result = _some_rows(ranks), np.empty(len(ranks.weights))
+    rows = _some_rows(ranks)
+    result = np.empty(len(ranks.weights))
     shares = ranks.weights[rows] / ranks.weights[rows].sum()
     solution, _ = _regress(ranks.with_omega(0.5).values[rows], _expanded(ranks, rows), shares)
     for block in blocks(len(result), len(solution)):
@@ -104,12 +117,19 @@ def _some_rows(ranks: ConditionalRanks) -> Ints:
 
 
 def _expanded(ranks: ConditionalRanks, rows: Rows) -> Floats:
+    """Return the model's columns and terms that it may have missed, as columns by rows.
+
+    Those terms are the covariates' squares and products, and the square and cube of the model's
+    linear index at the middle threshold, as in Ramsey's RESET test.
+    """
     columns = ranks.model.basis.in_rows(rows)
-    slopes = columns[1:]
-    index = ranks.coefficients[len(ranks.coefficients) // 2, 1:] @ slopes
-    first, second = np.triu_indices(len(slopes))
-    kept = (first == second) | (len(slopes) <= _ALL_PRODUCTS)
-    return np.vstack([columns, slopes[first[kept]] * slopes[second[kept]], index**2, index**3])
+    covariates = columns[1:]
+    index = ranks.coefficients[len(ranks.coefficients) // 2, 1:] @ covariates
+    first, second = np.triu_indices(len(covariates))
+    kept = (first == second) | (len(covariates) <= _ALL_PRODUCTS)
+    return np.vstack(
+        [columns, covariates[first[kept]] * covariates[second[kept]], index**2, index**3]
+    )
 
 
 def _regress(values: Floats, columns: Floats, shares: Floats) -> tuple[Floats, int]:
@@ -117,6 +137,7 @@ def _regress(values: Floats, columns: Floats, shares: Floats) -> tuple[Floats, i
     scale = np.sqrt(columns**2 @ shares)
     scale[scale == 0] = 1
     weighted = columns / scale[:, None] * shares
-    products, moments = weighted @ columns.T / scale, weighted @ (values - shares @ values)
+    products = weighted @ columns.T / scale
+    moments = weighted @ (values - shares @ values)
     solution, _, rank, _ = np.linalg.lstsq(products, moments, rcond=1e-10)
     return solution / scale, int(rank)

@@ -53,7 +53,7 @@ WARNINGS = {
     "{terms:list4}. So the usual intervals can miss.{cure}",
     "unknown_strength": "There is no first-stage F for {names:list4}: the instruments are as many "
     "as the {unit}s, or their levels each lie in one. They may be weak, so the intervals can miss.",
-    "lone_instruments": "This leaves out {names:list3}: an instrument whose level, or baseline, "
+    "singleton_instruments": "This leaves out {names:list3}: an instrument whose level, or baseline, "
     "lies in one cluster or row has no variance.",
     # The ranks
     "option_on_cells": "{name}= has no effect: the covariates form cells, in which the ranks are "
