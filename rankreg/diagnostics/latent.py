@@ -34,7 +34,8 @@ _SMALLEST_MISFIT = 0.025
 _CHANCE_MISFIT = 1.1
 """Over the root of the number of rows, this is the gap that chance may leave in a right model."""
 _WIDE_RANGE = 0.1
-"""The data cannot tell the slope if the errors that they allow move it by more than this."""
+"""The data cannot tell the slope if the errors that they allow move it by more than this, because
+even its first decimal is then in doubt."""
 
 
 def check(model: LatentModel) -> Iterator[Finding]:

@@ -18,7 +18,8 @@ from rankreg.ranks.empirical import EmpiricalRanks
 from rankreg.ranks.stage import RankStage
 
 _FAR = 0.1
-"""How far beyond a group's own ranks a point must lie to count as an extrapolation."""
+"""How far beyond a group's own ranks a point must lie to count as an extrapolation. A decile leaves
+room for the gap that chance puts between a small group's lowest rank and zero."""
 MOST_BINS = 100
 """A regressor with at most this many values counts as binned, so that percentiles still do."""
 _WIDE_BIN = 0.2
@@ -26,7 +27,8 @@ _WIDE_BIN = 0.2
 _ROWS_PER_BIN = 4
 """With fewer of a cell's rows in each bin, a large part of them straddle an edge."""
 _HEAVY_TIES = 0.05
-"""Ties count as heavy if, on average, a row's tie group covers more of the ranks than this."""
+"""Ties count as heavy if, on average, a row's tie group covers more of the ranks than this. That is
+a quarter of a quintile, so the treatment of ties begins to show in a table of shares."""
 
 
 def undefined(index: pd.Index, values: Floats, reason: str) -> Iterator[Finding]:

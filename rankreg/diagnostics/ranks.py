@@ -32,9 +32,10 @@ _FAR_FROM_UNIFORM = 0.1
 _SMALL_CELL = 10
 """Among n rows the mean rank is 1/2 + 1/(2n), so in a smaller cell it is over 0.05 too high."""
 _FEW_SMALL = 0.05
-"""The share of the rows that may lie in small cells without harm."""
+"""The share of the rows that may lie in small cells, because so few have little pull on a slope."""
 _HEAVY_TIES = 0.005
-"""The share by which ties must lower the variance of the ranks to count as heavy."""
+"""The share by which ties must lower the variance of the ranks to count as heavy. A smaller loss
+changes a slope by about half a percent of itself at most."""
 _SMALLEST_SCALE = 10
 """On a scale that runs to this or beyond, values that never pass 1 are likely shares."""
 _NON_ANSWER = re.compile(
