@@ -12,12 +12,14 @@ def test_with_cells_the_parts_follow_the_law_of_total_covariance(cantons):
     m = fit("cr(child) ~ cr(father) | canton", cantons)
     ranks = cantons[["child", "father"]].rank()
     means = ranks.groupby(cantons.canton).transform("mean")
-    overall, within = stats.spearmanr(ranks)[0], m.coef()["cr(father)"]
+    overall = stats.spearmanr(ranks)[0]
+    within = m.coef()["cr(father)"]
     of_means = means.cov().iloc[0, 1] / ranks.std().prod()
     between = overall - within
     expected = [overall, within, between, within / overall, of_means, between - of_means]
-    assert_allclose(m.decompose().coef(), expected)
-    assert m.decompose().se()["within"] == pytest.approx(m.se()["cr(father)"])
+    parts = m.decompose()
+    assert_allclose(parts.coef(), expected)
+    assert parts.se()["within"] == pytest.approx(m.se()["cr(father)"])
 
 
 def test_with_a_skewed_covariate_the_parts_find_the_truth():

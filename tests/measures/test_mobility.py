@@ -13,15 +13,23 @@ from tests.support import HEADLINE, table
 TIED = "r(child_school) ~ r(father_school)"
 
 
+@pytest.fixture(scope="module")
+def shared_families():
+    """The table is read once for all of a property's examples, which must not change it."""
+    return table("families")
+
+
 def test_expected_rank_is_a_point_on_the_line(families):
-    m, at = fit(TIED, families), np.array([[1, 0.25], [1, 0.75]])
+    at = np.array([[1, 0.25], [1, 0.75]])
+    m = fit(TIED, families)
     assert_allclose(m.expected_rank([0.25, 0.75]).coef(), at @ m.coef())
     assert_allclose(m.expected_rank([0.25, 0.75]).vcov(), at @ m.vcov().to_numpy() @ at.T)
 
 
 def test_expected_rank_averages_over_each_group_s_covariates(families):
     m = fit("r(child) ~ r(father):sex + age", families, weights="weight")
-    b, result = m.coef(), m.expected_rank(0.25).coef()
+    b = m.coef()
+    result = m.expected_rank(0.25).coef()
     for sex, rows in families.groupby("sex"):
         line = b[f"sex[{sex}]"] + 0.25 * b[f"r(father):sex[{sex}]"]
         assert result[sex] == pytest.approx(
@@ -67,7 +75,8 @@ def test_without_ties_the_measures_count_rows():
 
 
 def test_splitting_ties_is_the_mean_over_random_tie_breaking(families):
-    rng, rows = np.random.default_rng(0), families.loc[families.index.repeat(1000)]
+    rng = np.random.default_rng(0)
+    rows = families.loc[families.index.repeat(1000)]
     u, v = (
         (rows[c] + rng.random(len(rows)) / 2).rank(pct=True)
         for c in ("child_school", "father_school")
@@ -100,10 +109,8 @@ def test_a_group_called_origin(families):
 
 
 @given(st.integers(2, 12), st.integers(0, 10**6))
-def test_both_margins_stay_uniform(bins, seed):
-    m = fit(
-        TIED, table("families").sample(40, random_state=seed), weights="weight", inference="none"
-    )
+def test_both_margins_stay_uniform(shared_families, bins, seed):
+    m = fit(TIED, shared_families.sample(40, random_state=seed), weights="weight", inference="none")
     matrix = m.transition_matrix(bins).coef().unstack()
     assert_allclose([matrix.sum(axis=0), matrix.sum(axis=1)], 1)
 
@@ -168,7 +175,7 @@ def test_an_expected_rank_above_one_is_pointed_out():
 
 
 def test_thin_origins_and_cells_are_pointed_out(families):
-    m = fit("r(child) ~ r(father)", families, weights="weight")
+    m = fit("r(child) ~ r(father)", families, weights="weight", inference="analytic", reps=50)
     low = families.weight[m.ranks()["r(father)"] <= 0.1]
     with pytest.warns(RankregWarning, match="fewer than 30 rows") as caught:
         m.upward_mobility(10)

@@ -20,10 +20,8 @@ quiet = pytest.mark.filterwarnings("ignore::rankreg.RankregWarning")
 @pytest.mark.parametrize("options", [{}, {"cluster": "age", "inference": "jackknife"}])
 def test_combine_is_the_delta_method(options, families):
     at = fit(BY_SEX, families, **options).expected_rank(0.25)
-    (f, m), both = (
-        at.coef(),
-        at.combine({"gap": "f - m", "odd": "log(f / m) + sqrt(f) * exp(-m)^2"}),
-    )
+    f, m = at.coef()
+    both = at.combine({"gap": "f - m", "odd": "log(f / m) + sqrt(f) * exp(-m)^2"})
     root = np.sqrt(f) * np.exp(-2 * m)
     gradients = np.array([[1, -1], [1 / f + root / (2 * f), -1 / m - 2 * root]])
     assert_allclose(both.coef(), [f - m, np.log(f / m) + root])
@@ -37,10 +35,8 @@ def test_combine_is_the_delta_method(options, families):
 
 def test_combine_transforms_the_draws(families):
     shares = fit("r(child) ~ r(father)", families).transition_matrix(2)
-    ratio, draws = (
-        shares.combine(["[1, 1] / [2, 1]"]),
-        shares._uncertainty.draws + shares.coef().to_numpy(),
-    )
+    ratio = shares.combine(["[1, 1] / [2, 1]"])
+    draws = shares._uncertainty.draws + shares.coef().to_numpy()
     assert ratio.se().iloc[0] == pytest.approx(stats.iqr(draws[:, 0] / draws[:, 2], scale="normal"))
 
 
@@ -65,7 +61,8 @@ def test_combine_refuses(text, message, families):
 
 
 def test_all_groups_are_equal(families):
-    m, phrase = fit(BY_SEX + " + age", families), "all groups are equal"
+    m = fit(BY_SEX + " + age", families, inference="analytic", reps=50)
+    phrase = "all groups are equal"
     by_hand = {
         m: "sex[f] = sex[m], r(father):sex[f] = r(father):sex[m]",
         m.expected_rank([0.2, 0.8]): "[f, 0.2] = [m, 0.2], [f, 0.8] = [m, 0.8]",
@@ -96,13 +93,13 @@ def test_covariates_are_held_fixed(families):
         ranks["r(father)"].min(), "r(father)", covariates=held | {"r(grandfather)": 1}
     )
     assert_allclose(at.coef(), m.predict(new))
-    for own, values in (
+    for case, values in (
         (formula, held),
         (BY_SEX + " + age + grandfather + fe(region)", {"age": 40}),
     ):
         assert_is_derivative(
-            lambda d, f=own, v=values: fit(f, d, weights="weight").expected_rank(
-                0.3, "r(father)", covariates=v
+            lambda data, case=case, values=values: fit(case, data, weights="weight").expected_rank(
+                0.3, "r(father)", covariates=values
             ),
             families,
         )
@@ -126,10 +123,11 @@ def test_binned_means_and_uneven_bins(cantons):
     data = cantons.assign(
         father=cantons.father + 1e-9 * cantons.index, child=cantons.child + 1e-9 * cantons.index
     )
-    m, edges = fit("r(child) ~ r(father) + educ", data, inference="none"), [0, 0.2, 0.8, 0.98, 1]
-    u, v = (pd.cut(own, edges, labels=False) for _, own in m.ranks().round(12).items())
+    m = fit("r(child) ~ r(father) + educ", data, inference="none")
+    edges = [0, 0.2, 0.8, 0.98, 1]
+    u, v = (pd.cut(ranks, edges, labels=False) for _, ranks in m.ranks().round(12).items())
     fine = m.binned_means(50).coef().to_numpy()
-    merged = [own.mean() for own in np.split(fine, [10, 40, 49])]
+    merged = [part.mean() for part in np.split(fine, [10, 40, 49])]
     assert_allclose(m.binned_means(edges).coef(), merged)
     plain = m.update("r(child) ~ r(father)").binned_means(edges)
     assert_allclose(plain.coef(), m.ranks()["r(child)"].groupby(v).mean())
@@ -150,7 +148,8 @@ def test_uneven_bins_of_true_values_merge_even_ones():
         inference="none",
         anchor=False,
     )
-    fine, edges = m.transition_matrix(4).coef().unstack().to_numpy(), [0, 0.25, 1]
+    fine = m.transition_matrix(4).coef().unstack().to_numpy()
+    edges = [0, 0.25, 1]
     assert_allclose(m.transition_matrix(edges).coef()[2, 2], fine[1:, 1:].sum() / 3, atol=1e-6)
     assert_allclose(
         m.upward_mobility(edges).coef()[2], m.upward_mobility(4).coef()[1:].mean(), atol=1e-6
@@ -159,13 +158,14 @@ def test_uneven_bins_of_true_values_merge_even_ones():
 
 @given(st.integers(0, 10_000))
 def test_bounds_solve_the_linear_programme(seed):
-    rng, size = np.random.default_rng(seed), 40
+    rng = np.random.default_rng(seed)
+    size = 40
     edges = np.unique(np.concatenate([[0, size], rng.integers(size, size=rng.integers(1, 5))]))
     low, high = np.sort(rng.choice(size + 1, 2, replace=False))
-    kept = np.union1d(
-        np.flatnonzero(rng.random(len(edges) - 1) < 0.8), [0]
-    )  # a group may lack a bin
-    means, cell = np.sort(rng.random(len(kept))), np.arange(size)
+    # A group may lack a bin.
+    kept = np.union1d(np.flatnonzero(rng.random(len(edges) - 1) < 0.8), [0])
+    means = np.sort(rng.random(len(kept)))
+    cell = np.arange(size)
     inside = np.array([(cell >= edges[k]) & (cell < edges[k + 1]) for k in kept])
     target = ((cell >= low) & (cell < high)) / (high - low)
     rules = {"A_ub": -np.diff(np.eye(size), axis=0), "b_ub": np.zeros(size - 1), "bounds": (0, 1)}
@@ -198,7 +198,7 @@ def test_bounds_within_cells_and_groups(families):
         return fit(formula, data, inference="none").expected_rank_bounds(0.1, 0.4).coef()
 
     each = np.array(
-        [bounds("r(child) ~ r(father_school)", own) for _, own in families.groupby("sex")]
+        [bounds("r(child) ~ r(father_school)", rows) for _, rows in families.groupby("sex")]
     )
     assert_allclose(bounds("r(child | sex) ~ r(father_school | sex):sex", families), each.ravel())
     shares = families.sex.value_counts(normalize=True).sort_index()
@@ -229,7 +229,8 @@ def test_controls_are_estimated_beside_fine_steps():
 
 @pytest.mark.parametrize("bins", [2, 5])
 def test_few_bins_leave_a_straight_line_as_it_is(bins):
-    x, f = (np.arange(1000) + 1) / 1000, np.random.default_rng(0).random(1000)
+    x = (np.arange(1000) + 1) / 1000
+    f = np.random.default_rng(0).random(1000)
     data = pd.DataFrame({"x": x, "a": x + 0.2 * f}).eval("y = 2 * x + a")
     ours = fit("y ~ r(x) + a", data, inference="none").binned_means(bins).coef()
     assert_allclose(ours, 2 * x.reshape(bins, -1).mean(axis=1) + data.a.mean())
@@ -253,7 +254,8 @@ def test_bounds_warn_where_the_means_clearly_fall(families):
 
 @pytest.mark.filterwarnings("error:.*clearly falls")
 def test_bounds_do_not_mistake_clusters_for_evidence_of_a_fall():
-    rng, place = np.random.default_rng(0), np.arange(4000) // 100
+    rng = np.random.default_rng(0)
+    place = np.arange(4000) // 100
     data = {"y": rng.standard_normal(40)[place], "x": place % 5, "place": place}
     bounds = fit("r(y) ~ r(x)", data, cluster="place", inference="none").expected_rank_bounds(0.25)
     assert_allclose(bounds.coef(), 0.5, atol=0.1)
