@@ -18,9 +18,9 @@ from rankreg.monotonicity.null import NullDistribution, null_distribution
 from rankreg.monotonicity.prepare import Setup
 from rankreg.monotonicity.windows import Settings
 from rankreg.plan.monotonicity import MonotonicityPlan, compile_test
-from rankreg.results.facts import sample_facts
 from rankreg.results.plots import drawing
 from rankreg.results.plots.drawing import Axes
+from rankreg.results.tables.facts import sample_facts
 from rankreg.results.tables.report import Displayed, Report
 
 _ROUNDING = 1e-9

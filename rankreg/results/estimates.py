@@ -3,7 +3,7 @@
 import os
 from collections.abc import Callable, Iterator, Mapping, Sequence
 from contextlib import suppress
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from functools import cached_property, partial
 from typing import Any
 
@@ -27,12 +27,15 @@ from rankreg.measures.definition import Measure
 from rankreg.results.about import About
 from rankreg.results.expressions import Expressions, Names, is_linear
 from rankreg.results.hypotheses import (
+    ALL_EQUAL,
+    EQUAL_GROUPS,
     Terms,
     WaldTest,
     equal_groups,
     equations,
     independent,
     linear_rows,
+    rows_against_zero,
 )
 from rankreg.results.plots import drawing
 from rankreg.results.plots.drawing import Axes
@@ -40,7 +43,6 @@ from rankreg.results.rank_sets import RankSets, gaussian_sets
 from rankreg.results.storage import records, saving
 from rankreg.results.tables.report import Displayed, Report
 
-_ALL_EQUAL, _EQUAL_GROUPS = "all are equal", "all groups are equal"
 _BEYOND_DOUBT = 3.3
 """From this |z|, a p-value prints as "<0.001"."""
 _RANK_SET_OPTIONS = ("level", "side", "simultaneous", "stepdown", "which", "reps", "seed")
@@ -72,6 +74,8 @@ class Estimates(Displayed):
     _about: About
     _is_corrected: bool
     """Whether the rule for small samples is applied."""
+    _is_coefficients: bool = field(default=False, kw_only=True)
+    """Whether these are a fit's coefficients, rather than one of its measures."""
 
     @cached_property
     def _uncertainty(self) -> Uncertainty | None:
@@ -79,6 +83,7 @@ class Estimates(Displayed):
 
     @property
     def _errors(self) -> Uncertainty:
+        """The uncertainty, for a method that cannot do without it."""
         if self._uncertainty is None:
             raise RankregError(
                 "this fit has no standard errors, because of inference='none'. "
@@ -188,7 +193,8 @@ class Estimates(Displayed):
         >>> float(m.tidy().loc["r(father)", "statistic"].round(2))
         12.77
         """
-        table, level = self.coef().to_frame(), number(0, 1, ends=False)("level", level)
+        table = self.coef().to_frame()
+        level = number(0, 1, ends=False)("level", level)
         if self._uncertainty is None:
             return table
         bounds = self.confint(level)
@@ -227,19 +233,21 @@ class Estimates(Displayed):
         texts: list[Any] = list(hypothesis) if is_several(hypothesis) else [hypothesis]
         if not texts or not all(isinstance(text, str) for text in texts):
             raise FormulaError('a hypothesis is text, such as "r(x) = 0", or a list of texts')
-        names, rows, nodes = Names.of(self._measure), [], []
+        names = Names.of(self._measure)
+        rows = []
+        nodes = []
         for text in texts:
-            if (contrasts := self._phrase(text)) is None:
+            contrasts = self._phrase(text)
+            if contrasts is None:
                 nodes += equations(text, names, self._terms())
             else:
-                rows.append(np.pad(contrasts, ((0, 0), (0, 1))))
+                rows.append(rows_against_zero(contrasts))
         if all(map(is_linear, nodes)):
-            contrast, target = independent(
-                np.vstack([*rows, *([linear_rows(nodes, names)] if nodes else [])])
-            )
-            result = wald.test(
-                self._errors, contrast, contrast @ np.nan_to_num(self._values) - target
-            )
+            if nodes:
+                rows.append(linear_rows(nodes, names))
+            contrast, target = independent(np.vstack(rows))
+            departures = contrast @ np.nan_to_num(self._values) - target
+            result = wald.test(self._errors, contrast, departures)
         elif rows:
             raise FormulaError(
                 "a phrase cannot be tested jointly with an equation that is not linear"
@@ -274,7 +282,7 @@ class Estimates(Displayed):
             texts = list(expressions.values())
         if (
             not texts
-            or not all(isinstance(own, str) for own in texts + labels)
+            or not all(isinstance(text, str) for text in texts + labels)
             or len(set(labels)) < len(labels)
         ):
             raise FormulaError(
@@ -286,7 +294,8 @@ class Estimates(Displayed):
         return self._combined(Expressions(nodes, names), labels)
 
     def _combined(self, expressions: Expressions, labels: list[str]) -> "Estimates":
-        values, gradients = expressions(self._values), expressions.gradients(self._values)
+        values = expressions(self._values)
+        gradients = expressions.gradients(self._values)
         for node, value, gradient in zip(expressions.nodes, values, gradients, strict=True):
             if not expressions.names.used(node):
                 raise FormulaError(
@@ -325,11 +334,12 @@ class Estimates(Displayed):
         for name in options:
             if name not in _RANK_SET_OPTIONS:
                 raise FormulaError(f"no option named {name!r}. {hint(name, _RANK_SET_OPTIONS)}")
-        ranked, lacking = self._comparable(), np.isnan(self._errors.se)
-        if (ranked & lacking).any():
-            names = list(map(bracketed, self._measure.index[ranked & lacking]))
+        comparable = self._comparable()
+        lacks_error = np.isnan(self._errors.se)
+        if (comparable & lacks_error).any():
+            names = list(map(bracketed, self._measure.index[comparable & lacks_error]))
             warn(str(Finding("not_ranked", names=names)))
-        ranked = ranked & ~lacking
+        ranked = comparable & ~lacks_error
         vcov = wald.covariance(self._errors, np.eye(len(ranked))[ranked])
         reference = self._errors.degrees_of_freedom.simultaneous()
         factors = reference.widening(coverage(options.get("level", 0.95)), ranked)
@@ -353,18 +363,22 @@ class Estimates(Displayed):
         >>> m.transition_matrix().plot().get_xlabel()
         'Destination (1 is the lowest)'
         """
-        measure, index = self._measure, self._measure.index
+        measure = self._measure
+        index = measure.index
         if measure.is_matrix:
             return drawing.heatmap(self.coef(), measure.title, ax)
         if measure.is_curve and len(index) > 1:
             return drawing.curve(self.tidy(), measure.title, ax)
         if measure.curves is None or len(index) == 1:
             return drawing.intervals({"": self.tidy()}, measure.title, ax)
-        table, curves = self.tidy(), measure.curves
+        table = self.tidy()
+        curves = measure.curves
         observed = self._series(measure.statistic(curves.observed()).values, "observed")
         if len(index.levels[0]) > 1:
-            return drawing.curves(table, observed, (measure.title, curves.x, curves.y), ax)
-        labels = measure.title, index.names[1], curves.y
+            labels = drawing.Labels(measure.title, curves.x, curves.y)
+            return drawing.curves(table, observed, labels, ax)
+        # With one value of the regressor, the curve runs along the other level of the index.
+        labels = drawing.Labels(measure.title, index.names[1], curves.y)
         return drawing.curves(table.swaplevel(), observed.swaplevel(), labels, ax)
 
     def save(self, path: str | os.PathLike[str]) -> None:
@@ -390,7 +404,7 @@ class Estimates(Displayed):
         write_atomically(system_path(path), records.to_json(record).encode())
 
     def _record(self, most: int) -> records.Record:
-        """`most` limits the numbers of the covariance or the draws."""
+        """Return a file's content, with at most `most` numbers of the covariance or the draws."""
         return {
             "formula": self._about.formula,
             "nobs": self._about.nobs,
@@ -407,10 +421,10 @@ class Estimates(Displayed):
         return {}
 
     def _phrase(self, text: str) -> Floats | None:
-        """Return the contrasts that a hypothesis in words stands for."""
-        if text == _ALL_EQUAL:
+        """Return the contrasts that a hypothesis in words stands for, or None for other text."""
+        if text == ALL_EQUAL:
             contrasts = np.diff(np.eye(len(self._values))[~np.isnan(self._values)], axis=0)
-        elif text == _EQUAL_GROUPS:
+        elif text == EQUAL_GROUPS:
             contrasts = self._equal_groups()
         else:
             return None
@@ -423,10 +437,11 @@ class Estimates(Displayed):
 
     def _named_tests(self) -> Iterator[Floats]:
         """Yield the contrasts of each joint test that has a name: phrases, and whole terms."""
-        for phrase in (_ALL_EQUAL, *saving.PHRASES):
+        for phrase in (ALL_EQUAL, *saving.PHRASES):
             with suppress(FormulaError):
-                if (contrasts := self._phrase(phrase)) is not None:
-                    yield independent(np.pad(contrasts, ((0, 0), (0, 1))))[0]
+                contrasts = self._phrase(phrase)
+                if contrasts is not None:
+                    yield independent(rows_against_zero(contrasts))[0]
         for places in self._terms().values():
             yield np.eye(len(self._values))[list(places)]
 
@@ -473,12 +488,12 @@ class Estimates(Displayed):
         if not self._measure.is_matrix:  # that is usually shown without its intervals
             how.append("95% intervals")
         return Report(
-            self._measure.title,
-            (("Inference", "; ".join(how)),),
-            self._printed_table(),
-            notes_in(findings),
-            warnings_in(findings),
-            "t" if np.isfinite(errors.df).any() else "z",
+            title=self._measure.title,
+            facts=(("Inference", "; ".join(how)),),
+            table=self._printed_table(),
+            notes=notes_in(findings),
+            warnings=warnings_in(findings),
+            statistic="t" if np.isfinite(errors.df).any() else "z",
         )
 
     def _tests(self, errors: Uncertainty) -> list[str]:

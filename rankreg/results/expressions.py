@@ -19,6 +19,7 @@ from rankreg.statistic import jacobian
 
 Parsed = TypeVar("Parsed")
 _MOST_REORDERED = 3
+"""A product of more factors has too many orders to list, so it must be written as it is printed."""
 _FUNCTIONS = {"exp": np.exp, "log": np.log, "sqrt": np.sqrt}
 _OPERATORS = {
     "+": np.add,
@@ -36,6 +37,7 @@ class Names:
 
     places: Mapping[str, int]
     count: int
+    """The number of estimates. Most have several names."""
 
     @classmethod
     def of(cls, measure: Measure) -> "Names":
@@ -46,11 +48,13 @@ class Names:
         return cls(places, len(measure.index))
 
     def listed(self) -> str:
+        """Return a sentence that names the estimates, for an error message."""
         return f"The estimates are named {listing(list(self.places)[: self.count])}."
 
     def parse(
         self, parser: Callable[[str], Parsed], text: str, others: Iterable[str] = ()
     ) -> Parsed:
+        """Parse text in which the estimates' names, and `others`, each count as one word."""
         try:
             return parser(_quote_names(text, {*self.places, *others}))
         except FormulaError as error:
@@ -81,15 +85,20 @@ class Names:
         raise node.span.error(f"no estimate named {shown!r}", cure)
 
     def used(self, node: Node) -> list[int]:
+        """Return the places of the estimates that an expression names."""
         return sorted({self.places[name] for name in node.columns() if name in self.places})
 
 
 def is_linear(node: Node) -> bool:
+    """Say whether an expression is a constant plus multiples of the estimates."""
     if isinstance(node, Call):
         return not node.columns()
     if isinstance(node, Chain) and node.rest[0][0] not in ("+", "-"):
-        varying = [symbol for symbol, side in (("*", node.first), *node.rest) if side.columns()]
-        if varying and (varying != ["*"] or node.rest[0][0] in ("^", "**")):
+        # In a product, only one operand may hold estimates, and it must not be a divisor.
+        is_power = node.rest[0][0] in ("^", "**")
+        operands = (("*", node.first), *node.rest)
+        varying = [symbol for symbol, operand in operands if operand.columns()]
+        if varying and (is_power or varying != ["*"]):
             return False
     return all(map(is_linear, node.children()))
 
@@ -102,18 +111,21 @@ class Expressions:
     names: Names
 
     def __call__(self, estimates: Floats) -> Floats:
-        """The estimates run along the first axis, and so do the results."""
-        by_place, shape = dict(enumerate(estimates)), estimates.shape[1:]
+        """Compute the expressions. The estimates run along the first axis, as the results do."""
+        by_place = dict(enumerate(estimates))
+        shape = estimates.shape[1:]
         with np.errstate(all="ignore"):
             values = np.array(
-                [np.broadcast_to(self.names.value(n, by_place), shape) for n in self.nodes]
+                [np.broadcast_to(self.names.value(node, by_place), shape) for node in self.nodes]
             )
         return np.where(np.isfinite(values), values, np.nan)
 
     def gradients(self, estimates: Floats) -> Floats:
+        """Return the derivatives, with a row for each expression and a column for each estimate."""
         result = np.zeros((len(self.nodes), len(estimates)))
         for row, node in zip(result, self.nodes, strict=True):
-            if used := self.names.used(node):
+            used = self.names.used(node)
+            if used:
                 with np.errstate(all="ignore"):
                     row[used] = jacobian(partial(self._at, node, used), estimates[used])
         return result
@@ -123,12 +135,13 @@ class Expressions:
 
 
 def orders(parts: tuple[str, ...]) -> list[str]:
+    """Return the ways to write a product of these factors, such as a:b and b:a."""
     possible = permutations(parts) if len(parts) <= _MOST_REORDERED else [parts]
     return [":".join(order) for order in possible if order]
 
 
 def _names(index: pd.Index) -> dict[str, int]:
-    """Any label may stand in brackets. One that is a number or a tuple has to."""
+    """Return the place of each name. Any label may stand in brackets; a number or tuple must."""
     bare = {
         key: place
         for place, key in enumerate(index)
@@ -139,12 +152,13 @@ def _names(index: pd.Index) -> dict[str, int]:
 
 def _quote_names(text: str, names: set[str]) -> str:
     """Put backticks round the estimates' names, which may hold any character."""
+    # The longest names are tried first, and spaces inside a name do not matter.
     ordered = sorted((name for name in names if name[0] in text), key=lambda n: (-len(n), n))
     patterns = [r"\s*".join(map(re.escape, "".join(name.split()))) for name in ordered]
-    choices = "|".join(f"({pattern})" for pattern in patterns) or "(?!)"
+    choices = "|".join(f"({pattern})" for pattern in patterns) or "(?!)"  # which never matches
 
     def quoted(match: re.Match[str]) -> str:
-        if match.lastindex is None:
+        if match.lastindex is None:  # the user has put it in backticks already
             return match[0]
         name = match[0] if match[0] in names else ordered[match.lastindex - 1]
         return str(Name(name))

@@ -2,8 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Callable, Iterator, Mapping, Sequence
-from contextlib import suppress
+from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass, replace
 from functools import cached_property, partial
 from typing import Any
@@ -16,10 +15,9 @@ from rankreg._utils.arrays import Floats, Ints, Mask
 from rankreg._utils.checks import coverage, flag, one_of
 from rankreg._utils.linalg import dense
 from rankreg.data.table import Table
-from rankreg.diagnostics.latent import undecided
-from rankreg.diagnostics.review import remarks, review
-from rankreg.diagnostics.wording import Finding, notes_in
-from rankreg.errors import FormulaError, RankregError, collected, warn
+from rankreg.diagnostics.review import review
+from rankreg.diagnostics.wording import Finding
+from rankreg.errors import FormulaError, collected, warn
 from rankreg.inference import wald
 from rankreg.inference.influence import Influence
 from rankreg.inference.sources import Inference
@@ -39,28 +37,27 @@ from rankreg.measures.transition_matrix import transition_matrix
 from rankreg.measures.upward_mobility import upward_mobility
 from rankreg.model import Model, RankedModel
 from rankreg.model.prediction import predict
-from rankreg.plan.description import title_of
 from rankreg.plan.options import EXECUTION_OPTIONS
 from rankreg.plan.plan import Plan
 from rankreg.plan.update import updated_call
-from rankreg.results import fit_plots
+from rankreg.results import first_stage
 from rankreg.results.estimates import Estimates
 from rankreg.results.estimation import estimate, inference_of
-from rankreg.results.facts import fit_facts
-from rankreg.results.hypotheses import Terms, WaldTest
+from rankreg.results.hypotheses import EQUAL_SLOPES, Terms, WaldTest
+from rankreg.results.plots import fit_plots
 from rankreg.results.plots.drawing import Axes
 from rankreg.results.storage.records import Record
-from rankreg.results.tables.report import Report, format_p
+from rankreg.results.tables import fit_report, maketables_hooks
+from rankreg.results.tables.report import Report
 from rankreg.statistic import Part
 
 Bins = int | Sequence[float]
 _PLOTS = ("ranks", "coefficients", "errors", "ties", "diagnostics")
-_EQUAL_SLOPES = "all slopes are equal"
 
 
 @methods_explain_misuse
 @dataclass(frozen=True, eq=False, repr=False)
-class Fit(Estimates):
+class Fit(Estimates, maketables_hooks.MaketablesHooks):
     """The result of `fit`: the coefficients, as `Estimates`, and all that follows from them.
 
     A fit never changes. It pickles, and the pickle holds the whole table, for `update`.
@@ -76,23 +73,26 @@ class Fit(Estimates):
     _model: Model
     _inference: Inference
     _refit: Callable[..., Fit]
+    """What `update` calls. It takes the arguments of `fit`, whose module imports this one."""
 
     @classmethod
     def _of(cls, model: Model, refit: Callable[..., Fit]) -> Fit:
         measure = replace(coefficients.coefficients(model), findings=tuple(review(model)))
-        inference, value = (
-            inference_of(model),
-            (model.pool or model).fit if isinstance(model, RankedModel) else None,
-        )
+        inference = inference_of(model)
+        value = None
+        if isinstance(model, RankedModel):  # the regression has been computed already
+            value = (model.pool or model).fit
         result = estimate(model, measure, inference, value)
         if result._is_corrected:  # its measures then agree with combinations of the coefficients
             inference = replace(inference, small_sample=True)
-        return cls(**vars(result), _model=model, _inference=inference, _refit=refit)
+        fields: dict[str, Any] = vars(result) | {"_is_coefficients": True}
+        return cls(**fields, _model=model, _inference=inference, _refit=refit)
 
     def _estimates(self, measure: Measure) -> Estimates:
         return estimate(self._model, measure, self._inference)
 
     def _ranked(self, method: str) -> RankedModel:
+        """Return the model, or refuse the named method if the model has no ranks of rows."""
         if not isinstance(self._model, RankedModel):
             raise FormulaError(
                 f"{method} does not apply to me(): it needs the rank of each row, and the true "
@@ -102,6 +102,7 @@ class Fit(Estimates):
 
     @property
     def _rows(self) -> pd.Index:
+        """The labels that the rows of the regression have in the table."""
         return self._model.rows.index[self._model.rows.regressed]
 
     @property
@@ -163,25 +164,9 @@ class Fit(Estimates):
         models = instruments.first_stage(self._model)
         with collected():  # the sample's warnings were issued when it was fitted
             return {
-                name: Fit._of(model, partial(self._refit_first_stage, name, model.plan.formula))
+                name: Fit._of(model, partial(first_stage.refit, self, name, model.plan.formula))
                 for name, model in models.items()
             }
-
-    def _refit_first_stage(
-        self, name: str, old_formula: str, formula: str, data: Any, **options: Any
-    ) -> Fit:
-        """Serve `update` on a first stage, which has to stay within the rows of this fit."""
-        if formula == old_formula:
-            return self._refit(self.formula, data, **options).first_stage()[name]
-        result = self._refit(formula, data, **options)
-        if data is not self._model.table or set(result._positions) <= set(self._positions):
-            return result
-        if options.get("subset") != self.plan.options.subset:  # the user chose other rows
-            return result
-        raise FormulaError(
-            "with another formula, this first stage would bring back rows that the fit with "
-            "instruments left out. Update that fit, and call first_stage() on the result."
-        )
 
     def anderson_rubin(self, level: float = 0.95) -> list[tuple[float, float]]:
         """Return a confidence set for the endogenous slope that is valid with weak instruments.
@@ -644,7 +629,8 @@ class Fit(Estimates):
         ['H1', 'H2', 'H3']
         """
         model = self._ranked("influence()")
-        if obstacle := self.plan.why_not_differentiable():
+        obstacle = self.plan.why_not_differentiable()
+        if obstacle:
             raise FormulaError(f"influence() does not apply: {obstacle} leaves no derivative")
         index = model.rows.index
         if model.reference:
@@ -714,7 +700,8 @@ class Fit(Estimates):
         >>> m.tie_sensitivity().xs("r(father)", level="term").estimate.round(3).tolist()
         [0.274, 0.27, 0.263]
         """
-        measure, tables = replace(self._measure, findings=()), {}
+        measure = replace(self._measure, findings=())
+        tables = {}
         for omega, ranked in robustness.tie_sensitivity(self._model).items():
             inference = replace(self._inference, distributions=ranked)
             with collected():  # the fit has issued these warnings already
@@ -748,17 +735,15 @@ class Fit(Estimates):
         if isinstance(ax, str):
             raise FormulaError(f"name the kind of plot, as in plot(kind={ax!r})")
         slopes = self._measure.index[coefficients.slopes(self._model)]
-        default, shown = ("ranks", slopes) if len(slopes) else ("coefficients", self._measure.index)
-        kind = one_of(*_PLOTS)("kind", default if kind is None else kind)
+        shown = slopes if len(slopes) else self._measure.index
+        if kind is None:
+            kind = "ranks" if len(slopes) else "coefficients"
+        kind = one_of(*_PLOTS)("kind", kind)
         if bins is not None and kind != "ranks":
             raise FormulaError(f"bins= would be ignored by the plot of kind {kind!r}. Remove it.")
         match kind:
             case "ranks":
-                # The picture clips each line to its data, so it extrapolates nothing.
-                line = expected_rank(self._model, p=fit_plots.points(self._model), regressor=None)
-                with collected():
-                    estimates = self._estimates(line)
-                return fit_plots.scatter(self._model, estimates, bins, ax)
+                return fit_plots.scatter(self._model, self._lines(), bins, ax)
             case "errors":
                 return fit_plots.errors(self.tidy().loc[shown], self.compare_errors(), ax)
             case "ties":
@@ -767,24 +752,33 @@ class Fit(Estimates):
                 return fit_plots.diagnostics(self._ranked("plot(kind='diagnostics')"), ax)
         return super().plot(ax)
 
+    def _lines(self) -> pd.DataFrame:
+        """Return each group's expected rank along the regressor, with intervals if they show."""
+        measure = expected_rank(self._model, p=fit_plots.points(self._model), regressor=None)
+        with collected():  # the picture clips each line to its data, so it extrapolates nothing
+            lines = self._estimates(measure)
+        return lines.tidy() if fit_plots.has_bands(self._model) else lines.coef().to_frame()
+
     def _record(self, most: int) -> Record:
         options = self.plan.options
         chosen = {
             name: value for name, value in options.chosen().items() if name not in EXECUTION_OPTIONS
         }
-        return {"formula": self.formula, "options": chosen, "seed": options.seed} | super()._record(
-            most
-        )
+        call = {"formula": self.formula, "options": chosen, "seed": options.seed}
+        return call | super()._record(most)
 
     def _statistics(self) -> dict[str, str]:
-        strengths = self._model.strengths if isinstance(self._model, RankedModel) else []
-        weakest = min(strengths, key=lambda own: np.nan_to_num(own.f)).text if strengths else ""
-        return {"First-stage F": weakest, "R-squared": f"{self.r_squared:.3f}"}
+        return {
+            "First-stage F": fit_report.weakest_first_stage(self._model),
+            "R-squared": f"{self.r_squared:.3f}",
+        }
 
     def _comparable(self) -> Mask:
-        contrasts, plan = coefficients.equal_slopes(self._model), self.plan
+        plan = self.plan
+        contrasts = coefficients.equal_slopes(self._model)
         slopes = np.asarray(contrasts.any(axis=0))
-        # One chain of differences: each slope is a coefficient, and all are of one regressor.
+        # If k contrasts are differences among k + 1 coefficients, then each of those is a slope
+        # in itself (not a gap from a baseline), and all of them can be compared.
         if slopes.sum() == len(contrasts) + 1 and not contrasts.sum(axis=1).any():
             return slopes
         if len(plan.terms) == 1 and not plan.intercept:
@@ -795,9 +789,10 @@ class Fit(Estimates):
         )
 
     def _phrase(self, text: str) -> Floats | None:
-        if text != _EQUAL_SLOPES:
+        if text != EQUAL_SLOPES:
             return super()._phrase(text)
-        if not len(contrasts := coefficients.equal_slopes(self._model)):
+        contrasts = coefficients.equal_slopes(self._model)
+        if not len(contrasts):
             raise FormulaError(
                 "there are no slopes to compare. That takes groups, as in r(y) ~ r(x):g, or "
                 "several ranked regressors."
@@ -811,70 +806,18 @@ class Fit(Estimates):
         return coefficients.term_columns(self._model)
 
     def _report(self) -> Report:
-        model, report = self._model, super()._report()
-        se = self._uncertainty.se if self._uncertainty else None
-        return Report(
-            title_of(self.plan),
-            (*fit_facts(model), *self._instrument_facts(), *report.facts),
-            report.table,
-            (*self._undecided, *notes_in(remarks(model, self._values, se)), *report.notes),
-            (*self.plan.warnings, *report.warnings),
-            report.statistic,
+        return fit_report.extended(
+            super()._report(),
+            self._model,
+            values=self._values,
+            se=self._uncertainty.se if self._uncertainty else None,
+            more_facts=fit_report.instrument_tests(
+                self.plan, self.overidentification, self.anderson_rubin
+            ),
+            first_notes=self._error_size_notes,
         )
 
     @cached_property
-    def _undecided(self) -> tuple[str, ...]:
-        """Where the data cannot tell the size of an error, say so, and show what depends on it."""
-        if isinstance(self._model, RankedModel) or not (
-            finding := undecided(self._model.distributions)
-        ):
-            return ()
-        with collected():  # a reliability may be too low to fit
-            slopes = self.sensitivity().coef().dropna()
-        shown = [Finding("at_reliability", slope=own, reliability=at) for at, own in slopes.items()]
-        return notes_in([finding, Finding("sensitivity", slopes=shown)])
-
-    def _instrument_facts(self) -> Iterator[tuple[str, str]]:
-        """Add the test of the instruments, and the robust set, where they need no draws."""
-        if not self.plan.instruments or self.plan.inference != "analytic":
-            return
-        with suppress(RankregError), collected():  # either may not apply to this fit
-            test = self.overidentification()
-            yield (
-                "Overid.",
-                f"statistic {test.statistic:.2f}, df {test.df}, p-value {format_p(test.p_value)}",
-            )
-        with suppress(RankregError), collected():
-            pieces = [f"{low:.4g} to {high:.4g}" for low, high in self.anderson_rubin()]
-            yield "AR set", f"{', and '.join(pieces) or 'empty'} (Anderson-Rubin, 95%)"
-
-    # The maketables package looks for these names.
-
-    @property
-    def __maketables_coef_table__(self) -> pd.DataFrame:
-        names = {"estimate": "b", "std_error": "se", "statistic": "t", "p_value": "p"}
-        table = self._printed_table().rename(columns=names | {"lower": "ci95l", "upper": "ci95u"})
-        return table.reindex(columns=[*names.values(), "ci95l", "ci95u"])
-
-    @property
-    def __maketables_depvar__(self) -> str:
-        return self.plan.label(self.plan.response)
-
-    @property
-    def __maketables_vcov_info__(self) -> dict[str, Any]:
-        return {
-            "vcov_type": self.plan.inference,
-            "clustervar": "+".join(self.plan.options.clusters) or None,
-        }
-
-    @property
-    def __maketables_default_stat_keys__(self) -> list[str]:
-        return ["N", "r2"]
-
-    def __maketables_stat__(self, key: str) -> Any:
-        clusters = "+".join(self.plan.options.clusters)
-        return {
-            "N": self.nobs,
-            "r2": self.r_squared,
-            "se_type": f"by: {clusters}" if clusters else self.plan.inference,
-        }.get(key)
+    def _error_size_notes(self) -> tuple[str, ...]:
+        """These notes are kept, because they take several more fits."""
+        return fit_report.error_size_notes(self._model, lambda: self.sensitivity().coef())

@@ -17,8 +17,12 @@ from rankreg.plan.display import WIDTH, labelled_html
 from rankreg.results.expressions import Expressions, Names, orders
 from rankreg.results.tables.report import format_p
 
+ALL_EQUAL = "all are equal"
+EQUAL_GROUPS = "all groups are equal"
+EQUAL_SLOPES = "all slopes are equal"
+
 Terms = Mapping[tuple[str, ...], Sequence[int]]
-"""The estimates of each term of a formula. A term that cannot be tested has none."""
+"""The places of each term's estimates, by its factors. A term that cannot be tested has none."""
 
 
 @dataclass(frozen=True, repr=False)
@@ -30,6 +34,7 @@ class WaldTest:
     df: int
     p_value: float
     _reference: str
+    """The distribution that the p-value comes from, in words."""
 
     def _facts(self) -> list[tuple[str, str]]:
         return [
@@ -48,8 +53,8 @@ class WaldTest:
 
 def equations(text: str, names: Names, by_term: Terms) -> list[Node]:
     """Return an expression for each equation, which is zero where it holds."""
-    terms = {name: own for parts, own in by_term.items() for name in orders(parts)}
-    terms = {label: own for label, own in terms.items() if label not in names.places}
+    terms = {name: places for parts, places in by_term.items() for name in orders(parts)}
+    terms = {label: places for label, places in terms.items() if label not in names.places}
     name_of = {place: name for name, place in names.places.items()}
     result: list[Node] = []
     for first, *others in names.parse(parse_hypotheses, text, terms):
@@ -62,7 +67,8 @@ def equations(text: str, names: Names, by_term: Terms) -> list[Node]:
 
 def linear_rows(nodes: Sequence[Node], names: Names) -> Floats:
     """Return a row (c, k) for each linear expression c @ estimates + k."""
-    expressions, zeros = Expressions(tuple(nodes), names), np.zeros(names.count)
+    expressions = Expressions(tuple(nodes), names)
+    zeros = np.zeros(names.count)
     rows = np.column_stack([expressions.gradients(zeros), expressions(zeros)])
     if not np.isfinite(rows).all():
         raise FormulaError(
@@ -71,13 +77,20 @@ def linear_rows(nodes: Sequence[Node], names: Names) -> Floats:
     return rows
 
 
+def rows_against_zero(contrasts: Floats) -> Floats:
+    """Return a row (c, 0), in the form of `linear_rows`, for each contrast c."""
+    return np.pad(contrasts, ((0, 0), (0, 1)))
+
+
 def equal_groups(measure: Measure, values: Floats) -> Floats:
     """Return contrasts that are zero when each estimate is the same in every group that has it."""
     places = np.arange(len(values)).reshape(measure.groups, -1)
     if measure.is_matrix:  # the last destination follows from the others
         bins = round(places.shape[1] ** 0.5)
         places = places[:, np.arange(bins**2) % bins < bins - 1]
-    pairs = [pair for own in places.T for pair in pairwise(own[~np.isnan(values[own])])]
+    pairs: list[tuple[int, int]] = []
+    for across_groups in places.T:
+        pairs += pairwise(across_groups[~np.isnan(values[across_groups])])
     contrasts = np.zeros((len(pairs), len(values)))
     for row, (first, second) in zip(contrasts, pairs, strict=True):
         row[[first, second]] = -1, 1
@@ -87,6 +100,7 @@ def equal_groups(measure: Measure, values: Floats) -> Floats:
 def _whole_term(
     term: Name, others: list[Node], terms: Mapping[str, Sequence[int]]
 ) -> Sequence[int]:
+    """Return the places of a term's estimates. `others` are what the equation sets it equal to."""
     if not terms[term.name]:
         raise term.span.error(
             f"{term.name} has an intercept for each level and no baseline, so this would test that "
@@ -102,7 +116,10 @@ def _whole_term(
 
 
 def independent(rows: Floats) -> tuple[Floats, Floats]:
-    """Return the contrast and the target of the equations, without those that others imply."""
+    """Return C and t of the hypothesis C @ estimates = t, without equations that others imply.
+
+    Each of `rows` is (c, k), and stands for the equation c @ estimates + k = 0.
+    """
     if not rows[:, :-1].any():
         raise FormulaError(
             "the hypothesis says nothing about the estimates. "

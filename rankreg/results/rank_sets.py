@@ -19,6 +19,7 @@ from rankreg.results.plots.drawing import Axes
 from rankreg.results.tables.report import Displayed, Report
 
 MAX_DRAWN = 200_000_000
+"""The most random numbers, draws times populations, to hold at once. They take 1.6 GB."""
 
 
 @methods_explain_misuse
@@ -36,6 +37,7 @@ class RankSets(Displayed):
 
     _table: pd.DataFrame
     _count: int
+    """The number of populations that were ranked. With which=, the table has fewer."""
     _title: str
     _method: str
 
@@ -86,12 +88,14 @@ class RankSets(Displayed):
 
 
 def _question(values: pd.Series, side: str, simultaneous: bool, which: Any) -> Question:
+    """Check the arguments that say which bounds are wanted, and for which populations."""
     side = one_of("two-sided", "lower", "upper")("side", side)
     places = inputs.chosen(which, values.index)
     return Question(len(values), places, side, flag("simultaneous", simultaneous))
 
 
 def _sets(values: pd.Series, question: Question, test: Test, level: float, method: str) -> RankSets:
+    """Answer the question with this test of pairs. `method` describes the test in words."""
     lower, upper = question.bounds(test)
     table = pd.DataFrame({"estimate": values, "rank": irank(values)}).iloc[question.which]
     kind = "confidence sets" if question.side == "two-sided" else f"{question.side} bounds"
@@ -162,15 +166,17 @@ def gaussian_sets(
 ) -> RankSets:
     """Do the work of `csranks`, for a covariance with `df` degrees of freedom."""
     values = inputs.populations(estimates, "estimates")
-    question, level = _question(values, side, simultaneous, which), coverage(level)
-    reps = integer_between(max(2, round(1 / (1 - level))), MAX_DRAWN // len(values))("reps", reps)
-    stepdown, seed = flag("stepdown", stepdown), integer_between(0)("seed", seed)
+    question = _question(values, side, simultaneous, which)
+    level = coverage(level)
+    fewest_reps = max(2, round(1 / (1 - level)))  # or no draw would lie past the quantile
+    reps = integer_between(fewest_reps, MAX_DRAWN // len(values))("reps", reps)
+    stepdown = flag("stepdown", stepdown)
+    seed = integer_between(0)("seed", seed)
     matrix = inputs.covariance(estimates, values.index, se, cov)
     test = GaussianTest.of(values.to_numpy(), matrix, level, stepdown, reps, seed, df)
     kind = "stepdown" if stepdown else "single-step"
-    method = (
-        f"{kind} tests of pairs, {reps:,} {'normal' if np.isinf(df) else 't'} draws, seed {seed}"
-    )
+    distribution = "normal" if np.isinf(df) else "t"
+    method = f"{kind} tests of pairs, {reps:,} {distribution} draws, seed {seed}"
     return _sets(values, question, test, level, method)
 
 
@@ -208,7 +214,8 @@ def csranks_multinom(
         )
     if not values.any():
         raise DataError("every count is zero, so there is nothing to rank")
-    question, level = _question(values, side, simultaneous, which), coverage(level)
+    question = _question(values, side, simultaneous, which)
+    level = coverage(level)
     correction = one_of("holm", "bonferroni")("correction", correction)
     test = MultinomialTest(values.to_numpy(), level, correction)
     method = f"exact binomial tests of pairs, with {correction.title()}'s correction"
@@ -216,6 +223,7 @@ def csranks_multinom(
 
 
 def _could_be_among(tau: int, name: str, side: str, estimates: Any, **options: Any) -> pd.Series:
+    """Mark who may be among the `tau` best (if `side` is "lower") or worst (if it is "upper")."""
     count = len(inputs.populations(estimates, "estimates"))
     tau = integer_between(1, count)("tau", tau)
     sets = csranks(estimates, side=side, **options)

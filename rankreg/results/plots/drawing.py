@@ -1,9 +1,10 @@
 """The drawing itself: tables in, matplotlib axes out. matplotlib loads on first use."""
 
+import math
 import textwrap
 from collections.abc import Iterator, Mapping
 from itertools import cycle
-from typing import TYPE_CHECKING, Any
+from typing import TYPE_CHECKING, Any, NamedTuple
 
 import numpy as np
 import pandas as pd
@@ -21,7 +22,17 @@ else:
 COLOURS = ("#0072B2", "#D55E00", "#009E73", "#CC79A7", "#E69F00", "#56B4E9", "#000000")
 _MARKERS = "os^DvPX"
 MOST_SERIES = len(COLOURS)
+"""More series than this could not be told apart."""
 _MOST_LABELS = 60
+"""The labels of more rows than this would overlap."""
+
+
+class Labels(NamedTuple):
+    """The title of a picture, and the names of its two axes."""
+
+    title: str
+    x: str
+    y: str
 
 
 def _text(label: Any, width: int = 70) -> str:
@@ -31,10 +42,12 @@ def _text(label: Any, width: int = 70) -> str:
 
 
 def _styles() -> Iterator[tuple[str, str]]:
+    """Yield a colour and a marker for each series."""
     return cycle(zip(COLOURS, _MARKERS, strict=True))
 
 
 def _axes(ax: Axes | None, title: str, x: Any, y: Any = "", height: float = 4.4) -> Axes:
+    """Label the user's axes, or new ones that are `height` inches high, and return them."""
     if ax is None:
         from matplotlib import pyplot
 
@@ -54,9 +67,10 @@ def _legend(ax: Axes, title: str = "") -> Axes:
     return ax
 
 
-def _rows(ax: Axes, index: pd.Index) -> None:
+def _label_rows(ax: Axes, index: pd.Index) -> None:
     """Label the rows from the top down, or as many of them as there is room for."""
-    shown = np.arange(0, len(index), 1 if len(index) <= _MOST_LABELS else -(-len(index) // 30))
+    step = 1 if len(index) <= _MOST_LABELS else math.ceil(len(index) / 30)
+    shown = np.arange(0, len(index), step)
     ax.set_yticks(shown, [_text(index[row], 32) for row in shown], fontsize="small")
     ax.set_ylim(len(index) - 0.4, -0.6)
     if len(shown) < len(index):
@@ -64,14 +78,17 @@ def _rows(ax: Axes, index: pd.Index) -> None:
 
 
 def _height(rows: int, series: int = 1) -> float:
+    """Return the height of a picture in inches. It grows with the rows, up to a page."""
     return min(1.8 + 0.12 * (series + 1) * min(rows, _MOST_LABELS), 11)
 
 
 def _bars(ax: Axes, table: pd.DataFrame, at: Any, style: tuple[str, str], label: str = "") -> None:
+    """Draw each estimate as a point at the height `at`, with its interval as a bar."""
+    colour, marker = style
     size = 5 if len(table) <= _MOST_LABELS else 1.5
     if "lower" in table:
-        ax.hlines(at, table["lower"], table["upper"], color=style[0], linewidth=size / 3, alpha=0.7)
-    ax.plot(table["estimate"], at, style[1], color=style[0], markersize=size, label=label)
+        ax.hlines(at, table["lower"], table["upper"], color=colour, linewidth=size / 3, alpha=0.7)
+    ax.plot(table["estimate"], at, marker, color=colour, markersize=size, label=label)
 
 
 def intervals(tables: Mapping[str, pd.DataFrame], title: str, ax: Axes | None) -> Axes:
@@ -84,33 +101,36 @@ def intervals(tables: Mapping[str, pd.DataFrame], title: str, ax: Axes | None) -
         _bars(ax, table, np.arange(len(table)) + offset, style, label)
     if ax.get_xlim()[0] < 0 < ax.get_xlim()[1]:
         ax.axvline(0, color="0.6", linewidth=0.8, zorder=0)
-    _rows(ax, first.index)
+    _label_rows(ax, first.index)
     if len(tables) > 1:  # beside the rows, where it hides none of them
         ax.legend(fontsize="small", frameon=False, loc="center left", bbox_to_anchor=(1, 0.5))
     return ax
 
 
 def rank_sets(table: pd.DataFrame, count: int, title: str, ax: Axes | None) -> Axes:
+    """Draw each rank with its confidence set. `count` populations were ranked."""
     ax = _axes(ax, title, "Rank (1 is the largest)", height=_height(len(table)))
     _bars(ax, table.assign(estimate=table["rank"]), np.arange(len(table)), next(_styles()))
-    _rows(ax, table.index)
+    _label_rows(ax, table.index)
     ax.set_xlim(0.5 - 0.01 * count, 0.5 + 1.01 * count)
     ax.locator_params(axis="x", integer=True)
     return ax
 
 
 def heatmap(shares: pd.Series, title: str, ax: Axes | None) -> Axes:
+    """Draw a transition matrix. The last level of the index is the destination."""
     bins = int(shares.index.get_level_values(-1).max())
-    values, rows = shares.to_numpy().reshape(-1, bins), shares.index.droplevel(-1)[::bins]
+    values = shares.to_numpy().reshape(-1, bins)
+    rows = shares.index.droplevel(-1)[::bins]
     y = "Origin (1 is the lowest)" if rows.nlevels == 1 else "Group and origin"
     ax = _axes(ax, title, "Destination (1 is the lowest)", y, max(4.4, _height(len(rows))))
     image = ax.imshow(values, cmap="Blues", vmin=0, aspect="auto", origin="lower")
     ax.figure.colorbar(image, ax=ax, label="Share of the origin")
-    _rows(ax, rows)
+    _label_rows(ax, rows)
     ax.set_ylim(-0.5, len(rows) - 0.5)
     if len(rows) <= _MOST_LABELS:
         ax.hlines(np.arange(bins, len(rows), bins) - 0.5, -0.5, bins - 0.5, color="white", lw=4)
-    ticks = range(0, bins, -(-bins // 20))
+    ticks = range(0, bins, math.ceil(bins / 20))
     ax.set_xticks(ticks, [str(tick + 1) for tick in ticks])
     if bins <= 10 and len(rows) <= 40:
         for (row, column), share in np.ndenumerate(values):
@@ -122,6 +142,7 @@ def heatmap(shares: pd.Series, title: str, ax: Axes | None) -> Axes:
 
 
 def _band(ax: Axes, table: pd.DataFrame, colour: str, **line: Any) -> None:
+    """Draw the estimates as a line along the index, with their intervals as a band."""
     ax.plot(table.index, table["estimate"], color=colour, **line)
     if "lower" in table:
         ax.fill_between(table.index, table["lower"], table["upper"], color=colour, alpha=0.18, lw=0)
@@ -130,12 +151,12 @@ def _band(ax: Axes, table: pd.DataFrame, colour: str, **line: Any) -> None:
 def lines_and_points(
     lines: Mapping[str, pd.DataFrame],
     points: Mapping[str, pd.Series],
-    labels: tuple[str, str, str],
+    labels: Labels,
     legend: str,
     ax: Axes | None,
 ) -> Axes:
     """Draw each group's line with its band, and its binned means."""
-    ax = _axes(ax, *labels)
+    ax = _axes(ax, labels.title, labels.x, labels.y)
     for (name, line), (colour, marker) in zip(lines.items(), _styles(), strict=False):
         if len(lines) > MOST_SERIES:
             ax.plot(line.index, line["estimate"], color=COLOURS[0], alpha=0.25, linewidth=0.7)
@@ -154,16 +175,24 @@ def curve(table: pd.DataFrame, title: str, ax: Axes | None) -> Axes:
     return ax
 
 
-def curves(
-    table: pd.DataFrame, observed: pd.Series, labels: tuple[str, str, str], ax: Axes | None
-) -> Axes:
+def curves(table: pd.DataFrame, observed: pd.Series, labels: Labels, ax: Axes | None) -> Axes:
     """Draw a table along its first index level, with a curve for each value of the second."""
-    ax, name = _axes(ax, *labels), table.index.names[1]
-    for (value, own), (colour, marker) in zip(table.groupby(level=1), _styles(), strict=False):
-        own, plain = own.droplevel(1).sort_index(), observed.xs(value, level=1).sort_index()
+    ax = _axes(ax, labels.title, labels.x, labels.y)
+    name = table.index.names[1]
+    for (value, corrected), (colour, marker) in zip(
+        table.groupby(level=1), _styles(), strict=False
+    ):
+        uncorrected = observed.xs(value, level=1).sort_index()
         label = f"{name} = {value:.4g}, corrected"
-        _band(ax, own, colour, marker=marker, markersize=3, label=label)
-        ax.plot(plain.index, plain, color=colour, linestyle="--")
+        _band(
+            ax,
+            corrected.droplevel(1).sort_index(),
+            colour,
+            marker=marker,
+            markersize=3,
+            label=label,
+        )
+        ax.plot(uncorrected.index, uncorrected, color=colour, linestyle="--")
     ax.plot([], [], color="0.3", linestyle="--", label="as observed")
     return _legend(ax)
 
@@ -182,12 +211,13 @@ def rank_quantiles(tables: Mapping[str, pd.DataFrame], ax: Axes | None) -> Axes:
 
 
 def monotonicity(values: pd.Series, critical: float, p_value: float, ax: Axes | None) -> Axes:
+    """Draw each group's largest violation along the regressor, and the critical value."""
     title = f"Violations of stochastic monotonicity (p: {format_p(p_value)})"
     ax = _axes(ax, title, values.index.names[1], "Largest scaled violation")
     groups = values.groupby(level=0, sort=False)
-    for (name, own), (colour, marker) in zip(groups, _styles(), strict=False):
+    for (name, violations), (colour, marker) in zip(groups, _styles(), strict=False):
         label = _text(name, 40) if len(groups) <= MOST_SERIES else None
-        ax.plot(own.droplevel(0), color=colour, marker=marker, markersize=3, label=label)
+        ax.plot(violations.droplevel(0), color=colour, marker=marker, markersize=3, label=label)
     ax.axhline(critical, color="0.3", linestyle="--", label="5% critical value")
     ax.set_ylim(0, 1.3 * max(critical, values.max()))
     return _legend(ax)

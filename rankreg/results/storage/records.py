@@ -15,11 +15,12 @@ from rankreg.results.hypotheses import WaldTest
 
 FORMAT_VERSION = 1
 
-_NUMBERS = re.compile(r"\[\n([-+\d.e,\snul]+)\]")
+_LIST_OF_NUMBERS = re.compile(r"\[\n([-+\d.e,\snul]+)\]")
 Record = dict[str, Any]
 
 
 def header(warnings: Sequence[str]) -> Record:
+    """Return the entries with which every result file starts."""
     version = import_module("rankreg").__version__
     return {
         "format_version": FORMAT_VERSION,
@@ -29,13 +30,16 @@ def header(warnings: Sequence[str]) -> Record:
 
 
 def plain(value: Any) -> Any:
-    value = value.item() if isinstance(value, np.generic) else value
+    """Return a value that JSON can hold. A label such as a date becomes text."""
+    if isinstance(value, np.generic):
+        value = value.item()
     if isinstance(value, float) and not math.isfinite(value):
         return None  # JSON has no infinity. It arises as the statistic of an error of zero.
     return value if isinstance(value, str | int | float | None) else label_of(value)
 
 
 def by_label(table: pd.DataFrame) -> dict[str, dict[str, Any]]:
+    """Return a dict for each row, under the row's label."""
     rows = zip(table.index, table.to_dict("records"), strict=True)
     return {label_of(key): {name: plain(v) for name, v in row.items()} for key, row in rows}
 
@@ -43,6 +47,7 @@ def by_label(table: pd.DataFrame) -> dict[str, dict[str, Any]]:
 def as_rows(table: pd.DataFrame) -> list[dict[str, Any]]:
     """Return a dict for each row, led by the parts of its label."""
     names = ["term" if name is None else name for name in table.index.names]
+    # A grouping variable may have the name of a column, such as "estimate".
     names = [f"{name}_group" if name in table else name for name in names]
     rows = table.rename_axis(names).reset_index().to_dict("records")
     return [{name: plain(value) for name, value in row.items()} for row in rows]
@@ -53,7 +58,7 @@ def measure_rows(result: Any) -> list[dict[str, Any]]:
     match result:
         case dict():
             return [
-                {"of": name, **row} for name, own in result.items() for row in measure_rows(own)
+                {"of": name, **row} for name, part in result.items() for row in measure_rows(part)
             ]
         case list():
             return [{"lower": plain(low), "upper": plain(high)} for low, high in result]
@@ -67,4 +72,4 @@ def measure_rows(result: Any) -> list[dict[str, Any]]:
 def to_json(record: Record) -> str:
     text = json.dumps(record, indent=2, allow_nan=False, default=plain)
     # A list of numbers takes one line.
-    return _NUMBERS.sub(lambda match: f"[{' '.join(match[1].split())}]", text) + "\n"
+    return _LIST_OF_NUMBERS.sub(lambda match: f"[{' '.join(match[1].split())}]", text) + "\n"

@@ -11,36 +11,54 @@ from rankreg.errors import FormulaError, warn
 from rankreg.inference import stored
 from rankreg.inference.stored_numbers import listed
 from rankreg.inference.uncertainty import Uncertainty
+from rankreg.results.about import LIST_SEPARATOR, About
+from rankreg.results.hypotheses import EQUAL_GROUPS, EQUAL_SLOPES
 from rankreg.results.storage.records import Record, plain
 
-MOST_SAVED, MOST_IN_A_BATCH = 5_000_000, 500_000
+MOST_SAVED = 5_000_000
 """The most numbers of a covariance, or of draws, that a file gets. Each takes about 22 bytes."""
-PHRASES = ("all slopes are equal", "all groups are equal")
+MOST_IN_A_BATCH = 500_000
+"""The limit is lower in a batch, which writes a file for each of many models."""
+PHRASES = (EQUAL_SLOPES, EQUAL_GROUPS)
+"""The hypotheses in words whose contrasts a file keeps, because they depend on the model."""
 
 
 def estimates_record(result: Any, most: int) -> Record:
-    """`result` is an Estimates, whose own module imports this one."""
-    measure, report, errors = result._measure, result._report(), result._uncertainty
+    """Return all that `load` needs to rebuild a result.
+
+    `result` is an Estimates, whose module imports this one. `most` limits how many numbers of the
+    covariance, or of the draws, are kept.
+    """
+    measure = result._measure
+    report = result._report()
     levels = (measure.index.get_level_values(k) for k in range(measure.index.nlevels))
     return {
         "title": measure.title,
         "labels": [
-            {"name": own.name, "type": str(own.dtype), "values": list(map(plain, own))}
-            for own in levels
+            {"name": level.name, "type": str(level.dtype), "values": list(map(plain, level))}
+            for level in levels
         ],
         "values": listed(result._values),
-        "errors": errors and result._errors_record(most),
+        "errors": None if result._uncertainty is None else result._errors_record(most),
         "is_corrected": result._is_corrected,
         "layout": {
             name: getattr(measure, name) for name in ("parts", "groups", "is_matrix", "is_curve")
         },
-        "about": asdict(result._about),
+        "about": about_record(result._about),
         "statistics": result._statistics(),
         "report": {name: getattr(report, name) for name in ("title", "facts", "notes", "warnings")},
         "terms": list(result._terms().items()),
         "comparable": _or_refusal(lambda: np.flatnonzero(result._comparable()).tolist()),
-        "phrases": {text: _or_refusal(partial(_entries, result, text)) for text in PHRASES},
+        "phrases": {
+            text: _or_refusal(partial(_nonzero_contrasts, result, text)) for text in PHRASES
+        },
     }
+
+
+def about_record(about: About) -> Record:
+    """Return the origin of some estimates as a file has it, where each fact is one text."""
+    facts = {label: LIST_SEPARATOR.join(items) for label, items in about.facts.items()}
+    return asdict(about) | {"facts": facts}
 
 
 def errors_record(result: Any, errors: Uncertainty, most: int) -> Record:
@@ -59,15 +77,17 @@ def errors_record(result: Any, errors: Uncertainty, most: int) -> Record:
 
 
 def _or_refusal(compute: Callable[[], Any]) -> Any:
+    """Return what is computed, or else the message of the error, for a loaded result to raise."""
     try:
         return compute()
     except FormulaError as refusal:
         return str(refusal)
 
 
-def _entries(result: Any, phrase: str) -> list[Any] | None:
-    """Return the rows, the columns and the values of a phrase's contrasts, but for zeros."""
-    if (contrasts := result._phrase(phrase)) is None:
+def _nonzero_contrasts(result: Any, phrase: str) -> list[Any] | None:
+    """Return the rows, the columns and the values of the nonzero entries of its contrasts."""
+    contrasts = result._phrase(phrase)
+    if contrasts is None:
         return None
-    places = np.nonzero(contrasts)
-    return [own.tolist() for own in (*places, contrasts[places])]
+    rows, columns = np.nonzero(contrasts)
+    return [rows.tolist(), columns.tolist(), contrasts[rows, columns].tolist()]

@@ -25,9 +25,11 @@ _LATEX = str.maketrans(
     }
 )
 _MARKDOWN = re.compile(r"[\\`*|~$!]|\](?=[(\[])|(?<![^\W_])_|_(?![^\W_])")
+"""What Markdown would read as markup. An underscore inside a word is harmless."""
 
 
 def printable(text: str) -> str:
+    """Put a space in place of each line break or other control character."""
     return "".join(char if char.isprintable() else " " for char in text)
 
 
@@ -45,25 +47,34 @@ def markdown(grid: Grid) -> str:
 
 
 def latex_text(text: str) -> str:
-    if number := re.fullmatch(r"(-?)(\d[\d.e+-]*)(\**)", text):
+    """Return a cell as LaTeX. A number gets a true minus sign, and its stars are raised."""
+    number = re.fullmatch(r"(-?)(\d[\d.e+-]*)(\**)", text)
+    if number:
+        minus, digits, stars = number.groups()
+        sign = "$-$" if minus else ""
         # The stars take no room, so that the digits of a column stay in line.
-        stars = rf"\rlap{{$^{{{number[3]}}}$}}" if number[3] else ""
-        return ("$-$" if number[1] else "") + number[2] + stars
+        raised = rf"\rlap{{$^{{{stars}}}$}}" if stars else ""
+        return f"{sign}{digits}{raised}"
+    escaped = printable(text).translate(_LATEX)
     # After the \\ that ends a row, a bracket or a star would be read as its argument.
-    return ("{}" if text.startswith(("[", "*")) else "") + printable(text).translate(_LATEX)
+    return "{}" + escaped if text.startswith(("[", "*")) else escaped
 
 
 def latex(grid: Grid, rule_before: int | None = None, note: str = "") -> str:
-    """Return a tabular. It needs no package."""
+    """Return a tabular, which needs no package.
+
+    A rule goes before the row `rule_before`. Each sentence of the note takes a line, because a cell
+    of a tabular does not wrap.
+    """
     lines = [" & ".join(map(latex_text, row)) + r" \\" for row in grid]
     if rule_before is not None:
         lines.insert(rule_before, r"\hline")
     column = r"r@{\hspace{2em}}" if note else "r"  # room for the stars that a note explains
     begin = rf"\begin{{tabular}}{{l{column * (len(grid[0]) - 1)}}}"
     notes = [
-        rf"\multicolumn{{{len(grid[0])}}}{{l}}{{\footnotesize {latex_text(own)}}} \\"
-        for own in re.split(r"(?<=\.) ", note)
-        if own
+        rf"\multicolumn{{{len(grid[0])}}}{{l}}{{\footnotesize {latex_text(sentence)}}} \\"
+        for sentence in re.split(r"(?<=\.) ", note)
+        if sentence
     ]
     return "\n".join(
         [begin, r"\hline", lines[0], r"\hline", *lines[1:], r"\hline", *notes, r"\end{tabular}"]

@@ -15,7 +15,10 @@ from rankreg.results.tables import formats
 from rankreg.results.tables.formats import printable
 
 NOT_AVAILABLE = "NA"
-_MOST_ROWS, _MOST_COLUMNS = 60, 7
+_MOST_ROWS = 60
+"""At a prompt, a longer table shows only its first and last rows, as in pandas."""
+_MOST_COLUMNS = 7
+"""A transition matrix with more bins would not fit the screen as a square."""
 
 
 class Summary(str):
@@ -36,6 +39,7 @@ def heading(index: pd.Index) -> str:
 
 
 def format_number(value: float) -> str:
+    """Return four decimals, one from 100 on, or an exponent for the very small and very large."""
     if value == 0 or 1e-3 <= abs(value) < 100:
         return f"{value:.4f}"
     return f"{value:.1f}" if 100 <= abs(value) < 1e6 else f"{value:.2e}"
@@ -46,6 +50,7 @@ def format_p(value: float) -> str:
 
 
 def _cells(name: str, column: pd.Series) -> list[str]:
+    """Return a column as text. Its name decides the format."""
     known = iter(_known_cells(name, column.dropna()))
     return [NOT_AVAILABLE if is_lacking else next(known) for is_lacking in column.isna()]
 
@@ -60,8 +65,11 @@ def _known_cells(name: str, column: pd.Series) -> list[str]:
     if column.dtype.kind != "f":
         return [str(value) for value in column]
     # Four decimals suit a column that has anything of that size.
-    fixed = np.abs(column).max() >= 0.01 and name != "std_error"
-    return [f"{v:.4f}" if fixed and 1e-4 <= abs(v) < 100 else format_number(v) for v in column]
+    is_fixed = np.abs(column).max() >= 0.01 and name != "std_error"
+    return [
+        f"{value:.4f}" if is_fixed and 1e-4 <= abs(value) < 100 else format_number(value)
+        for value in column
+    ]
 
 
 _HEADINGS = {
@@ -71,18 +79,17 @@ _HEADINGS = {
 
 
 def text_table(grid: formats.Grid, rule_before: int = 0) -> str:
+    """Return aligned text, with a rule under the headings and any before row `rule_before`."""
     cells = [row[1:] for row in grid]
     lines = tabulate(cells, tablefmt="plain", disable_numparse=True, stralign="right").split("\n")
     width = max(map(len, lines))
     room = min(max(len(row[0]) for row in grid), max(WIDTH - width - 2, 0))
     result = []
     for (label, *_), line in zip(grid, lines, strict=True):
-        # A long label takes a line of its own, and stays whole.
-        lead = (
-            f"{textwrap.fill(label, WIDTH)}\n{'':{room}}"
-            if len(label) > room
-            else label.ljust(room)
-        )
+        if len(label) > room:  # a long label takes a line of its own, and stays whole
+            lead = f"{textwrap.fill(label, WIDTH)}\n{' ' * room}"
+        else:
+            lead = label.ljust(room)
         result.append(f"{lead}  {line}".rstrip())
     rule = "-" * (room + 2 + width)
     if rule_before:
@@ -92,13 +99,17 @@ def text_table(grid: formats.Grid, rule_before: int = 0) -> str:
 
 @dataclass(frozen=True)
 class Report:
+    """The content of a summary, from top to bottom."""
+
     title: str
     facts: tuple[tuple[str, str], ...]
+    """The lines above the table, each a label and its text."""
     table: pd.DataFrame
     notes: tuple[str, ...] = ()
     warnings: tuple[str, ...] = ()
     """Those that were issued when the result was made."""
     statistic: str = "z"
+    """The heading of the column of test statistics."""
 
     def _foot(self) -> list[str]:
         return [*self.notes, *(f"Warning: {warning}" for warning in self.warnings)]
@@ -126,6 +137,7 @@ class Report:
             note += " Standard errors in parentheses; summary() and tidy() have intervals."
         elif "lower" in self.table:
             note += " summary() and tidy() have intervals."
+        # Each origin takes a row of estimates and, if there are errors, an unlabelled row of those.
         labels = [[label_of(key), ""][: len(parts)] for key in wide.index]
         table = pd.DataFrame(
             np.hstack(parts).reshape(len(wide) * len(parts), -1),
@@ -138,7 +150,9 @@ class Report:
         """Return the headings, and then the rows, each led by its label."""
         labels = [heading(self.table.index), *map(label_of, self.table.index)]
         headings = _HEADINGS | {"statistic": self.statistic}
-        columns = [[headings.get(n, n), *_cells(n, column)] for n, column in self.table.items()]
+        columns = [
+            [headings.get(name, name), *_cells(name, column)] for name, column in self.table.items()
+        ]
         return [[printable(label), *cells] for label, *cells in zip(labels, *columns, strict=True)]
 
     def text(self) -> str:
@@ -166,6 +180,7 @@ class Displayed:
         raise NotImplementedError
 
     def _display(self) -> Report:
+        """Return the report that shows at a prompt, which may differ from the summary."""
         return self._report()
 
     def summary(self) -> str:

@@ -23,16 +23,24 @@ from rankreg.sampling.description import design_facts
 from rankreg.sampling.rows import UsedRows
 
 Facts = Iterator[tuple[str, str]]
+"""Lines of a summary, each a label and its text."""
+_MOST_LEVELS = 8
+"""Of an ordered variable with more levels, only the three at each end are listed."""
 
 
 def sample_facts(rows: UsedRows, condition: Node | None, options: Options) -> Facts:
+    """Say which rows were used and how they were sampled. `condition` is that of subset=."""
     left_out = [f"{number:,} {reason}" for reason, number in rows.left_out.items()]
     dropped = f"dropped {listing(left_out)}" if left_out else "0 dropped"
     yield "Rows", f"{rows.nobs:,} used, {dropped}"
     if condition:
-        among = f"all {rows.sampling.size:,} complete rows"
-        others = {"subset": "the subset", "available": "all rows that have the variable"}
-        yield "Subset", f"{condition}; ranks are among {others.get(options.ranks_from, among)}"
+        if options.ranks_from == "subset":
+            among = "the subset"
+        elif options.ranks_from == "available":
+            among = "all rows that have the variable"
+        else:
+            among = f"all {rows.sampling.size:,} complete rows"
+        yield "Subset", f"{condition}; ranks are among {among}"
     yield from design_facts(rows.of_regression, options)
 
 
@@ -51,7 +59,8 @@ def _ranked_facts(model: RankedModel) -> Facts:
             yield source.planned.label, _ranks(model, source, stage)
     if model.reference:
         yield "Against", _second_sample(model.reference.rows, model.reference.options)
-    if imputer := model.imputer:
+    imputer = model.imputer
+    if imputer:
         sample = _second_sample(imputer.rows, imputer.plan.options)
         yield (
             "Imputed",
@@ -60,7 +69,8 @@ def _ranked_facts(model: RankedModel) -> Facts:
     for term, levels in zip(plan.absorbed, model.layout.absorbed, strict=True):
         singletons = count(int(np.sum(levels.sizes() == 1)), "singleton")
         yield f"fe({term_text(term)})", f"{count(len(levels), 'level')}, {singletons}"
-    if dropped := model.layout.columns.dropped:
+    dropped = model.layout.columns.dropped
+    if dropped:
         yield "Collinear", f"dropped {listing(dropped, 40)}"
     if plan.backend == "crrr":
         yield "Estimator", f"{plan.estimator}: {ESTIMATOR_WORDS[plan.estimator]}"
@@ -68,15 +78,17 @@ def _ranked_facts(model: RankedModel) -> Facts:
         yield "Debiased", _debiasing(model)
     if sampling_of_errors(model) is not model.rows.sampling:
         yield "Units", f"for the errors, a cell of under {SMALL_CELL} rows is one cluster"
-    yield from _instrument_facts(model) if model.strengths else ()
+    yield from _instrument_facts(model)
     within = f", and {model.fit.r_squared(within=True):.4f} within" if plan.absorbed else ""
     yield "R-squared", f"{model.fit.r_squared():.4f}{within}"
 
 
 def _instrument_facts(model: RankedModel) -> Facts:
+    if not model.strengths:
+        return
     plan = model.plan
     kind = "robust F, given the other endogenous terms" if len(plan.endogenous) > 1 else "robust F"
-    values = (f"{own.text} for {own.name}" for own in model.strengths)
+    values = (f"{strength.text} for {strength.name}" for strength in model.strengths)
     yield "Instruments", listing(":".join(map(plan.label, term)) for term in plan.instruments)
     yield "First stage", f"{kind}: {listing(values)}"
 
@@ -85,10 +97,10 @@ def _debiasing(model: RankedModel) -> str:
     text = "for small cells" if model.small_cells else "for many columns"
     if model.debiasing < 1:
         text += f", in part ({model.debiasing:.0%})"
-    if model.small_cells and (
-        unused := int(model.small_cells.outcome.frequency_or_ones @ (cell_sizes(model) < 3))
-    ):
-        text += f". It has no use for the {count(unused, 'row')} in cells of one or two"
+    if model.small_cells:
+        unused = int(model.small_cells.outcome.frequency_or_ones @ (cell_sizes(model) < 3))
+        if unused:
+            text += f". It has no use for the {count(unused, 'row')} in cells of one or two"
     return f"{text}; debias=False gives the paper's estimator"
 
 
@@ -98,49 +110,69 @@ def _second_sample(rows: UsedRows, options: Options) -> str:
 
 
 def _ranks(model: RankedModel, source: StageSource, stage: RankStage) -> str:
+    """Say how one variable was ranked, and how many of its rows are tied."""
     options = model.plan.options
     planned = source.planned
+    if planned.out_of:
+        direction = "" if planned.increasing else ", reversed"
+        return f"ranks out of {planned.out_of:g}, taken as known{direction}"
     ranks = stage.ranks
     tied = ranks.ties.tied_rows()
     ties = f"{count(tied, 'row')} tied, omega = {ranks.omega:g}" if tied else "no ties"
-    if planned.out_of:
-        return f"ranks out of {planned.out_of:g}, taken as known" + (
-            "" if planned.increasing else ", reversed"
-        )
     if isinstance(ranks, ConditionalRanks):
-        regression = ranks.model
-        columns = count(len(regression.basis.columns), "column")
-        text = f"{options.link} distribution regression on {columns}"
-        text += f" at {count(int(regression.fitted.sum()), 'threshold')}"
-        if options.tails:
-            text += f", with {count(len(regression.tails), 'restricted tail')}"
-        if regression.roughness:
-            text += ", smoothed across them"
-        text += f"; {ties}. {uniformity(ranks, model.rows.sampling.restricted(stage.members))}"
+        check = uniformity(ranks, model.rows.sampling.restricted(stage.members))
+        text = f"{_distribution_regression(ranks, options)}; {ties}. {check}"
     else:
-        cells = source.given
-        assert isinstance(cells, Cells)
-        within = f"exact ranks within {count(len(cells), 'cell')} of {planned.covariates}"
-        text = within if cells.nodes else "ranks in the sample"
-        rows = count(int(ranks.ties.frequency_or_ones.sum()), "row")
-        if planned.against:
-            text = f"{within if cells.nodes else 'ranks'}, against {rows} of the second sample"
-        elif options.ranks_from == "available":
-            text = f"{within if cells.nodes else 'ranks'}, among the {rows} available"
-        text += "" if planned.increasing else ", largest value lowest"
-        text += f", so no model is fitted; {ties}" if planned.kind == "cr" else f"; {ties}"
-    if len(levels := source.levels(ranks)) > 8:
+        text = f"{_exact_ranks(source, stage, options)}; {ties}"
+    levels = source.levels(ranks)
+    if len(levels) > _MOST_LEVELS:
         levels = [*levels[:3], "...", *levels[-3:]]
     return f"{text}. From the lowest: {' < '.join(levels)}" if levels else text
 
 
+def _distribution_regression(ranks: ConditionalRanks, options: Options) -> str:
+    regression = ranks.model
+    columns = count(len(regression.basis.columns), "column")
+    text = f"{options.link} distribution regression on {columns}"
+    text += f" at {count(int(regression.fitted.sum()), 'threshold')}"
+    if options.tails:
+        text += f", with {count(len(regression.tails), 'restricted tail')}"
+    if regression.roughness:
+        text += ", smoothed across them"
+    return text
+
+
+def _exact_ranks(source: StageSource, stage: RankStage, options: Options) -> str:
+    """Say among which rows the ranks were counted."""
+    planned = source.planned
+    cells = source.given
+    assert isinstance(cells, Cells)
+    text = "ranks"
+    if cells.nodes:
+        text = f"exact ranks within {count(len(cells), 'cell')} of {planned.covariates}"
+    rows = count(int(stage.ranks.ties.frequency_or_ones.sum()), "row")
+    if planned.against:
+        text += f", against {rows} of the second sample"
+    elif options.ranks_from == "available":
+        text += f", among the {rows} available"
+    elif not cells.nodes:
+        text += " in the sample"
+    if not planned.increasing:
+        text += ", largest value lowest"
+    if planned.kind == "cr":
+        text += ", so no model is fitted"
+    return text
+
+
 def _latent_facts(model: LatentModel) -> Facts:
-    latent, options = model.distributions, model.plan.options
+    latent = model.distributions
+    options = model.plan.options
     for variable, fit, shares in zip(
         model.pair, latent.parameters.sides, latent.allowed, strict=True
     ):
         yield variable.planned.label, _error(variable.side, fit, shares, options)
-    copula, scores = latent.parameters.copula, latent.parameters.log_likelihoods
+    copula = latent.parameters.copula
+    scores = latent.parameters.log_likelihoods
     text = f"{latent.family.title()}, parameter {copula.parameter:.3f}, "
     text += f"Kendall's tau {copula.kendall_tau():.3f}"
     if len(scores) > 1:
@@ -157,15 +189,18 @@ def _latent_facts(model: LatentModel) -> Facts:
 
 
 def _error(side: Side, fit: SideFit, shares: tuple[float, float], options: Options) -> str:
+    """Describe one variable's measurement error.
+
+    `shares` are the least and the most of the residual variance that the data allow it to be.
+    """
     if side.is_exact:
         return "taken as exact"
     parts = side.spec.components
     kind = f"a mixture of {parts} normal errors" if parts > 1 else f"{options.errors} error"
     how = "as stated"
     if side.is_estimated:
-        how = "estimated; the data allow an sd from {:.2g} to {:.2g}".format(
-            *np.sqrt(shares) * side.residual_sd
-        )
+        lowest, highest = np.sqrt(shares) * side.residual_sd
+        how = f"estimated; the data allow an sd from {lowest:.2g} to {highest:.2g}"
     elif side.repeats:
         measurements = np.average(side.repeats.measurements_per_row, weights=side.weights)
         how = f"of the mean of {measurements:.2g} measurements a row"

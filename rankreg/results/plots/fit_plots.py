@@ -1,0 +1,151 @@
+"""What each picture of a fit shows. drawing.py draws it."""
+
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from rankreg._utils.arrays import Floats
+from rankreg.data.cells import Cells
+from rankreg.data.levels import label_of
+from rankreg.errors import FormulaError
+from rankreg.estimators.moments import Grouping
+from rankreg.formula.terms import factors_of
+from rankreg.formula.tree import is_derived
+from rankreg.inference.normal import two_sided
+from rankreg.measurement_error.anchoring import mid_ranks
+from rankreg.measures import origins, pairs
+from rankreg.measures.binned_means import binned_means
+from rankreg.measures.pairs import regressor_stage
+from rankreg.model import LatentModel, Model, RankedModel
+from rankreg.ranks.conditional import ConditionalRanks
+from rankreg.results.plots import drawing
+from rankreg.results.plots.drawing import Axes
+
+_DEFAULT_BINS = 20
+"""The same as the default of binned_means(), whose values the scatter shows."""
+_POINTS_ON_A_LINE = 11
+"""A straight line needs only two points, but its confidence band is curved."""
+_POINTS_ON_A_CURVE = 61
+"""This many points make a polynomial or a spline look smooth."""
+_QUANTILES = [0.1, 0.25, 0.5, 0.75, 0.9]
+
+
+def points(model: Model) -> list[float]:
+    """Return the ranks at which to draw the fit. A curve is defined at those that rows have."""
+    plan = model.plan
+    stage = regressor_stage(model, None)
+    if isinstance(model, LatentModel) or not any(map(is_derived, factors_of(plan.terms))):
+        return list(np.linspace(0, plan.options.scale, _POINTS_ON_A_LINE).tolist())
+    ranks = np.unique(model.distributions.ranks[stage])
+    places = np.searchsorted(ranks, np.linspace(ranks[0], ranks[-1], _POINTS_ON_A_CURVE))
+    return list(np.unique(ranks[places]).tolist())
+
+
+def has_bands(model: Model) -> bool:
+    """Say whether the groups are few enough for each line to be drawn with its confidence band."""
+    return len(_groups(model)) <= drawing.MOST_SERIES
+
+
+def _groups(model: Model) -> Cells:
+    if isinstance(model, LatentModel):
+        return Cells.of([], model.variables)
+    return model.layout.groups[regressor_stage(model, None)]
+
+
+def _binned(model: Model, bins: Any) -> tuple[Floats, Floats, Floats]:
+    """Return each row's rank of the regressor, and the two coordinates of the binned means.
+
+    Each coordinate has a row for each group and a column for each bin.
+    """
+    stage = regressor_stage(model, None)
+    scale = model.plan.options.scale
+    edges = origins.bins_check(1).check(scale)("bins", _DEFAULT_BINS if bins is None else bins)
+    if isinstance(model, LatentModel):
+        weights = model.rows.sampling.weights
+        y, x = (mid_ranks(side.values, weights, scale) for side in model.distributions.sides)
+        shares = origins.origin_weights(x, edges, Grouping.single(model.variables.rows), weights)
+        mean_y = origins.origin_means(shares, y.values[:, None])
+    else:
+        ranked = model.distributions
+        x = ranked.stages[stage]
+        shares = origins.origin_weights(x, edges, pairs.grouping(model, stage), ranked.weights)
+        mean_y = binned_means.build(model, edges, None).statistic(ranked).values
+    mean_x = origins.origin_means(shares, x.values[:, None])
+    shape = (len(_groups(model)), -1)
+    return x.values, mean_x.reshape(shape), mean_y.reshape(shape)
+
+
+def scatter(model: Model, table: pd.DataFrame, bins: Any, ax: Axes | None) -> Axes:
+    """Draw each group's line and binned means. `table` has its expected ranks at `points`."""
+    plan = model.plan
+    scale = plan.options.scale
+    groups = _groups(model)
+    at = points(model)
+    ranks, mean_x, mean_y = _binned(model, bins)
+    single = "observed ranks (the line is corrected)" if isinstance(model, LatentModel) else ""
+    lines = {}
+    means = {}
+    for group, (low, high) in enumerate(groups.extremes(ranks)):
+        line = table.iloc[group * len(at) : (group + 1) * len(at)]
+        name = label_of(line.index[0][:-1]) if len(groups) > 1 else single
+        lines[name] = _clipped(line.set_axis(at), low, high)
+        means[name] = pd.Series(mean_y[group], mean_x[group]).dropna()
+    labels = drawing.Labels(
+        title=plan.formula if has_bands(model) else f"{plan.formula}: {len(groups):,} groups",
+        x=plan.stages[regressor_stage(model, None)].label,
+        y=f"Mean of {plan.label(plan.response)}",
+    )
+    legend = ", ".join(map(str, table.index.names[:-1]))
+    ax = drawing.lines_and_points(lines, means, labels, legend, ax)
+    ax.set_xlim(0, scale)
+    return ax
+
+
+def _clipped(line: pd.DataFrame, low: float, high: float) -> pd.DataFrame:
+    """Draw a line only over the ranks that its group has."""
+    at = np.unique(np.clip(line.index, low, high))
+    return pd.DataFrame(
+        {name: np.interp(at, line.index, column) for name, column in line.items()}, at
+    )
+
+
+def errors(fitted: pd.DataFrame, standard_errors: pd.DataFrame, ax: Axes | None) -> Axes:
+    """Draw the intervals of the tidy table `fitted`, and those from compare_errors()."""
+    tables = {"correct": fitted}
+    for column in standard_errors.columns[1:]:
+        margin = two_sided(0.95) * standard_errors[column].loc[fitted.index]
+        tables[column.replace("eicker_white", "Eicker-White")] = fitted.assign(
+            lower=fitted["estimate"] - margin, upper=fitted["estimate"] + margin
+        )
+    return drawing.intervals(tables, "Correct intervals, and those of ordinary software", ax)
+
+
+def ties(table: pd.DataFrame, slopes: pd.Index, ax: Axes | None) -> Axes:
+    """Draw the rows `slopes` of the table that tie_sensitivity() returns."""
+    tables = {f"omega = {omega:g}": table.loc[omega].loc[slopes] for omega in (0, 0.5, 1)}
+    return drawing.intervals(tables, "The slope under each rule for ties", ax)
+
+
+def diagnostics(model: RankedModel, ax: Axes | None) -> Axes:
+    """Draw whether modelled conditional ranks are uniform, whatever the covariates predict."""
+    tables = {}
+    for planned, stage in zip(model.plan.stages, model.distributions.stages, strict=True):
+        if isinstance(stage.ranks, ConditionalRanks):
+            tables[planned.label] = _quantiles_by_tenth(stage.ranks)
+    if not tables:
+        raise FormulaError(
+            "there is no model of ranks to diagnose: every rank in this fit is exact"
+        )
+    return drawing.rank_quantiles(tables, ax)
+
+
+def _quantiles_by_tenth(ranks: ConditionalRanks) -> pd.DataFrame:
+    """Return a column for each quantile of the ranks, and a row for each tenth of the sample."""
+    tenths = np.ceil(10 * pd.Series(ranks.expected_marginal_rank()).rank(pct=True))
+    frame = pd.DataFrame({"rank": ranks.with_omega(0.5).values, "weight": ranks.weights})
+    quantiles = {
+        tenth: np.quantile(rows["rank"], _QUANTILES, weights=rows["weight"], method="inverted_cdf")
+        for tenth, rows in frame.groupby(tenths)
+    }
+    return pd.DataFrame(quantiles, _QUANTILES).T
