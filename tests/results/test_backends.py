@@ -1,60 +1,107 @@
-"""Every method of a Fit either works for a backend, or says why it does not apply."""
+"""Every method of a Fit either works for a kind of fit, or says why it does not apply."""
 
 import inspect
+import io
 from functools import cache
 
+import pandas as pd
 import pytest
 from matplotlib import pyplot
 
 from rankreg import Fit, FormulaError, datasets, explain, fit
-from rankreg.measures.definition import MEASURES
 
 FORMULAS = {
     "ols": "child ~ 0 + canton",
-    "rrr": "r(child) ~ r(father):sex",
-    "designs": "r(child) ~ [r(father) ~ educ + I(educ^2)] + sex + fe(canton)",
-    "crrr": "cr(child) ~ cr(father):sex | educ + sex",
-    "measurement_error": "r(log(child)) ~ me(log(father), sd=0.2) | educ",
+    "ranks": "r(child) ~ r(father):sex",
+    "bins": "r(child) ~ r(educ)",
+    "iv": "r(child) ~ [r(father) ~ educ + I(educ^2)] + sex + fe(canton)",
+    "cr": "cr(child) ~ cr(father):sex | educ + sex",
+    "me": "r(log(child)) ~ me(log(father), sd=0.2) | educ",
 }
+# Which method applies to which of those fits. This is stated here, and not asked of the library,
+# so that a method that wrongly refuses (or wrongly answers) fails its test.
+TABLE = """
+method                 ols  ranks  bins  iv   cr   me
+anderson_rubin         no   no     no    yes  no   no
+binned_means           no   yes    yes   yes  yes  no
+coef                   yes  yes    yes   yes  yes  yes
+combine                yes  yes    yes   yes  yes  yes
+compare_errors         yes  yes    yes   yes  yes  no
+conditional_cdf        no   no     no    no   no   yes
+conditional_quantile   no   no     no    no   no   yes
+confint                yes  yes    yes   yes  yes  yes
+decompose              no   no     no    no   yes  no
+df                     yes  yes    yes   yes  yes  yes
+expected_rank          no   yes    yes   yes  yes  yes
+expected_rank_bounds   no   no     yes   no   no   no
+first_stage            no   no     no    yes  no   no
+fitted                 yes  yes    yes   yes  yes  no
+fixed_effects          no   no     no    yes  no   no
+influence              yes  yes    yes   yes  yes  no
+model_matrix           yes  yes    yes   yes  yes  no
+overidentification     no   no     no    yes  no   no
+parameters             no   no     no    no   no   yes
+plot                   yes  yes    yes   yes  yes  yes
+predict                yes  yes    yes   yes  yes  no
+quantile_coefficients  no   no     no    no   no   yes
+rank_sets              yes  yes    no    no   yes  no
+ranks                  yes  yes    yes   yes  yes  no
+resid                  yes  yes    yes   yes  yes  no
+save                   yes  yes    yes   yes  yes  yes
+se                     yes  yes    yes   yes  yes  yes
+sensitivity            no   no     no    no   no   yes
+shorrocks              no   yes    yes   yes  yes  yes
+spearman               no   yes    yes   yes  yes  yes
+summary                yes  yes    yes   yes  yes  yes
+test                   yes  yes    yes   yes  yes  yes
+tidy                   yes  yes    yes   yes  yes  yes
+tie_sensitivity        no   yes    yes   yes  yes  no
+transition_matrix      no   yes    yes   yes  yes  yes
+update                 yes  yes    yes   yes  yes  yes
+upward_mobility        no   yes    yes   yes  yes  yes
+vcov                   yes  yes    yes   yes  yes  yes
+"""
+APPLIES = pd.read_csv(io.StringIO(TABLE), sep=r"\s+", index_col="method") == "yes"
 ARGUMENTS = {
     "binned_means": (4,),
     "conditional_cdf": (4, 4),
     "conditional_quantile": (0.5, 4),
     "expected_rank": (0.25,),
+    "expected_rank_bounds": (0, 0.5),
     "predict": (datasets.mobility(3),),
+    "save": ("result.json",),
+    "sensitivity": ([0.9, 0.8],),
     "test": ("all are equal",),
 }
-OF_ROWS = {"fitted", "influence", "model_matrix", "predict", "ranks", "resid"}
-# These take an estimate's name, a binned regressor and a path, and have tests of their own.
-METHODS = [
-    name
-    for name, _ in inspect.getmembers(Fit, inspect.isfunction)
-    if name[0] != "_" and name not in ("combine", "expected_rank_bounds", "save")
-]
 
 
 @cache
 def fitted(kind):
-    method = explain(FORMULAS[kind]).inference
-    return fit(FORMULAS[kind], datasets.mobility(600), reps=20, inference=method)
+    inference = explain(FORMULAS[kind]).inference
+    return fit(FORMULAS[kind], datasets.mobility(600), reps=20, inference=inference)
 
 
-def applies(method, kind):
-    if method in MEASURES:
-        return not MEASURES[method].lacking(fitted(kind).plan)
-    if method == "rank_sets":
-        return kind not in ("measurement_error", "designs")
-    return kind != "measurement_error" or method not in OF_ROWS
+def arguments_of(method, model):
+    if method == "combine":
+        return (f"2 * [{model.coef().index[-1]}]",)
+    return ARGUMENTS.get(method, ())
 
 
-@pytest.mark.parametrize("method", METHODS)
-@pytest.mark.parametrize("backend", FORMULAS)
-def test_a_method_works_or_says_why_not(backend, method):
-    call, arguments = getattr(fitted(backend), method), ARGUMENTS.get(method, ())
-    if applies(method, backend):
+def test_the_table_has_every_method():
+    methods = [name for name, _ in inspect.getmembers(Fit, inspect.isfunction) if name[0] != "_"]
+    assert list(APPLIES.index) == methods
+
+
+@pytest.mark.parametrize("method", APPLIES.index)
+@pytest.mark.parametrize("kind", FORMULAS)
+def test_a_method_works_or_says_why_not(kind, method, tmp_path, monkeypatch):
+    monkeypatch.chdir(tmp_path)
+    call = getattr(fitted(kind), method)
+    arguments = arguments_of(method, fitted(kind))
+    if APPLIES.loc[method, kind]:
         text = repr(call(*arguments))
         pyplot.close("all")
-        assert "nan" not in text.lower().split()
+        assert not {"nan", "na"} & set(text.lower().split())
     else:
-        with pytest.raises(FormulaError, match=r"appl|needs|mean nothing"):
+        with pytest.raises(FormulaError, match=r"appl|needs|mean nothing|the bounds are for"):
             call(*arguments)

@@ -22,7 +22,8 @@ def test_many_groups_and_long_names_fit_80_columns():
         f"a commuting zone with a long name, number {k}" for k in np.arange(28_000) % 700
     ]
     m = fit("r(child) ~ r(father):zone", data)
-    summary, short = m.summary(), repr(m)
+    summary = m.summary()
+    short = repr(m)
     assert max(map(len, summary.splitlines())) <= 80
     assert all(name in summary for name in m.coef().index[::350])
     assert len(short.splitlines()) < 100

@@ -10,17 +10,24 @@ from scipy import stats
 
 from rankreg import DataError, FormulaError, RankregError, RankregWarning, fit
 from tests.support import reference
+from tests.support import table as reference_table
 
 FORMULA = "r(child) ~ r(father) + age + sex"
 
 
-def test_tidy_holds_z_tests_and_matching_intervals(families):
-    table = fit(FORMULA, families).tidy(0.9)
+@pytest.fixture(scope="module")
+def ordinary():
+    """A fit never changes, so the tests can share it."""
+    return fit(FORMULA, reference_table("families"))
+
+
+def test_tidy_holds_z_tests_and_matching_intervals(ordinary):
+    table = ordinary.tidy(0.9)
     assert_allclose(table.p_value, 2 * stats.norm.sf(abs(table.estimate / table.std_error)))
     bounds = stats.norm.interval(0.9, table.estimate, table.std_error)
     assert_allclose(table[["lower", "upper"]].T, bounds)
     with pytest.raises(RankregError, match="below 1"):
-        fit(FORMULA, families).confint(95)
+        ordinary.confint(95)
 
 
 def test_row_results_carry_the_index_of_the_data(families):
@@ -123,7 +130,7 @@ def test_the_summary_says_when_ties_matter(families):
 
 
 def test_wald_tests(families):
-    m = fit("r(child) ~ r(father):region", families)
+    m = fit("r(child) ~ r(father):region", families, small_sample=False)
     a, b, c = (f"r(father):region[{region}]" for region in ("east", "north", "south"))
     contrast = np.array([[0, 0, 0, 1, -1, 0], [0, 0, 0, 0, 1, -1]])
     gap = contrast @ m.coef()
@@ -162,9 +169,9 @@ def test_hypotheses_name_any_estimate(families):
         (3, "is text"),
     ],
 )
-def test_bad_hypotheses(hypothesis, message, families):
+def test_bad_hypotheses(hypothesis, message, ordinary):
     with pytest.raises(FormulaError, match=message):
-        fit(FORMULA, families).test(hypothesis)
+        ordinary.test(hypothesis)
 
 
 def test_rank_sets_of_a_fit_compare_like_with_like(families):
@@ -185,7 +192,7 @@ def test_a_significance_level_given_as_the_coverage_is_queried(families):
 @pytest.mark.parametrize("formula", [FORMULA, "r(child) ~ r(father) + C(g)"])
 def test_compare_errors_adds_the_ordinary_clustered_error(formula, families):
     data = families.assign(g=families.index % 50)
-    m = fit(formula, data, weights="weight", cluster="family")
+    m = fit(formula, data, weights="weight", cluster="family", small_sample=False)
     clusters = {"groups": data.family, "use_correction": False}
     theirs = sm.WLS(m.ranks().iloc[:, 0], m.model_matrix(), data.weight).fit(
         cov_type="cluster", cov_kwds=clusters
@@ -205,10 +212,12 @@ def test_compare_errors_adds_the_ordinary_clustered_error(formula, families):
 )
 def test_a_whole_term_can_be_tested(formula, term, names, families):
     m = fit(formula, families)
-    own = m.coef().filter(like=names)
-    expected = own @ np.linalg.solve(m.vcov().loc[own.index, own.index], own)
-    for text in (f"{term} = 0", f"{term} == 0.0, {own.index[0]} = 0"):
-        assert_allclose([m.test(text).statistic, m.test(text).df], [expected, len(own)])
+    coefficients = m.coef().filter(like=names)
+    expected = coefficients @ np.linalg.solve(
+        m.vcov().loc[coefficients.index, coefficients.index], coefficients
+    )
+    for text in (f"{term} = 0", f"{term} == 0.0, {coefficients.index[0]} = 0"):
+        assert_allclose([m.test(text).statistic, m.test(text).df], [expected, len(coefficients)])
 
 
 def test_a_term_with_no_baseline_is_not_tested_against_zero(families):

@@ -4,7 +4,7 @@ from matplotlib import pyplot
 from numpy.testing import assert_allclose
 
 from rankreg import FormulaError, csranks, datasets, fit, monotonicity_test
-from tests.support import HEADLINE
+from tests.support import HEADLINE, table
 
 
 @pytest.fixture(autouse=True)
@@ -13,8 +13,20 @@ def _close_figures():
     pyplot.close("all")
 
 
+@pytest.fixture(scope="module")
+def conditional():
+    return fit(HEADLINE, table("cantons"))
+
+
+@pytest.fixture(scope="module")
+def latent():
+    formula = "r(log(child)) ~ me(log(father), sd=0.2) | educ"
+    return fit(formula, datasets.mobility(300), inference="none")
+
+
 def test_the_scatter_holds_the_line_and_the_binned_means(families):
-    m, given = fit("r(child) ~ r(father) + age + sex", families), pyplot.subplots()[1]
+    m = fit("r(child) ~ r(father) + age + sex", families)
+    given = pyplot.subplots()[1]
     assert m.plot(ax=given) is given
     line, points = given.lines
     assert_allclose(line.get_ydata(), m.expected_rank(line.get_xdata()).coef())
@@ -33,12 +45,11 @@ def bars(ax, series=0):
 
 
 def test_intervals_are_drawn_where_the_tables_have_them(families):
-    m, columns = (
-        fit("r(child_school) ~ r(father_school):sex", families),
-        ["estimate", "lower", "upper"],
-    )
+    m = fit("r(child_school) ~ r(father_school):sex", families)
+    columns = ["estimate", "lower", "upper"]
     assert_allclose(bars(m.plot(kind="coefficients")), m.tidy()[columns])
-    errors, ties = m.plot(kind="errors"), m.plot(kind="ties")
+    errors = m.plot(kind="errors")
+    ties = m.plot(kind="ties")
     for series, name in enumerate(m.compare_errors()):
         point, lower, _ = bars(errors, series).T
         assert_allclose(point - lower, 1.959964 * m.compare_errors()[name].iloc[2:], rtol=1e-6)
@@ -59,18 +70,16 @@ def test_each_group_has_its_own_line_and_band(families):
         assert_allclose(band, m.expected_rank(0.2).confint().loc[sex])
 
 
-def test_the_diagnostics_of_a_right_model_lie_on_the_grey_lines(cantons):
-    lines = fit(HEADLINE, cantons).plot(kind="diagnostics").lines
+def test_the_diagnostics_of_a_right_model_lie_on_the_grey_lines(conditional):
+    lines = conditional.plot(kind="diagnostics").lines
     means = [np.mean(line.get_ydata()) for line in lines]
     assert_allclose(means, [0.1, 0.25, 0.5, 0.75, 0.9] * 2, atol=0.02)
 
 
-def test_the_curves_of_a_latent_fit():
-    formula = "r(log(child)) ~ me(log(father), sd=0.2) | educ"
-    m = fit(formula, datasets.mobility(300), inference="none")
-    x, y = m.plot().lines[0].get_data()
-    assert_allclose(y, m.coef().iloc[0] + m.coef().iloc[1] * x)
-    cdf = m.conditional_cdf(4, at=[3.5, 4, 4.5])
+def test_the_curves_of_a_latent_fit(latent):
+    x, y = latent.plot().lines[0].get_data()
+    assert_allclose(y, latent.coef().iloc[0] + latent.coef().iloc[1] * x)
+    cdf = latent.conditional_cdf(4, at=[3.5, 4, 4.5])
     corrected, observed, _ = (line.get_ydata() for line in cdf.plot().lines)
     assert_allclose(corrected, cdf.coef())
     assert 0 < np.ptp(observed) < np.ptp(corrected)  # the error flattens the curve
@@ -86,12 +95,9 @@ def test_the_monotonicity_plot_peaks_at_the_statistic(cantons):
     assert critical.get_ydata()[0] == test.critical_value()
 
 
-def test_every_picture_renders_whatever_the_labels(cantons):
+def test_every_picture_renders_whatever_the_labels(cantons, conditional, latent):
     cantons["canton"] = cantons.canton.replace({"GE": r"$\nope{$", "BE": "_hidden"})
-    grouped, conditional = fit("r(child) ~ r(father):canton", cantons), fit(HEADLINE, cantons)
-    latent = fit(
-        "r(log(child)) ~ me(log(father), sd=0.2) | educ", datasets.mobility(300), inference="none"
-    )
+    grouped = fit("r(child) ~ r(father):canton", cantons)
     pictures = [
         *(grouped.plot(kind=kind) for kind in ("ranks", "coefficients", "errors", "ties")),
         grouped.transition_matrix(2).plot(),

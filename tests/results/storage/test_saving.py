@@ -15,12 +15,15 @@ from tests.measurement_error.test_measurement_error import noisy
 from tests.support import REFERENCE, table
 
 pytestmark = pytest.mark.filterwarnings("ignore::rankreg.RankregWarning")
-OLD, GROUPS = REFERENCE / "results", "r(child) ~ r(father):region"
+OLD = REFERENCE / "results"
+GROUPS = "r(child) ~ r(father):region"
 RESULTS = {
     "clusters": lambda d: fit(GROUPS, d, cluster="family"),
+    "clusters, uncorrected": lambda d: fit(GROUPS, d, cluster="family", small_sample=False),
     "vanishing": lambda d: fit("r(child | region) ~ r(father | region) + region", d),
     "bootstrap": lambda d: fit(GROUPS, d, inference="bootstrap", reps=60),
     "two-way": lambda d: fit(GROUPS, d, cluster=["family", "age"]),
+    "two-way, uncorrected": lambda d: fit(GROUPS, d, cluster=["family", "age"], small_sample=False),
     "jackknife": lambda d: fit(GROUPS, d, cluster="age", inference="jackknife"),
     "instruments": lambda d: fit("r(child) ~ [r(father) ~ r(grandfather)] + age + fe(sex)", d),
     "a lone level": lambda d: fit("r(child) ~ I(child == max(child)) + r(father)", d),
@@ -47,9 +50,13 @@ def test_a_saved_result_comes_back_the_same(make, families, tmp_path):
         lambda m: m.tidy(0.9),
         lambda m: m.vcov(),
         lambda m: m.confint(simultaneous=True),
-        lambda m: m.combine(f"{first} + 0.5 * {second}").tidy(),
+        lambda m: m.combine(f"{first} - {second}").tidy(),
     ):
         assert_frame_equal(view(back), view(live), rtol=1e-7)
+    # Under the rule for small samples, a file only approximates this sum's degrees of freedom.
+    exact = ["estimate", "std_error", "statistic"] if live._is_corrected else slice(None)
+    sums = [result.combine(f"{first} + 0.5 * {second}").tidy() for result in (back, live)]
+    assert_frame_equal(sums[0].loc[:, exact], sums[1].loc[:, exact], rtol=1e-7)
     # The slope of me() fixes its intercept, so the two cannot be tested together.
     joint = f"{second} = 0.3" if "me(" in live._about.formula else f"{first} = 0.3, {second} = 0.3"
     assert back.test(joint).statistic == pytest.approx(live.test(joint).statistic)
@@ -83,7 +90,8 @@ def test_a_huge_covariance_is_left_out_and_that_is_said(families, tmp_path, monk
 
 @pytest.mark.parametrize("name", ["analytic", "bootstrap", "no_errors"])
 def test_files_of_release_0_1_0_open_whole(name):
-    record, back = json.loads((OLD / f"{name}.json").read_text()), load(OLD / f"{name}.json")
+    record = json.loads((OLD / f"{name}.json").read_text())
+    back = load(OLD / f"{name}.json")
     assert_frame_equal(back.tidy(), pd.DataFrame(record["coefficients"]).T)
     assert back.summary() == record["summary"]
     assert "r(child)" in compare([back], keep=back.coef().index[-1]).to_text()
@@ -95,7 +103,8 @@ def test_files_of_release_0_1_0_open_whole(name):
 
 
 def test_an_old_file_does_what_it_can_and_says_what_it_cannot(families):
-    analytic, drawn = load(OLD / "analytic.json"), load(OLD / "bootstrap.json")
+    analytic = load(OLD / "analytic.json")
+    drawn = load(OLD / "bootstrap.json")
     live = fit("r(child) ~ r(father):sex + age", families, cluster="family")
     assert_allclose(analytic.confint(0.9), live.confint(0.9))
     assert analytic.test("age = 0").p_value == pytest.approx(live.test("age = 0").p_value)

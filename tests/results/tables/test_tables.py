@@ -4,13 +4,14 @@ import pytest
 import statsmodels.formula.api as smf
 from numpy.testing import assert_allclose
 
-from rankreg import RankregError, compare, fit
+from rankreg import RankregError, compare, fit, load
 from rankreg.results.tables import formats
+from tests.support import table as reference_table
 
 
-@pytest.fixture
-def fits(families):
-    m = fit("r(child) ~ r(father)", families)
+@pytest.fixture(scope="module")
+def fits():
+    m = fit("r(child) ~ r(father)", reference_table("families"))
     return [m, m.update(". ~ . + age", cluster="family"), m.update(inference="none")]
 
 
@@ -141,3 +142,16 @@ def test_labels_join_what_is_alike_and_keep_apart_what_is_not(families):
         compare(fits, labels={"Intercept": "a", "r(father)": "a"})
     matrix = fit("r(child) ~ r(father)", families, inference="none").transition_matrix([0, 0.9, 1])
     assert "cut at 0.9" in foot(matrix)["Measure"][0]
+
+
+def test_each_item_of_the_foot_is_relabelled_whole(families, tmp_path):
+    formula = "r(child) ~ r(father) + offset(pmin(age, 0)) + fe(sex) + fe(region)"
+    live = fit(formula, families)
+    live.save(tmp_path / "a.json")
+    labels = {"pmin(age, 0)": "Nothing", "region": "Region"}
+    for result in (live, load(tmp_path / "a.json")):
+        text = compare([result], labels=labels).to_text()
+        assert "Nothing" in text
+        assert "sex, Region" in text
+        with pytest.raises(RankregError, match="which the table does not"):
+            compare([result], labels={"pmin(age": "Half"})
