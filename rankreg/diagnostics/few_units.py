@@ -35,7 +35,7 @@ def check(
     unit = model.rows.sampling.unit_name
     method = inference.method_for(target.value)
     df = rule.precision.df
-    if not (target.is_corrected or method == "jackknife"):
+    if not (target.is_corrected.any() or method == "jackknife"):
         cure = _cure(model, inference, target)
         estimates = _with_df(target.labels, df, rule.too_short)
         yield Finding("too_short", estimates=estimates, unit=unit, cure=cure)

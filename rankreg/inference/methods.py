@@ -4,7 +4,7 @@ from dataclasses import replace
 
 import numpy as np
 
-from rankreg._utils.arrays import Floats
+from rankreg._utils.arrays import Floats, Mask
 from rankreg.inference.bootstrap import from_draws
 from rankreg.inference.influence import Influence
 from rankreg.inference.small_sample.correction import LeverageCorrected
@@ -29,16 +29,16 @@ def analytic(influence: Influence, seed: int) -> Uncertainty:
     )
 
 
-def corrected(influence: Influence, dimension: Dimension, seed: int) -> Uncertainty:
-    """Do the same, with the residuals in H1 corrected for leverage."""
-    errors = analytic(with_leverage_correction(influence, dimension), seed)
+def corrected(influence: Influence, dimension: Dimension, marked: Mask, seed: int) -> Uncertainty:
+    """Do the same, with the residuals in H1 corrected for leverage in the marked estimates."""
+    errors = analytic(with_leverage_correction(influence, dimension, marked), seed)
     return replace(errors, description=f"{errors.description}, corrected for a small sample")
 
 
-def with_leverage_correction(influence: Influence, dimension: Dimension) -> Influence:
+def with_leverage_correction(influence: Influence, dimension: Dimension, marked: Mask) -> Influence:
     return replace(
         influence,
-        value=LeverageCorrected.of(influence.value, dimension),
+        value=LeverageCorrected.of(influence.value, dimension, marked),
         sampling=replace(influence.sampling, is_leverage_corrected=True),
     )
 

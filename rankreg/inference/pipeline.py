@@ -6,7 +6,7 @@ import numpy as np
 
 from rankreg.inference import adjustments, methods, partial_identification, vanishing
 from rankreg.inference.degrees_of_freedom import DegreesOfFreedom, LargeSample
-from rankreg.inference.small_sample.rule import Corrected, Uncorrected
+from rankreg.inference.small_sample.rule import RuleDegreesOfFreedom
 from rankreg.inference.sources import Inference, Target
 from rankreg.inference.uncertainty import Uncertainty
 from rankreg.sampling.sampling import Sampling
@@ -48,12 +48,10 @@ def uncertainty_of(target: Target, inference: Inference) -> Uncertainty:
 def _degrees_of_freedom(
     target: Target, errors: Uncertainty, sampling: Sampling
 ) -> DegreesOfFreedom:
-    if target.rule and target.is_corrected:
-        return Corrected(target.rule)
     if errors.method == "jackknife":
         return LargeSample(sampling.units - 1, sampling.units - 1)
     # Draws have a distribution of their own, so they need no t.
     df = sampling.df if errors.draws is None else np.inf
     if target.rule:
-        return Uncorrected(target.rule, df)
+        return RuleDegreesOfFreedom(target.rule, target.is_corrected, df)
     return LargeSample(df, sampling.joint_df)

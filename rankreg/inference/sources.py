@@ -27,14 +27,15 @@ class Target:
     value: Value
     labels: Sequence[object]
     withheld: Mask
+    """Marks the estimates that can have no standard error."""
+    is_corrected: Mask
+    """Marks those whose influence is corrected for leverage."""
     smallest_se: Floats | float = 0.0
     limits: Limits = UNLIMITED
     refits_effects: bool = False
     """Whether each draw estimates the absorbed effects again."""
     rule: SmallSample | None = None
     """What the rule for small samples says about it, unless that is switched off."""
-    is_corrected: bool = False
-    """Whether that rule is applied."""
 
     def at(self, inference: "Inference") -> "Target":
         """Return the same statistic of another fit of the same rows."""
@@ -100,7 +101,7 @@ class Inference:
         parts = []
         for number, (sign, one_way) in enumerate(sampling.dimensions()):
             leverage = (
-                target.rule.dimensions[number] if target.rule and target.is_corrected else None
+                target.rule.dimensions[number] if target.rule and target.is_corrected.any() else None
             )
             parts.append(Part(sign, method, one_way, number, leverage))
         return parts
@@ -145,7 +146,9 @@ class Inference:
             influence = self._influence(target, part.sampling)
             assert influence is not None
             if part.leverage:
-                return methods.corrected(influence, part.leverage, seed)
+                # An analytic part of a resampled covariance is corrected for every estimate.
+                marked = target.is_corrected | (self.method_for(target.value) != "analytic")
+                return methods.corrected(influence, part.leverage, marked, seed)
             return methods.analytic(influence, seed)
         if part.method == "jackknife":
             samples = LeaveOneOut(part.sampling)

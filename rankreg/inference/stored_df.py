@@ -46,7 +46,7 @@ def df_record(errors: Uncertainty, tests: Sequence[Floats]) -> Record:
     if np.isinf(simultaneous.df).all() and not any(joint.values()):
         return record
     pairs = []
-    is_corrected = np.array_equal(errors.df, simultaneous.df)
+    is_corrected = np.any(np.isfinite(errors.df) & (errors.df == simultaneous.df))
     if is_corrected and count <= _MOST_FOR_PAIRS:
         pairs = list(combinations(np.flatnonzero(has_error).tolist(), 2))
     differences = np.zeros((len(pairs), count))
@@ -153,8 +153,8 @@ class StoredDegreesOfFreedom:
         own_df = _inverse(shares**2 @ _inverse(self.own_df.clip(min=1e-3)))
         expected = np.broadcast_to(self.together.expected_share, len(self.df))
         together = Simultaneous(self.together.common_df, own_df, 1 + shares @ (expected - 1))
-        if np.array_equal(self.df, self.together.df):
-            together = together._replace(df=df)
+        if np.isinf(together.common_df):
+            together = together._replace(df=np.minimum(own_df, df))
         variances = gradients**2 @ self.variances
         return replace(
             self, df=df, together=together, own_df=own_df, variances=variances, pairs={}, tests={}

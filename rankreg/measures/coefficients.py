@@ -29,10 +29,21 @@ def coefficients(model: Model) -> Measure:
         pd.Index([column.name for column in columns]),
         (model.pool or model).estimator,
         withheld=model.singletons.coefficients,
+        absorbable=_absorbable(model),
         limits=_limits(model),
         refits_effects=True,
         parts=tuple(column.names for column in columns),
     )
+
+
+def _absorbable(model: RankedModel) -> Mask:
+    """Mark the dummies of categories, and with them the intercept."""
+    columns = model.layout.columns
+    factors = columns.spec.factors
+    terms = [column.term for column in columns.kept]
+    marked = np.array([all(factors[node].levels for node in term) for term in terms], dtype=bool)
+    has_dummies = any(term for term, is_marked in zip(terms, marked, strict=True) if is_marked)
+    return marked & has_dummies
 
 
 def _limits(model: RankedModel) -> Limits:

@@ -66,6 +66,8 @@ class Measure:
     """A floor under the standard errors, for estimates whose sampling variance can vanish."""
     withheld: Mask | bool = False
     """Marks the estimates for which the sample can give no standard error."""
+    absorbable: Mask | bool = False
+    """Marks the coefficients that would not be reported if fe() absorbed the categories."""
     limits: Limits = UNLIMITED
     """The range that the true values lie in, and that their intervals stay within."""
     unit: Floats | float | None = 1.0

@@ -77,7 +77,7 @@ def estimate(
         _values=value.values,
         _compute_errors=None if target is None else partial(uncertainty_of, target, inference),
         _about=About.of(plan, model.rows.nobs),
-        _is_corrected=target is not None and target.is_corrected,
+        _is_corrected=target is not None and bool(target.is_corrected.any()),
     )
 
 
@@ -99,12 +99,12 @@ def _undecided(measure: Measure, inference: Inference, value: Value) -> list[Fin
 def _target(model: Model, measure: Measure, inference: Inference, value: Value) -> Target:
     withheld = np.isnan(value.values) | measure.withheld
     rule = None
-    is_corrected = False
+    is_corrected = np.zeros(len(withheld), dtype=bool)
     if inference.small_sample is not False and (terms := residual_terms_of(value)):
         rows = drawn(model).rows.regressed
         rule = SmallSample.of(terms, inference.resampling.sampling, rows, ~withheld)
         if inference.method_for(value) == "analytic":
-            is_corrected = rule.applies(inference.small_sample)
+            is_corrected = rule.to_correct(inference.small_sample, measure.absorbable)
         else:
             rule = replace(rule, is_resampled=True)
     return Target(

@@ -56,7 +56,7 @@ def test_values(term, expected, families):
         "C(family)",
     ],
 )
-@pytest.mark.filterwarnings("ignore:With 113", "ignore:These levels")
+@pytest.mark.filterwarnings("ignore:Very few rows", "ignore:These levels")
 def test_columns_and_their_names_are_formulaic_s(right, families):
     theirs = formulaic.model_matrix(right, families)
     ours = fit(f"r(child) ~ {right}", families).model_matrix()

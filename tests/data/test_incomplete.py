@@ -143,7 +143,7 @@ def test_the_cluster_bootstrap_with_a_dummy_for_each_cluster(families):
     assert "NA" in drawn.summary()
 
 
-@pytest.mark.filterwarnings("ignore:Standard errors tend")
+@pytest.mark.filterwarnings("ignore:Very few rows")
 def test_a_small_group_fails_only_its_own_draws(families):
     data = families.assign(region=families.region.mask(families.index < 3, "isle"))
     with pytest.warns(RankregWarning, match=r"no standard error for region\[isle\]"):

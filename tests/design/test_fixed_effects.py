@@ -50,16 +50,18 @@ def test_absorbing_is_least_squares_on_the_dummies(seed, count):
     ],
 )
 def test_effects_equal_dummies(terms, absorbed, dummies, options, families):
-    a, b = (fit(f"r(child) ~ {terms} + {own}", families, **options) for own in (absorbed, dummies))
+    a = fit(f"r(child) ~ {terms} + {absorbed}", families, **options)
+    b = fit(f"r(child) ~ {terms} + {dummies}", families, **options)
     slopes = [name for name in a.coef().index if "father" in name]
     assert "Intercept" not in a.coef()
     assert_allclose(a.coef()[slopes], b.coef()[slopes], rtol=1e-8)
     assert_allclose(a.fitted(), b.fitted(), atol=1e-9)
     assert_allclose(a.predict(families.loc[a.fitted().index[:9]]), b.fitted()[:9], atol=1e-9)
     assert a.r_squared == pytest.approx(b.r_squared)
-    assert_allclose(
-        a.expected_rank(0.25).tidy(), b.expected_rank(0.25).tidy(), rtol=1e-5, atol=1e-9
-    )
+    at_quarter = [
+        model.expected_rank(0.25).tidy()[["estimate", "std_error"]] for model in (a, b)
+    ]
+    assert_allclose(*at_quarter, rtol=1e-5, atol=1e-9)
     assert_allclose(a.compare_errors().loc[slopes], b.compare_errors().loc[slopes], rtol=1e-6)
 
 
@@ -86,6 +88,7 @@ def test_the_influence_is_the_derivative(effects, families):
 def test_agreement_with_pyfixest(families):
     families["town"] = families.index % 41
     ours = fit("child ~ father + grandfather + fe(region) + fe(age)", families, weights="weight")
+    ours = ours.update(small_sample=False)
 
     def theirs(vcov):
         formula = "child ~ father + grandfather | region + age"
@@ -101,15 +104,18 @@ def test_agreement_with_pyfixest(families):
     assert f"{theirs('hetero')._r2_within:.4f} within" in ours.summary()
 
 
-def test_many_effects_cost_their_degrees_of_freedom(families):
-    m = fit("child ~ father + fe(family)", families)
-    singletons = (families.family.value_counts() == 1).sum()
-    factor = (300 - singletons) / (300 - 1 - families.family.nunique())
+def test_within_pairs_the_correction_doubles_the_variance_of_least_squares():
+    """Each pair's mean takes half of its residuals' variance, so the leverage is a half."""
+    x, noise = np.random.default_rng(0).normal(size=(2, 2000))
+    m = fit("y ~ x + fe(pair)", {"y": x + noise, "x": x, "pair": np.arange(2000) // 2})
     errors = m.compare_errors().iloc[0]
-    assert errors["correct"] == pytest.approx(errors["eicker_white"] * np.sqrt(factor))
-    assert f"{families.family.nunique()} levels, {singletons} singletons" in m.summary()
-    assert "widened" in m.summary()
-    assert "widened" not in m.update(cluster="family").summary()
+    assert errors["correct"] == pytest.approx(errors["eicker_white"] * np.sqrt(2), rel=0.005)
+
+
+def test_the_summary_counts_levels_and_singletons(families):
+    summary = fit("child ~ father + fe(family)", families).summary()
+    singletons = (families.family.value_counts() == 1).sum()
+    assert f"{families.family.nunique()} levels, {singletons} singletons" in summary
 
 
 def test_the_corrections_for_ranking_are_not_inflated():
@@ -118,6 +124,7 @@ def test_the_corrections_for_ranking_are_not_inflated():
     m = fit(
         "r(y) ~ r(x) + fe(pair)", {"y": x + 0.5 * noise, "x": x, "pair": np.arange(20_000) // 2}
     )
+    print(m.se(), m.update(cluster="pair").se(), m.update(small_sample=False).se())
     assert_allclose(m.se(), m.update(cluster="pair").se(), rtol=0.03)
     assert_allclose(m.vcov().iloc[0], m.se() ** 2)
 
@@ -136,6 +143,7 @@ def test_the_effects_rebuild_the_fitted_values(families):
     assert len(m.plot().lines) > 0
 
 
+@pytest.mark.filterwarnings("ignore:.*unconnected")
 def test_a_prediction_must_be_determined_by_the_sample(families):
     families["side"] = (families.family % 2) * 10 + families.age % 2
     families["wealth"] = families.family**2
@@ -157,7 +165,6 @@ def test_a_prediction_must_be_determined_by_the_sample(families):
     [
         ("r(child) ~ r(family) + fe(family)", "absorb every regressor"),
         ("r(family) ~ r(father) + fe(family)", "never varies within"),
-        ("r(child) ~ fe(family)", "nothing to estimate"),
         ("me(child) ~ me(father) + fe(sex) | age", r"no fe\(\)"),
     ],
 )

@@ -21,7 +21,7 @@ def r_name(name):
 
 @pytest.mark.parametrize("case", reference("lmranks"), ids=lambda c: f"{c['formula']} {c['omega']}")
 def test_agrees_with_lmranks(case, families):
-    m = fit(case["formula"], families, omega=case["omega"])
+    m = fit(case["formula"], families, omega=case["omega"], small_sample=False)
     ours = {r_name(name): name for name in m.coef().index}
     names = [ours.pop(r_name(name)) for name in case["terms_in_r"]]
     assert not ours

@@ -193,7 +193,7 @@ def test_a_dask_cluster_gives_the_same_numbers(client, cantons):
         ("r(child) ~ r(father)", {"reps": 20, "impute": "father ~ father_school + age"}),
     ],
 )
-@pytest.mark.filterwarnings("ignore:There are only")
+@pytest.mark.filterwarnings("ignore:Few clusters carry")
 def test_every_kind_of_draw_spreads_over_dask(formula, options, client, families):
     from distributed import get_task_stream
 

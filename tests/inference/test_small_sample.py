@@ -163,7 +163,9 @@ def test_frequencies_give_the_results_of_the_expanded_table(data, formula, clust
 @pytest.mark.filterwarnings("ignore:Dropped", "ignore:These levels")
 @pytest.mark.parametrize("cluster", [None, "cluster"])
 @pytest.mark.parametrize("factors", [["pair"], ["cluster"], ["year", "region", "cohort"]])
-def test_absorbed_effects_and_dummies_give_the_same_errors(data, factors, cluster):
+def test_absorbed_effects_and_dummies_give_the_same_errors(data, factors, cluster, monkeypatch):
+    # Among many coefficients the degrees of freedom would be approximated, as is tested below.
+    monkeypatch.setattr(satterthwaite, "_MANY_COEFFICIENTS", 1000)
     table = data.assign(cohort=data.year - data.region)
     absorbed, dummies = (
         fit(
@@ -393,3 +395,19 @@ def test_a_saved_result_answers_as_the_original_did(data, cluster, tmp_path):
     hypothesis = "g[a] = 0.3, r(x):g[b] = 0.4"
     assert "approximately" in repr(loaded.test(hypothesis))
     assert loaded.test(hypothesis).p_value == pytest.approx(model.test(hypothesis).p_value, abs=0.1)
+
+
+@pytest.mark.parametrize("clusters", [None, 120])
+def test_a_small_category_is_corrected_without_changing_the_slope(clusters):
+    rng = np.random.default_rng(0)
+    data = pd.DataFrame(rng.standard_normal((1200, 2)), columns=["x", "y"])
+    data["g"] = np.where(np.arange(1200) < 8, "rare", rng.choice(["a", "b"], 1200))
+    data["c"] = np.arange(1200) % (clusters or 1)
+    cluster = "c" if clusters else None
+    dummies = fit("r(y) ~ r(x) + g", data, cluster=cluster)
+    absorbed = fit("r(y) ~ r(x) + fe(g)", data, cluster=cluster)
+    corrected = fit("r(y) ~ r(x) + g", data, cluster=cluster, small_sample=True)
+    assert_allclose(dummies.confint().loc["r(x)"], absorbed.confint().loc["r(x)"])
+    assert_allclose(dummies.confint().loc["g[T.rare]"], corrected.confint().loc["g[T.rare]"])
+    assert dummies.se()["r(x)"] != corrected.se()["r(x)"]
+    assert_allclose(dummies.expected_rank(0.25).se(), absorbed.expected_rank(0.25).se())

@@ -115,6 +115,7 @@ def test_weighted_frank_is_the_rank_of_a_formula(families):
 
 def test_two_way_clusters_add_and_subtract(counted):
     m = fit(PLAIN + " + age", counted, cluster=["family", counted.town], weights="weight")
+    m = m.update(small_sample=False)
     a, b, both = (
         m.update(cluster=c).vcov() for c in ("family", "town", counted.family * 100 + counted.town)
     )
@@ -144,7 +145,7 @@ def test_the_jackknife_fits_again_without_each_cluster(formula, families):
     m = fit(formula, data, cluster="state", inference="jackknife", weights="weight")
     others = [fit(formula, data[data.state != state], weights="weight") for state in range(8)]
     for result in (lambda m: m, lambda m: m.expected_rank(0.25), lambda m: m.upward_mobility(2)):
-        gaps = pd.DataFrame([result(own).coef() for own in others]) - result(m).coef()
+        gaps = pd.DataFrame([result(other).coef() for other in others]) - result(m).coef()
         assert_allclose(result(m).vcov(), 7 / 8 * gaps.T @ gaps, rtol=1e-6)
     table = m.tidy()
     assert_allclose(table.upper - table.estimate, stats.t.ppf(0.975, 7) * table.std_error)
@@ -159,16 +160,15 @@ def test_the_jackknife_of_rows_with_frequencies(counted):
 
 def test_few_clusters_point_to_the_jackknife(families):
     with pytest.warns(RankregWarning, match="inference='jackknife'"):
-        fit(PLAIN, families, cluster="age")
+        fit("cr(child) ~ cr(father) | grandfather", families, cluster=families.family % 8, reps=20)
     with pytest.raises(DataError, match="limit is 10,000"):
         fit(PLAIN, datasets.mobility(10_001), inference="jackknife")
     with pytest.raises(FormulaError, match="two different names"):
         fit(PLAIN, families, cluster=["age", "sex", "region"])
 
 
-@pytest.mark.filterwarnings("ignore:There are only")
 def test_few_clusters_get_their_factor_and_hotelling_s_test(families):
-    m = fit("r(child) ~ r(father) + r(grandfather)", families, cluster="age")
+    m = fit("r(child) ~ r(father) + r(grandfather)", families, cluster="age", small_sample=False)
     sums = m.influence().groupby(families.age).sum().to_numpy() / len(families)
     clusters = len(sums)
     assert_allclose(m.vcov(), sums.T @ sums * clusters / (clusters - 1))

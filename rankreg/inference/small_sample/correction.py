@@ -10,7 +10,7 @@ from dataclasses import dataclass, replace
 import numpy as np
 from scipy import sparse
 
-from rankreg._utils.arrays import Floats, Matrix
+from rankreg._utils.arrays import Floats, Mask, Matrix
 from rankreg._utils.linalg import combine, dense, times_rows
 from rankreg.inference.small_sample.rule import Dimension
 from rankreg.statistic import Differentiable, Equations, Partial, ResidualTerm, equations_of
@@ -22,18 +22,25 @@ class LeverageCorrected:
     terms: tuple[ResidualTerm, ...]
     residual_changes: tuple[Floats, ...]
     """For each term's regression, what the correction adds to its residuals."""
+    factors: Floats
+    """The factor on each estimate's influence. The sampling design leaves out G / (G - 1) for all
+    of them, so an estimate that is not corrected gets its root back here."""
 
     @classmethod
-    def of(cls, value: Differentiable, dimension: Dimension) -> "LeverageCorrected":
-        changes = tuple(directions.residual_change for directions in dimension.model.regressions)
-        return cls(value, dimension.terms, changes)
+    def of(cls, value: Differentiable, dimension: Dimension, marked: Mask) -> "LeverageCorrected":
+        """Correct the marked estimates, and leave the others as they are."""
+        selecting = sparse.diags_array(marked.astype(float))
+        terms = [term._replace(loadings=selecting @ term.loadings) for term in dimension.terms]
+        changes = [directions.residual_change for directions in dimension.model.regressions]
+        factors = np.where(marked, 1.0, np.sqrt(dimension.cluster_factor))
+        return cls(value, tuple(terms), tuple(changes), factors)
 
     @property
     def values(self) -> Floats:
         return self.value.values
 
     def partials(self, contrast: Floats) -> Iterator[Partial]:
-        yield from self.value.partials(contrast)
+        yield from self.value.partials(contrast * self.factors)
         for (regression, loadings), change in zip(self.terms, self.residual_changes, strict=True):
             projected = combine(dense(contrast @ loadings) @ regression.inverse, regression.columns)
             yield Partial("H1", times_rows(projected, change))
@@ -43,11 +50,11 @@ class LeverageCorrected:
         of_value = equations_of(self.value)
         if of_value is None:
             return None
-        loadings = [of_value.loadings]
+        loadings = [self.factors[:, None] * of_value.loadings]
         starts = []
         for term in self.terms:
             of_term = dense(term.loadings @ term.regression.inverse)
-            if np.array_equal(of_term, of_value.loadings[:, : of_term.shape[1]]):
+            if np.array_equal(of_term, loadings[0][:, : of_term.shape[1]]):
                 starts.append(0)
             else:
                 starts.append(sum(matrix.shape[1] for matrix in loadings))

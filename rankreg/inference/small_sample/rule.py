@@ -77,9 +77,18 @@ class SmallSample:
             contrasts = [term.loadings * term.regression.spread() for term in terms]
         return cls(dimensions, tuple(contrasts), sampling, rows, wanted)
 
-    def applies(self, choice: bool | None) -> bool:
-        """Say whether to apply the rule, given the user's small_sample=."""
-        return bool(self.too_short.any()) if choice is None else choice
+    def to_correct(self, choice: bool | None, absorbable: Mask | bool = False) -> Mask:
+        """Mark the estimates that get the correction, given the user's small_sample=.
+
+        By default one short interval switches it on for the whole table. But dummies that fe()
+        could absorb switch it on only for themselves, so that a slope has the same error whether
+        its controls are absorbed or not.
+        """
+        if choice is not None:
+            return np.full(len(self.wanted), choice)
+        if np.any(self.too_short & ~np.asarray(absorbable)):
+            return np.ones(len(self.wanted), dtype=bool)
+        return np.broadcast_to(absorbable & self.too_short.any(), len(self.wanted))
 
     def under(self, one_way: Sampling) -> Dimension:
         """Return the same regressions under some other clusters."""
@@ -193,61 +202,42 @@ class SmallSample:
 
 
 @dataclass(frozen=True)
-class Corrected:
-    """The degrees of freedom of a covariance that is corrected for leverage."""
+class RuleDegreesOfFreedom:
+    """The degrees of freedom that the rule gives. DegreesOfFreedom describes the methods.
 
-    rule: SmallSample
-
-    @property
-    def joint_df(self) -> float:
-        return self.rule.sampling.joint_df
-
-    def of_estimates(self, count: int) -> Floats:
-        return self.rule.precision.df
-
-    def of_each(self, contrast: Floats) -> Floats:
-        return self.rule.composed(contrast).precision.df
-
-    def of_joint_test(self, contrast: Floats) -> JointReference:
-        return self.rule.joint_reference(contrast)._replace(scale=1.0)
-
-    def simultaneous(self) -> Simultaneous:
-        return Simultaneous(np.inf, self.rule.precision.df)
-
-    def composed(self, gradients: Floats) -> "Corrected":
-        return Corrected(self.rule.composed(gradients))
-
-
-@dataclass(frozen=True)
-class Uncorrected:
-    """Those of a covariance that is left as it is, because each interval is long enough.
-
-    What is harmless in one interval adds up over many: taken as normal, the equal slopes of 700
-    groups of 100 rows are rejected in a third of all samples. So joint statements are checked anew.
+    An estimate that is not corrected keeps its large-sample interval. But what is harmless in one
+    interval adds up over many: taken as normal, the equal slopes of hundreds of groups of 100 rows
+    are rejected far too often. So statements about several such estimates are checked anew.
     """
 
     rule: SmallSample
-    df: float
-    """The large-sample degrees of freedom of one interval."""
+    is_corrected: Mask
+    large_sample_df: float
 
     @property
     def joint_df(self) -> float:
         return self.rule.sampling.joint_df
 
     def of_estimates(self, count: int) -> Floats:
-        return np.full(count, float(self.df))
+        if not self.is_corrected.any():
+            return np.full(count, float(self.large_sample_df))
+        return np.where(self.is_corrected, self.rule.precision.df, self.large_sample_df)
 
     def of_each(self, contrast: Floats) -> Floats:
-        return self.of_estimates(len(contrast))
+        return self.composed(contrast).of_estimates(len(contrast))
 
     def of_joint_test(self, contrast: Floats) -> JointReference | None:
+        if contrast[:, self.is_corrected].any():
+            return self.rule.joint_reference(contrast)._replace(scale=1.0)
         return self.rule.joint_reference_if_needed(contrast)
 
     def simultaneous(self) -> Simultaneous:
-        if not self.rule.misses_together:
-            return Simultaneous(self.df)
+        if not (self.is_corrected.any() or self.rule.misses_together):
+            return Simultaneous(self.large_sample_df)
         precision = self.rule.precision
-        return Simultaneous(np.inf, precision.df.clip(min=1), precision.uncorrected.clip(1e-3))
+        shares = np.where(self.is_corrected, 1.0, precision.uncorrected.clip(min=1e-3))
+        return Simultaneous(np.inf, precision.df.clip(min=1), shares)
 
-    def composed(self, gradients: Floats) -> "Uncorrected":
-        return Uncorrected(self.rule.composed(gradients), self.df)
+    def composed(self, gradients: Floats) -> "RuleDegreesOfFreedom":
+        is_corrected = np.asarray(gradients[:, self.is_corrected].any(axis=1))
+        return replace(self, rule=self.rule.composed(gradients), is_corrected=is_corrected)
