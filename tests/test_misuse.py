@@ -165,12 +165,6 @@ ACCEPTED = {
     "Fit.update": {"formula": OPTIONAL},
     "Fit.upward_mobility": {"delta": SHARE, "regressor": OPTIONAL},
 }
-# These read b"x" as the list [120]. They should refuse it, and have a test of their own below.
-TAKE_BYTES_FOR_NUMBERS = [
-    ("monotonicity_test", "bandwidth"),
-    ("monotonicity_test", "grid"),
-    ("Fit.conditional_cdf", "y"),
-]
 
 
 @cache
@@ -229,21 +223,11 @@ def test_junk_in_any_argument(name, tmp_path, monkeypatch):
     for argument in [*arguments, "unknown"]:
         legitimate = ACCEPTED.get(name, {}).get(argument, [])
         for label, junk in JUNK.items():
-            if label == "bytes" and (name, argument) in TAKE_BYTES_FOR_NUMBERS:
-                continue
             expected = "accepted" if label in legitimate else "refused"
             found = outcome(function, good | {argument: junk})
             if found != expected:
                 failures.append(f"{name}({argument}={label}) should be {expected}: {found}")
     assert not failures, "\n".join(failures)
-
-
-@pytest.mark.xfail(strict=True, reason="is_several() takes bytes for a list of numbers")
-@pytest.mark.parametrize(("name", "argument"), TAKE_BYTES_FOR_NUMBERS)
-@pytest.mark.filterwarnings("ignore::rankreg.RankregWarning")
-def test_bytes_are_no_list_of_numbers(name, argument):
-    function, good = good_call(name)
-    assert outcome(function, good | {argument: b"x"}) == "refused"
 
 
 @pytest.mark.parametrize(

@@ -26,8 +26,8 @@ def refuse(name: str, value: object, wanted: str) -> FormulaError:
 
 
 def is_several(value: object) -> TypeGuard[Iterable[Any]]:
-    """Say whether this is a collection of values. A string counts as one value."""
-    return isinstance(value, Iterable) and not isinstance(value, str)
+    """Say whether this is a collection of values. Text counts as one value."""
+    return isinstance(value, Iterable) and not isinstance(value, str | bytes)
 
 
 def _is_numpy(value: object, type_name: str) -> bool:

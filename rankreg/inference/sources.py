@@ -101,7 +101,9 @@ class Inference:
         parts = []
         for number, (sign, one_way) in enumerate(sampling.dimensions()):
             leverage = (
-                target.rule.dimensions[number] if target.rule and target.is_corrected.any() else None
+                target.rule.dimensions[number]
+                if target.rule and target.is_corrected.any()
+                else None
             )
             parts.append(Part(sign, method, one_way, number, leverage))
         return parts

@@ -1,5 +1,6 @@
 """From a model and a measure to Estimates: compute it, check it, and say how it gets its errors."""
 
+from collections.abc import Iterable
 from dataclasses import replace
 from functools import partial
 
@@ -50,33 +51,53 @@ def inference_of(model: Model) -> Inference:
     )
 
 
-def estimate(
-    model: Model, measure: Measure, inference: Inference, value: Value | None = None
-) -> Estimates:
-    """Compute a measure, and issue its warnings. Its errors wait until they are asked for.
+def estimate_coefficients(model: Model, measure: Measure) -> tuple[Estimates, Inference]:
+    """Return a fit's coefficients, and how the measures of that fit are to get their errors."""
+    inference = inference_of(model)
+    value: Value
+    if isinstance(model, RankedModel):  # the regression has been computed already
+        value = (model.pool or model).fit
+    else:
+        value = measure.statistic(inference.distributions)
+    measure = _with_findings(measure, _undefined(model, measure, value))
+    target = _target(model, measure, inference, value)
+    result = _checked(model, measure, inference, value, target)
+    if target and target.is_corrected.size and target.is_corrected.all():
+        # The measures then agree with combinations of the coefficients.
+        inference = replace(inference, small_sample=True)
+    return replace(result, _is_coefficients=True), inference
 
-    Pass the statistic's `value` if it has been computed already.
-    """
-    plan = model.plan
+
+def estimate(model: Model, measure: Measure, inference: Inference) -> Estimates:
+    """Compute a measure, and issue its warnings. Its errors wait until they are asked for."""
     if measure.distributions:
         inference = replace(inference, distributions=measure.distributions)
-    if value is None:
-        value = measure.statistic(inference.distributions)
-    findings = [*measure.findings, *_undefined(model, measure, value)]
-    if measure.title != "Coefficients":  # a fit has a note of its own on this, in its summary
-        findings += _undecided(measure, inference, value)
-    target = None
-    if plan.inference != "none":
-        with running(plan.options.jobs, plan.options.progress):
-            target = _target(model, measure, inference, value)
-            findings += few_units.check(model, measure.group_codes, inference, target)
-    for message in warnings_in(findings):
+    value = measure.statistic(inference.distributions)
+    measure = _with_findings(measure, _undefined(model, measure, value))
+    measure = _with_findings(measure, _undecided(measure, inference, value))
+    return _checked(model, measure, inference, value, _target(model, measure, inference, value))
+
+
+def _with_findings(measure: Measure, findings: Iterable[Finding]) -> Measure:
+    return replace(measure, findings=(*measure.findings, *findings))
+
+
+def _checked(
+    model: Model, measure: Measure, inference: Inference, value: Value, target: Target | None
+) -> Estimates:
+    """Issue the warnings, and wrap the values. `target` is None if there is no inference."""
+    options = model.plan.options
+    if target:
+        with running(options.jobs, options.progress):
+            findings = few_units.check(model, measure.group_codes, inference, target)
+            measure = _with_findings(measure, findings)
+    for message in warnings_in(measure.findings):
         warn(message)
     return Estimates(
-        _measure=replace(measure, findings=tuple(findings)),
+        _measure=measure,
         _values=value.values,
         _compute_errors=None if target is None else partial(uncertainty_of, target, inference),
-        _about=About.of(plan, model.rows.nobs),
+        _about=About.of(model.plan, model.rows.nobs),
         _is_corrected=target is not None and bool(target.is_corrected.any()),
     )
 
@@ -96,7 +117,10 @@ def _undecided(measure: Measure, inference: Inference, value: Value) -> list[Fin
     return list(latent.undecided_measure(measure.index, [value.values, *cases], measure.unit))
 
 
-def _target(model: Model, measure: Measure, inference: Inference, value: Value) -> Target:
+def _target(model: Model, measure: Measure, inference: Inference, value: Value) -> Target | None:
+    if model.plan.inference == "none":
+        return None
+    options = model.plan.options
     withheld = np.isnan(value.values) | measure.withheld
     rule = None
     is_corrected = np.zeros(len(withheld), dtype=bool)
@@ -104,7 +128,8 @@ def _target(model: Model, measure: Measure, inference: Inference, value: Value) 
         rows = drawn(model).rows.regressed
         rule = SmallSample.of(terms, inference.resampling.sampling, rows, ~withheld)
         if inference.method_for(value) == "analytic":
-            is_corrected = rule.to_correct(inference.small_sample, measure.absorbable)
+            with running(options.jobs, options.progress):
+                is_corrected = rule.to_correct(inference.small_sample, measure.absorbable)
         else:
             rule = replace(rule, is_resampled=True)
     return Target(

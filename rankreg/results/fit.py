@@ -42,7 +42,7 @@ from rankreg.plan.plan import Plan
 from rankreg.plan.update import updated_call
 from rankreg.results import first_stage
 from rankreg.results.estimates import Estimates
-from rankreg.results.estimation import estimate, inference_of
+from rankreg.results.estimation import estimate, estimate_coefficients
 from rankreg.results.hypotheses import EQUAL_SLOPES, Terms, WaldTest
 from rankreg.results.plots import fit_plots
 from rankreg.results.plots.drawing import Axes
@@ -78,15 +78,8 @@ class Fit(Estimates, maketables_hooks.MaketablesHooks):
     @classmethod
     def _of(cls, model: Model, refit: Callable[..., Fit]) -> Fit:
         measure = replace(coefficients.coefficients(model), findings=tuple(review(model)))
-        inference = inference_of(model)
-        value = None
-        if isinstance(model, RankedModel):  # the regression has been computed already
-            value = (model.pool or model).fit
-        result = estimate(model, measure, inference, value)
-        if result._is_corrected:  # its measures then agree with combinations of the coefficients
-            inference = replace(inference, small_sample=True)
-        fields: dict[str, Any] = vars(result) | {"_is_coefficients": True}
-        return cls(**fields, _model=model, _inference=inference, _refit=refit)
+        result, inference = estimate_coefficients(model, measure)
+        return cls(**vars(result), _model=model, _inference=inference, _refit=refit)
 
     def _estimates(self, measure: Measure) -> Estimates:
         return estimate(self._model, measure, self._inference)

@@ -125,6 +125,7 @@ def test_misuse(term, message, families):
         fit(f"r(child) ~ {term}", families)
 
 
+@pytest.mark.filterwarnings("ignore:Very few rows")
 def test_nothing_reaches_eval(families, monkeypatch):
     formula = "r(child) ~ r(log1p(father)):sex + poly(age, 2) + ns(grandfather, 3) + C(region)"
     expected = fit(formula, families, subset="age > 30").coef()  # also settles lazy imports

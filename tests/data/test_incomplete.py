@@ -50,6 +50,7 @@ def test_a_hole_that_the_term_does_not_need_costs_no_row(term, expected, workers
         ),
     ],
 )
+@pytest.mark.filterwarnings("ignore:Very few rows")
 def test_rows_leave_where_the_term_is_missing(term, kept, workers):
     with pytest.warns(RankregWarning, match=f"Dropped {(~kept(workers)).sum()} rows"):
         m = fit(f"r(child) ~ {term}", workers)
@@ -67,6 +68,7 @@ def test_a_column_may_be_called_na(workers):
     assert m.nobs == len(workers)
 
 
+@pytest.mark.filterwarnings("ignore:Very few rows")
 def test_new_rows_without_a_value_get_no_prediction(families):
     m = fit("r(child) ~ r(father) + log(age) + cut(grandfather, 3)", families)
     new = families.head(4).assign(
@@ -122,7 +124,8 @@ def test_a_group_with_a_single_outcome_has_no_correlation(families):
     m = fit("r(child) ~ r(father):region", data)
     with pytest.warns(RankregWarning, match="no estimate for east"):
         result = m.spearman()
-    alone = fit("r(child) ~ r(father)", data, subset="region == 'north'").spearman()
+    north = fit("r(child) ~ r(father)", data, subset="region == 'north'", small_sample=True)
+    alone = north.spearman()
     assert_allclose(result.tidy().loc["north"], alone.tidy().iloc[0])
     assert result.tidy().loc["east"].isna().all()
     assert result.test("all are equal").df == 1
@@ -143,7 +146,7 @@ def test_the_cluster_bootstrap_with_a_dummy_for_each_cluster(families):
     assert "NA" in drawn.summary()
 
 
-@pytest.mark.filterwarnings("ignore:Very few rows")
+@pytest.mark.filterwarnings("ignore:Few rows", "ignore:Very few rows")
 def test_a_small_group_fails_only_its_own_draws(families):
     data = families.assign(region=families.region.mask(families.index < 3, "isle"))
     with pytest.warns(RankregWarning, match=r"no standard error for region\[isle\]"):

@@ -182,7 +182,7 @@ def test_a_rank_that_the_controls_determine_gets_no_slope(families):
         ("r(child) ~ r(father):age", {}, r"write C\(age\)"),
         ("r(child) ~ r(father) + sex", {"subset": "sex == 'f'"}, "sex has a single level"),
         ("r(child) ~ r(father)", {"subset": "region != 'nroth'"}, "Did you mean 'north'"),
-        ("r(child) ~ r(father):I(age > 44)", {}, "groups of fewer than 30 rows"),
+        ("r(child) ~ r(father):I(g < 2)", {}, "Very few rows carry"),
         ("r(ifelse(sex == 'f', pmax(child, 45), child) | sex) ~ age", {}, "Use omega=0.5"),
         ("cr(child_school) ~ cr(father_school) | age", {"grid": 9}, "grid= has no effect"),
         ("r(child) ~ age", {"ranks_from": "all"}, "no effect"),
@@ -192,6 +192,7 @@ def test_a_rank_that_the_controls_determine_gets_no_slope(families):
         ("r(child) ~ r(father) + age * age", {}, "multiplies age by itself"),
     ],
 )
+@pytest.mark.filterwarnings("ignore:Very few rows")
 def test_likely_mistakes_get_a_warning(formula, options, message, families):
     with pytest.warns(RankregWarning, match=message) as caught:
         fit(formula, families.assign(g=families.index // 3), **options)

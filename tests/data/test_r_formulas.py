@@ -10,6 +10,7 @@ from tests.support import reference
 
 @pytest.mark.parametrize("case", reference("formulas"), ids=lambda case: case["formula"][11:])
 @pytest.mark.filterwarnings("ignore:Dropped from the regression", "ignore:These levels")
+@pytest.mark.filterwarnings("ignore:Very few rows")
 def test_the_model_is_r_s(case, families):
     m = fit(case["formula"], families)
     assert_allclose(m.fitted().iloc[:8], case["fitted"], rtol=1e-8)

@@ -24,7 +24,7 @@ STEPPED = [
     ("r(child) ~ cut(r(father), c(0, 0.312, 0.722, 1)) * sex + fe(region)", None),
     ("r(child) ~ r(father) * I(r(grandfather) > 0.505)", None),
     ("r(child) ~ r(father):sex + region", "r(father) <= 0.605 & age > 29"),
-    ("r(child) ~ cut(r(father), c(0, 0.312, 0.605, 1)) + fe(age)", "r(father) <= 0.605"),
+    ("r(child) ~ cut(r(father), c(0, 0.312, 0.605, 1)) + fe(region)", "r(father) <= 0.605"),
 ]
 
 

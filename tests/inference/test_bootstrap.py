@@ -97,6 +97,7 @@ def test_dependent_equations_lose_a_degree_of_freedom(families):
         matrix.test("[1, 1] + [1, 2] + [1, 3] = 0.9")
 
 
+@pytest.mark.filterwarnings("ignore:Few rows carry")
 def test_failed_draws_are_counted_and_too_many_are_an_error(families):
     formula = "r(child) ~ r(father) + rare"
     with pytest.warns(

@@ -28,11 +28,16 @@ def test_clusters_give_hotelling_s_f(inference):
     assert single.p_value == pytest.approx(m.tidy().p_value.iloc[-1])
 
 
+@pytest.mark.parametrize("small_sample", [False, True])
 @pytest.mark.parametrize("seed", range(4))
-def test_two_way_tests_are_never_stronger_than_one_way_ones(seed, tmp_path):
-    m = fit(GROUPS, grid(seed), cluster=["a", "b"])
+def test_two_way_tests_are_never_stronger_than_one_way_ones(seed, small_sample):
+    m = fit(GROUPS, grid(seed), cluster=["a", "b"], small_sample=small_sample)
     one_way = max(m.update(cluster=name).test(EQUAL).p_value for name in "ab")
     assert m.test(EQUAL).p_value >= one_way * (1 - 1e-9)
+
+
+def test_saved_two_way_results_give_the_same_tests(tmp_path):
+    m = fit(GROUPS, grid(0), cluster=["a", "b"], small_sample=False)
     gaps = m.expected_rank(0.25).combine({"u": "[0] - [1]", "v": "[2] / [3] - 1"})
     for result, hypothesis in ((m, EQUAL), (gaps, "u = 0, v = 0")):
         result.save(tmp_path / "result.json")

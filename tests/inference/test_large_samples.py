@@ -43,7 +43,7 @@ def census():
 
 GROUPS = "r(y) ~ r(x):g"
 CASES = {
-    "groups": (GROUPS, {}),
+    "groups, corrected": (GROUPS, {"small_sample": True}),
     "ties": ("r(tied) ~ r(coarse):g", {"omega": 0.3}),
     "weights and clusters": (GROUPS, {"weights": "weight", "cluster": "family"}),
     "large clusters": (GROUPS, {"cluster": "state"}),
@@ -64,9 +64,14 @@ def test_errors_stay_within_the_tolerance(formula, options, census, monkeypatch)
     if "against" in options:
         options = {"against": Sample(census.tail(N // 2)[["x", "y", "weight"]], weights="weight")}
 
+    # The tiny places would switch on the rule for small samples. It takes long, so one case has it.
+    options = {"small_sample": False} | options
+    m = fit(formula, census.assign(g=census.g.cat.as_ordered()), **options)
+
     def errors():
-        m = fit(formula, census.assign(g=census.g.cat.as_ordered()), **options)
-        return pd.concat([m.se(), m.expected_rank(25 if "percentiles" in options else 0.25).se()])
+        """Compute the errors anew, from the same fit."""
+        coefficients = m._compute_errors().se
+        return np.append(coefficients, m.expected_rank(m.plan.options.scale / 4).se())
 
     guarded = errors()
     # On so few rows the guard sends many estimates the exact way, so test without it too.
@@ -80,8 +85,8 @@ def test_errors_stay_within_the_tolerance(formula, options, census, monkeypatch)
 
 def test_the_covariance_and_joint_tests_agree_too(census, monkeypatch):
     def results():
-        m = fit(GROUPS, census, cluster=["family", "state"], subset="w < 9")
-        plain = fit(GROUPS, census)
+        m = fit(GROUPS, census, cluster=["family", "state"], subset="w < 9", small_sample=False)
+        plain = fit(GROUPS, census, small_sample=False)
         return (
             m.se(),
             np.asarray(plain.vcov() / np.outer(plain.se(), plain.se())),
@@ -169,7 +174,7 @@ def test_threads_change_no_number_and_respect_their_limits(census, monkeypatch):
 def test_long_work_shows_progress(census, capsys, monkeypatch):
     monkeypatch.setattr("rankreg._utils.progress._SECONDS_BEFORE_BAR", 0)
     for wanted in (True, False):
-        fit(GROUPS, census, progress=wanted).se()
+        fit(GROUPS, census, progress=wanted, small_sample=False).se()
         assert ("errors" in capsys.readouterr().err) == wanted
 
 

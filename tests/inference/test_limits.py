@@ -27,13 +27,17 @@ def assert_within(estimates, lowest, highest):
         assert estimates.coef().between(bounds.lower, bounds.upper).all()
 
 
+@pytest.mark.filterwarnings("ignore:There are many covariate")
 def test_shares_and_correlations_of_ranks_are_cut_off():
     x, noise = np.random.default_rng(0).standard_normal((2, 200))
     data = {"x": x, "y": x + 0.3 * noise, "near": x + 0.002 * noise, "g": np.arange(200) % 2}
     matrix = fit("r(y) ~ r(x)", data, inference="analytic", reps=20).transition_matrix()
     assert (matrix.coef() - 2 * matrix.se()).min() < 0
     assert_within(matrix, 0, 1)
-    for result in (fit("r(near) ~ r(x)", data).spearman(), fit("cr(near) ~ cr(x) | C(g)", data, debias=False)):
+    for result in (
+        fit("r(near) ~ r(x)", data).spearman(),
+        fit("cr(near) ~ cr(x) | C(g)", data, debias=False),
+    ):
         assert (result.coef() + 3.2 * result.se()).iloc[-1] > 1
         assert result.confint(0.999).upper.iloc[-1] == 1
 

@@ -160,7 +160,7 @@ def test_the_jackknife_of_rows_with_frequencies(counted):
 
 def test_few_clusters_point_to_the_jackknife(families):
     with pytest.warns(RankregWarning, match="inference='jackknife'"):
-        fit("cr(child) ~ cr(father) | grandfather", families, cluster=families.family % 8, reps=20)
+        fit(PLAIN, families, cluster=families.family % 8).binned_means(2)
     with pytest.raises(DataError, match="limit is 10,000"):
         fit(PLAIN, datasets.mobility(10_001), inference="jackknife")
     with pytest.raises(FormulaError, match="two different names"):

@@ -105,7 +105,7 @@ def test_refusals(options, column, message, families):
 
 
 def test_few_clusters_get_a_warning(families):
-    with pytest.warns(RankregWarning, match="only 3 clusters"):
+    with pytest.warns(RankregWarning, match=r"Very few clusters carry.*age \(df 1.6\)"):
         fit(FORMULA, families, cluster="region")
 
 
@@ -137,9 +137,9 @@ def test_regressors_need_values_only_in_the_subset(families):
 
 
 def test_units_of_very_unequal_weight_get_a_warning(families):
-    with pytest.warns(RankregWarning, match="121 clusters weigh so unequally that they count as 3"):
+    with pytest.warns(RankregWarning, match="Very few clusters carry"):
         fit(FORMULA, families.assign(id=np.arange(300).clip(179)), cluster="id")
-    with pytest.warns(RankregWarning, match="300 rows weigh so unequally"):
+    with pytest.warns(RankregWarning, match="Very few rows carry"):
         fit(FORMULA, families.assign(w=families.weight**8), weights="w")
     with pytest.raises(DataError, match="missing in 2 rows"):
         fit(FORMULA, families.assign(id=["", " ", *map(str, range(298))]), cluster="id")
@@ -151,7 +151,7 @@ def test_one_treated_cluster_gets_a_warning(term, families):
     with pytest.warns(RankregWarning, match="lie in one cluster"):
         m = fit(f"r(child) ~ r(father) + {term}", families, cluster="family")
     assert m.se().isna().tolist() == [False, False, True]
-    with pytest.warns(RankregWarning, match="occurs in only 2 clusters"):
+    with pytest.warns(RankregWarning, match=r"Very few clusters carry.*treated.*df 1.1"):
         m.update(data=families.assign(treated=1 * families.family.isin([27, 28])))
 
 

@@ -79,23 +79,59 @@ ME = {"inference": "none"}
 # Each design has a name, a sample, a formula, options, and perhaps measures to ask for.
 DESIGNS = [
     ("Plain, and four measures", population, "r(y) ~ r(x) + a", {}, measures),
-    ("Groups, weights and clusters", population, "r(y) ~ r(x):g", {"weights": "w", "cluster": "family"}, measures),
-    ("A bootstrap of 60 clusters", population, "r(y) ~ r(x)", {"cluster": "school", "inference": "bootstrap", "reps": 20}, None),
-    ("Two fixed effects, two-way clusters", population, "r(y) ~ r(x) + fe(school) + fe(year)", {"cluster": ["school", "family"]}, None),
+    (
+        "Groups, weights and clusters",
+        population,
+        "r(y) ~ r(x):g",
+        {"weights": "w", "cluster": "family"},
+        measures,
+    ),
+    (
+        "A bootstrap of 60 clusters",
+        population,
+        "r(y) ~ r(x)",
+        {"cluster": "school", "inference": "bootstrap", "reps": 20},
+        None,
+    ),
+    (
+        "Two fixed effects, two-way clusters",
+        population,
+        "r(y) ~ r(x) + fe(school) + fe(year)",
+        {"cluster": ["school", "family"]},
+        None,
+    ),
     ("Effects of families of three", population, "r(y) ~ r(x) + fe(family)", {}, None),
     ("An instrument", population, "r(y) ~ [r(x) ~ r(z)] + a", {}, None),
     ("Lines for cells of unequal size", unequal_cells, "r(y | g) ~ r(x | g):C(g)", {}, None),
     ("A subset", incomplete, "r(y) ~ r(x)", {"subset": "kept", "ranks_from": "all"}, None),
     ("`cr` on cells", population, "cr(y) ~ cr(x) | g", {}, None),
     ("`cr` on covariates", population, "cr(y) ~ cr(x) | a + b + g + z", CR, None),
-    ("The same, logit and weights", population, "cr(y) ~ cr(x) | a + b + g + z", {"grid": 50, "weights": "w"}, None),
-    ("`cr` on the covariates of 60 clusters", clustered, "cr(y) ~ cr(x) | a + b", CR | {"cluster": "school"}, None),
+    (
+        "The same, logit and weights",
+        population,
+        "cr(y) ~ cr(x) | a + b + g + z",
+        {"grid": 50, "weights": "w"},
+        None,
+    ),
+    (
+        "`cr` on the covariates of 60 clusters",
+        clustered,
+        "cr(y) ~ cr(x) | a + b",
+        CR | {"cluster": "school"},
+        None,
+    ),
     ("`me`, a stated size", noisy, "me(y, sd=0.4) ~ me(x, sd=0.4) | a + b", ME, None),
     ("`me`, three measurements", noisy, "r(y) ~ me([x1, x2, x3]) | a + b", ME, None),
     ("`me`, by age", noisy, "me(y, sd=0.4, age=age, reference_age=35) ~ r(x) | a", ME, None),
     ("`me`, an unknown size", noisy, "r(y) ~ me(x) | a + b", ME, None),
-    ("`me`, zeros on the side of `r()`", zeros_without_error, "r(y) ~ me(x, sd=0.4) | a + b", ME, None),
-]  # fmt: skip
+    (
+        "`me`, zeros on the side of `r()`",
+        zeros_without_error,
+        "r(y) ~ me(x, sd=0.4) | a + b",
+        ME,
+        None,
+    ),
+]
 
 
 def fired(call):

@@ -103,18 +103,67 @@ DESIGNS = [
     ("Plain, 500 rows", plain, PLAIN, {}, SLOPE, RHO),
     ("Lognormal weights, sd 1.5", partial(weighted, sd=1.5), PLAIN, {"weights": "w"}, SLOPE, RHO),
     *(
-        (f"{count} clusters of lognormal size", partial(lognormal_clusters, clusters=count), PLAIN, BY_CLUSTER, SLOPE, RHO)
+        (
+            f"{count} clusters of lognormal size",
+            partial(lognormal_clusters, clusters=count),
+            PLAIN,
+            BY_CLUSTER,
+            SLOPE,
+            RHO,
+        )
         for count in (10, 20, 40)
     ),
-    ("An interaction that 4 of 40 clusters carry", few_treated, "r(y) ~ r(x) * treated", BY_CLUSTER, coefficient("r(x):treated[T.True]"), 0),
-    ("The slope of a group of 8 to 15 rows", small_group, "r(y) ~ r(x):g", {}, coefficient("r(x):g[small]"), RHO),
-    ("`fe()` of pairs beside large levels", partial(families, sizes=[2] * 100 + [100] * 10), "r(y) ~ r(x):kind + fe(family)", {}, coefficient("r(x):kind[pairs]"), RHO),
-    ("`fe()` of pairs beside singletons, in 40 clusters", partial(families, sizes=[2] * 150 + [1] * 1500), SIBLINGS, {"cluster": "school"}, SLOPE, RHO),
+    (
+        "An interaction that 4 of 40 clusters carry",
+        few_treated,
+        "r(y) ~ r(x) * treated",
+        BY_CLUSTER,
+        coefficient("r(x):treated[T.True]"),
+        0,
+    ),
+    (
+        "The slope of a group of 8 to 15 rows",
+        small_group,
+        "r(y) ~ r(x):g",
+        {},
+        coefficient("r(x):g[small]"),
+        RHO,
+    ),
+    (
+        "`fe()` of pairs beside large levels",
+        partial(families, sizes=[2] * 100 + [100] * 10),
+        "r(y) ~ r(x):kind + fe(family)",
+        {},
+        coefficient("r(x):kind[pairs]"),
+        RHO,
+    ),
+    (
+        "`fe()` of pairs beside singletons, in 40 clusters",
+        partial(families, sizes=[2] * 150 + [1] * 1500),
+        SIBLINGS,
+        {"cluster": "school"},
+        SLOPE,
+        RHO,
+    ),
     ("`expected_rank(0.25)` with `fe()` of pairs", PAIRS, SIBLINGS, {}, at_quarter, 0.5 - RHO / 4),
-    ("An instrument, 15 unequal clusters", instrumented, "r(y) ~ [r(x) ~ r(z)]", BY_CLUSTER, SLOPE, 0),
+    (
+        "An instrument, 15 unequal clusters",
+        instrumented,
+        "r(y) ~ [r(x) ~ r(z)]",
+        BY_CLUSTER,
+        SLOPE,
+        0,
+    ),
     ("Two-way clusters, 15 unequal by 15", two_way, PLAIN, {"cluster": ["c", "b"]}, SLOPE, RHO),
-    ("`cr` within two cells, 15 unequal clusters", in_cells, "cr(y) ~ cr(x) | cell", BY_CLUSTER, coefficient("cr(x)"), RHO),
-]  # fmt: skip
+    (
+        "`cr` within two cells, 15 unequal clusters",
+        in_cells,
+        "cr(y) ~ cr(x) | cell",
+        BY_CLUSTER,
+        coefficient("cr(x)"),
+        RHO,
+    ),
+]
 
 
 def coverage(runner, name, draw, formula, options, interval, truth):
@@ -146,12 +195,24 @@ def groups_of_rows(rng, sizes):
 
 
 JOINT = [
-    ("3 groups across 15 unequal clusters", partial(groups_across_clusters, groups=3, sizes=CLUSTER_SIZES), BY_CLUSTER),
-    ("8 groups across 30 clusters", partial(groups_across_clusters, groups=8, sizes=[30] * 30), BY_CLUSTER),
+    (
+        "3 groups across 15 unequal clusters",
+        partial(groups_across_clusters, groups=3, sizes=CLUSTER_SIZES),
+        BY_CLUSTER,
+    ),
+    (
+        "8 groups across 30 clusters",
+        partial(groups_across_clusters, groups=8, sizes=[30] * 30),
+        BY_CLUSTER,
+    ),
     ("3 groups of 10 clusters each", groups_of_clusters, BY_CLUSTER),
     ("4 groups of 12 to 200 rows", partial(groups_of_rows, sizes=[12, 20, 50, 200]), {}),
-    ("5 groups of 100 rows, lognormal weights", partial(groups_of_rows, sizes=[100] * 5), {"weights": "w"}),
-]  # fmt: skip
+    (
+        "5 groups of 100 rows, lognormal weights",
+        partial(groups_of_rows, sizes=[100] * 5),
+        {"weights": "w"},
+    ),
+]
 
 
 def size(runner, name, draw, options):

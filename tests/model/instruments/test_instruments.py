@@ -124,7 +124,7 @@ def test_anderson_rubin_inverts_the_test(instruments, options, data):
 
 
 def test_anderson_rubin_allows_for_the_ranking(data):
-    ((low, high),) = fit(ONE, data, weights="weight").anderson_rubin()
+    ((low, high),) = fit(ONE, data, weights="weight", small_sample=False).anderson_rubin()
     forms = [
         fit(f"r({name}) ~ r(z) + v + age", data, weights="weight") for name in ("child", "father")
     ]

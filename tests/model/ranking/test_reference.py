@@ -209,7 +209,11 @@ def test_a_rare_category_of_the_second_sample_fails_no_draw(halves):
         ("me(child) ~ me(father) | age", lambda d: {"ranks_from": "available"}, "does not apply"),
         (PLAIN, lambda d: {"impute": IMPUTE}, "go together"),
         (PLAIN, lambda d: {"impute": IMPUTE, "impute_from": d}, r"as in r\(sqrt\(father\)\)"),
-        (PLAIN, lambda d: {"impute": "father ~ r(age)", "impute_from": d}, "plain least squares"),
+        (
+            PLAIN,
+            lambda d: {"impute": "father ~ r(age)", "impute_from": d},
+            "least squares, with no ranks",
+        ),
         (PLAIN, lambda d: {"impute": "father ~ educ", "impute_from": d}, "in impute=: no column"),
         (
             PLAIN,
@@ -219,7 +223,7 @@ def test_a_rare_category_of_the_second_sample_fails_no_draw(halves):
         (
             PLAIN,
             lambda d: {"impute": "father ~ region", "impute_from": d[d.region != "east"]},
-            "impute_from= lacks",
+            "impute_from=: region has the level 'east'",
         ),
         (
             "r(child) ~ cr(father | sex)",
