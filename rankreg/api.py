@@ -1,4 +1,8 @@
-"""fit() and explain(): text -> plan -> model -> results."""
+"""The entry points fit() and explain().
+
+Both compile a formula and its options into a plan. fit() then fits that plan's model to the data,
+and wraps it in a result.
+"""
 
 from typing import Any
 

@@ -1,6 +1,12 @@
 """The contract between estimators and inference: every statistic is a function of row weights.
 
-The bootstrap computes a statistic under other weights. Analytic inference asks for its derivative.
+The bootstrap computes a statistic under other weights. Analytic inference asks for its derivative,
+which has three parts, named as in Chetverikov and Wilhelm. H1 is the direct effect of a row's
+weight, as if the ranks were known. The weight also moves the ranks of all other rows: H2 is the
+effect of that through the residuals, and H3 is its effect through the regressors.
+
+A "partial" is one partial derivative among these. A "contrast" is a matrix with a column for each
+estimate, whose rows are the linear combinations of the estimates that are asked for.
 """
 
 from collections.abc import Callable, Iterator, Sequence
@@ -17,6 +23,7 @@ from rankreg.errors import Degenerate
 from rankreg.ranks.stage import RankStage
 
 _STEP = 1e-30
+"""The complex step of `jacobian`. Nothing is subtracted, so it can be too small to cause error."""
 
 
 class Distributions(Protocol):
@@ -26,25 +33,28 @@ class Distributions(Protocol):
     def all_weights(self) -> Floats:
         """The weight of each row that is ranked, whether or not it enters the regression."""
 
-    def reweighted(self, weights: Floats) -> Self: ...
+    def reweighted(self, weights: Floats) -> Self:
+        """Estimate the same again under other values of `all_weights`."""
 
 
 @runtime_checkable
 class Restorable(Distributions, Protocol):
     """Distributions that are slow to fit and small to store, so all measures share their draws."""
 
-    def saved(self) -> Any: ...
+    def saved(self) -> Any:
+        """Return the fitted parameters, which are all that `restored` needs besides the weights."""
 
-    def restored(self, saved: Any, weights: Floats) -> Self: ...
+    def restored(self, saved: Any, weights: Floats) -> Self:
+        """Rebuild the distributions that were fitted under `weights`, without fitting again."""
 
 
 @runtime_checkable
 class Spanning(Distributions, Protocol):
-    """Distributions that may rest on something which the data only bound."""
+    """Distributions that may be only partially identified, as with an error of unknown size."""
 
     @property
     def extremes(self) -> Sequence[Distributions]:
-        """The same at each end of those bounds, or nothing if there is no such thing."""
+        """The distributions at each end of the identified set, or none if it is a single point."""
 
 
 Part = Literal["H1", "H2", "H3"]
@@ -64,6 +74,8 @@ class Partial:
 
 
 class Value(Protocol):
+    """What a statistic returns under one set of weights."""
+
     @property
     def values(self) -> Floats:
         """The estimates. NaN marks one that these weights leave undefined."""
@@ -71,6 +83,8 @@ class Value(Protocol):
 
 @runtime_checkable
 class Differentiable(Value, Protocol):
+    """A value that has analytic standard errors."""
+
     def partials(self, contrast: Floats) -> Iterator[Partial]:
         """Yield the partial derivatives of contrast @ values."""
 
@@ -80,18 +94,21 @@ class Equations:
     """A derivative as combinations of equations that each involve few rows, as a group's do."""
 
     loadings: Floats
-    """Estimates by equations."""
+    """How each estimate moves with each equation, as estimates by equations."""
     partials: Iterator[Partial]
-    """Those of the equations, which are sparse."""
+    """The partial derivatives of the equations, which are sparse."""
 
 
 @runtime_checkable
 class Factorable(Protocol):
+    """A value whose derivative may have the form of `Equations`."""
+
     def equations(self) -> Equations | None:
         """Return the derivative of the values in that form, or None if it is not sparse."""
 
 
 def equations_of(value: Value) -> Equations | None:
+    """Return the derivative of a value as sparse equations, or None if it has no such form."""
     return value.equations() if isinstance(value, Factorable) else None
 
 
@@ -110,14 +127,15 @@ class Regression:
 
     @classmethod
     def of_means(cls, values: Floats, codes: Ints, groups: int, weights: Floats) -> "Regression":
-        """Regress on a dummy for each group."""
+        """Regress the values on a dummy for each group. `codes` numbers the groups from 0."""
         totals = np.bincount(codes, weights, groups)
         totals = np.where(totals > 0, totals, 1.0)
         means = np.bincount(codes, weights * values, groups) / totals
         columns = np.ones((len(codes), 1))
         if groups > 1:
-            layout = columns[:, 0], codes, np.arange(len(codes) + 1)
-            columns = sparse.csr_array(layout, (len(codes), groups)).tocsc()
+            row_starts = np.arange(len(codes) + 1)
+            shape = (len(codes), groups)
+            columns = sparse.csr_array((columns[:, 0], codes, row_starts), shape).tocsc()
         return cls(columns, np.diag(np.sqrt(totals)), weights, values - means[codes])
 
     @cached_property
@@ -132,20 +150,23 @@ class Regression:
 
 
 class ResidualTerm(NamedTuple):
-    """A part of H1 that is a regression's: loadings (X'WX)^-1 x_i e_i, for row i."""
+    """A part of H1 that comes from a regression. In row i, it is loadings (X'WX)^-1 x_i e_i."""
 
     regression: Regression
     loadings: Matrix
-    """How each estimate moves with each of its coefficients."""
+    """How each estimate moves with each of the regression's coefficients."""
 
 
 @runtime_checkable
 class HasResiduals(Protocol):
+    """A value whose standard errors the rule for small samples can correct."""
+
     def residual_terms(self) -> list[ResidualTerm]:
         """Return the parts of H1 that leverage makes too small, and that can be corrected."""
 
 
 def residual_terms_of(value: Value) -> list[ResidualTerm]:
+    """Return the parts of a value's H1 that can be corrected for leverage, if it has any."""
     return value.residual_terms() if isinstance(value, HasResiduals) else []
 
 
@@ -157,6 +178,8 @@ class Numbers:
 
 
 class Statistic(Protocol):
+    """A function from the distributions, under any weights, to a value."""
+
     def __call__(self, distributions: Any, /) -> Value: ...
 
 
@@ -176,9 +199,11 @@ class Composed:
     parts: tuple[Differentiable, ...]
     values: Floats
     derivative: Floats
+    """The derivative of the values (rows) in the values of all parts (columns)."""
 
     @classmethod
     def of(cls, function: Callable[[Any], Any], *parts: Differentiable) -> "Composed":
+        """Apply a function, which must accept complex numbers, to the parts' joined values."""
         inputs = np.concatenate([part.values for part in parts])
         if np.isnan(inputs).any():
             raise Degenerate("a rank takes a single value in the sample")
@@ -190,12 +215,12 @@ class Composed:
         return zip(self.parts, np.split(derivative, ends[:-1], axis=1), strict=True)
 
     def partials(self, contrast: Floats) -> Iterator[Partial]:
-        for part, piece in self._by_part(contrast @ self.derivative):
-            yield from part.partials(piece)
+        for part, in_part in self._by_part(contrast @ self.derivative):
+            yield from part.partials(in_part)
 
     def residual_terms(self) -> list[ResidualTerm]:
         return [
-            ResidualTerm(regression, piece @ loadings)
-            for part, piece in self._by_part(self.derivative)
+            ResidualTerm(regression, in_part @ loadings)
+            for part, in_part in self._by_part(self.derivative)
             for regression, loadings in residual_terms_of(part)
         ]

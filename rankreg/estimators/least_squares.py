@@ -27,20 +27,25 @@ class LeastSquares:
     design: Design
 
     def __call__(self, ranked: Ranked) -> "LeastSquaresFit":
-        data, weights = DesignValues.of(self.design, ranked.inputs), ranked.weights
+        data = DesignValues.of(self.design, ranked.inputs)
+        weights = ranked.weights
         absorption = self.design.absorption(weights)
         columns = absorption.within(data.matrix)
-        solved = solve(columns, absorption.within(data.outcome), weights)
-        return LeastSquaresFit(data, ranked, absorption, *solved, columns)
+        solution, upper, selection = solve(columns, absorption.within(data.outcome), weights)
+        return LeastSquaresFit(data, ranked, absorption, solution, upper, selection, columns)
 
 
 def solve(
     columns: Matrix, outcome: Floats, weights: Floats
 ) -> tuple[Floats, Floats, linalg.Selection]:
-    """Return the coefficients, the triangular factor, and the columns that are independent."""
+    """Return the coefficients, the triangular factor, and the columns that are independent.
+
+    A collinear column gets the coefficient zero, and has no place in the triangular factor.
+    """
     upper = linalg.qr_factor(columns, weights)
     # A draw can lack a rare category. The coefficients that do not depend on it remain.
-    selection, solution = linalg.independent_columns(upper, weights.sum()), np.zeros(len(upper))
+    selection = linalg.independent_columns(upper, weights.sum())
+    solution = np.zeros(len(upper))
     if not len(upper):  # the formula has fixed effects and nothing else
         return solution, upper, selection
     if not len(selection.kept):
@@ -60,7 +65,9 @@ class ProjectedFit(LinearFit):
     upper: Floats
     """The triangular factor of A = Z'WZ."""
     selection: linalg.Selection
+    """The columns of Z that are independent under these weights."""
     columns: Matrix
+    """Z: the regressors net of any fixed effects or, with instruments, their projections."""
 
     @cached_property
     def values(self) -> Floats:
@@ -71,21 +78,25 @@ class ProjectedFit(LinearFit):
         return ~np.asarray(self.selection.violations(rows).any(axis=1))
 
     @abstractmethod
-    def _of_equations(self, combinations: Matrix) -> Iterator[Partial]:
-        """Yield the partials of combinations of the normal equations, sum_j w_j Z_j e_j."""
+    def _equation_partials(self, combinations: Matrix) -> Iterator[Partial]:
+        """Yield the partials of combinations of the normal equations, sum_j w_j Z_j e_j.
+
+        `combinations` has a row for each combination, and a column for each equation.
+        """
 
     def partials(self, contrast: Floats) -> Iterator[Partial]:
-        """db = A^-1 sum_j d(w_j Z_j e_j), as in Chetverikov and Wilhelm's theorem 1."""
-        return self._of_equations(linalg.solve_normal(self.upper, contrast.T).T)
+        """Use db = A^-1 sum_j d(w_j Z_j e_j), as in Chetverikov and Wilhelm's theorem 1."""
+        return self._equation_partials(linalg.solve_normal(self.upper, contrast.T).T)
 
     def equations(self) -> Equations | None:
         if not sparse.issparse(self.columns):
             return None
-        each = sparse.eye_array(len(self.upper), format="csr")
-        return Equations(self.regression.inverse, self._of_equations(each))
+        identity = sparse.eye_array(len(self.upper), format="csr")
+        return Equations(self.regression.inverse, self._equation_partials(identity))
 
     @cached_property
     def regression(self) -> Regression:
+        """This fit, as the rule for small samples needs it."""
         columns = self.selection.apply(self.columns)
         weights = self.ranked.weights
         return Regression(columns, self.upper, weights, self.residuals, self.absorption.factors)
@@ -93,8 +104,8 @@ class ProjectedFit(LinearFit):
     def residual_terms(self) -> list[ResidualTerm]:
         if not len(self.solution):
             return []
-        each = sparse.eye_array(len(self.solution), format="csr")
-        return [ResidualTerm(self.regression, self.selection.apply(each))]
+        identity = sparse.eye_array(len(self.solution), format="csr")
+        return [ResidualTerm(self.regression, self.selection.apply(identity))]
 
 
 @dataclass(frozen=True)
@@ -103,13 +114,17 @@ class LeastSquaresFit(ProjectedFit):
     def net_regressors(self) -> Matrix:
         return self.columns
 
-    def _of_equations(self, combinations: Matrix) -> Iterator[Partial]:
-        weights, projected = self.ranked.weights, linalg.combine(combinations, self.columns)
+    def _equation_partials(self, combinations: Matrix) -> Iterator[Partial]:
+        """Differentiate w_j Z_j e_j in its weight (H1), residual (H2) and regressors (H3)."""
+        weights = self.ranked.weights
+        projected = linalg.combine(combinations, self.columns)
         yield Partial("H1", linalg.times_rows(projected, self.residuals))
         projected = linalg.times_rows(projected, weights)
         yield from self.through_residuals(projected)
-        del projected
-        for stage, moved in self.data.combined_derivatives(combinations):
+        del projected  # It is as large as a partial, so it is freed before the next is built.
+        for stage, derivative in self.data.combined_derivatives(combinations):
             yield Partial(
-                "H3", linalg.times_rows(moved, weights * self.residuals), self.ranked.stages[stage]
+                "H3",
+                linalg.times_rows(derivative, weights * self.residuals),
+                self.ranked.stages[stage],
             )

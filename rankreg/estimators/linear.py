@@ -18,9 +18,13 @@ from rankreg.statistic import Equations, Partial, ResidualTerm
 
 @dataclass(frozen=True)
 class LinearFit(ABC):
+    """The result of an estimator under one set of weights."""
+
     data: DesignValues
+    """The outcome and the regressors, at the ranks of `ranked`."""
     ranked: Ranked
     absorption: Absorption
+    """What takes a variable net of the fixed effects, if there are any."""
     solution: Floats
     """Coefficients that give the fitted values. One that is not identified counts as zero."""
 
@@ -34,13 +38,16 @@ class LinearFit(ABC):
         """Say whether the sample determines the prediction at each row of regressors."""
 
     @abstractmethod
-    def partials(self, contrast: Floats) -> Iterator[Partial]: ...
+    def partials(self, contrast: Floats) -> Iterator[Partial]:
+        """Yield the partial derivatives of contrast @ values."""
 
     @abstractmethod
-    def equations(self) -> Equations | None: ...
+    def equations(self) -> Equations | None:
+        """Return the derivative in the form of sparse equations, or None if it is not sparse."""
 
     @abstractmethod
-    def residual_terms(self) -> list[ResidualTerm]: ...
+    def residual_terms(self) -> list[ResidualTerm]:
+        """Return the parts of H1 that the rule for small samples corrects for leverage."""
 
     @property
     def net_regressors(self) -> Matrix:
@@ -54,15 +61,17 @@ class LinearFit(ABC):
     @cached_property
     def effects(self) -> list[Floats]:
         """The fixed effects of each absorbed factor."""
-        rest = self.data.outcome - self.data.matrix @ self.solution
-        return [own[:, 0] for own in self.absorption.effects(rest[:, None])]
+        unexplained = self.data.outcome - self.data.matrix @ self.solution
+        return [effects[:, 0] for effects in self.absorption.effects(unexplained[:, None])]
 
     @cached_property
     def row_effects(self) -> Floats | float:
+        """The sum of each row's fixed effects, or 0 if the model has none."""
         factors = self.absorption.factors
         return summed_effects(self.effects, factors) if factors else 0.0
 
     def fitted(self) -> Floats:
+        """Return the fitted values, with the fixed effects and any offset."""
         return self.predict(self.data.matrix) + self.row_effects + self.data.design.offset
 
     @cached_property
@@ -71,7 +80,8 @@ class LinearFit(ABC):
 
     def r_squared(self, within: bool = False) -> float:
         """Return the share of the outcome's variance explained, or of that within the effects."""
-        outcome, weights = self.data.outcome, self.ranked.weights
+        outcome = self.data.outcome
+        weights = self.ranked.weights
         if within:
             centred = self.absorption.within(outcome)
         else:
@@ -80,17 +90,22 @@ class LinearFit(ABC):
 
     @cached_property
     def slopes(self) -> dict[int, Floats]:
+        """For each regressor's stage, the derivative of every row's fitted value in its rank."""
         return self.data.slopes(self.solution)
 
     def through_residuals(self, gradient: Matrix) -> Iterator[Partial]:
-        """Turn a derivative in the residuals into partials in the ranks on both sides: H2."""
+        """Turn a derivative in the residuals into partials in the ranks, which make up H2.
+
+        `gradient` is estimates by rows. A residual rises with the outcome's rank, and falls with a
+        regressor's rank by its slope.
+        """
         for stage, rate in self.data.design.outcome.slopes(self.data.ranks):
-            moved = times_rows(gradient, rate) if isinstance(rate, np.ndarray) else gradient
-            yield Partial("H2", moved, self.ranked.stages[stage])
+            in_ranks = times_rows(gradient, rate) if isinstance(rate, np.ndarray) else gradient
+            yield Partial("H2", in_ranks, self.ranked.stages[stage])
         for stage, slope in self.slopes.items():
-            moved = times_rows(gradient, slope)
-            moved *= -1
-            yield Partial("H2", moved, self.ranked.stages[stage])
+            in_ranks = times_rows(gradient, slope)
+            in_ranks *= -1
+            yield Partial("H2", in_ranks, self.ranked.stages[stage])
 
     def effect_partials(self, loadings: Floats) -> Iterator[Partial]:
         """Yield the partials of sum_j w_j a_j (row j's effects), for each row a of `loadings`.
@@ -103,6 +118,8 @@ class LinearFit(ABC):
 
 
 class Estimator(Protocol):
+    """A function from ranks and weights to a fit of its design. Each draw calls it again."""
+
     @property
     def design(self) -> Design: ...
 

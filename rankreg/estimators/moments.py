@@ -7,11 +7,11 @@ from typing import Any
 import numpy as np
 from scipy import sparse
 
-from rankreg._utils.arrays import Floats, Ints, Mask
+from rankreg._utils.arrays import Floats, Ints, Mask, Matrix
 from rankreg.ranks.stage import RankStage
 from rankreg.statistic import Partial, Regression, ResidualTerm, jacobian
 
-_INDEPENDENT = np.array([0, 0, 1 / 12, 1 / 12, 0])
+_INDEPENDENT_MEANS = np.array([0, 0, 1 / 12, 1 / 12, 0])
 """The five moments of independent ranks."""
 
 
@@ -20,13 +20,17 @@ class Grouping:
     """A division of the regression's rows. Without groups, every row is in group 0."""
 
     codes: Ints
+    """The group of each row, numbered from 0."""
     count: int
+    """The number of groups."""
 
     @classmethod
     def single(cls, rows: int) -> "Grouping":
+        """Return the division that puts all of so many rows in one group."""
         return cls(np.zeros(rows, dtype=np.intp), 1)
 
     def sums(self, values: Floats) -> Floats:
+        """Return the sum of the rows' values in each group."""
         return np.asarray(np.bincount(self.codes, values, self.count), dtype=float)
 
     def weights(self, weights: Floats) -> Floats:
@@ -37,19 +41,25 @@ class Grouping:
 
 @dataclass(frozen=True)
 class PairMoments:
-    """Each group's means of u, v, u^2, v^2 and uv, where u = U - 1/2 and v = V - 1/2."""
+    """Each group's weighted means of u, v, u^2, v^2 and uv.
+
+    Here u = U - 1/2 and v = V - 1/2, where U and V are the ranks of the outcome and of the
+    regressor, from 0 to 1.
+    """
 
     outcome: RankStage
     regressor: RankStage
     weights: Floats
     grouping: Grouping
     means: Floats
+    """The five means by the groups."""
 
     @classmethod
     def of(
         cls, outcome: RankStage, regressor: RankStage, weights: Floats, grouping: Grouping
     ) -> "PairMoments":
-        u, v = outcome.shares - 0.5, regressor.shares - 0.5
+        u = outcome.shares - 0.5
+        v = regressor.shares - 0.5
         sums = [grouping.sums(weights * term) for term in (u, v, u * u, v * v, u * v)]
         return cls(
             outcome, regressor, weights, grouping, np.array(sums) / grouping.weights(weights)
@@ -65,10 +75,14 @@ class PairMoments:
 
         Its axes are statistics, groups and the five means.
         """
-        weights, codes = self.weights, self.grouping.codes
-        u, v = self.outcome.shares - 0.5, self.regressor.shares - 0.5
+        weights = self.weights
+        codes = self.grouping.codes
+        u = self.outcome.shares - 0.5
+        v = self.regressor.shares - 0.5
         scaled = by_mean / self.grouping.weights(weights)[:, None]
+        # Each is statistics by rows: the derivative in one weighted sum of the row's group.
         d_u, d_v, d_uu, d_vv, d_uv = (scaled[:, codes, mean] for mean in range(5))
+        # A row's weight moves a mean by the row's term less that mean, hence the centre.
         centre = np.einsum("kgm,mg->kg", scaled, self.means)[:, codes]
         yield Partial("H1", (d_u + d_uu * u + d_uv * v) * u + (d_v + d_vv * v) * v - centre)
         yield Partial(
@@ -86,12 +100,14 @@ class PairValue:
     moments: PairMoments
     values: Floats
     derivative: Floats
+    """The derivative of the values in the means, as outputs by groups by the five means."""
 
     @classmethod
     def of(cls, moments: PairMoments, function: Callable[[Any], Any]) -> "PairValue":
+        """Apply a function of the means, which must accept complex numbers (see `jacobian`)."""
         # A group whose ranks do not vary has no value, and must not spoil those of the others.
         varies = moments.varies
-        means = np.where(varies, moments.means, _INDEPENDENT[:, None])
+        means = np.where(varies, moments.means, _INDEPENDENT_MEANS[:, None])
         derivative = jacobian(function, means).reshape(-1, len(varies), 5) * varies[:, None]
         return cls(moments, np.where(varies, function(means), np.nan).ravel(), derivative)
 
@@ -118,13 +134,10 @@ class PairValue:
         squares = groups.sums(weights * centred**2)
         squares = np.where(squares > 1e-12 * totals, squares, totals)
         slopes = groups.sums(weights * centred * u) / squares
-        columns = np.column_stack([np.ones(len(codes)), centred])
-        if groups.count > 1:
-            places = np.column_stack([codes, groups.count + codes]).ravel()
-            layout = columns.ravel(), places, 2 * np.arange(len(codes) + 1)
-            columns = sparse.csr_array(layout, (len(codes), 2 * groups.count)).tocsc()
+        columns = _intercepts_and_slopes(centred, groups)
         upper = np.diag(np.sqrt(np.concatenate([totals, squares])))
         residuals = u - mean_u[codes] - slopes[codes] * centred
+        # For each output, its derivatives in the groups' intercepts, and then in their slopes.
         blocks = [
             [
                 sparse.diags_array(by_mean[:, 0] + by_mean[:, 4] * mean_v),
@@ -134,3 +147,15 @@ class PairValue:
         ]
         regression = Regression(columns, upper, weights, residuals)
         return [ResidualTerm(regression, sparse.block_array(blocks, format="csr"))]
+
+
+def _intercepts_and_slopes(regressor: Floats, groups: Grouping) -> Matrix:
+    """Return a column for each group's intercept, and then one for each group's slope."""
+    rows = len(regressor)
+    columns = np.column_stack([np.ones(rows), regressor])
+    if groups.count <= 1:
+        return columns
+    indices = np.column_stack([groups.codes, groups.count + groups.codes]).ravel()
+    row_starts = 2 * np.arange(rows + 1)
+    shape = (rows, 2 * groups.count)
+    return sparse.csr_array((columns.ravel(), indices, row_starts), shape).tocsc()

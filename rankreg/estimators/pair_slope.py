@@ -34,6 +34,7 @@ class PairSlope:
 
     design: Design
     estimator: str
+    """A key of SLOPES."""
     grouping: Grouping
     scale: float
     """The highest rank."""
@@ -41,29 +42,36 @@ class PairSlope:
 
     def __call__(self, ranked: Ranked) -> "PairFit":
         moments = PairMoments.of(ranked.stages[0], ranked.stages[1], ranked.weights, self.grouping)
-        line = PairValue.of(
-            self.small_cells.corrected(moments) if self.small_cells else moments, self._line
+        if self.small_cells:
+            moments = self.small_cells.corrected(moments)
+        line = PairValue.of(moments, self._line)
+        return PairFit(
+            data=DesignValues.of(self.design, ranked.inputs),
+            ranked=ranked,
+            absorption=Absorption((), ranked.weights),
+            solution=np.nan_to_num(line.values),
+            line=line,
         )
-        data, absorption = (
-            DesignValues.of(self.design, ranked.inputs),
-            Absorption((), ranked.weights),
-        )
-        return PairFit(data, ranked, absorption, np.nan_to_num(line.values), line)
 
     def _line(self, means: Any) -> Any:
+        """Return the intercepts and the slopes, given the five means of each group."""
         slope = SLOPES[self.estimator](*means)
         return np.stack([self.scale * (means[0] + 0.5 - slope * (means[1] + 0.5)), slope])
 
 
 @dataclass(frozen=True)
 class PairFit(LinearFit):
+    """The result of PairSlope."""
+
     line: PairValue
+    """The intercepts and the slopes, as a function of the moments."""
 
     @property
     def values(self) -> Floats:
         return self.line.values
 
     def identifies(self, rows: Matrix) -> Mask:
+        # A prediction is known if it uses no coefficient that is NaN.
         return np.asarray(abs(rows) @ np.isnan(self.values) == 0)
 
     def residual_terms(self) -> list[ResidualTerm]:

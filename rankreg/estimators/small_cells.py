@@ -34,22 +34,29 @@ class SmallCells:
 
     @cached_property
     def cells(self) -> Ints:
+        """The cell of each row."""
         return self.outcome.cells()
 
     @cached_property
     def _halves(self) -> list[tuple[TieGroups, Floats]]:
         """Halve each cell by the regressor, again and again, as a merge sort does.
 
-        Two rows that differ in it fall on opposite sides of exactly one of those splits.
+        Two rows that differ in the regressor fall on opposite sides of exactly one of those splits.
+        Each level of splits gives the outcome's order within the parts that it halves, and each
+        row's side: -1 for the lower half, and 1 for the upper.
         """
         places = self.regressor.group - self.regressor.edges[self.cells]
-        return [
-            (self.outcome.within(places >> (bit + 1)), 2.0 * ((places >> bit) & 1) - 1)
-            for bit in range(int(places.max()).bit_length())
-        ]
+        levels = []
+        for bit in range(int(places.max()).bit_length()):
+            # The higher bits of a row's place name its part, and this bit names its side.
+            outcome_in_parts = self.outcome.within(places >> (bit + 1))
+            side = 2.0 * ((places >> bit) & 1) - 1
+            levels.append((outcome_in_parts, side))
+        return levels
 
     def concordance(self, values: Floats) -> Floats:
         """Return sum_j values_j s_ij t_ij for each row i."""
+        # (side_i - side_j) / 2 is t_ij for rows on opposite sides, and zero for the others.
         parts = [
             side * _signed_sums(ties, values) - _signed_sums(ties, side * values)
             for ties, side in self._halves
@@ -57,34 +64,41 @@ class SmallCells:
         return np.asarray(np.sum(parts, axis=0) / 2)
 
     def _untied(self, ties: TieGroups, values: Floats) -> Floats:
-        """Return the concordance of a variable with itself."""
+        """Return a variable's concordance with itself: the sum over the rows that do not tie."""
         return ties.cell_totals(values)[self.cells] - ties.totals(values)[ties.group]
 
     def corrected(self, plain: PairMoments) -> "CorrectedMoments":
-        y, x = self.outcome, self.regressor
-        pairs = (
-            (y, y, partial(self._untied, y)),
-            (x, x, partial(self._untied, x)),
-            (y, x, self.concordance),
+        """Return the moments with the bias taken out of the means of u^2, v^2 and uv."""
+        y = self.outcome
+        x = self.regressor
+        triples_of = partial(_Triples, self.cells, plain.grouping, plain.weights)
+        triples = (
+            triples_of(y, y, partial(self._untied, y)),
+            triples_of(x, x, partial(self._untied, x)),
+            triples_of(y, x, self.concordance),
         )
-        triples = tuple(_Triples(self.cells, plain.grouping, plain.weights, *own) for own in pairs)
+        changes = [moment.mean(distinct=True) - moment.mean(distinct=False) for moment in triples]
         means = plain.means.copy()
-        means[2:] += self.strength * np.array([own.mean(True) - own.mean(False) for own in triples])
+        means[2:] += self.strength * np.array(changes)
         return CorrectedMoments(
-            plain.outcome,
-            plain.regressor,
-            plain.weights,
-            plain.grouping,
-            means,
-            plain,
-            triples,
-            self.strength,
+            outcome=plain.outcome,
+            regressor=plain.regressor,
+            weights=plain.weights,
+            grouping=plain.grouping,
+            means=means,
+            plain=plain,
+            triples=triples,
+            strength=self.strength,
         )
 
 
 @dataclass(frozen=True)
 class _Triples:
-    """The weighted mean of s_ij t_ik / 4 in each cell, over all triples or the distinct ones."""
+    """The weighted mean of s_ij t_ik / 4 in each cell, over all triples or the distinct ones.
+
+    The signs s compare rows by the `first` variable, and the signs t by the `second`. A triple is
+    distinct if i, j and k are three different observations.
+    """
 
     cells: Ints
     grouping: Grouping
@@ -93,68 +107,99 @@ class _Triples:
     second: TieGroups
     concordance: Callable[[Floats], Floats]
 
-    def _total(self, values: Floats) -> Floats:
-        """Return each row's cell's total."""
+    def _cell_total(self, values: Floats) -> Floats:
+        """Return, for each row, the sum of the values in its cell."""
         return np.asarray(np.bincount(self.cells, values)[self.cells])
 
     @cached_property
-    def _signs(self) -> tuple[Floats, Floats, Floats]:
-        first, second = (_signed_sums(ties, self.weights) for ties in (self.first, self.second))
-        return first, second, self.concordance(self.weights)
+    def _sign_sums(self) -> tuple[Floats, Floats, Floats]:
+        """For each row i, the sums over j of w_j s_ij, of w_j t_ij, and of w_j s_ij t_ij."""
+        s_sums = _signed_sums(self.first, self.weights)
+        t_sums = _signed_sums(self.second, self.weights)
+        return s_sums, t_sums, self.concordance(self.weights)
 
-    def _ratio(self, distinct: bool) -> tuple[Floats, Floats, Floats]:
-        """Return each row's cell's mean, the weight of its triples, and whether it has any."""
-        weights, (a, b, concordant) = self.weights, self._signs
-        own, total = weights / self.first.frequency_or_ones, self._total(weights)
-        above, below = self._total(weights * a * b), total**3
+    def _cell_means(self, distinct: bool) -> tuple[Floats, Floats, Floats]:
+        """Return, by row, its cell's mean, the weight of the cell's triples, and 1 if it has any.
+
+        A cell without triples has the mean 0 and an infinite weight, so that it adds nothing.
+        """
+        weights = self.weights
+        s_sums, t_sums, concordant = self._sign_sums
+        observation_weights = weights / self.first.frequency_or_ones
+        total = self._cell_total(weights)
+        numerator = self._cell_total(weights * s_sums * t_sums)
+        denominator = total**3
         if distinct:
-            above -= self._total(weights * own * concordant)
-            below += self._total(weights * own * (2 * own - 3 * total))
-        is_usable = below > 1e-9 * total**3
-        below = np.where(is_usable, below, np.inf)
-        return above / (4 * below), below, is_usable.astype(float)
+            # Triples with i = j or i = k have the sign zero, so the numerator loses only j = k.
+            numerator -= self._cell_total(weights * observation_weights * concordant)
+            denominator += self._cell_total(
+                weights * observation_weights * (2 * observation_weights - 3 * total)
+            )
+        is_usable = denominator > 1e-9 * total**3
+        denominator = np.where(is_usable, denominator, np.inf)
+        return numerator / (4 * denominator), denominator, is_usable.astype(float)
 
     def mean(self, distinct: bool) -> Floats:
         """Return each group's mean over its cells. Distinct triples need three rows a cell."""
-        means, _, is_usable = self._ratio(distinct)
+        means, _, is_usable = self._cell_means(distinct)
         return self.grouping.sums(self.weights * means) / self.grouping.weights(
             self.weights * is_usable
         )
 
     def derivative(self, distinct: bool) -> Floats:
-        """Return the derivative of its group's mean in each row's weight."""
-        weights, (a, b, concordant), codes = self.weights, self._signs, self.grouping.codes
-        (means, below, is_usable), own, total = (
-            self._ratio(distinct),
-            weights / self.first.frequency_or_ones,
-            self._total(weights),
+        """Return the derivative of its group's mean in each row's weight.
+
+        The weight moves the mean within the row's cell, and that cell's share of the group.
+        """
+        weights = self.weights
+        codes = self.grouping.codes
+        s_sums, t_sums, concordant = self._sign_sums
+        means, denominator, is_usable = self._cell_means(distinct)
+        observation_weights = weights / self.first.frequency_or_ones
+        total = self._cell_total(weights)
+        # The row can be the i, the j or the k of a triple.
+        d_numerator = (
+            s_sums * t_sums
+            - _signed_sums(self.first, weights * t_sums)
+            - _signed_sums(self.second, weights * s_sums)
         )
-        in_above = (
-            a * b - _signed_sums(self.first, weights * b) - _signed_sums(self.second, weights * a)
-        )
-        in_below = 3 * total**2
+        d_denominator = 3 * total**2
         if distinct:
-            in_above -= 2 * own * concordant + self.concordance(weights * own)
-            in_below += 6 * own * (own - total) - 3 * self._total(weights * own)
-        within = total * (in_above / 4 - means * in_below) / below
+            d_numerator -= 2 * observation_weights * concordant + self.concordance(
+                weights * observation_weights
+            )
+            d_denominator += 6 * observation_weights * (
+                observation_weights - total
+            ) - 3 * self._cell_total(weights * observation_weights)
+        within = total * (d_numerator / 4 - means * d_denominator) / denominator
         between = is_usable * (means - self.mean(distinct)[codes])
         return np.asarray((within + between) / self.grouping.weights(weights * is_usable)[codes])
 
 
 @dataclass(frozen=True)
 class CorrectedMoments(PairMoments):
+    """Moments whose means of u^2, v^2 and uv are corrected for small cells."""
+
     plain: PairMoments
+    """The moments before the correction."""
     triples: tuple[_Triples, ...]
+    """One for each of the three corrected means."""
     strength: float
 
     @cached_property
-    def _changes(self) -> Floats:
+    def _correction_derivatives(self) -> Floats:
+        """The derivative of the corrections in the weights, as the three means by rows."""
         return self.strength * np.array(
-            [own.derivative(True) - own.derivative(False) for own in self.triples]
+            [
+                moment.derivative(distinct=True) - moment.derivative(distinct=False)
+                for moment in self.triples
+            ]
         )
 
     def partials(self, by_mean: Floats) -> Iterator[Partial]:
         direct, *in_ranks = self.plain.partials(by_mean)
-        change = np.einsum("knm,mn->kn", by_mean[:, self.grouping.codes, 2:], self._changes)
+        change = np.einsum(
+            "knm,mn->kn", by_mean[:, self.grouping.codes, 2:], self._correction_derivatives
+        )
         yield Partial("H1", direct.values + change)
         yield from in_ranks

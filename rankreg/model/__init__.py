@@ -1,4 +1,9 @@
-"""Joins the rows, the rank stages, the design and the estimator that a plan names."""
+"""Fits the model that a plan describes, by joining its rows, ranks, design and estimator.
+
+Start with `fit_model` below, and then read `RankedModel.of` in ranked.py, which lists the steps of
+a fit. latent.py holds the model for me(). Each other module adds one feature, such as a second
+sample, instruments or predictions.
+"""
 
 from rankreg.data.table import Table
 from rankreg.model.debiasing import debiased
@@ -6,7 +11,7 @@ from rankreg.model.imputation import Imputer
 from rankreg.model.instruments.strength import with_strengths
 from rankreg.model.latent import LatentModel
 from rankreg.model.ranked import RankedModel
-from rankreg.model.selection import with_pool
+from rankreg.model.selection import with_selectable_rows
 from rankreg.plan.plan import Plan
 from rankreg.sampling.rows import with_frequency
 
@@ -15,16 +20,24 @@ Model = RankedModel | LatentModel
 
 
 def fit_model(plan: Plan, table: Table) -> Model:
+    """Return the model of a plan, fitted to a table. Standard errors are computed later."""
     table = with_frequency(table, plan.options.frequency)
     if plan.backend == "measurement_error":
         return LatentModel.of(plan, table)
     imputer = Imputer.of(plan)
-    model = debiased(RankedModel.of(plan, imputer.fill(table) if imputer else table, imputer))
+    if imputer:
+        table = imputer.fill(table)
+    model = debiased(RankedModel.of(plan, table, imputer))
     if plan.instruments:
         model = with_strengths(model)
-    return with_pool(model) if plan.selects_by_rank else model
+    if plan.selects_by_rank:
+        model = with_selectable_rows(model)
+    return model
 
 
 def drawn(model: Model) -> Model:
-    """Return the model that a draw computes again. It differs only if subset= has a rank."""
+    """Return the model that each draw of the bootstrap or the jackknife computes again.
+
+    That is the model itself, unless subset= depends on ranks (see selection.py).
+    """
     return model.pool if isinstance(model, RankedModel) and model.pool else model

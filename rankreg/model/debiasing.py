@@ -1,4 +1,9 @@
-"""debias=None: correct the slope for the noise in conditional ranks, where that noise matters."""
+"""Corrects the slope for the noise in conditional ranks, which pulls it toward zero.
+
+With debias=None, the correction is applied as far as that bias matters beside the standard error.
+Ranks from a distribution regression are smoothed, and ranks within exact cells get the estimator of
+estimators/small_cells.py.
+"""
 
 from dataclasses import dataclass, replace
 
@@ -24,14 +29,23 @@ _FEWEST_IN_A_GROUP = 30
 
 @dataclass(frozen=True)
 class Attenuation:
+    """The estimated bias toward zero of one ranked regressor's slope."""
+
     stage: int
     share: float
-    """The share of itself by which the slope leans toward zero."""
+    """The bias as a share of the slope."""
     bias_in_se: float
+    """The bias as a multiple of the slope's standard error."""
 
 
-def _noise(stage: RankStage, groups: Grouping, sizes: Floats, ranked_rows: float) -> Floats:
-    """Return the share by which the noise in a stage's ranks lowers each group's correlation."""
+def _attenuation_share(
+    stage: RankStage, groups: Grouping, sizes: Floats, ranked_rows: float
+) -> Floats:
+    """Return the share by which the noise in a stage's ranks lowers each group's correlation.
+
+    `sizes` holds the effective number of rows in each group, and `ranked_rows` that of all ranked
+    rows.
+    """
     ranks = stage.ranks
     if isinstance(ranks, ConditionalRanks) and not ranks.model.roughness:
         columns = max(len(ranks.model.basis.columns), ranks.noise)
@@ -44,60 +58,71 @@ def _noise(stage: RankStage, groups: Grouping, sizes: Floats, ranked_rows: float
 
 
 def _correlations(first: Floats, second: Floats, groups: Grouping, weights: Floats) -> Floats:
-    u, v = (
-        own - (groups.sums(weights * own) / groups.weights(weights))[groups.codes]
-        for own in (first, second)
-    )
+    """Return the weighted correlation of two variables in each group, or 0 if one is constant."""
+
+    def centred(values: Floats) -> Floats:
+        means = groups.sums(weights * values) / groups.weights(weights)
+        return np.asarray(values - means[groups.codes])
+
+    u = centred(first)
+    v = centred(second)
     spread = np.sqrt(groups.sums(weights * u * u) * groups.sums(weights * v * v))
     return np.asarray(groups.sums(weights * u * v) / np.maximum(spread, 1e-300))
 
 
 def _in_worst_group(model: RankedModel, stage: int, groups: Grouping) -> Attenuation:
-    plan, ranked, sampling = model.plan, model.distributions, model.rows.of_regression
-    weights, ranked_rows = ranked.weights, model.rows.sampling.effective_size
+    """Return the attenuation of a stage's slope in the group where it matters most."""
+    plan = model.plan
+    ranked = model.distributions
+    weights = ranked.weights
+    sampling = model.rows.of_regression
+    ranked_rows = model.rows.sampling.effective_size
+    # These are Kish's effective sample sizes.
     sizes = groups.sums(weights) ** 2 / groups.sums(sampling.per_observation(weights**2))
-    stages = [stage, plan.stage_of(plan.response)] if isinstance(plan.response, Marker) else [stage]
-    shares = np.sum(
-        [_noise(ranked.stages[own], groups, sizes, ranked_rows) for own in stages], axis=0
-    )
+    shares = _attenuation_share(ranked.stages[stage], groups, sizes, ranked_rows)
+    if isinstance(plan.response, Marker):
+        outcome = ranked.stages[plan.stage_of(plan.response)]
+        shares = shares + _attenuation_share(outcome, groups, sizes, ranked_rows)
     rho = _correlations(model.fit.data.outcome, ranked.ranks[stage], groups, weights)
-    in_errors = shares * np.abs(rho) * np.sqrt(sizes) / np.maximum(1 - rho**2, 1e-12)
+    # The standard error of a correlation is about (1 - rho^2) / sqrt(n).
+    bias_in_se = shares * np.abs(rho) * np.sqrt(sizes) / np.maximum(1 - rho**2, 1e-12)
     if groups.count > 1:
-        in_errors[sizes < _FEWEST_IN_A_GROUP] = 0
-    worst = in_errors.argmax()
-    return Attenuation(stage, float(shares[worst]), float(in_errors[worst]))
+        bias_in_se[sizes < _FEWEST_IN_A_GROUP] = 0
+    worst = bias_in_se.argmax()
+    return Attenuation(stage, float(shares[worst]), float(bias_in_se[worst]))
 
 
 def attenuation(model: RankedModel) -> list[Attenuation]:
-    """Estimate the bias that remains in each ranked regressor's slope: pooled, or in any group."""
-    if model.small_cells or not any(own.given for own in model.plan.stages):
+    """Estimate the bias that remains in each ranked regressor's slope.
+
+    It is that of the whole sample or that of the worst group, whichever matters more.
+    """
+    if model.small_cells or not any(planned.given for planned in model.plan.stages):
         return []
     result = []
     for stage, cells in model.layout.groups.items():
-        groupings = Grouping.single(len(cells.codes)), Grouping(cells.codes, len(cells))
-        each = [_in_worst_group(model, stage, groups) for groups in groupings]
-        result.append(max(each, key=lambda own: own.bias_in_se))
+        pooled = _in_worst_group(model, stage, Grouping.single(len(cells.codes)))
+        by_group = _in_worst_group(model, stage, Grouping(cells.codes, len(cells)))
+        result.append(max(pooled, by_group, key=lambda bias: bias.bias_in_se))
     return result
 
 
 def debiased(model: RankedModel) -> RankedModel:
-    """The correction sets in gradually, so that the slope does not jump as covariates are added."""
-    debias = model.plan.options.debias
-    if debias is False or model.plan.backend != "crrr":
+    """Return the model with the correction that debias= asks for, which may be none."""
+    if model.plan.options.debias is False or model.plan.backend != "crrr":
         return model
-    worst = max((own.bias_in_se for own in attenuation(model)), default=0.0)
-    strength = 1.0 if debias else float(np.clip(2 * worst / HARMFUL - 1, 0, 1))
+    strength = _strength(model)
     if not strength:
         return model
-    ranked, estimator = model.distributions, _for_small_cells(model, strength)
-    # An outer threshold has few rows beyond it, and needs the pull of its neighbours.
+    ranked = model.distributions
+    estimator = _for_small_cells(model, strength)
+    # An outer threshold has few rows beyond it, so it is only added under strong smoothing.
     may_widen = model.plan.options.may_widen_grid and strength > 0.5
     stages = tuple(
-        replace(own, ranks=_smoothed(own.ranks, strength, may_widen)) for own in ranked.stages
+        replace(stage, ranks=_smoothed(stage.ranks, strength, may_widen)) for stage in ranked.stages
     )
-    if estimator is model.estimator and not any(
-        isinstance(own.ranks, ConditionalRanks) for own in stages
-    ):
+    is_smoothed = any(isinstance(stage.ranks, ConditionalRanks) for stage in stages)
+    if estimator is model.estimator and not is_smoothed:
         return model
     return replace(
         model,
@@ -107,7 +132,21 @@ def debiased(model: RankedModel) -> RankedModel:
     )
 
 
+def _strength(model: RankedModel) -> float:
+    """Return how much of the correction to apply, from 0 to 1.
+
+    By default it sets in gradually, so that the slope does not jump as covariates are added.
+    """
+    if model.plan.options.debias:
+        return 1.0
+    worst = max((bias.bias_in_se for bias in attenuation(model)), default=0.0)
+    return float(np.clip(2 * worst / HARMFUL - 1, 0, 1))
+
+
 def _smoothed(ranks: Ranks, strength: float, may_widen: bool) -> Ranks:
+    """Fit a distribution regression again with a penalty on roughness. Other ranks stay as they
+    are.
+    """
     if not isinstance(ranks, ConditionalRanks) or ranks.model.roughness:
         return ranks
     # A slight penalty already removes much of the noise, hence the power.
@@ -117,27 +156,37 @@ def _smoothed(ranks: Ranks, strength: float, may_widen: bool) -> Ranks:
 
 
 def _for_small_cells(model: RankedModel, strength: float) -> Estimator:
-    """Return the unbiased estimator for exact cells, if each lies whole in a group of the fit."""
-    plan, stages = model.plan, model.distributions.stages
-    is_exact = all(isinstance(own.ranks, EmpiricalRanks) for own in stages)
-    if not (plan.is_conditional_pair and is_exact and isinstance(model.rows.regressed, slice)):
+    """Return the estimator that corrects for small cells or, where it cannot, the present one."""
+    if not _can_correct_cells(model):
         return model.estimator
-    outcome, regressor = (own.ranks.ties for own in stages)
-    groups, (term,) = model.layout.groups.get(1), plan.terms
-    if (
-        groups is None
-        or len(model.fit.solution) != 2 * len(groups)
-        or len(term) != len(groups.nodes) + 1
-    ):
-        return model.estimator
-    if len(np.unique(outcome.cells() * len(groups) + groups.codes)) > len(outcome.edges) - 1:
-        return model.estimator
-    if not has_triples(model, groups.codes):
-        return model.estimator
-    cells = SmallCells(outcome, regressor, strength)
+    outcome, regressor = model.distributions.stages
     return PairSlope(
-        model.layout.design, plan.estimator, pair_grouping(groups), plan.options.scale, cells
+        design=model.layout.design,
+        estimator=model.plan.estimator,
+        grouping=pair_grouping(model.layout.groups[1]),
+        scale=model.plan.options.scale,
+        small_cells=SmallCells(outcome.ranks.ties, regressor.ranks.ties, strength),
     )
+
+
+def _can_correct_cells(model: RankedModel) -> bool:
+    """Say whether the model relates two ranks within exact cells that each lie in one group."""
+    stages = model.distributions.stages
+    has_exact_cells = all(isinstance(stage.ranks, EmpiricalRanks) for stage in stages)
+    regresses_all_rows = isinstance(model.rows.regressed, slice)
+    if not (model.plan.is_conditional_pair and has_exact_cells and regresses_all_rows):
+        return False
+    groups = model.layout.groups.get(1)
+    if groups is None:
+        return False
+    # The model must have an intercept and a slope for each group, and nothing else.
+    (term,) = model.plan.terms
+    if len(model.fit.solution) != 2 * len(groups) or len(term) != len(groups.nodes) + 1:
+        return False
+    ties = stages[0].ranks.ties
+    n_cells = len(ties.edges) - 1
+    n_cells_by_group = len(np.unique(ties.cells() * len(groups) + groups.codes))
+    return n_cells_by_group <= n_cells and has_triples(model, groups.codes)
 
 
 def cell_sizes(model: RankedModel) -> Floats:
@@ -148,11 +197,13 @@ def cell_sizes(model: RankedModel) -> Floats:
 
 
 def has_triples(model: RankedModel, groups: Ints) -> bool:
-    """Only cells of three rows or more can be corrected, so pairs must be few in each group."""
-    sizes, weights = cell_sizes(model), model.distributions.weights
-    return bool(
-        np.all(
-            np.bincount(groups, weights * (sizes > 2))
-            > 2 * np.bincount(groups, weights * (sizes == 2))
-        )
-    )
+    """Say whether every group has enough of its weight in cells of three rows or more.
+
+    Only such cells can be corrected, so they must weigh over twice as much as the cells of two
+    rows. `groups` holds the group of each row of the regression.
+    """
+    sizes = cell_sizes(model)
+    weights = model.distributions.weights
+    in_larger_cells = np.bincount(groups, weights * (sizes > 2))
+    in_pairs = np.bincount(groups, weights * (sizes == 2))
+    return bool(np.all(in_larger_cells > 2 * in_pairs))

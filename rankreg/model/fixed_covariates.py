@@ -14,7 +14,7 @@ from rankreg.design.identification import check_identified
 from rankreg.design.layout import offset
 from rankreg.errors import FormulaError, hint
 from rankreg.formula.terms import factors_of
-from rankreg.formula.tree import Derived
+from rankreg.formula.tree import Derived, Node
 from rankreg.model.ranked import RankedModel
 from rankreg.plan.specification import data_needed
 
@@ -22,21 +22,34 @@ from rankreg.plan.specification import data_needed
 def at_fixed_covariates(
     model: RankedModel, stage: int, covariates: Mapping[str, Any]
 ) -> tuple[Design, dict[int, float]]:
-    """Return the design at these values, and the ranks among them by their stage."""
-    plan, layout = model.plan, model.layout
-    others = {plan.stages[own].label: own for own in layout.groups if own != stage}
-    ranks = {
-        others[name]: number(0, plan.options.scale)(name, value)
-        for name, value in covariates.items()
-        if name in others
+    """Return the design with some controls held fixed, and the fixed ranks by their stage.
+
+    `stage` is that of the regressor whose rank varies. `covariates` gives values to columns of the
+    data, and to other ranked regressors by their labels, such as "r(mother)".
+    """
+    plan = model.plan
+    other_stages = {
+        plan.stages[other].label: other for other in model.layout.groups if other != stage
     }
-    columns = {name: value for name, value in covariates.items() if name not in others}
+    ranks = {
+        other_stages[name]: number(0, plan.options.scale)(name, value)
+        for name, value in covariates.items()
+        if name in other_stages
+    }
+    columns = {name: value for name, value in covariates.items() if name not in other_stages}
     if not columns:
-        return layout.design, ranks
+        return model.layout.design, ranks
     nodes = data_needed([*factors_of(plan.terms), *plan.offsets])
     controls = [name.name for name in columns_of(nodes) if not isinstance(name, Derived)]
     for name in columns:
-        _check_name(model, stage, name, [*controls, *others])
+        _check_name(model, stage, name, [*controls, *other_stages])
+    return _design_at(model, nodes, columns), ranks
+
+
+def _design_at(model: RankedModel, nodes: list[Node], columns: Mapping[str, Any]) -> Design:
+    """Build the design again from the variables `nodes`, with each of `columns` at one value."""
+    plan = model.plan
+    layout = model.layout
     rows = pd.RangeIndex(len(model.table.index))
     table = model.table.with_columns(
         {name: pd.Series(value, rows) for name, value in columns.items()}
@@ -45,6 +58,7 @@ def at_fixed_covariates(
     variables = Variables.of(table, nodes, positions, model.variables.states)
     regressors = layout.all_regressors(plan, variables)
     if layout.columns.dropped:
+        # Both calls raise an error if the new rows break a collinearity that the fitted rows had.
         matrix = regressors.at(model.distributions.inputs)
         if plan.absorbed:
             levels = list(layout.design.absorbed)
@@ -52,11 +66,13 @@ def at_fixed_covariates(
         else:
             layout.columns.reduce(matrix)
     kept = regressors.select(layout.columns.selection.kept)
-    return replace(layout.design, regressors=kept, offset=offset(plan, variables)), ranks
+    return replace(layout.design, regressors=kept, offset=offset(plan, variables))
 
 
 def _check_name(model: RankedModel, stage: int, name: str, choices: list[str]) -> None:
-    plan, refusal = model.plan, f"covariates= cannot hold {name!r} fixed:"
+    """Raise a FormulaError unless `name` is among the `choices` and can be held fixed."""
+    plan = model.plan
+    refusal = f"covariates= cannot hold {name!r} fixed:"
     if any(name in node.columns() for node in model.layout.groups[stage].nodes):
         raise FormulaError(f"{refusal} it defines the groups, each of which gets its own value")
     if any(name in node.columns() for node in factors_of(plan.absorbed)):

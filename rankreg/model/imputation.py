@@ -22,7 +22,7 @@ from rankreg.plan.plan import Plan
 from rankreg.ranks.stage import Imputation, Ranked
 from rankreg.sampling.rows import UsedRows, choose_rows, with_frequency
 
-_FLOOR = 1e-6
+_LEAST_WEIGHT_SHARE = 1e-6
 """The share of its weight that a row of the second sample keeps in every draw. A category that a
 draw leaves out then keeps the full sample's prediction, where it would otherwise have none."""
 
@@ -40,7 +40,9 @@ class Imputer:
 
     @classmethod
     def of(cls, main: Plan) -> "Imputer | None":
-        if not isinstance(plan := main.imputation, Plan) or main.options.impute_from is None:
+        """Fit the formula of impute= in the table of impute_from=, or return None without one."""
+        plan = main.imputation
+        if not isinstance(plan, Plan) or main.options.impute_from is None:
             return None
         with prefixed("in impute_from="):
             table = with_frequency(main.options.impute_from.data, plan.options.frequency)
@@ -61,6 +63,7 @@ class Imputer:
         return table.with_columns({plain_label(self.plan.response): pd.Series(values)})
 
     def imputation(self, table: Table, positions: Ints) -> Imputation:
+        """Return the predictions for these rows, and the function that redoes them in a draw."""
         predictor = _Predictor.of(self, table, positions)
         return Imputation(predictor.at(self.fit), predictor)
 
@@ -79,6 +82,7 @@ class _Predictor:
 
     @classmethod
     def of(cls, imputer: Imputer, table: Table, positions: Ints) -> "_Predictor":
+        """Prepare the predictors of the table's rows at `positions`, which are in rising order."""
         nodes = factors_of((*imputer.plan.terms, *imputer.plan.absorbed))
         try:
             usable = imputer.variables.usable_rows(table, nodes, "drop")[0]
@@ -95,22 +99,27 @@ class _Predictor:
         columns = [
             column for node in nodes for _, column in pd.DataFrame(variables.values[node]).items()
         ]
-        patterns, first = combinations([pd.factorize(column)[0] for column in columns], len(rows))
+        patterns, first_rows = combinations(
+            [pd.factorize(column)[0] for column in columns], len(rows)
+        )
         codes = np.full(len(positions), -1)
         codes[np.searchsorted(positions, rows)] = patterns
-        return cls(imputer.fit, matrix[first], tuple(level[first] for level in levels), codes)
+        return cls(
+            imputer.fit, matrix[first_rows], tuple(level[first_rows] for level in levels), codes
+        )
 
     def at(self, fit: LeastSquaresFit) -> Floats:
         """Return the prediction of `fit` for each row, or NaN if the row lacks a predictor."""
         predictions = self.regressors @ fit.solution
         if self.levels:
             predictions = predictions + summed_effects(fit.effects, self.levels)
+        # The code -1 picks the NaN at the end.
         return np.asarray(np.append(predictions, np.nan)[self.codes])
 
     def __call__(self, all_weights: Floats) -> Floats:
         """Fit again and predict. The second sample's weights are the last of `all_weights`."""
         sample = self.fit.ranked
-        weights = all_weights[-len(sample.weights) :] + _FLOOR * sample.weights
+        weights = all_weights[-len(sample.weights) :] + _LEAST_WEIGHT_SHARE * sample.weights
         return self.at(LeastSquares(self.fit.data.design)(sample.reweighted(weights)))
 
 

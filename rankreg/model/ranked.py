@@ -43,8 +43,8 @@ class Strength:
 
     name: str
     f: float
-    """The first-stage F. NaN if the instruments are as many as the clusters, or their levels each
-    lie in one."""
+    """The first-stage F statistic. It is NaN if there are as many instruments as clusters, or if
+    each level of the instruments lies in a single cluster."""
 
     @property
     def text(self) -> str:
@@ -53,20 +53,26 @@ class Strength:
 
 @dataclass(frozen=True)
 class RankedModel:
+    """A fitted regression on ranks, with all that is needed to fit it again under other weights."""
+
     plan: Plan
     table: Table
     rows: UsedRows
     variables: Variables
     """The formula's variables, restricted to the rows that enter the regression."""
     sources: tuple[StageSource, ...]
+    """For each of the plan's stages, how its variable and covariates are read from a table."""
     layout: Layout
     estimator: Estimator
     fit: LinearFit
     """The estimator's result at the sample's own weights."""
     inestimable: tuple[InestimableGroups, ...]
+    """The groups whose rows were left out of the regression because they cannot be fitted."""
     singletons: SingletonLevels
     reference: Reference | None
+    """The second sample of against=, if there is one."""
     imputer: Imputer | None
+    """The regression in the second sample of impute_from=, if there is one."""
     candidates: UsedRows
     """The rows as they were before any subset= that depends on ranks."""
     pool: "RankedModel | None" = None
@@ -78,6 +84,7 @@ class RankedModel:
 
     @property
     def distributions(self) -> Ranked:
+        """The ranks and weights from which every statistic of this model is computed."""
         return self.fit.ranked
 
     @property
@@ -94,56 +101,69 @@ class RankedModel:
         """The number of coefficients and of independent fixed effects."""
         return len(self.fit.solution) + independent_effects(self.layout.design.absorbed)
 
-    def _has_parameters(self, number: float) -> bool:
-        """Whether there are that many or more. Counting redundant effects is slow, so it waits."""
-        most = len(self.fit.solution) + sum(map(len, self.layout.absorbed))
-        return most >= number and self.parameters >= number
+    def _has_at_least_parameters(self, number: float) -> bool:
+        """Say whether the model has `number` parameters or more.
+
+        Counting the independent fixed effects is slow, so an upper bound is tried first.
+        """
+        upper_bound = len(self.fit.solution) + sum(map(len, self.layout.absorbed))
+        return upper_bound >= number and self.parameters >= number
 
     @classmethod
     def of(cls, plan: Plan, table: Table, imputer: Imputer | None) -> "RankedModel":
-        condition = None if plan.selects_by_rank else plan.condition
-        markers = [stage.variables() for stage in widely_ranked(plan)]
-        rows = choose_rows(table, plan.variables(), condition, plan.options, markers)
-        reference = Reference.of(plan)
-        rows = candidates = rows.with_others(
-            [own.rows.sampling for own in (reference, imputer) if own]
-        )
-        _check_rows(rows)
+        """Choose the rows, rank them, build the design and estimate the coefficients.
+
+        With an `imputer`, the table must already have its column of predictions.
+        """
+        candidates, reference = _candidate_rows(plan, table, imputer)
+        rows = candidates
         variables, sources, ranked = rank_markers(plan, table, rows, reference)
         if imputer:
             ranked = replace(ranked, imputation=imputer.imputation(table, rows.positions))
-        if plan.selects_by_rank:
-            rows = _selected(plan, table, rows, ranked)
-            ranked, variables = (
-                ranked.restricted(rows.regressed),
-                _regression_variables(plan, table, rows, variables),
-            )
 
-        unfit, clusters = [], rows.of_regression.clusters
-        while groups := inestimable_groups(
-            plan, with_computed(plan, variables, ranked.inputs), ranked.ranks, clusters
-        ):
-            unfit.append(groups)
+        # Rows that leave the regression from here on stay among those that are ranked.
+        if plan.selects_by_rank:
+            rows = _selected_by_rank(plan, table, rows, ranked)
+            ranked = ranked.restricted(rows.regressed)
+            variables = _regression_variables(plan, table, rows, variables)
+        inestimable = []
+        while groups := _next_inestimable_groups(plan, rows, variables, ranked):
+            inestimable.append(groups)
             rows = rows.without(groups.rows, "in groups that cannot be fitted")
-            ranked, clusters = ranked.restricted(rows.regressed), rows.of_regression.clusters
+            ranked = ranked.restricted(rows.regressed)
             variables = _regression_variables(plan, table, rows, variables)
 
         variables = with_computed(plan, variables, ranked.inputs)
-        if any(map(is_derived, plan.factors())):
-            ranked = replace(ranked, placeholders=tuple(float(own[0]) for own in ranked.inputs))
+        ranked = _with_placeholders(plan, ranked)
         layout = Layout.of(plan, variables, ranked.inputs, ranked.weights)
         estimator = estimator_of(plan, variables, layout)
-        fit, lone = estimator(ranked), singleton_levels(plan, layout, variables, ranked, clusters)
-        parts = rows, variables, sources, layout, estimator, fit, tuple(unfit), lone
-        model = cls(plan, table, *parts, reference, imputer, candidates)
+        fit = estimator(ranked)
+        singletons = singleton_levels(plan, layout, variables, ranked, rows.of_regression.clusters)
+        model = cls(
+            plan=plan,
+            table=table,
+            rows=rows,
+            variables=variables,
+            sources=sources,
+            layout=layout,
+            estimator=estimator,
+            fit=fit,
+            inestimable=tuple(inestimable),
+            singletons=singletons,
+            reference=reference,
+            imputer=imputer,
+            candidates=candidates,
+        )
         model._check_estimable()
         return model
 
     def _check_estimable(self) -> None:
-        fit, response = self.fit, self.plan.response
+        """Raise a DataError if the data cannot give the coefficients and their standard errors."""
+        fit = self.fit
+        response = self.plan.response
         if np.ptp(fit.data.outcome) == 0:
             raise DataError(f"{response} has the same value in every row of the regression")
-        if self._has_parameters(self.rows.nobs):
+        if self._has_at_least_parameters(self.rows.nobs):
             raise DataError(
                 f"too few rows: {self.rows.nobs:,} cannot give {self.parameters:,} coefficients "
                 "and fixed effects, and standard errors too"
@@ -158,23 +178,60 @@ class RankedModel:
             )
 
 
+def _candidate_rows(
+    plan: Plan, table: Table, imputer: Imputer | None
+) -> tuple[UsedRows, Reference | None]:
+    """Return the rows that can be chosen before ranking, and the sample of against=, if any."""
+    condition = None if plan.selects_by_rank else plan.condition
+    marker_variables = [stage.variables() for stage in widely_ranked(plan)]
+    rows = choose_rows(table, plan.variables(), condition, plan.options, marker_variables)
+    reference = Reference.of(plan)
+    # The imputer's sample must come last, since that is where it looks for its weights.
+    rows = rows.with_others([sample.rows.sampling for sample in (reference, imputer) if sample])
+    _check_rows(rows)
+    return rows, reference
+
+
+def _next_inestimable_groups(
+    plan: Plan, rows: UsedRows, variables: Variables, ranked: Ranked
+) -> InestimableGroups | None:
+    """Return the groups that have the first problem found, or None if all can be fitted."""
+    clusters = rows.of_regression.clusters
+    computed = with_computed(plan, variables, ranked.inputs)
+    return inestimable_groups(plan, computed, ranked.ranks, clusters)
+
+
+def _with_placeholders(plan: Plan, ranked: Ranked) -> Ranked:
+    """Give functions of ranks, such as log(r(x)), a safe input for rows that a draw leaves out.
+
+    The first row's values serve, because every function is known to be defined there.
+    """
+    if not any(map(is_derived, plan.factors())):
+        return ranked
+    return replace(ranked, placeholders=tuple(float(values[0]) for values in ranked.inputs))
+
+
 def _check_rows(rows: UsedRows) -> None:
     if rows.nobs < 3:
         raise DataError(f"too few rows: {rows.nobs} left, and a fit needs at least 3")
 
 
 def condition_in(plan: Plan, table: Table, rows: UsedRows) -> RankFunction:
-    """Return a subset= that depends on ranks, as a function in the regression's rows."""
+    """Return a subset= that depends on ranks, as a function of the regression's ranks."""
     assert plan.condition is not None
-    own = Evaluator.of(table, data_needed([plan.condition]), rows.positions[rows.regressed], {})
-    values: dict[Node, Any] = {Name(name): column for name, column in own.columns.items()}
-    return RankFunction.of(plan, plan.condition, Variables(values, own.rows, own.frequency, {}, ()))
+    positions = rows.positions[rows.regressed]
+    evaluator = Evaluator.of(table, data_needed([plan.condition]), positions, {})
+    values: dict[Node, Any] = {Name(name): column for name, column in evaluator.columns.items()}
+    variables = Variables(values, evaluator.rows, evaluator.frequency, {}, ())
+    return RankFunction.of(plan, plan.condition, variables)
 
 
-def _selected(plan: Plan, table: Table, rows: UsedRows, ranked: Ranked) -> UsedRows:
+def _selected_by_rank(plan: Plan, table: Table, rows: UsedRows, ranked: Ranked) -> UsedRows:
+    """Apply a subset= that depends on ranks. Rows where it is unknown count as incomplete."""
     condition = condition_in(plan, table, rows)
     verdict = truth(condition.value(ranked.inputs))
-    unknown, inside = is_missing(verdict), verdict.to_numpy(dtype=bool, na_value=False)
+    unknown = is_missing(verdict)
+    inside = verdict.to_numpy(dtype=bool, na_value=False)
     if unknown.any():
         lost = np.zeros(len(table.index), dtype=bool)
         lost[rows.positions[rows.regressed][unknown]] = True
@@ -192,11 +249,12 @@ def _selected(plan: Plan, table: Table, rows: UsedRows, ranked: Ranked) -> UsedR
 
 def _regression_variables(plan: Plan, table: Table, rows: UsedRows, wider: Variables) -> Variables:
     """Compute the variables in the regression's rows, keeping what the `wider` ones learned."""
-    own = Variables.of(table, plan.variables(), rows.positions[rows.regressed], wider.states)
-    return replace(own, unmatched=wider.unmatched + own.unmatched)
+    variables = Variables.of(table, plan.variables(), rows.positions[rows.regressed], wider.states)
+    return replace(variables, unmatched=wider.unmatched + variables.unmatched)
 
 
 def estimator_of(plan: Plan, variables: Variables, layout: Layout) -> Estimator:
+    """Return the estimator that the plan asks for, after checking that the design suits it."""
     if plan.instruments:
         return TwoStageLeastSquares(layout.design)
     if plan.estimator == "regression":
@@ -210,6 +268,7 @@ def estimator_of(plan: Plan, variables: Variables, layout: Layout) -> Estimator:
                 f"For a slope in each group, write C({factor}). "
                 "For a product, pass estimator='regression'.",
             )
+    # Stage 1 is the regressor's. Each of its groups needs two columns, an intercept and a slope.
     if 1 not in layout.groups or len(layout.columns.kept) != 2 * len(layout.groups[1]):
         raise DataError(f"{plan.stages[1].label} hardly varies, so it has no slope")
     return PairSlope(

@@ -9,22 +9,28 @@ from dataclasses import dataclass, replace
 import numpy as np
 import pandas as pd
 
-from rankreg._utils.arrays import Ints, Mask, generator
+from rankreg._utils.arrays import Floats, Ints, Mask, generator
 from rankreg.data.cells import Cells
 from rankreg.data.variables import Variables
 from rankreg.design.design import Outcome
 from rankreg.design.layout import Layout
 from rankreg.design.matrix import Factor
 from rankreg.estimators.least_squares import LeastSquares
-from rankreg.formula.tree import Marker
+from rankreg.formula.tree import Marker, Node
 from rankreg.plan.plan import Plan
 from rankreg.ranks.stage import Ranked
+
+_NEGLIGIBLE = 1e-7
+"""Below this share of the shift, a residual or a coefficient's part is taken for rounding error."""
 
 
 @dataclass(frozen=True)
 class SingletonLevels:
+    """The levels that lie in a single row or cluster."""
+
     names: tuple[str, ...]
     coefficients: Mask
+    """Marks the coefficients that rest on such a level, and so have no standard error."""
 
 
 def in_one_unit(cells: Cells, clusters: Sequence[Ints]) -> Mask:
@@ -37,34 +43,51 @@ def in_one_unit(cells: Cells, clusters: Sequence[Ints]) -> Mask:
 def singleton_levels(
     plan: Plan, layout: Layout, variables: Variables, ranked: Ranked, clusters: Sequence[Ints]
 ) -> SingletonLevels:
-    spec, withheld = layout.columns.spec, np.zeros(len(layout.columns.kept), dtype=bool)
-    levels: list[str] = []
+    """Find the singleton levels of every term, and the coefficients that rest on them.
+
+    A shift in the outcome of those levels is regressed on the design. If the fit is exact, then
+    their noise goes wholly into the coefficients that moved, and none into the residuals.
+    """
+    spec = layout.columns.spec
+    affected = np.zeros(len(layout.columns.kept), dtype=bool)
+    names: list[str] = []
     for term in spec.terms:
-        nodes = [
-            n for n in term if spec.factors[n].levels or is_two_valued(spec.factors[n], variables)
+        categories = [
+            node
+            for node in term
+            if spec.factors[node].levels or is_two_valued(spec.factors[node], variables)
         ]
-        if (
-            not nodes
-            or not (lone := in_one_unit(cells := Cells.of(nodes, variables), clusters)).any()
-        ):
+        if not categories:
             continue
-        # Shift each lone level by its own amount, and see which coefficients take that up.
-        shift = (lone * generator(0, "shifts").uniform(1, 2, len(lone)))[cells.codes]
-        for node in set(term) - set(nodes):
-            if isinstance(node, Marker):
-                shift *= ranked.inputs[[stage.marker for stage in plan.stages].index(node)]
-            else:
-                shift *= pd.DataFrame(variables.values[node]).iloc[:, 0].to_numpy(dtype=float)
+        cells = Cells.of(categories, variables)
+        is_singleton = in_one_unit(cells, clusters)
+        if not is_singleton.any():
+            continue
+        # Each level gets a random amount, so that the shifts cannot cancel in any coefficient.
+        amounts = is_singleton * generator(0, "shifts").uniform(1, 2, len(is_singleton))
+        shift = amounts[cells.codes]
+        for node in set(term) - set(categories):
+            shift *= _numeric_factor(node, plan, variables, ranked)
         fit = LeastSquares(replace(layout.design, outcome=Outcome(shift)))(ranked)
-        if np.abs(fit.residuals).max() < 1e-7 * np.abs(shift).max():
-            sizes = np.abs(fit.solution) * np.linalg.norm(fit.upper, axis=0)
-            withheld |= sizes > 1e-7 * np.sqrt(ranked.weights @ shift**2)
-            levels += [f"({cells.name(cell)})" for cell in np.flatnonzero(lone)]
-    return SingletonLevels(tuple(dict.fromkeys(levels)), withheld)
+        if np.abs(fit.residuals).max() < _NEGLIGIBLE * np.abs(shift).max():
+            contributions = np.abs(fit.solution) * np.linalg.norm(fit.upper, axis=0)
+            affected |= contributions > _NEGLIGIBLE * np.sqrt(ranked.weights @ shift**2)
+            names += [f"({cells.name(cell)})" for cell in np.flatnonzero(is_singleton)]
+    return SingletonLevels(tuple(dict.fromkeys(names)), affected)
+
+
+def _numeric_factor(node: Node, plan: Plan, variables: Variables, ranked: Ranked) -> Floats:
+    """Return a numeric factor's value in each row. Of several columns, the first is taken."""
+    if isinstance(node, Marker):
+        markers = [stage.marker for stage in plan.stages]
+        return ranked.inputs[markers.index(node)]
+    return np.asarray(pd.DataFrame(variables.values[node]).iloc[:, 0].to_numpy(dtype=float))
 
 
 def is_two_valued(factor: Factor, variables: Variables) -> bool:
+    """Say whether a factor takes exactly two values, and so acts as a dummy."""
     if isinstance(factor.node, Marker) or factor.basis or factor.width > 2:
         return False
     values = variables.series(factor.node)
+    # The first rows rule out most variables, without a pass over all the others.
     return bool(values.iloc[:100].nunique() <= 2 and values.nunique() == 2)

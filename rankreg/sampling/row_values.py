@@ -2,6 +2,7 @@
 
 from collections.abc import Mapping
 from dataclasses import replace
+from itertools import cycle
 from typing import Any
 
 import numpy as np
@@ -15,7 +16,11 @@ from rankreg.plan.samples import Sample, design_of
 
 
 def with_row_values(table: Table | None, options: Mapping[str, Any]) -> tuple[Any, dict[str, Any]]:
-    """Attach such values to the table as columns, and put their names among the options."""
+    """Attach such values to the table as columns, and put their names among the options.
+
+    The table and the options are returned, and the arguments stay as they were. The table is None
+    if explain() was called without data.
+    """
     options = dict(options)
     for option in COLUMN_OPTIONS:
         given: Any = options.get(option)
@@ -24,8 +29,9 @@ def with_row_values(table: Table | None, options: Mapping[str, Any]) -> tuple[An
             given = [column for _, column in given.items()]
         if takes_two and _lists_dimensions(given, table):
             options[option] = []
-            for values, name in zip(given, ATTACHED_NAMES[option] * len(given), strict=False):
-                table, name = _attach(table, values, option, name)
+            # The names repeat, so that too long a list reaches the check of the option whole.
+            for values, reserved_name in zip(given, cycle(ATTACHED_NAMES[option])):
+                table, name = _attach(table, values, option, reserved_name)
                 options[option].append(name)
         elif given is not None:
             table, options[option] = _attach(table, given, option, ATTACHED_NAMES[option][0])
@@ -37,22 +43,29 @@ def with_row_values(table: Table | None, options: Mapping[str, Any]) -> tuple[An
 
 
 def _snapshot(given: Any) -> Sample:
+    """Return a second sample with its data as a Table, and its design given by column names."""
     sample = given if isinstance(given, Sample) else Sample(given)
     table, design = with_row_values(Table.of(sample.data), design_of(sample))
     return Sample(table, **design)
 
 
 def _lists_dimensions(given: Any, table: Table | None) -> bool:
-    """Tell ["state", "year"] from a list with a label for each row."""
+    """Tell a list of ways to cluster, such as ["state", "year"], from a label for each row."""
     if not isinstance(given, list | tuple):
         return False
+    if len(given) <= 2:
+        return True
+    # A few strings beside a longer table are too many names, rather than too few labels.
     are_names = all(isinstance(item, str) for item in given)
-    return len(given) <= 2 or (
-        are_names and table is not None and len(given) < 10 < len(table.index)
-    )
+    return are_names and table is not None and len(given) < 10 < len(table.index)
 
 
 def _attach(table: Table | None, values: Any, option: str, name: str) -> tuple[Table | None, Any]:
+    """Add the values to the table as the column `name`, and return the table and the name to use.
+
+    Anything but a sequence, such as a column's name, is returned as it is, to be checked later. A
+    Series that is already a column of the table keeps its name.
+    """
     is_stale = isinstance(values, str) and values in ATTACHED_NAMES[option]
     if is_stale and table is not None and values not in table.attached:
         raise FormulaError(f"{option}= held values for the old rows. Give it for the new data.")
@@ -60,9 +73,10 @@ def _attach(table: Table | None, values: Any, option: str, name: str) -> tuple[T
         return table, values
     if table is None:
         return table, name
-    series, own = _aligned(values, table, option), getattr(values, "name", None)
-    if isinstance(own, str) and own in table.columns and table.column(own).equals(series):
-        return table, own
+    series = _aligned(values, table, option)
+    label = getattr(values, "name", None)
+    if isinstance(label, str) and label in table.columns and table.column(label).equals(series):
+        return table, label
     return replace(table, attached={**table.attached, name: series}), name
 
 

@@ -21,6 +21,7 @@ from rankreg.plan.options import Options, cluster_columns
 from rankreg.sampling.sampling import Sampling
 
 _MAX_SIZE = 1e15
+"""The limit on the sum of the frequencies. A float holds whole numbers exactly up to 9e15."""
 
 
 @dataclass(frozen=True)
@@ -28,9 +29,13 @@ class UsedRows:
     """The rows of a table that are ranked, and those among them that enter the regression."""
 
     chosen: Rows
+    """Which rows of the table are ranked. A slice stands for all of them."""
     index: pd.Index
+    """The labels of the ranked rows."""
     regressed: Rows
+    """Which of the ranked rows enter the regression."""
     sampling: Sampling
+    """The weights and clusters of the ranked rows."""
     left_out: dict[str, int]
     """How many rows of the table are not in the regression, by reason."""
     incomplete: str | None
@@ -58,10 +63,14 @@ class UsedRows:
 
     @property
     def nobs(self) -> int:
+        """The number of observations in the regression, with each row counted by its frequency."""
         return self.of_regression.size
 
     def with_others(self, others: Sequence[Sampling]) -> "UsedRows":
-        """Add second samples. A slice would then stand for their rows too, so none is used."""
+        """Add the designs of second samples, whose rows are numbered after those of this one.
+
+        A slice would then stand for their rows too, so the regression's rows are listed one by one.
+        """
         if not others:
             return self
         sampling = replace(self.sampling, others=tuple(others))
@@ -80,8 +89,10 @@ def with_frequency(table: Table, name: str | None) -> Table:
     """Return the table with its frequencies, which everything computed from it must respect."""
     if name is None:
         return replace(table, frequency=None)
+    # A missing frequency becomes 0, and an infinite one becomes negative, so that it is refused.
     frequency = np.nan_to_num(_numbers(table, name, "frequency"), posinf=-1, neginf=-1)
-    if len(bad := np.flatnonzero((frequency < 0) | (frequency % 1 != 0))):
+    bad = np.flatnonzero((frequency < 0) | (frequency % 1 != 0))
+    if len(bad):
         raise DataError(
             f"the frequency column {name!r} must hold whole numbers from 0, but has "
             f"{table.column(name)[bad[0]]} at index {table.index[bad[0]]}. For sampling weights, "
@@ -101,76 +112,118 @@ def choose_rows(
     options: Options,
     markers: Sequence[Sequence[Node]] = (),
 ) -> UsedRows:
-    """`markers` lists the variables of each marker that is ranked wherever it is available."""
+    """Return the rows that are ranked and those that enter the regression, with their design.
+
+    A row enters the regression if it has all `variables`, meets the `condition` of subset=, and has
+    a weight and a frequency other than zero. ranks_from= can add other rows to those that are
+    ranked. `markers` lists the variables of each marker that is ranked wherever it is available.
+    """
     total = len(table.index)
     if not total:
         raise DataError("the data have no rows")
     inside, undecided, unmatched = _subset(table, condition)
     weights = _numbers(table, options.weights, "weights")
     frequency = _numbers(table, options.frequency, "frequency")
+    ranks_all = options.ranks_from == "all"
+
+    # The rows that would be used if they were complete.
     exists = frequency != 0
-    wanted = exists & (True if options.ranks_from == "all" else inside | undecided)
+    wanted = exists.copy()
+    if not ranks_all:
+        wanted &= inside | undecided
     weightless = wanted & (weights == 0)
     wanted &= ~weightless
 
+    # Which of them are complete. `missing` marks, for each cause, the rows that it affects.
     states: dict[Node, State] = {}
-    available = []
-    for own in markers:
-        counted = exists & (weights != 0) & ~np.isnan(weights + frequency)
-        available.append(
-            counted & ~incomplete_rows(missing_values(table, own, counted, states), total)
-        )
-    holes = missing_values(table, variables, wanted, states)
+    available = [_available(table, nodes, weights, frequency, states) for nodes in markers]
+    missing = missing_values(table, variables, wanted, states)
     for name, values in ((options.weights, weights), (options.frequency, frequency)):
         if name is not None:
-            holes[name] = np.isnan(values)
-    complete = wanted & ~incomplete_rows(holes, total)
+            missing[name] = np.isnan(values)
+    complete = wanted & ~incomplete_rows(missing, total)
     # Where the condition is unknown, a complete row can still be ranked among "all".
     incomplete = (wanted & ~complete) | (complete & undecided)
     regressed = complete & inside
-    used = np.any([complete if options.ranks_from == "all" else regressed, *available], axis=0)
-    holes["the subset's condition"] = undecided
-    described = (
-        describe_missing(table, holes, incomplete, options.missing) if incomplete.any() else None
-    )
+    used = np.any([complete if ranks_all else regressed, *available], axis=0)
 
-    left_out = {
-        "incomplete": table.size(incomplete),
-        "with zero weight": table.size(weightless),
-        "outside the subset": table.size(exists & ~inside & ~incomplete & ~weightless),
-    }
-    left_out = {reason: number for reason, number in left_out.items() if number}
+    # What to tell the user about the others.
+    missing["the subset's condition"] = undecided
+    described = None
+    if incomplete.any():
+        described = describe_missing(table, missing, incomplete, options.missing)
+    left_out = _count_left_out(table, incomplete, weightless, outside=exists & ~inside)
     if not regressed.any():
         raise _nothing_left(left_out, described, unmatched)
-    positions, regressed = np.flatnonzero(used), regressed[used]
+
+    positions = np.flatnonzero(used)
+    regressed = regressed[used]
     _check_weights(weights[used], options.weights, table.index[positions])
     dimensions = [_clusters(table, name, positions, regressed) for name in options.clusters]
-    clusters = tuple(codes for codes, _ in dimensions)
-    scaled = ones(len(positions))
-    if options.weights is not None or options.frequency is not None:
-        scaled = weights[used] / weights[used].max() * frequency[used]
-        scaled /= scaled.mean()
+    sampling = Sampling(
+        _scaled_weights(weights, frequency, used, options),
+        tuple(codes for codes, _ in dimensions),
+        frequency=table.frequency_at(positions),
+    )
     return UsedRows(
         chosen=slice(None) if len(positions) == total else positions,
         index=table.index if len(positions) == total else table.index[positions],
         regressed=slice(None) if regressed.all() else np.flatnonzero(regressed),
-        sampling=Sampling(scaled, clusters, frequency=table.frequency_at(positions)),
+        sampling=sampling,
         left_out=left_out,
         incomplete=described,
         unmatched=tuple(unmatched),
         states=states,
         dropped=np.flatnonzero(incomplete),
-        available=tuple(np.flatnonzero(own[used]) for own in available),
+        available=tuple(np.flatnonzero(has_marker[used]) for has_marker in available),
         look_alikes=tuple(pair for _, pairs in dimensions for pair in pairs),
     )
+
+
+def _available(
+    table: Table,
+    nodes: Sequence[Node],
+    weights: Floats,
+    frequency: Floats,
+    states: dict[Node, State],
+) -> Mask:
+    """Mark the rows that have weight and all of `nodes`. What those learn is added to `states`."""
+    has_weight = (frequency != 0) & (weights != 0) & ~np.isnan(weights + frequency)
+    missing = missing_values(table, nodes, has_weight, states)
+    return np.asarray(has_weight & ~incomplete_rows(missing, len(table.index)))
+
+
+def _count_left_out(
+    table: Table, incomplete: Mask, weightless: Mask, outside: Mask
+) -> dict[str, int]:
+    """Count the observations that are left out for each reason that occurs, each only once."""
+    by_reason = {
+        "incomplete": table.size(incomplete),
+        "with zero weight": table.size(weightless),
+        "outside the subset": table.size(outside & ~incomplete & ~weightless),
+    }
+    return {reason: number for reason, number in by_reason.items() if number}
+
+
+def _scaled_weights(weights: Floats, frequency: Floats, used: Mask, options: Options) -> Floats:
+    """Return the weight times the frequency of each used row, scaled to have the mean one."""
+    if options.weights is None and options.frequency is None:
+        return ones(int(np.count_nonzero(used)))
+    # Dividing by the largest weight first keeps huge weights from overflowing.
+    scaled: Floats = weights[used] / weights[used].max() * frequency[used]
+    scaled /= scaled.mean()
+    return scaled
 
 
 def _nothing_left(
     left_out: dict[str, int], described: str | None, unmatched: list[Unmatched]
 ) -> DataError:
+    """Return the error for a regression without rows, which says where they went."""
     reasons = listing(f"{number:,} {reason}" for reason, number in left_out.items())
     causes = [f"Dropped {described}."] if described else []
-    causes += [f"{own.name} is never {own.value!r}. {own.cure}" for own in unmatched]
+    causes += [
+        f"{constant.name} is never {constant.value!r}. {constant.cure}" for constant in unmatched
+    ]
     return DataError(
         " ".join([f"no rows are left ({reasons or 'every frequency is 0'}).", *causes])
     )
@@ -187,6 +240,7 @@ def _subset(table: Table, condition: Node | None) -> tuple[Mask, Mask, list[Unma
 
 
 def _numbers(table: Table, name: str | None, option: str) -> Floats:
+    """Return the column of weights= or frequency= as numbers, or ones if there is none."""
     if name is None:
         return ones(len(table.index))
     return numbers(plain(table.column(name)), f"the {option} column {name!r}")

@@ -17,43 +17,55 @@ from rankreg.plan.plan import Plan
 
 
 def first_stage_models(model: RankedModel) -> dict[str, RankedModel]:
+    """Return the first stage of each endogenous term, by the term's name."""
     by_term = Endogenous.of(model.plan, model.layout).by_term
     return {name: _first_stage(model, name, places) for name, places in by_term.items()}
 
 
 def _first_stage(model: RankedModel, name: str, places: list[int]) -> RankedModel:
-    layout, ranked, columns = model.layout, model.distributions, model.layout.instruments
-    assert columns is not None
+    """Regress one endogenous term on the instruments and the controls.
+
+    The term is the sum of the regressors at `places`.
+    """
+    layout = model.layout
+    ranked = model.distributions
+    assert layout.instruments is not None
     # A dummy or a product has no expression of its own, so its name stands for it.
     factors = [node for node in layout.columns.spec.factors if model.plan.label(node) == name]
-    plan = _plan(model, factors[0] if factors else Name(name))
+    plan = _first_stage_plan(model, factors[0] if factors else Name(name))
     combination = np.zeros(len(model.fit.solution))
     combination[places] = 1
     design = layout.design.reduced_form(Outcome().plus(layout.design.regressors, combination))
-    groups = slope_groups(plan, design.regressors, model.variables)
-    own, estimator = Layout(design, columns, groups, layout.absorbed, None), LeastSquares(design)
-    clusters = model.rows.of_regression.clusters
-    # The pool of a subset by ranks serves only the draws, which ask for no lone levels.
-    lone = (
-        model.singletons
-        if ranked.condition
-        else singleton_levels(model.plan, own, model.variables, ranked, clusters)
+    first_layout = Layout(
+        design=design,
+        columns=layout.instruments,
+        groups=slope_groups(plan, design.regressors, model.variables),
+        absorbed=layout.absorbed,
+        instruments=None,
     )
-    pool = model.pool and _first_stage(model.pool, name, places)
+    estimator = LeastSquares(design)
+    if ranked.condition:
+        # This model serves only the draws (see selection.py), which never ask for singletons.
+        singletons = model.singletons
+    else:
+        clusters = model.rows.of_regression.clusters
+        singletons = singleton_levels(model.plan, first_layout, model.variables, ranked, clusters)
     return replace(
         model,
-        pool=pool,
+        pool=_first_stage(model.pool, name, places) if model.pool else None,
         plan=plan,
-        layout=own,
+        layout=first_layout,
         estimator=estimator,
         fit=estimator(ranked),
-        singletons=lone,
+        singletons=singletons,
         strengths=(),
     )
 
 
-def _plan(model: RankedModel, response: Node) -> Plan:
-    plan, columns = model.plan, model.layout.instruments
+def _first_stage_plan(model: RankedModel, response: Node) -> Plan:
+    """Return the plan, formula included, of a regression of `response` on the instruments."""
+    plan = model.plan
+    columns = model.layout.instruments
     assert columns is not None
     terms = tuple(term for term in columns.spec.terms if term not in columns.implied)
     words = [*map(term_text, terms), *(f"fe({term_text(term)})" for term in plan.absorbed)]

@@ -30,7 +30,18 @@ from rankreg.ranks.known import KnownRanks
 from rankreg.ranks.ties import TieGroups
 
 MAX_COVARIATES = 500
-_Given = tuple[Cells | IndependentColumns, IndependentColumns | None, Basis | None]
+"""The limit on a marker's covariate columns. They enter one regression for each threshold."""
+
+
+@dataclass(frozen=True)
+class _Covariates:
+    """What a marker's rank is conditional on: exact cells, or the columns of a regression."""
+
+    given: Cells | IndependentColumns
+    columns: IndependentColumns | None = None
+    """The covariates' columns, if they were built. They may have turned out to form cells."""
+    basis: Basis | None = None
+    """The regressors of the distribution regression, or None for cells."""
 
 
 @dataclass(frozen=True)
@@ -40,14 +51,18 @@ class StageSource:
     planned: PlannedStage
     kind: values.Kind
     order: pd.Index | None
+    """The levels of an ordered category, or None for any other variable."""
     given: Cells | IndependentColumns
+    """The cells or the covariates that the rank is conditional on."""
     columns: IndependentColumns | None
     """The covariates' columns, if they were built. They may have turned out to form cells."""
     states: dict[Node, State]
     """What the expressions learned from the rows that are ranked against."""
 
     def keys(self, variables: Variables) -> Keys:
-        series, name = variables.series(self.planned.marker.value), str(self.planned.marker.value)
+        """Return a number for each row, whose order is that of the ranks."""
+        series = variables.series(self.planned.marker.value)
+        name = str(self.planned.marker.value)
         if self.planned.out_of:
             return _known_ranks(series, self.planned)
         kind = values.kind_of(series)
@@ -60,20 +75,26 @@ class StageSource:
         """Return the levels of a ranked category that occur, from the lowest rank up."""
         if self.order is None:
             return []
+        # The keys are the levels' codes, which are negated if the ranks are decreasing.
         return [level_label(self.order[abs(code)]) for code in ranks.ties.distinct]
 
     def variables(self, table: Table, positions: Ints) -> Variables:
+        """Compute the marker's variable and covariates in some rows of a table."""
         return Variables.of(table, self.planned.variables(), positions, self.states)
 
     def rank_new(self, ranks: Ranks, table: Table, positions: Ints) -> Floats:
+        """Return the ranks, from 0 to 1, that new rows would have in the fitted sample."""
         variables = self.variables(table, positions)
         return ranks.of(self.keys(variables), self.given.locate(variables))
 
 
 def _known_ranks(series: pd.Series, planned: PlannedStage) -> Floats:
-    name, highest = str(planned.marker.value), planned.out_of or 1
+    """Check a column that already holds ranks, and rescale it to run from 0 to 1."""
+    name = str(planned.marker.value)
+    highest = planned.out_of or 1
     numbers = values.numbers(series, name)
-    if len(outside := numbers[(numbers < 0) | (numbers > highest)]):
+    outside = numbers[(numbers < 0) | (numbers > highest)]
+    if len(outside):
         raise DataError(
             f"{name} should hold ranks from 0 to {highest:g}, but has the value {outside[0]:g}. "
             "Correct out_of=, or blank codes that stand for missing values."
@@ -90,51 +111,52 @@ class StageBuilder:
     options: Options
     cells_as_columns: bool = False
     """Whether to fit a model even to covariates that form cells, so that it can be smoothed."""
-    _shared: dict[tuple[Term, ...], _Given] = field(default_factory=dict)
+    _shared: dict[tuple[Term, ...], _Covariates] = field(default_factory=dict)
 
     def fit_all(self, stages: Sequence[PlannedStage]) -> list[tuple[StageSource, Ranks]]:
-        pairs = [(planned, self._given(planned)) for planned in stages]
+        """Return the source and the ranks of each stage. Large samples are ranked in threads."""
+        tasks = [(planned, self._covariates_of(planned)) for planned in stages]
 
-        def ranked(pair: tuple[PlannedStage, _Given]) -> tuple[StageSource, Ranks]:
-            source, ranks = self._fit(pair[0], *pair[1])
-            _ = ranks.values  # computed here, while the threads run
+        def rank(task: tuple[PlannedStage, _Covariates]) -> tuple[StageSource, Ranks]:
+            planned, covariates = task
+            source, ranks = self._fit(planned, covariates)
+            _ = ranks.values  # The values are cached, so this computes them within the thread.
             return source, ranks
 
-        return map_in_threads(ranked, pairs, self.variables.rows, "ranks")
+        return map_in_threads(rank, tasks, self.variables.rows, "ranks")
 
-    def _fit(
-        self,
-        planned: PlannedStage,
-        given: Cells | IndependentColumns,
-        columns: IndependentColumns | None,
-        basis: Basis | None,
-    ) -> tuple[StageSource, Ranks]:
+    def _fit(self, planned: PlannedStage, covariates: _Covariates) -> tuple[StageSource, Ranks]:
         series = self.variables.series(planned.marker.value)
         kind = values.kind_of(series)
         order = series.cat.categories if kind == "categories" and series.cat.ordered else None
-        stage = StageSource(planned, kind, order, given, columns, self.variables.states)
-        ties = TieGroups.of(stage.keys(self.variables), self.variables.frequency)
+        source = StageSource(
+            planned, kind, order, covariates.given, covariates.columns, self.variables.states
+        )
+        ties = TieGroups.of(source.keys(self.variables), self.variables.frequency)
         if ties.count == 1:
             raise DataError(
                 f"{planned.marker.value} has the same value in every row used, so it has no ranks"
             )
-        if basis is not None:
-            return stage, self._regress(planned, ties, basis)
-        assert isinstance(given, Cells)
-        ties = ties.within(given.codes) if len(given) > 1 else ties
+        if covariates.basis is not None:
+            return source, self._regress(planned, ties, covariates.basis)
+        cells = covariates.given
+        assert isinstance(cells, Cells)
+        if len(cells) > 1:
+            ties = ties.within(cells.codes)
         if planned.out_of:
-            return stage, KnownRanks(ties, self.weights, planned.omega)
-        if ties.count == len(given):
+            return source, KnownRanks(ties, self.weights, planned.omega)
+        if ties.count == len(cells):
             raise DataError(
                 f"{planned.marker.value} never varies within the cells of {planned.covariates}, "
                 "so it has no ranks there. Use coarser cells"
                 + (", or cr() for a continuous covariate." if planned.kind == "r" else ".")
             )
-        return stage, EmpiricalRanks(
+        return source, EmpiricalRanks(
             ties, self.weights, planned.omega, includes_self=planned.kind == "r"
         )
 
     def _regress(self, planned: PlannedStage, ties: TieGroups, basis: Basis) -> Ranks:
+        """Return the conditional ranks that a distribution regression on `basis` gives."""
         options = self.options
         try:
             model = DistributionModel.of(
@@ -146,19 +168,25 @@ class StageBuilder:
         except DataError as error:
             raise DataError(f"in {planned.label}: {error}") from None
 
-    def _given(self, planned: PlannedStage) -> _Given:
+    def _covariates_of(self, planned: PlannedStage) -> _Covariates:
+        """Return cells for r() and for fully interacted categories, and otherwise columns."""
         factors = factors_of(planned.given)
         all_categories = all(is_category(node, self.variables) for node in factors)
-        crossed = all_categories and len(factors) == max(map(len, planned.given), default=0)
-        if planned.kind == "r" or not factors or (crossed and not self.cells_as_columns):
-            return Cells.of(factors, self.variables), None, None
+        has_full_interaction = len(factors) == max(map(len, planned.given), default=0)
+        is_saturated = all_categories and has_full_interaction
+        if planned.kind == "r" or not factors or (is_saturated and not self.cells_as_columns):
+            return _Covariates(Cells.of(factors, self.variables))
         if planned.given not in self._shared:
-            self._shared[planned.given] = self._covariates(planned)
+            self._shared[planned.given] = self._build_columns(planned)
         return self._shared[planned.given]
 
-    def _covariates(self, planned: PlannedStage) -> _Given:
-        variables, weights, patterns = self.variables, self.weights, None
+    def _build_columns(self, planned: PlannedStage) -> _Covariates:
+        """Build the covariates' columns, and use cells after all if the two are equivalent."""
+        variables = self.variables
+        weights = self.weights
+        patterns = None
         if distinct := distinct_rows(factors_of(planned.given), variables):
+            # Rows with the same covariates share one row of the matrix, with their total weight.
             variables, patterns = distinct
             weights = np.bincount(patterns, weights).astype(float)
         columns, matrix = covariate_matrix(planned, variables, weights)
@@ -169,17 +197,20 @@ class StageBuilder:
             for node, factor in factors.items()
         )
         if may_be_cells and len(Cells.of(list(factors), variables)) == matrix.shape[1]:
-            return Cells.of(list(factors), self.variables), columns, None
-        return columns, columns, replace(Basis.of(matrix, weights), patterns=patterns)
+            return _Covariates(Cells.of(list(factors), self.variables), columns)
+        basis = replace(Basis.of(matrix, weights), patterns=patterns)
+        return _Covariates(given=columns, columns=columns, basis=basis)
 
 
 def _few_values(series: pd.Series, most: int) -> bool:
+    """Say whether there are at most `most` distinct values. The first rows often rule that out."""
     return bool(series.iloc[: 20 * most].nunique() <= most and series.nunique() <= most)
 
 
 def covariate_matrix(
     planned: PlannedStage, variables: Variables, weights: Floats
 ) -> tuple[IndependentColumns, Floats]:
+    """Return a marker's covariate columns that are not collinear, and their dense matrix."""
     spec = MatrixSpec.of(planned.given, True, variables, plain_label, MAX_COVARIATES)
     matrix, built = spec.build(variables)
     if variables.nobs <= 2 * len(built):

@@ -28,14 +28,17 @@ class Reference:
 
     plan: Plan
     options: Options
-    """Those of its own sampling design."""
+    """The options of the reference's sampling design, such as its weights and clusters."""
     table: Table
     rows: UsedRows
     available: dict[PlannedStage, Ints]
+    """For each stage, the places among `rows` of those that have its variables."""
 
     @classmethod
     def of(cls, plan: Plan) -> "Reference | None":
-        if (sample := plan.options.against) is None:
+        """Choose the rows of the table of against=, or return None if there is no such table."""
+        sample = plan.options.against
+        if sample is None:
             return None
         stages = [stage for stage in plan.stages if stage.against]
         options = checked_options(design_of(sample) | {"missing": plan.options.missing})
@@ -47,33 +50,48 @@ class Reference:
     def fit(
         self, planned: PlannedStage, table: Table, main: UsedRows
     ) -> tuple[StageSource, RankStage]:
-        """Sort the regression's rows in among the reference's, where they have no weight."""
-        own, regressed = self.available[planned], np.arange(len(main.positions))[main.regressed]
-        if not len(own):
+        """Rank the regression's rows against the reference, and return the source and the stage.
+
+        `table` and `main` belong to the main sample. The regression's rows come first in the
+        stage. They are sorted in among the reference's rows with no weight, so they move no rank.
+        """
+        available = self.available[planned]
+        regressed = np.arange(len(main.positions))[main.regressed]
+        if not len(available):
             raise DataError(f"in against=: no row has a value of {planned.marker.value}")
-        weights = self.rows.sampling.weights[own]
+        weights = self.rows.sampling.weights[available]
         with prefixed("in against="):
             variables = Variables.of(
-                self.table, planned.variables(), self.rows.positions[own], self.rows.states
+                self.table, planned.variables(), self.rows.positions[available], self.rows.states
             )
             ((source, _),) = StageBuilder(variables, weights, self.plan.options).fit_all([planned])
         for name in planned.marker.value.columns():
             if conflict := order_conflict(name, table.column(name), self.table.column(name)):
                 raise DataError(f"{conflict} in the table of against=. Give them one order.")
-        cells = source.given
-        assert isinstance(cells, Cells)
-        try:
-            placed = source.variables(table, main.positions[regressed])
-            codes = np.append(cells.locate(placed), cells.codes)
-        except DataError as error:
-            raise DataError(
-                str(error).replace("the fitted sample", "the table of against=")
-            ) from None
-        keys = np.concatenate(common_precision(source.keys(placed), source.keys(variables)))
-        zeros, copies = np.zeros(len(regressed)), variables.frequency
-        ties = TieGroups.of(keys, np.append(zeros, np.ones(len(own)) if copies is None else copies))
-        ranks = EmpiricalRanks(
-            ties.within(codes) if len(cells) > 1 else ties, np.append(zeros, weights), planned.omega
+        ties = _sort_together(source, variables, table, main.positions[regressed])
+        ranks = EmpiricalRanks(ties, np.append(np.zeros(len(regressed)), weights), planned.omega)
+        stage = RankStage(
+            ranks,
+            members=np.append(regressed, len(main.positions) + available),
+            regressed=main.regressed,
+            scale=self.plan.options.scale,
+            is_reference=ranks.weights > 0,
         )
-        members, counted = np.append(regressed, len(main.positions) + own), ranks.weights > 0
-        return source, RankStage(ranks, members, main.regressed, self.plan.options.scale, counted)
+        return source, stage
+
+
+def _sort_together(
+    source: StageSource, reference: Variables, table: Table, positions: Ints
+) -> TieGroups:
+    """Sort the main table's rows at `positions`, followed by the reference's, within cells."""
+    cells = source.given
+    assert isinstance(cells, Cells)
+    try:
+        main = source.variables(table, positions)
+        codes = np.append(cells.locate(main), cells.codes)
+    except DataError as error:
+        raise DataError(str(error).replace("the fitted sample", "the table of against=")) from None
+    keys = np.concatenate(common_precision(source.keys(main), source.keys(reference)))
+    frequency = np.ones(reference.rows) if reference.frequency is None else reference.frequency
+    ties = TieGroups.of(keys, np.append(np.zeros(len(positions)), frequency))
+    return ties.within(codes) if len(cells) > 1 else ties
