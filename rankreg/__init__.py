@@ -1,4 +1,7 @@
-"""Regressions on ranks, with valid standard errors, from R-like formulas."""
+"""Regressions on ranks, with valid standard errors, from R-like formulas.
+
+Users start with `fit`. To read the code, start with docs/architecture.md, and then with api.py.
+"""
 
 from importlib import import_module
 from typing import TYPE_CHECKING, Any

@@ -73,7 +73,7 @@ def public_callables():
             yield value
         elif inspect.isclass(value) and name != "Plan":
             members = inspect.getmembers(value, inspect.isfunction)
-            yield from (member for own, member in members if not own.startswith("_"))
+            yield from (member for label, member in members if not label.startswith("_"))
 
 
 def test_the_reference_has_every_name_and_parameter():

@@ -1,6 +1,7 @@
 """Example data: Galton's families, and a simulated population with a known answer.
 
-The docs and lessons use both. `galton` reads the file beside this one, and `mobility` simulates.
+The docs and lessons use both. Start with `galton`, which reads the file beside this one. The
+function `mobility` simulates its rows.
 """
 
 from importlib.resources import files

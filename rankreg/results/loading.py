@@ -29,6 +29,9 @@ def load(path: str | os.PathLike[str], measure: str | None = None) -> Estimates:
     It gives the same intervals, tests and covariance as the original. Files of release 0.1.0, and
     those of very many estimates, have no covariance, and what needs one says so.
 
+    If the result was corrected for a small sample, the file holds the degrees of freedom of each
+    estimate and of the usual tests. Those of other combinations are approximated from these.
+
     Parameters
     ----------
     path : str or path

@@ -37,7 +37,9 @@ def main():
     arguments = parser.parse_args()
     if unknown := set(arguments.names) - set(cases):
         parser.error(f"no case named {', '.join(sorted(unknown))}")
-    chosen = [cases[name] for name in arguments.names or [own for own in cases if own != "census"]]
+    chosen = [
+        cases[name] for name in arguments.names or [name for name in cases if name != "census"]
+    ]
     if arguments.profile:
         for case in chosen:
             profile(case)

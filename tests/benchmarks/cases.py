@@ -134,8 +134,8 @@ def glm_loop(n):
         cuts = np.quantile(values, np.linspace(0.01, 0.99, THRESHOLDS))
         fits = (api.GLM(1.0 * (values <= c), matrix, api.families.Binomial()).fit() for c in cuts)
         coefficients = np.array([result.params for result in fits])
-        own = np.minimum(np.searchsorted(cuts, values), THRESHOLDS - 1)
-        return special.expit(np.sum(matrix * coefficients[own], axis=1))
+        threshold = np.minimum(np.searchsorted(cuts, values), THRESHOLDS - 1)
+        return special.expit(np.sum(matrix * coefficients[threshold], axis=1))
 
     return lambda: np.corrcoef(ranks(data.y.to_numpy()), ranks(data.x.to_numpy()))
 

@@ -94,12 +94,12 @@ def decomposition(runner):
         return fit(PLAIN, incomes(rng, N), grid=GRID).decompose().tidy().iloc[:, :2].T
 
     estimates, errors = runner.repeat("decompose", SAMPLES, experiment).transpose(1, 2, 0)
-    for (name, value), own, se in zip(truth.items(), estimates, errors, strict=True):
+    for (name, value), found, se in zip(truth.items(), estimates, errors, strict=True):
         yield [
             f"`decompose()`: `{name}`",
             f"{value:.3f}",
-            f"{own.mean() - value:.4f}",
-            covered(own, se, value),
+            f"{found.mean() - value:.4f}",
+            covered(found, se, value),
         ]
 
 
@@ -136,7 +136,7 @@ def both_ways(runner, name, truth, fitted):
     def experiment(rng):
         m = fitted(rng)
         fits = m.update(debias=False), m
-        return [[own.coef().iloc[1], *own.confint().iloc[1]] for own in fits]
+        return [[m.coef().iloc[1], *m.confint().iloc[1]] for m in fits]
 
     row = [name]
     for estimates, lower, upper in runner.repeat(name, SAMPLES, experiment).transpose(1, 2, 0):

@@ -92,7 +92,9 @@ def weak_cell(runner, name, strength, formula):
 def cluster_cell(runner, name, draw, cluster):
     def experiment(rng):
         m = fit("r(y) ~ r(x)", draw(rng), cluster=cluster)
-        return [holds(own, spearman_of_normal(0.5)) for own in (m, m.update(inference="jackknife"))]
+        return [
+            holds(model, spearman_of_normal(0.5)) for model in (m, m.update(inference="jackknife"))
+        ]
 
     return [
         name,
@@ -131,7 +133,7 @@ def places_cell(runner, name, sizes, options):
         levels = m.update("r(y) ~ r(x) + C(g)").test("C(g) = 0")
         tests = m.test("all slopes are equal"), at.test("all groups are equal"), levels
         return [
-            *(own.p_value < 0.05 for own in tests),
+            *(test.p_value < 0.05 for test in tests),
             at.rank_sets(reps=1000).lower.max() > 1,
             (band.lower > truth).any() or (band.upper < truth).any(),
         ]

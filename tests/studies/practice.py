@@ -108,8 +108,8 @@ def bounds(runner, name, *ends):
     truth = estimates(generator("population"), POPULATION).coef().to_numpy()
 
     def experiment(rng):
-        own = estimates(rng, N)
-        lower, upper = partly_identified(own.coef().to_numpy(), own.se().to_numpy(), 0.95)
+        result = estimates(rng, N)
+        lower, upper = partly_identified(result.coef().to_numpy(), result.se().to_numpy(), 0.95)
         return (lower <= truth) & (truth <= upper)
 
     least = runner.repeat(name, SAMPLES, experiment).mean(axis=0).min()
