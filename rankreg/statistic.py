@@ -49,7 +49,7 @@ class Restorable(Distributions, Protocol):
 
 
 @runtime_checkable
-class Spanning(Distributions, Protocol):
+class PartiallyIdentified(Distributions, Protocol):
     """Distributions that may be only partially identified, as with an error of unknown size."""
 
     @property

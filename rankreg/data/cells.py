@@ -79,10 +79,10 @@ class Cells:
         parts = zip(self.nodes, self.levels, self.members.T, strict=True)
         return [levels.values[codes].rename(plain_label(node)) for node, levels, codes in parts]
 
-    def locate(self, variables: Variables) -> Ints:
+    def locate(self, variables: Variables, sample: str = "the fitted sample") -> Ints:
         """Return the cell of each new row."""
         level_codes = [
-            levels.encode(variables.series(node), plain_label(node))
+            levels.encode(variables.series(node), plain_label(node), sample)
             for node, levels in zip(self.nodes, self.levels, strict=True)
         ]
         # Numbering the fitted cells together with the new rows shows which cell each row is in.
@@ -93,7 +93,5 @@ class Cells:
         cells = cell_of[codes[len(self) :]]
         if cells.min() < 0:
             member = [int(column[cells.argmin()]) for column in level_codes]
-            raise DataError(
-                f"the fitted sample has no row with {self._name(member)}. Remove such rows."
-            )
+            raise DataError(f"{sample} has no row with {self._name(member)}. Remove such rows.")
         return cells

@@ -150,14 +150,17 @@ class Levels:
                 codes[unmatched] = [code_of.get(key(value), -1) for value in wanted[unmatched]]
         return codes
 
-    def encode(self, series: pd.Series, name: str) -> Ints:
-        """Return the level of each new row, or -1 if it is missing."""
+    def encode(self, series: pd.Series, name: str, sample: str = "the fitted sample") -> Ints:
+        """Return the level of each new row, or -1 if it is missing.
+
+        `sample` is what an error calls the rows that these levels come from.
+        """
         found, codes = Levels.of(series)
         fitted_codes = self.find(found.values)
         if (fitted_codes < 0).any():
             raise DataError(
-                f"{name} has the level {found.label(fitted_codes.argmin())!r}, which the fitted "
-                "sample lacks. Remove those rows, or check the spelling."
+                f"{name} has the level {found.label(fitted_codes.argmin())!r}, which {sample} "
+                "lacks. Remove those rows, or check the spelling."
             )
         return recoded(codes, fitted_codes)
 

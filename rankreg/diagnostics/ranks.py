@@ -18,7 +18,7 @@ from rankreg.errors import Degenerate
 from rankreg.estimators.least_squares import LeastSquares
 from rankreg.formula.tree import Marker, Text
 from rankreg.model import RankedModel
-from rankreg.model.debiasing import HARMFUL, attenuation, has_triples
+from rankreg.model.debiasing import HARMFUL_BIAS_IN_SE, attenuation, has_enough_triples
 from rankreg.model.ranking.building import MAX_COVARIATES, StageSource
 from rankreg.model.ranking.markers import corrects_cells
 from rankreg.ranks import Ranks
@@ -122,7 +122,7 @@ def _misfit_matters(model: RankedModel) -> bool:
         before = correlation(outcome, regressor)
         after = correlation(outcome - of_outcome, regressor - explained[stage])
         correlation_se = (1 - before**2) / np.sqrt(model.rows.of_regression.effective_size)
-        if abs(after - before) > HARMFUL * correlation_se:
+        if abs(after - before) > HARMFUL_BIAS_IN_SE * correlation_se:
             return True
     # Beside unranked regressors alone, nothing tells how much the misfit matters.
     return not fit.slopes
@@ -226,7 +226,7 @@ def _cure_for_attenuation(model: RankedModel) -> Finding | None:
     """Advise debias=True if it is off and would work, or say why cells of two rows cannot."""
     plan = model.plan
     if corrects_cells(plan) and all(isinstance(source.given, Cells) for source in model.sources):
-        can_debias = has_triples(model, model.layout.groups[1].codes)
+        can_debias = has_enough_triples(model, model.layout.groups[1].codes)
         if not can_debias:
             return Finding("pairs")
     else:
@@ -240,7 +240,7 @@ def _attenuation(model: RankedModel) -> Iterator[Finding]:
     is_mixed = any(_share_in_small_cells(source) > _FEW_SMALL for source in model.sources)
     cure = _cure_for_attenuation(model)
     for estimate in attenuation(model):
-        if estimate.bias_in_se > HARMFUL:
+        if estimate.bias_in_se > HARMFUL_BIAS_IN_SE:
             yield Finding(
                 "attenuation",
                 rows=model.rows.sampling.size,

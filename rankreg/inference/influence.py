@@ -152,7 +152,7 @@ class Influence:
         vcov = quick.loadings @ meat @ quick.loadings.T
         variances = np.diag(vcov).copy()
         # A doubtful contrast gets its exact variance, and keeps its correlations with the others.
-        doubtful = np.flatnonzero(quick.unsure(variances, of_ranks, self.sampling))
+        doubtful = np.flatnonzero(quick.needs_exact_variance(variances, of_ranks, self.sampling))
         exact = self._exact_variances(lambda block: contrast[doubtful[block]], len(doubtful))
         variances[doubtful] = exact[0]
         return np.asarray(correlation(vcov) * np.sqrt(np.outer(variances, variances)))
@@ -184,7 +184,9 @@ class Influence:
             if self.sampling.clusters:
                 result[1] = quick.diagonal(quick.meat(independent)[0])
             result[2] = quick.diagonal(quick.direct_meat(independent))
-            doubtful = np.flatnonzero(quick.unsure(result[0], of_ranks, self.sampling))
+            doubtful = np.flatnonzero(
+                quick.needs_exact_variance(result[0], of_ranks, self.sampling)
+            )
             del quick
         result[:, doubtful] = self._exact_variances(
             lambda block: _selecting(doubtful[block], count), len(doubtful)

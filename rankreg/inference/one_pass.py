@@ -235,7 +235,7 @@ class OnePass:
         """Return the variance of each estimate, given a covariance of the equations."""
         return np.asarray(np.vecdot(self.loadings @ meat, self.loadings))
 
-    def unsure(self, variances: Floats, of_ranks: Floats, sampling: Sampling) -> Mask:
+    def needs_exact_variance(self, variances: Floats, of_ranks: Floats, sampling: Sampling) -> Mask:
         """Mark the estimates whose standard errors could be off by more than the tolerance.
 
         `variances` are those of the estimates, and `of_ranks` is the second result of `meat`.

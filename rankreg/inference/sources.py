@@ -16,7 +16,14 @@ from rankreg.inference.uncertainty import UNLIMITED, Limits, Uncertainty
 from rankreg.ranks.stage import Ranked
 from rankreg.sampling.resampling import LeaveOneOut, Resampling
 from rankreg.sampling.sampling import Sampling
-from rankreg.statistic import Differentiable, Distributions, Restorable, Spanning, Statistic, Value
+from rankreg.statistic import (
+    Differentiable,
+    Distributions,
+    PartiallyIdentified,
+    Restorable,
+    Statistic,
+    Value,
+)
 
 
 @dataclass(frozen=True)
@@ -73,7 +80,11 @@ class Inference:
     @cached_property
     def extremes(self) -> list["Inference"]:
         """The same for the fits at the smallest and the largest measurement error, if any."""
-        fits = self.distributions.extremes if isinstance(self.distributions, Spanning) else ()
+        fits = (
+            self.distributions.extremes
+            if isinstance(self.distributions, PartiallyIdentified)
+            else ()
+        )
         return [replace(self, distributions=fit) for fit in fits]
 
     def method_for(self, value: Value) -> str:

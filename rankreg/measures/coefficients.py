@@ -27,7 +27,7 @@ def coefficients(model: Model) -> Measure:
     return Measure(
         "Coefficients",
         pd.Index([column.name for column in columns]),
-        (model.pool or model).estimator,
+        (model.for_draws or model).estimator,
         withheld=model.singletons.coefficients,
         absorbable=_absorbable(model),
         limits=_limits(model),
@@ -43,7 +43,7 @@ def _absorbable(model: RankedModel) -> Mask:
     terms = [column.term for column in columns.kept]
     marked = np.array([all(factors[node].levels for node in term) for term in terms], dtype=bool)
     has_dummies = any(term for term, is_marked in zip(terms, marked, strict=True) if is_marked)
-    return marked & has_dummies
+    return np.asarray(marked & has_dummies)
 
 
 def _limits(model: RankedModel) -> Limits:

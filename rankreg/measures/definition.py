@@ -13,7 +13,7 @@ from rankreg._utils.memory import require_memory
 from rankreg.diagnostics.wording import Finding
 from rankreg.errors import FormulaError
 from rankreg.inference.uncertainty import UNLIMITED, Limits
-from rankreg.model import Model, drawn
+from rankreg.model import Model, model_for_draws
 from rankreg.plan.backends import BACKEND_OF_MARKER
 from rankreg.plan.plan import Plan
 from rankreg.statistic import Distributions, Statistic
@@ -135,10 +135,10 @@ class Definition(Generic[Result]):
             raise FormulaError(f"{name}() does not apply to this formula. It needs {lacking}.")
         arguments = self.checked(arguments, model.plan.options.scale)
         result = self.build(model, **arguments)
-        if isinstance(result, Measure) and drawn(model) is not model:
-            # The labels and checks come from the model, but draws are made from its pool of rows.
-            on_pool = cast(Measure, self.build(drawn(model), **arguments))
-            return replace(result, statistic=on_pool.statistic)
+        if isinstance(result, Measure) and model_for_draws(model) is not model:
+            # The labels and checks come from the model, but draws are made from a wider set of rows.
+            for_draws = cast(Measure, self.build(model_for_draws(model), **arguments))
+            return replace(result, statistic=for_draws.statistic)
         return result
 
 

@@ -46,5 +46,6 @@ def compare_errors(model: RankedModel) -> dict[str, Floats]:
 def tie_sensitivity(model: RankedModel) -> dict[float, Ranked]:
     """Return the ranks with ties at their lowest (omega = 0), middle and highest rank."""
     return {
-        omega: (model.pool or model).distributions.with_omega(omega) for omega in (0.0, 0.5, 1.0)
+        omega: (model.for_draws or model).distributions.with_omega(omega)
+        for omega in (0.0, 0.5, 1.0)
     }

@@ -15,7 +15,7 @@ from rankreg.model.selection import with_selectable_rows
 from rankreg.plan.plan import Plan
 from rankreg.sampling.rows import with_frequency
 
-__all__ = ["LatentModel", "Model", "RankedModel", "drawn", "fit_model"]
+__all__ = ["LatentModel", "Model", "RankedModel", "fit_model", "model_for_draws"]
 Model = RankedModel | LatentModel
 
 
@@ -35,9 +35,9 @@ def fit_model(plan: Plan, table: Table) -> Model:
     return model
 
 
-def drawn(model: Model) -> Model:
+def model_for_draws(model: Model) -> Model:
     """Return the model that each draw of the bootstrap or the jackknife computes again.
 
     That is the model itself, unless subset= depends on ranks (see selection.py).
     """
-    return model.pool if isinstance(model, RankedModel) and model.pool else model
+    return model.for_draws if isinstance(model, RankedModel) and model.for_draws else model

@@ -21,7 +21,7 @@ from rankreg.ranks.conditional import ConditionalRanks
 from rankreg.ranks.empirical import EmpiricalRanks
 from rankreg.ranks.stage import RankStage
 
-HARMFUL = 0.5
+HARMFUL_BIAS_IN_SE = 0.5
 """The correction is full from a bias of this many standard errors, and starts at half of that."""
 _FEWEST_IN_A_GROUP = 30
 """A smaller group's correlation is too noisy to tell its bias."""
@@ -140,7 +140,7 @@ def _strength(model: RankedModel) -> float:
     if model.plan.options.debias:
         return 1.0
     worst = max((bias.bias_in_se for bias in attenuation(model)), default=0.0)
-    return float(np.clip(2 * worst / HARMFUL - 1, 0, 1))
+    return float(np.clip(2 * worst / HARMFUL_BIAS_IN_SE - 1, 0, 1))
 
 
 def _smoothed(ranks: Ranks, strength: float, may_widen: bool) -> Ranks:
@@ -186,7 +186,7 @@ def _can_correct_cells(model: RankedModel) -> bool:
     ties = stages[0].ranks.ties
     n_cells = len(ties.edges) - 1
     n_cells_by_group = len(np.unique(ties.cells() * len(groups) + groups.codes))
-    return n_cells_by_group <= n_cells and has_triples(model, groups.codes)
+    return n_cells_by_group <= n_cells and has_enough_triples(model, groups.codes)
 
 
 def cell_sizes(model: RankedModel) -> Floats:
@@ -196,7 +196,7 @@ def cell_sizes(model: RankedModel) -> Floats:
     return ties.cell_totals(ties.frequency_or_ones)[ties.cells()[stage.rows]]
 
 
-def has_triples(model: RankedModel, groups: Ints) -> bool:
+def has_enough_triples(model: RankedModel, groups: Ints) -> bool:
     """Say whether every group has enough of its weight in cells of three rows or more.
 
     Only such cells can be corrected, so they must weigh over twice as much as the cells of two

@@ -75,7 +75,7 @@ class RankedModel:
     """The regression in the second sample of impute_from=, if there is one."""
     candidates: UsedRows
     """The rows as they were before any subset= that depends on ranks."""
-    pool: "RankedModel | None" = None
+    for_draws: "RankedModel | None" = None
     """For such a subset, the same model on every row that a draw could select."""
     debiasing: float = 0.0
     """How much of the correction for noisy ranks is applied, from 0 to 1."""

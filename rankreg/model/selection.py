@@ -38,7 +38,7 @@ def with_selectable_rows(model: RankedModel) -> RankedModel:
         estimator=estimator,
         fit=estimator(ranked),
     )
-    return replace(model, pool=wider)
+    return replace(model, for_draws=wider)
 
 
 def _selectable_rows(model: RankedModel) -> Ints:

@@ -17,7 +17,7 @@ from rankreg.inference.pipeline import uncertainty_of
 from rankreg.inference.small_sample.rule import SmallSample
 from rankreg.inference.sources import Inference, Target
 from rankreg.measures.definition import Measure
-from rankreg.model import Model, RankedModel, drawn
+from rankreg.model import Model, RankedModel, model_for_draws
 from rankreg.model.units import sampling_of_errors, with_whole_levels
 from rankreg.results.about import About
 from rankreg.results.estimates import Estimates
@@ -42,7 +42,7 @@ def inference_of(model: Model) -> Inference:
         whole_levels = partial(with_whole_levels, model)
     return Inference(
         method=plan.inference,
-        distributions=drawn(model).distributions,
+        distributions=model_for_draws(model).distributions,
         resampling=Resampling(sampling, options.scheme, plan.reps, options.m, options.seed),
         workers=Workers(options.jobs, options.progress),
         is_smooth=obstacle is None,
@@ -56,7 +56,7 @@ def estimate_coefficients(model: Model, measure: Measure) -> tuple[Estimates, In
     inference = inference_of(model)
     value: Value
     if isinstance(model, RankedModel):  # the regression has been computed already
-        value = (model.pool or model).fit
+        value = (model.for_draws or model).fit
     else:
         value = measure.statistic(inference.distributions)
     measure = _with_findings(measure, _undefined(model, measure, value))
@@ -125,7 +125,7 @@ def _target(model: Model, measure: Measure, inference: Inference, value: Value) 
     rule = None
     is_corrected = np.zeros(len(withheld), dtype=bool)
     if inference.small_sample is not False and (terms := residual_terms_of(value)):
-        rows = drawn(model).rows.regressed
+        rows = model_for_draws(model).rows.regressed
         rule = SmallSample.of(terms, inference.resampling.sampling, rows, ~withheld)
         if inference.method_for(value) == "analytic":
             with running(options.jobs, options.progress):

@@ -52,7 +52,7 @@ def _first_stage(model: RankedModel, name: str, places: list[int]) -> RankedMode
         singletons = singleton_levels(model.plan, first_layout, model.variables, ranked, clusters)
     return replace(
         model,
-        pool=_first_stage(model.pool, name, places) if model.pool else None,
+        for_draws=_first_stage(model.for_draws, name, places) if model.for_draws else None,
         plan=plan,
         layout=first_layout,
         estimator=estimator,

@@ -86,11 +86,8 @@ def _sort_together(
     """Sort the main table's rows at `positions`, followed by the reference's, within cells."""
     cells = source.given
     assert isinstance(cells, Cells)
-    try:
-        main = source.variables(table, positions)
-        codes = np.append(cells.locate(main), cells.codes)
-    except DataError as error:
-        raise DataError(str(error).replace("the fitted sample", "the table of against=")) from None
+    main = source.variables(table, positions)
+    codes = np.append(cells.locate(main, "the table of against="), cells.codes)
     keys = np.concatenate(common_precision(source.keys(main), source.keys(reference)))
     frequency = np.ones(reference.rows) if reference.frequency is None else reference.frequency
     ties = TieGroups.of(keys, np.append(np.zeros(len(positions)), frequency))
