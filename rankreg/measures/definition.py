@@ -136,7 +136,7 @@ class Definition(Generic[Result]):
         arguments = self.checked(arguments, model.plan.options.scale)
         result = self.build(model, **arguments)
         if isinstance(result, Measure) and model_for_draws(model) is not model:
-            # The labels and checks come from the model, but draws are made from a wider set of rows.
+            # The labels and checks come from the model, but draws use a wider set of rows.
             for_draws = cast(Measure, self.build(model_for_draws(model), **arguments))
             return replace(result, statistic=for_draws.statistic)
         return result
