@@ -198,6 +198,7 @@ def _outcome(plan: Plan, variables: Variables, total_offset: Floats | float) -> 
 
 
 def _outcome_values(plan: Plan, variables: Variables) -> Floats:
+    """Return the outcome as numbers, and refuse one that is not numeric."""
     return numbers(variables.series(plan.response), f"the outcome {plan.response}")
 
 
@@ -215,6 +216,7 @@ def _regressors(
     for node, factor in spec.factors.items():
         if not (isinstance(node, Marker) or is_derived(node)):
             continue
+        # For each column, which level or basis column of this factor it holds, or -1 for none.
         parts = np.array([dict(column.parts).get(node, -1) for column in built], dtype=np.intp)
         if not np.any(parts >= 0):
             continue

@@ -1,4 +1,4 @@
-"""Two small steps from one Uncertainty to another: adding up parts, and withholding errors."""
+"""Small steps from one Uncertainty to another: sums, degrees of freedom and withheld errors."""
 
 from collections.abc import Sequence
 from dataclasses import replace

@@ -24,14 +24,16 @@ _LARGE_BIAS = 2
 _DRAWS_FOR_AN_EQUATION = 5
 """A joint test needs this many draws for each equation, to estimate their covariance."""
 _NORMAL_IQR = 2 * float(special.ndtri(0.75))
+"""The interquartile range of the standard normal distribution."""
 
 
 @dataclass(frozen=True)
 class NullDistribution:
     """The draws of a statistic that is like a chi with `df` degrees of freedom under the null.
 
-    The p-value is k / (B + 1) at the k-th largest draw, and linear in between. Beyond the largest
-    it falls as the chi's does. Critical values invert exactly this, so the two always agree.
+    A chi is the root of a chi-squared, so with one degree of freedom it is |t|. Among B draws, the
+    p-value is k / (B + 1) at the k-th largest, and linear in between. Beyond the largest it falls
+    as the chi's does. Critical values invert exactly this, so the two always agree.
     """
 
     draws: Floats
@@ -93,6 +95,7 @@ def _filled(draws: Floats) -> Floats:
 
 
 def _standard_errors(draws: Floats) -> Floats:
+    """Return each estimate's robust standard error, from the draws in which it has a value."""
     se = robust_scale(_filled(draws))
     for place in np.flatnonzero(np.isnan(draws).any(axis=0)):
         successful = _successful(draws[:, place])
@@ -101,7 +104,7 @@ def _standard_errors(draws: Floats) -> Floats:
 
 
 def _covariance(draws: Floats, se: Floats, contrast: Floats) -> Floats:
-    """Join the correlations of the draws with their robust standard errors."""
+    """Return the contrasts' covariance, from the draws' correlations and the robust errors `se`."""
     used = contrast.any(axis=0)
     if not used.any():
         return np.zeros((len(contrast), len(contrast)))
@@ -177,7 +180,9 @@ def _spread(deviations: Floats) -> Floats:
 def _leaving_each_out(squares: Floats) -> Floats:
     """Return each draw's quadratic form under a covariance estimated without that draw.
 
-    The estimate plays no part in the covariance either. Without this, a large test over-rejects.
+    `squares` holds the forms under the covariance of all the draws. The sample's own statistic
+    plays no part in that covariance, so the draws must be treated alike. Otherwise a test of many
+    equations rejects too often.
     """
     count = len(squares)
     return squares * (count - 2) / np.maximum(count - 1 - squares, 1e-9)

@@ -15,7 +15,10 @@ from rankreg.sampling.resampling import Resampling
 
 
 class Smooth(Protocol):
-    """A function from estimates to other ones. Both run along the first axis."""
+    """A function from estimates to other ones. Both run along the first axis.
+
+    `gradients` returns its derivatives, as new estimates by old ones.
+    """
 
     def __call__(self, estimates: Floats, /) -> Floats: ...
 
@@ -39,14 +42,15 @@ def combined(errors: Uncertainty, function: Smooth) -> Uncertainty:
     degrees_of_freedom = errors.degrees_of_freedom.composed(gradients)
     result = adjustments.with_degrees_of_freedom(result, degrees_of_freedom)
     ranking = errors.ranking.composed(values, gradients) if errors.ranking else None
-    # What the estimates lacked of their smallest errors carries over to their functions.
-    lacking = gradients**2 @ vanishing.below_smallest(errors)
-    smallest_se = np.sqrt(np.nan_to_num(result.sampling_se) ** 2 + lacking)
-    result = vanishing.widened(result, ranking, np.where(lacking > 0, smallest_se, 0))
+    # The variance that `smallest_se` adds to the estimates carries over to their functions.
+    below_floor = gradients**2 @ vanishing.below_smallest(errors)
+    smallest_se = np.sqrt(np.nan_to_num(result.sampling_se) ** 2 + below_floor)
+    result = vanishing.widened(result, ranking, np.where(below_floor > 0, smallest_se, 0))
     return adjustments.withheld(result, is_lacking)
 
 
 def _by_delta_method(errors: Uncertainty, values: Floats, gradients: Floats) -> Uncertainty:
+    """Return the uncertainty of `values`, whose derivatives in the estimates are `gradients`."""
     parts = [CovariancePart(sign, partial(_chained, of, gradients)) for sign, of in errors.parts]
     se = np.sqrt(np.diag(errors.sampling_covariance(gradients)).clip(min=0))
     return replace(
@@ -65,6 +69,7 @@ def _chained(covariance: Callable[[Floats], Floats], gradients: Floats, contrast
 
 
 def _by_draws(errors: Uncertainty, function: Smooth, values: Floats, wanted: Mask) -> Uncertainty:
+    """Apply the function to each draw. Only the `values` that are `wanted` get an error."""
     assert errors.draws is not None
     draws = function((errors.estimates + errors.draws).T).T
     if np.any(np.isnan(draws).mean(axis=0)[wanted] > Resampling.most_failures):

@@ -18,7 +18,8 @@ class JointReference(NamedTuple):
     df: float
     scale: float = 1.0
     share_of_equations: float = 1.0
-    """The share of the equations that count, if they count as fewer than they are."""
+    """A factor on the number of equations in that distribution. Only the approximation in
+    stored_df.py sets it, in order to match the statistic's variance."""
     is_approximate: bool = False
     """Whether it was put together from the degrees of freedom of single estimates."""
 
@@ -29,7 +30,7 @@ class Simultaneous(NamedTuple):
     common_df: float
     """The degrees of freedom of a denominator that all the statistics share."""
     df: Floats | float = np.inf
-    """Those of each statistic's own denominator."""
+    """The degrees of freedom of each statistic's separate denominator."""
     expected_share: Floats | float = 1.0
     """The mean of each estimated variance, as a share of the true one."""
 
@@ -46,7 +47,7 @@ class Simultaneous(NamedTuple):
 
 
 class DegreesOfFreedom(Protocol):
-    """Answers for contrasts of some estimates. Each row of `contrast` is one."""
+    """Supplies the degrees of freedom of some estimates, and of any contrasts of them."""
 
     @property
     def joint_df(self) -> float:

@@ -4,6 +4,9 @@ A statistic gives its partial derivatives in the weights and in the ranks. Each 
 the latter back to the weights, and the sampling design turns the total into a covariance. Unless
 said otherwise, an array of influences here has a row for each estimate and a column for each row of
 the data, and leaves out the factor n.
+
+H1 is the influence that a row would have if the ranks were known. The *ranked rows* are all that
+have a weight, including those of any second sample. The *regression rows* may be fewer.
 """
 
 from collections.abc import Callable, Iterable
@@ -39,8 +42,11 @@ class Variances(NamedTuple):
     """Three variances of each estimate. The last two show whether ranking cancels H1."""
 
     total: Floats
+    """The variance under the sampling design."""
     unclustered: Floats
+    """The variance if the observations were independent."""
     unclustered_h1: Floats
+    """The variance if they were independent, and the ranks were known too."""
 
 
 def _by_stage(partials: Iterable[Partial]) -> _ByStage:
@@ -78,7 +84,10 @@ def _sum_of_squares(scores: Matrix) -> Floats:
 
 
 def _outer_product(scores_of: Callable[[Floats], Floats], contrast: Floats, units: int) -> Floats:
-    """Return S S' for the scores S. Blocks are paired up, so that S is never held whole."""
+    """Return S S' for the scores S = scores_of(contrast), which are contrasts by `units`.
+
+    It is filled one pair of blocks at a time, so that S is never held whole.
+    """
     result = np.empty((len(contrast), len(contrast)))
     parts = list(blocks(len(contrast), units, _KEPT))
     for number, first in enumerate(with_progress(parts, "covariance")):
@@ -103,6 +112,7 @@ class Influence:
 
     @property
     def rows(self) -> int:
+        """The number of ranked rows."""
         return len(self.ranked.all_weights)
 
     def _of_rows(self, contrast: Floats, part: Part | None = None) -> Floats:
@@ -136,7 +146,10 @@ class Influence:
             return self._covariance_in_one_pass(quick, contrast, part)
 
     def _one_pass(self) -> OnePass | None:
-        """This is as large as the data, so it is not kept."""
+        """Return the quick approximation of one_pass.py, or None where it does not apply.
+
+        It is as large as the data, so it is not cached.
+        """
         if not one_pass.applies(self.ranked, self.value):
             return None
         equations = equations_of(self.value)
@@ -145,6 +158,7 @@ class Influence:
     def _covariance_in_one_pass(
         self, quick: OnePass, contrast: Floats, part: Part | None
     ) -> Floats:
+        """Approximate the covariance from that of the estimating equations, which is `meat`."""
         quick = replace(quick, loadings=contrast @ quick.loadings)
         if part == "H1":
             return np.asarray(quick.loadings @ quick.direct_meat(self.sampling) @ quick.loadings.T)
@@ -158,6 +172,8 @@ class Influence:
         return np.asarray(correlation(vcov) * np.sqrt(np.outer(variances, variances)))
 
     def _exact_covariance(self, contrast: Floats, part: Part | None) -> Floats:
+        """Return the covariance from every row's influence on every contrast."""
+
         def scores_of(some: Floats) -> Floats:
             pieces = (some[block] for block in blocks(len(some), self.rows, _BLOCK))
             return np.vstack([self.sampling.scores(self._of_rows(piece, part)) for piece in pieces])
@@ -174,6 +190,11 @@ class Influence:
             return Variances(*self._variances())
 
     def _variances(self) -> Floats:
+        """Return the fields of Variances, as 3 by estimates.
+
+        The quick approximation is used where it applies. The estimates for which it may be off, or
+        else all of them, are `doubtful`, and are computed exactly.
+        """
         count = len(self.value.values)
         result = np.empty((len(Variances._fields), count))
         doubtful = np.arange(count)
@@ -194,15 +215,22 @@ class Influence:
         return result
 
     def _exact_variances(self, contrasts_in: Callable[[slice], Floats], count: int) -> Floats:
-        """Return the three Variances of `count` contrasts. Each takes a pass over every row."""
+        """Return the fields of Variances, as 3 by `count` contrasts.
+
+        `contrasts_in` builds the contrasts of a slice of range(count), so that they need not all be
+        held at once. Each contrast takes a pass over every row.
+        """
         independent = self.sampling.unclustered()
         regressed = independent.restricted(self.ranked.rows)
         weights = regressed.weights
         if regressed.frequency is not None:
+            # A row's influence is shared by its f observations, so its square counts 1/f times.
             weights = weights / np.sqrt(regressed.frequency)
 
         def of_block(block: slice) -> Variances:
+            """Return the variances of one slice of the contrasts."""
             sums = _by_stage(self.value.partials(contrasts_in(block)))
+            # H1 is the partial in the weights. It is read first, as the next step empties `sums`.
             of_h1 = _sum_of_squares(times_rows(sums[None], weights))
             influence = _total_derivative(self.ranked, sums, block.stop - block.start)
             unclustered = _sum_of_squares(independent.scores(influence))
@@ -250,15 +278,19 @@ class Influence:
         return result
 
     def _bias_of_ranks(self, stage: RankStage) -> Floats:
-        """Return how far each regression row's rank is lifted because the row is in the sample."""
-        if stage.is_reference is not None:  # the regression's rows have no part in their own ranks
-            return (
-                stage.scale
-                * stage.ranks.self_inclusion_bias(np.zeros(len(stage.is_reference)))[stage.rows]
-            )
+        """Return the bias of order 1/n in each regression row's rank, on the stage's scale.
+
+        A row is part of the sample that it is ranked in, and so lifts its own rank.
+        """
+        if stage.is_reference is not None:
+            # Ranked against other rows, a row has no weight in its own rank. What remains is any
+            # constant in the definition of the ranks, such as (1 - omega) / n.
+            no_weights = np.zeros(len(stage.is_reference))
+            return stage.scale * stage.ranks.self_inclusion_bias(no_weights)[stage.rows]
         weights = self.sampling.per_observation(self.sampling.weights)[stage.members]
-        for codes in self.sampling.clusters:
-            # Siblings share a father, so each of them brings the weight of all to his rank.
+        for codes in self.sampling.clusters:  # there is at most one dimension
+            # Tied rows of one cluster enter the sample together, as siblings do who share a father.
+            # So each of their ranks is lifted by the weight of them all.
             together = stage.ranks.ties.within(codes[stage.members])
             weights = together.totals(stage.ranks.weights)[together.group]
         return stage.scale * stage.ranks.self_inclusion_bias(weights)[stage.rows]

@@ -18,14 +18,14 @@ def interval(errors: Uncertainty, level: float, simultaneous: bool = False) -> F
             raise DataError(errors.table.refusal)
         return np.array([errors.table.lower, errors.table.upper])
     if errors.extremes:
-        each = np.array([interval(case, level, simultaneous) for case in _cases(errors)])
-        ends = np.array([each[:, 0].min(axis=0), each[:, 1].max(axis=0)])
+        by_case = np.array([interval(case, level, simultaneous) for case in _cases(errors)])
+        ends = np.array([by_case[:, 0].min(axis=0), by_case[:, 1].max(axis=0)])
         return np.where(np.isnan(errors.se), np.nan, ends)
     if scale := LogitScale.of(errors):
         ends = scale.back(interval(scale.transformed(errors), level, simultaneous))
     else:
-        reach = errors.se * _critical_values(errors, level, simultaneous)
-        ends = np.array([errors.estimates - reach, errors.estimates + reach])
+        half_width = errors.se * _critical_values(errors, level, simultaneous)
+        ends = np.array([errors.estimates - half_width, errors.estimates + half_width])
     # An estimate can itself lie outside the range, and its interval must still hold it.
     lowest = np.minimum(errors.limits.lower, errors.estimates)
     highest = np.maximum(errors.limits.upper, errors.estimates)
@@ -33,7 +33,10 @@ def interval(errors: Uncertainty, level: float, simultaneous: bool = False) -> F
 
 
 def p_values(errors: Uncertainty, target: Floats | float = 0.0) -> Floats:
-    """Return each estimate's two-sided p-value for the hypothesis that it equals `target`."""
+    """Return each estimate's two-sided p-value for the hypothesis that it equals `target`.
+
+    A stored table has only the p-values for a target of zero, and returns those.
+    """
     if errors.table:
         return errors.table.p_values
     if errors.extremes:
@@ -65,21 +68,21 @@ def _cases(errors: Uncertainty) -> list[Uncertainty]:
 
 def _critical_values(errors: Uncertainty, level: float, simultaneous: bool) -> Floats:
     """Return how many standard errors each interval reaches to either side."""
-    each = normal.critical_values(level, errors.df)
+    pointwise = normal.critical_values(level, errors.df)
     if errors.draws is not None:
         # Draws say nothing of an error that had to be widened.
         by_draws = bootstrap.critical_values(errors.draws, errors.sampling_se, level)
-        each = np.where(errors.is_widened, each, by_draws)
-    if not simultaneous or not len(each):
-        return each
+        pointwise = np.where(errors.is_widened, pointwise, by_draws)
+    if not simultaneous or not len(pointwise):
+        return pointwise
     reference = errors.degrees_of_freedom.simultaneous()
     has_error = ~np.isnan(errors.se)
-    factors = np.ones(len(each))
+    factors = np.ones(len(pointwise))
     factors[has_error] = reference.widening(level, has_error)
     if errors.draws is not None and has_error.all() and not errors.is_widened.any():
         joint = bootstrap.simultaneous_critical_value(errors.draws, errors.sampling_se, level)
     else:
         joint = normal.sup_t(errors.sampling_vcov, level, errors.seed, reference.common_df)
     if errors.draws is None:
-        return np.maximum(joint * factors, each)
-    return np.asarray(np.maximum(joint, each) * factors)
+        return np.maximum(joint * factors, pointwise)
+    return np.asarray(np.maximum(joint, pointwise) * factors)

@@ -22,10 +22,12 @@ class LogitScale:
     applies: Mask
     """Marks the estimates that lie strictly inside a finite range, with all of their draws."""
     start: Floats
+    """The lower end of each estimate's range."""
     width: Floats
 
     @classmethod
     def of(cls, errors: Uncertainty) -> "LogitScale | None":
+        """Return the scale for these estimates, or None if it applies to none of them."""
         if errors.draws is None or not errors.limits.use_logit:
             return None
         lower, upper, _ = errors.limits
@@ -38,11 +40,12 @@ class LogitScale:
         return cls(applies, start, np.where(applies, upper, 1) - start)
 
     def forward(self, values: Floats) -> Floats:
-        """A value at an end of the range, or beyond it, becomes infinite."""
+        """Take values to the logit scale. One at an end of the range, or past it, is infinite."""
         shares = np.clip((values - self.start) / self.width, 0, 1)
         return np.where(self.applies, special.logit(shares), values)
 
     def back(self, values: Floats) -> Floats:
+        """Undo `forward`."""
         return np.where(self.applies, self.start + self.width * special.expit(values), values)
 
     def transformed(self, errors: Uncertainty) -> Uncertainty:

@@ -30,12 +30,13 @@ def analytic(influence: Influence, seed: int) -> Uncertainty:
 
 
 def corrected(influence: Influence, dimension: Dimension, marked: Mask, seed: int) -> Uncertainty:
-    """Do the same, with the residuals in H1 corrected for leverage in the marked estimates."""
+    """Return `analytic`, with the residuals of the marked estimates corrected for leverage."""
     errors = analytic(with_leverage_correction(influence, dimension, marked), seed)
     return replace(errors, description=f"{errors.description}, corrected for a small sample")
 
 
 def with_leverage_correction(influence: Influence, dimension: Dimension, marked: Mask) -> Influence:
+    """Return the influence function with that correction, which replaces G / (G - 1)."""
     return replace(
         influence,
         value=LeverageCorrected.of(influence.value, dimension, marked),
@@ -44,7 +45,10 @@ def with_leverage_correction(influence: Influence, dimension: Dimension, marked:
 
 
 def jackknife(estimates: Floats, left_out: Floats, samples: LeaveOneOut, seed: int) -> Uncertainty:
-    """`left_out` has the estimates without each unit, as units by estimates."""
+    """Return the jackknife's uncertainty.
+
+    `left_out` has the estimates without each unit, as units by estimates.
+    """
     root = samples.covariance_root(left_out - estimates)
     return Uncertainty.of(
         estimates,
@@ -57,7 +61,10 @@ def jackknife(estimates: Floats, left_out: Floats, samples: LeaveOneOut, seed: i
 
 
 def bootstrap(estimates: Floats, draws: Floats, resampling: Resampling) -> Uncertainty:
-    """`draws` has the estimates in each draw that did not fail whole, as draws by estimates."""
+    """Return the bootstrap's uncertainty.
+
+    `draws` has the estimates in each draw that did not fail altogether, as draws by estimates.
+    """
     description = resampling.describe()
     if resampling.reps < _ENOUGH_DRAWS:
         description += " (few, so the errors are rough)"

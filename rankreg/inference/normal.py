@@ -18,6 +18,8 @@ _DRAWS = 100_000
 
 
 class Wald(NamedTuple):
+    """The result of a Wald test."""
+
     statistic: float
     df: int
     """The number of independent equations."""
@@ -33,20 +35,28 @@ def ratios(values: Floats, scale: Floats) -> Floats:
 
 
 def correlation(vcov: Floats) -> Floats:
+    """Return the correlation matrix. An estimate with no variance keeps its zeros."""
     scale = np.sqrt(np.diag(vcov))
     scale = np.where(scale > 0, scale, 1.0)
     return np.asarray(vcov / np.outer(scale, scale))
 
 
 def principal_axes(vcov: Floats) -> tuple[Floats, Floats]:
-    """Return the principal axes of the correlation matrix that have any variance."""
+    """Return the eigenvalues of the correlation matrix that are not zero, and their eigenvectors.
+
+    The eigenvectors are the columns of the second result.
+    """
     variances, axes = np.linalg.eigh(correlation(vcov))
     kept = variances > _NULL_VARIANCE
     return variances[kept], axes[:, kept]
 
 
 def whitener(vcov: Floats, gap: Floats) -> Floats:
-    """Return W such that |W gap|^2 is the Wald statistic, with a row for each degree of freedom."""
+    """Return W such that |W gap|^2 is the Wald statistic, with a row for each degree of freedom.
+
+    `gap` holds how far each equation is from its hypothesised value, and `vcov` is its covariance.
+    A gap in a direction that has no variance cannot be tested, and raises DataError.
+    """
     scale = np.sqrt(np.diag(vcov))
     variances, axes = principal_axes(vcov)
     z = ratios(gap, scale)
@@ -65,6 +75,7 @@ def whitener(vcov: Floats, gap: Floats) -> Floats:
 
 
 def wald(vcov: Floats, gap: Floats, df: float = np.inf) -> Wald:
+    """Test that `gap` has the mean zero. Its covariance `vcov` has `df` degrees of freedom."""
     white = whitener(vcov, gap) @ gap
     return hotelling(float(white @ white), len(white), df)
 
@@ -79,7 +90,7 @@ def hotelling(statistic: float, equations: float, df: float) -> Wald:
 
 
 def format_df(df: float) -> str:
-    """Satterthwaite's degrees of freedom need not be whole. A decimal matters if they are few."""
+    """Write degrees of freedom, with one decimal if they are few and not whole."""
     return f"{df:,.0f}" if df >= 100 or df == round(df) else f"{df:.1f}"
 
 
@@ -107,7 +118,7 @@ def _denominator_df(df: float, equations: float) -> float:
 
 
 def standard_draws(vcov: Floats, count: int, seed: int) -> Iterator[Floats]:
-    """Yield blocks of normal draws that have the correlation of `vcov`."""
+    """Yield `count` standard normal vectors with the correlation of `vcov`, in blocks of rows."""
     variances, axes = principal_axes(vcov)
     root = (axes * np.sqrt(variances)).T
     rng = generator(seed, "normal")
@@ -135,15 +146,17 @@ def critical_values(level: float, df: Floats | float) -> Floats:
 
 
 def two_sided(level: float, df: float = np.inf) -> float:
-    """Return one such critical value."""
+    """Return `critical_values` for a single number of degrees of freedom."""
     return float(critical_values(level, df))
 
 
 def partly_identified(bounds: Floats, errors: Floats, level: float) -> Floats:
     """Return an interval for a value that lies between two estimated bounds.
 
-    It needs one-sided critical values where the bounds are far apart, and two-sided ones where
-    they meet (Imbens and Manski 2004, equation 7).
+    It needs one-sided critical values where the bounds are far apart, and two-sided ones where they
+    meet (Imbens and Manski 2004, equation 7).
+
+    `bounds`, their standard `errors` and the result each hold a lower and an upper entry.
     """
     gap = max(bounds[1] - bounds[0], 0) / max(errors.max(), 1e-300)
     critical = optimize.brentq(lambda c: special.ndtr(c + gap) - special.ndtr(-c) - level, -40, 40)

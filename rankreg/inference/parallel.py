@@ -182,6 +182,7 @@ def _prepare_worker(parent: int) -> None:
 
 
 def _exit_after(parent: int) -> None:
+    """Wait until the process with the id `parent` has died, and then end this one."""
     import psutil
 
     with suppress(psutil.NoSuchProcess):

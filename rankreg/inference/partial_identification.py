@@ -27,6 +27,8 @@ def spanning(estimates: Floats, extremes: Sequence[Uncertainty]) -> Uncertainty:
     spanned = replace(smallest, estimates=estimates, extremes=tuple(extremes))
     longer_arm = np.abs(interval(spanned, 0.95) - estimates).max(axis=0)
     se = longer_arm / normal.two_sided(0.95)
+    # Only the correlations of `total` are used. Each extreme adds its sampling covariance, and its
+    # distance from the estimates, which counts as two standard errors.
     total = np.zeros((len(estimates), len(estimates)))
     for extreme in extremes:
         shift = np.nan_to_num(extreme.estimates - estimates)

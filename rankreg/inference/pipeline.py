@@ -13,7 +13,7 @@ from rankreg.sampling.sampling import Sampling
 
 
 def uncertainty_of(target: Target, inference: Inference) -> Uncertainty:
-    """Take every step from influences or draws to what `intervals.interval` reads."""
+    """Return the uncertainty of the statistic in `target`, by the fit's `inference`."""
     if not len(target.withheld):  # the formula has only fixed effects
         return methods.of_nothing(inference.method)
 
@@ -48,6 +48,7 @@ def uncertainty_of(target: Target, inference: Inference) -> Uncertainty:
 def _degrees_of_freedom(
     target: Target, errors: Uncertainty, sampling: Sampling
 ) -> DegreesOfFreedom:
+    """Choose what supplies the degrees of freedom: the design, or the rule for small samples."""
     if errors.method == "jackknife":
         return LargeSample(sampling.units - 1, sampling.units - 1)
     # Draws have a distribution of their own, so they need no t.

@@ -27,6 +27,7 @@ class Draw:
     statistic: Statistic | None
     """None asks for the distributions themselves, in their saved form."""
     saved: Sequence[Any] | None = None
+    """For each draw, the distributions that were fitted before, or the text of its failure."""
 
     def __call__(self, number: int) -> Any:
         """Return the statistic under this draw's weights, or, as text, why it has no value."""
@@ -51,22 +52,27 @@ class Draw:
 
 @dataclass(frozen=True)
 class Resampler:
+    """Computes statistics under the weights of every bootstrap draw or jackknife sample."""
+
     distributions: Distributions
     resampling: Resampling | LeaveOneOut
     workers: Workers
 
     def _map(self, statistic: Statistic | None, saved: Sequence[Any] | None) -> list[Any]:
+        """Return what `Draw` gives for each draw, in order."""
         draw = Draw(self.distributions, self.resampling, statistic, saved)
         return self.workers.map(draw, self.resampling.reps, self.resampling.method)
 
     @cached_property
     def _saved(self) -> list[Any] | None:
+        """Each draw's fitted distributions, if they can be saved for all statistics to share."""
         return self._map(None, None) if isinstance(self.distributions, Restorable) else None
 
     def run(self, statistic: Statistic, labels: Sequence[object], wanted: Mask) -> Floats:
-        """Return the good draws, by estimates. NaN marks an estimate that a draw could not give.
+        """Return the statistic as draws by estimates, without the draws that failed altogether.
 
-        An estimate that fails too often, or is not `wanted`, is NaN in every draw.
+        NaN marks an estimate that a draw could not give. An estimate that fails too often, or is
+        not `wanted`, is NaN in every draw. `labels` names the estimates in the warning.
         """
         reps = self.resampling.reps
         require_memory(
@@ -84,11 +90,9 @@ class Resampler:
             causes = Counter(outcome for outcome in outcomes if isinstance(outcome, str))
             cause = causes.most_common(1)[0][0] if causes else _UNDEFINED
             failed = np.flatnonzero(wanted & (failures > 0)).tolist()
-            scope = (
-                ""
-                if len(failed) == wanted.sum()
-                else f" for {listing((labels[k] for k in failed), 4)}"
-            )
+            scope = ""
+            if len(failed) != wanted.sum():
+                scope = f" for {listing((labels[k] for k in failed), 4)}"
             report = (
                 f"Up to {failures[wanted].max():,} of {reps:,} {self.resampling.noun} "
                 f"failed{scope}, "
@@ -97,7 +101,8 @@ class Resampler:
             report += self.resampling.cure
             if not usable.any():
                 raise DataError(f"{report} The limit is {limit:.0%}.")
-            if len(lost := np.flatnonzero(wanted & ~usable).tolist()):
+            lost = np.flatnonzero(wanted & ~usable).tolist()
+            if lost:
                 report += (
                     f" The limit is {limit:.0%}, so there is no standard error for "
                     f"{listing((labels[k] for k in lost), 4)}."

@@ -33,11 +33,13 @@ class Target:
     statistic: Statistic
     value: Value
     labels: Sequence[object]
+    """What messages call each estimate."""
     withheld: Mask
     """Marks the estimates that can have no standard error."""
     is_corrected: Mask
     """Marks those whose influence is corrected for leverage."""
     smallest_se: Floats | float = 0.0
+    """A floor under each standard error, for estimates whose sampling variance can vanish."""
     limits: Limits = UNLIMITED
     refits_effects: bool = False
     """Whether each draw estimates the absorbed effects again."""
@@ -55,7 +57,9 @@ class Part:
 
     sign: int
     method: str
+    """One of "analytic", "jackknife" and "bootstrap"."""
     sampling: Sampling
+    """A design with at most one dimension of clusters."""
     number: int
     """Its place among the design's dimensions."""
     leverage: Dimension | None = None
@@ -79,16 +83,16 @@ class Inference:
 
     @cached_property
     def extremes(self) -> list["Inference"]:
-        """The same for the fits at the smallest and the largest measurement error, if any."""
-        fits = (
-            self.distributions.extremes
-            if isinstance(self.distributions, PartiallyIdentified)
-            else ()
-        )
-        return [replace(self, distributions=fit) for fit in fits]
+        """The Inference at the smallest and at the largest measurement error, if any."""
+        if not isinstance(self.distributions, PartiallyIdentified):
+            return []
+        return [replace(self, distributions=fit) for fit in self.distributions.extremes]
 
     def method_for(self, value: Value) -> str:
-        """A statistic with no derivative needs the bootstrap, or a jackknife of large clusters."""
+        """Return the method that gives this value its errors, which is usually the fit's.
+
+        A statistic with no derivative needs the bootstrap, or a jackknife of large clusters.
+        """
         can_leave_out = self.method == "jackknife" and self.resampling.sampling.has_large_clusters
         return self.method if self._has_derivative(value) or can_leave_out else "bootstrap"
 
@@ -96,7 +100,11 @@ class Inference:
         return self.is_smooth and isinstance(value, Differentiable)
 
     def sampling_for(self, target: Target) -> Sampling:
-        """A level of two rows that loses one in a draw loses both, so it is drawn whole."""
+        """Return the fit's design, or one in which each small level of fe() is a single unit.
+
+        The latter is for draws that estimate the effects again. If a level of two rows loses one in
+        a draw, its effect fits the other exactly, so that both are lost.
+        """
         is_drawn = self.method_for(target.value) != "analytic"
         if is_drawn and target.refits_effects and self.with_whole_levels:
             return self.with_whole_levels() or self.resampling.sampling
@@ -111,15 +119,14 @@ class Inference:
             return self._parts_of_jackknife(target, sampling)
         parts = []
         for number, (sign, one_way) in enumerate(sampling.dimensions()):
-            leverage = (
-                target.rule.dimensions[number]
-                if target.rule and target.is_corrected.any()
-                else None
-            )
+            leverage = None
+            if target.rule and target.is_corrected.any():
+                leverage = target.rule.dimensions[number]
             parts.append(Part(sign, method, one_way, number, leverage))
         return parts
 
     def _parts_of_jackknife(self, target: Target, sampling: Sampling) -> list[Part]:
+        """List the parts: a jackknife for each dimension that the user named, and any others."""
         # A jackknife would be slow, and no better, for a second sample, or for the many small cells
         # in which two dimensions cross.
         usual = "analytic" if self._has_derivative(target.value) else "bootstrap"
@@ -148,11 +155,12 @@ class Inference:
         for number, (sign, one_way) in enumerate(sampling.dimensions()):
             leverage = target.rule.under(one_way) if target.rule else None
             parts.append(Part(sign, "analytic", one_way, number, leverage))
+        # Sampling.merged puts the levels last among the single dimensions.
         of_levels = parts.pop(len(sampling.clusters) - 1)
         return [replace(of_levels, method=method), *parts]
 
     def one_way(self, target: Target, part: Part) -> Uncertainty:
-        """Compute one of those parts."""
+        """Return the uncertainty from one of the `parts`, before its sign is applied."""
         estimates = target.value.values
         seed = self.resampling.seed
         if part.method == "analytic":
@@ -173,7 +181,7 @@ class Inference:
 
     @cached_property
     def _kept_resamplers(self) -> dict[int, Resampler]:
-        """The draws of me() are slow to fit, so its resamplers keep them for every measure."""
+        """The resamplers of an me() fit, by `Part.number`. Their slow draws serve every measure."""
         return {}
 
     def _resampler(self, part: Part) -> Resampler:
@@ -188,6 +196,7 @@ class Inference:
         return self._influence(target, self.resampling.sampling.dimensions()[0][1])
 
     def _influence(self, target: Target, sampling: Sampling) -> Influence | None:
+        """Return the influence function under this design, or None if the statistic has none."""
         ranked = self.distributions
         if not isinstance(ranked, Ranked) or ranked.condition:
             return None

@@ -33,7 +33,10 @@ def numbers_needed(errors: Uncertainty) -> int:
 
 
 def record_of(errors: Uncertainty, tests: Sequence[Floats] = ()) -> Record:
-    """`tests` holds the contrasts of joint tests whose degrees of freedom are worth keeping."""
+    """Return the uncertainty with its covariance or draws, in a form that JSON can hold.
+
+    `tests` holds the contrasts of joint tests whose degrees of freedom are worth keeping.
+    """
     count = len(errors.estimates)
     record: Record = {
         "method": errors.method,
@@ -72,7 +75,7 @@ def record_of(errors: Uncertainty, tests: Sequence[Floats] = ()) -> Record:
 
 
 def table_record(errors: Uncertainty, reason: str) -> Record:
-    """Keep only the columns of tidy(), for the `reason` that the covariance is too large."""
+    """Keep only the columns of tidy(). `reason` tells the user why the covariance is left out."""
     lower, upper = interval(errors, 0.95)
     return {
         "method": errors.method,
@@ -144,8 +147,10 @@ def _from_method(record: Record, values: Floats) -> Uncertainty:
 
 
 def _ranking(record: Record, count: int) -> "_StoredRanking | None":
+    """Read what vanishing.py needs, or return None if the file does not have it."""
     if not (ranking := record.get("ranking")):
         return None
+    # The unclustered covariance is null in a file where it equals the sampling covariance.
     total = square(ranking["unclustered"] or record["covariance"], count)
     of_h1 = square(ranking["h1"], count)
     return _StoredRanking(int(ranking["rows"]), total, of_h1, array(ranking["bias"], count))
@@ -206,7 +211,10 @@ def _from_table(record: Record, values: Floats) -> Uncertainty:
 
 @dataclass(frozen=True)
 class _OfSingleEstimates(LargeSample):
-    """The degrees of freedom of such a file. Only functions of one estimate can ask for theirs."""
+    """The degrees of freedom of a file without a covariance.
+
+    Such a file allows only functions of one estimate, which take that estimate's entry in `each`.
+    """
 
     each: Floats
 
@@ -221,6 +229,7 @@ class _OfSingleEstimates(LargeSample):
 
 
 def _of_one_estimate(se: Floats, refusal: str, contrast: Floats) -> Floats:
+    """Return the covariance of contrasts that involve one estimate only, and refuse others."""
     if np.count_nonzero(contrast.any(axis=0)) > 1:
         raise DataError(refusal)
     return np.asarray(contrast * np.nan_to_num(se) ** 2 @ contrast.T)

@@ -22,7 +22,7 @@ _MOST_FOR_PAIRS = 20
 _FOR_A_VARIANCE = 3.0
 """The fewest whole degrees of freedom at which t has a variance."""
 _FOR_A_KURTOSIS = 5.0
-"""The fewest at which it has a fourth moment."""
+"""The fewest whole degrees of freedom at which t has a fourth moment."""
 
 _Key = tuple[int, tuple[int, ...]]
 """The number of a test's equations, and the places of the estimates that they involve."""
@@ -33,10 +33,11 @@ def _key(contrast: Floats) -> _Key:
 
 
 def df_record(errors: Uncertainty, tests: Sequence[Floats]) -> Record:
-    """Ask the degrees of freedom all that a file keeps of them."""
+    """Return the degrees of freedom that a file keeps. `tests` has the named tests' contrasts."""
     source = errors.degrees_of_freedom
     count = len(errors.estimates)
     simultaneous = source.simultaneous()
+    # A file holds `joint_df` as the number of clusters, which is one more.
     record = {"df": listed(simultaneous.common_df), "clusters": listed(source.joint_df + 1)}
     has_error = ~np.isnan(errors.se)
     joint = {}
@@ -62,7 +63,7 @@ def df_record(errors: Uncertainty, tests: Sequence[Floats]) -> Record:
             {
                 "equations": equations,
                 "estimates": list(places),
-                "reference": reference and listed(reference[:3]),
+                "reference": None if reference is None else listed(reference[:3]),
             }
             for (equations, places), reference in joint.items()
         ],
@@ -72,16 +73,22 @@ def df_record(errors: Uncertainty, tests: Sequence[Floats]) -> Record:
 
 @dataclass(frozen=True)
 class StoredDegreesOfFreedom:
-    """DegreesOfFreedom describes the methods."""
+    """The degrees of freedom as read from a file. DegreesOfFreedom describes the methods."""
 
     df: Floats
+    """The degrees of freedom of each estimate's interval."""
     joint_df: float
     together: Simultaneous
+    """What simultaneous intervals need."""
     own_df: Floats
-    """The degrees of freedom that each estimate has beyond those of `joint_df`, for joint tests."""
+    """For joint tests, the noise in each estimate's variance that `joint_df` does not cover, as
+    degrees of freedom: 1 / own_df = 1 / together.df - 1 / joint_df."""
     variances: Floats
+    """The squared standard errors, with zero for an estimate that has none."""
     pairs: Mapping[tuple[int, ...], float]
+    """The degrees of freedom of the difference of two estimates, by their two places."""
     tests: Mapping[_Key, JointReference | None]
+    """The null distribution of each named joint test, or None where `joint_df` is enough."""
 
     @classmethod
     def of(cls, record: Record, errors: Uncertainty) -> "StoredDegreesOfFreedom":
@@ -95,10 +102,10 @@ class StoredDegreesOfFreedom:
             together = Simultaneous(common_df, np.maximum(group_df, _FOR_A_VARIANCE))
             return cls(np.full(count, common_df), joint_df, together, group_df, variances, {}, {})
         rule = record["small_sample"]
-        each = with_infinity(rule["simultaneous_df"], count)
-        together = Simultaneous(common_df, each, array(rule["expected_share"], count))
+        simultaneous_df = with_infinity(rule["simultaneous_df"], count)
+        together = Simultaneous(common_df, simultaneous_df, array(rule["expected_share"], count))
         with np.errstate(divide="ignore"):
-            own_df = 1 / np.maximum(1 / each - 1 / joint_df, 0)
+            own_df = 1 / np.maximum(1 / simultaneous_df - 1 / joint_df, 0)
         pair_df = with_infinity(rule["pair_df"], len(rule["pairs"]))
         pairs = dict(zip(map(tuple, rule["pairs"]), pair_df.tolist(), strict=True))
         tests: dict[_Key, JointReference | None] = {}
@@ -136,6 +143,7 @@ class StoredDegreesOfFreedom:
         df = self.own_df[used]
         if np.isinf(df).all():
             return None
+        # A squared t has the mean df / (df - 2), and the variance 2 mean^2 (df - 1) / (df - 4).
         means = 1 / (1 - 2 / np.maximum(df, _FOR_A_VARIANCE))
         inverse = 1 / np.maximum(df, _FOR_A_KURTOSIS)
         half_variances = means**2 * (1 - inverse) / (1 - 4 * inverse)
@@ -157,7 +165,13 @@ class StoredDegreesOfFreedom:
             together = together._replace(df=np.minimum(own_df, df))
         variances = gradients**2 @ self.variances
         return replace(
-            self, df=df, together=together, own_df=own_df, variances=variances, pairs={}, tests={}
+            self,
+            df=df,
+            together=together,
+            own_df=own_df,
+            variances=variances,
+            pairs={},
+            tests={},
         )
 
 

@@ -10,6 +10,7 @@ Record = dict[str, Any]
 
 
 def listed(values: Any) -> Any:
+    """Return a number or an array as Python numbers and lists, with None for any not finite."""
     return np.where(np.isfinite(values), values, np.array(None)).tolist()
 
 
@@ -33,7 +34,7 @@ def triangle(matrix: Floats) -> list[Any]:
 
 
 def square(rows: list[Any], count: int) -> Floats:
-    """Read such a triangle."""
+    """Return the symmetric matrix, `count` by `count`, that `triangle` wrote."""
     result = np.zeros((count, count))
     for place, row in zip(range(count), rows, strict=True):
         result[place, : place + 1] = array(row, place + 1)

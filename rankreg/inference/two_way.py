@@ -16,7 +16,7 @@ Signed = Sequence[tuple[int, Floats]]
 ANALYTIC_FLOOR = 0.25
 """Below this share of the larger one-way variance, that variance stands in for the sum."""
 BOOTSTRAP_FLOOR = 1.0
-"""The same where the parts come from draws, whose own noise makes the difference worse."""
+"""The share for parts that come from draws, whose noise makes the difference worse."""
 
 
 def _raw_sum(parts: Signed) -> Floats:

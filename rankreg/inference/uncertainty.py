@@ -50,13 +50,13 @@ class RankingEffect(Protocol):
         """Each estimate's variance without clusters: in all, and that of H1 alone."""
 
     def with_and_without_ranking(self, contrast: Floats) -> tuple[Floats, Floats]:
-        """Return the same two covariances for some contrasts."""
+        """Return two covariances of the contrasts without clusters: in all, and of H1 alone."""
 
     def bias(self, contrast: Floats) -> Floats:
         """Return each contrast's bias of order 1/n."""
 
     def composed(self, values: Floats, gradients: Floats) -> "RankingEffect":
-        """Return the same for functions of the estimates, with these values and gradients."""
+        """Return the effect on functions of the estimates, with these values and gradients."""
 
 
 class Limits(NamedTuple):
@@ -95,30 +95,33 @@ class Uncertainty:
     se: Floats
     """The standard errors that are reported. NaN marks an estimate that has none."""
     parts: tuple[CovariancePart, ...]
+    """The covariances that add up, with their signs, to the sampling covariance."""
     df: Floats
     """The degrees of freedom of each estimate's interval. Infinity stands for the normal."""
     degrees_of_freedom: DegreesOfFreedom
-    """Gives the same for combinations of the estimates, and for statements about several."""
+    """Gives the degrees of freedom of combinations of the estimates, and of joint statements."""
     method: str
     """The name that the foot of a table shows, such as "analytic"."""
     description: str
-    """The same in more words, for the summary."""
+    """The method in more words, for the summary."""
     seed: int
     """Fixes the simulation behind simultaneous intervals."""
     floor: float = two_way.ANALYTIC_FLOOR
     """With several parts, how far their sum may fall (two_way.py)."""
     draws: Floats | None = None
-    """For a bootstrap: each draw less the estimates, at the scale of the full sample."""
+    """For a bootstrap: each draw less the estimates, at the scale of the full sample, as draws by
+    estimates."""
     ranking: RankingEffect | None = None
     """For a statistic with a derivative, what shows whether its variance vanishes."""
     smallest_se: Floats | float = 0.0
     """The smallest standard error that each estimate can have, as its measure states it."""
     extremes: tuple["Uncertainty", ...] = ()
-    """If the data only bound the size of a measurement error: the same at each of those bounds."""
+    """If the data only bound the size of a measurement error: the uncertainty at each bound."""
     limits: Limits = UNLIMITED
     omitted: str = ""
     """For a result from a file that has no covariance: why it has none."""
     table: StoredTable | None = None
+    """For such a file: its p-values and intervals, if they do not follow from `se` and `df`."""
 
     @classmethod
     def of(
@@ -152,6 +155,7 @@ class Uncertainty:
 
     @cached_property
     def sampling_vcov(self) -> Floats:
+        """The covariance matrix of all the estimates, before any adjustment."""
         normal.require_covariance_memory(len(self.estimates))
         return self.sampling_covariance(np.eye(len(self.estimates)))
 

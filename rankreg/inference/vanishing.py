@@ -3,6 +3,8 @@
 The mean rank in a cell is 1/2 + 1/(2n) whatever the data. So some estimates have no first-order
 variance: in their influence function, the corrections for ranking cancel H1. What is left of such
 an estimate is a bias of order 1/n, which then has to count as part of its error.
+
+H1 is the influence that a row would have if the ranks were known.
 """
 
 from dataclasses import replace
@@ -22,7 +24,12 @@ _HARMLESS_BIAS = 1 / 3
 def widened(
     errors: Uncertainty, ranking: RankingEffect | None, smallest_se: Floats | float
 ) -> Uncertainty:
-    """Widen each error whose variance vanishes, and keep it above the smallest that it can be."""
+    """Return `errors` with larger standard errors for the estimates whose variance vanishes.
+
+    `ranking` shows where the corrections cancel H1, and is None for a statistic with no derivative.
+    `smallest_se` is a floor that the measure states for each estimate, as for a share near 0 or 1.
+    The result keeps both, because tests and combinations of the estimates need them again.
+    """
     se = errors.se
     if ranking is not None:
         se = np.hypot(se, np.sqrt(_added_variances(ranking)))
@@ -30,13 +37,17 @@ def widened(
 
 
 def below_smallest(errors: Uncertainty) -> Floats:
-    """Return what each variance lacks of the smallest that it can be."""
+    """Return how far each sampling variance lies below `smallest_se` squared, or else zero."""
     lacking = np.square(errors.smallest_se) - errors.sampling_se**2
     return np.asarray(np.nan_to_num(lacking).clip(min=0))
 
 
 def added_covariance(errors: Uncertainty, contrast: Floats) -> Floats:
-    """Return what the sampling covariance of these contrasts lacks, in any combination of them."""
+    """Return the matrix to add to the sampling covariance of contrast @ estimates.
+
+    It does for a joint test what `widened` does for single estimates. A combination of the
+    contrasts can have a vanishing variance even if none of them has.
+    """
     added = (contrast * below_smallest(errors)) @ contrast.T
     if errors.ranking is not None:
         added += _added_where_cancelled(errors.ranking, contrast)
@@ -44,13 +55,17 @@ def added_covariance(errors: Uncertainty, contrast: Floats) -> Floats:
 
 
 def _shortfall(remaining: Floats, squared_bias: Floats | float, rows: float) -> Floats:
-    """Return the variance to add. Every quantity is a share of the variance of H1."""
+    """Return the variance to add where the corrections cancel H1.
+
+    That is the squared bias, unless it is harmless, and at least enough to bring the `remaining`
+    variance up to 1 / `rows`. Both variances and the squared bias are shares of the variance of H1.
+    """
     bias = np.where(squared_bias > _HARMLESS_BIAS**2 * remaining, squared_bias, 0)
     return np.maximum(bias, 1 / rows - remaining)
 
 
 def _added_variances(ranking: RankingEffect) -> Floats:
-    """Return what each estimate's variance lacks, taken on its own."""
+    """Return the variance to add to each estimate, taken on its own."""
     total, of_h1 = ranking.unclustered_variances
     added = np.zeros(len(total))
     places = np.flatnonzero(total < _CANCELLED * of_h1)
@@ -63,7 +78,7 @@ def _added_variances(ranking: RankingEffect) -> Floats:
 
 
 def _added_where_cancelled(ranking: RankingEffect, contrast: Floats) -> Floats:
-    """Do the same along every direction in which the corrections cancel H1."""
+    """Return the covariance to add, along each combination of contrasts in which H1 cancels."""
     total, of_h1 = ranking.with_and_without_ranking(contrast)
     scale = np.sqrt(np.diag(total + of_h1))
     variances, axes = normal.principal_axes(total + of_h1)

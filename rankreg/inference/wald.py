@@ -66,6 +66,7 @@ def _require_errors(errors: Uncertainty, contrast: Floats) -> None:
 
 
 def _added(errors: Uncertainty, contrast: Floats) -> Floats:
+    """Return what vanishing.py adds to the covariance. Estimates without errors are refused."""
     _require_errors(errors, contrast)
     return vanishing.added_covariance(errors, contrast)
 
@@ -107,6 +108,7 @@ def _by_covariance(errors: Uncertainty, contrast: Floats, gap: Floats) -> Wald:
 
 
 def _by_draws(errors: Uncertainty, contrast: Floats, gap: Floats) -> Wald:
+    """Test against the distribution of the statistic in the bootstrap draws."""
     assert errors.draws is not None
     scale = LogitScale.of(errors)
     if scale and np.count_nonzero(contrast) == 1:  # then the test must agree with the interval
@@ -125,7 +127,7 @@ def _by_draws(errors: Uncertainty, contrast: Floats, gap: Floats) -> Wald:
 
 
 def _judged(result: Wald, reference: JointReference) -> Wald:
-    """Judge the same statistic by a reference for small samples."""
+    """Return the test with its p-value under the `reference` for small samples."""
     equations = result.df * reference.share_of_equations
     if reference.df <= equations - 1:
         words = f"the sample has too few degrees of freedom to test {result.df} equations"
@@ -138,11 +140,16 @@ def _judged(result: Wald, reference: JointReference) -> Wald:
 
 
 def _weaker(first: Wald, second: Wald) -> Wald:
+    """Return the test with the larger p-value."""
     return max(first, second, key=lambda result: result.p_value)
 
 
 def _over_extremes(errors: Uncertainty, contrast: Floats, gap: Floats) -> Wald:
-    """Reject only what is rejected all the way from the estimate to each extreme."""
+    """Test when the data only bound the size of a measurement error.
+
+    On the line from the estimates to those at each extreme size, the point nearest to the
+    hypothesis is tested. The largest p-value counts.
+    """
     words = "by the range of errors"
     weakest = Wald(np.inf, len(gap), 0.0, words)
     for extreme in errors.extremes:
@@ -152,10 +159,14 @@ def _over_extremes(errors: Uncertainty, contrast: Floats, gap: Floats) -> Wald:
         precision = np.linalg.pinv(vcov + 1e-12 * np.outer(step, step), hermitian=True)
         # This is how far along the step the estimates come nearest to the hypothesis.
         share = normal.ratios(-step @ precision @ gap, np.asarray(step @ precision @ step))
-        nearest = gap + np.clip(share, 0, 1) * step
-        if np.allclose(nearest, 0, atol=1e-9 * np.abs(step).max()):
+        nearest_gap = gap + np.clip(share, 0, 1) * step
+        if np.allclose(nearest_gap, 0, atol=1e-9 * np.abs(step).max()):
             return Wald(0.0, len(gap), 1.0, words)
         if len(gap) > 1 or vcov.any():
-            there = errors.estimates + np.clip(share, 0, 1) * (extreme.estimates - errors.estimates)
-            weakest = _weaker(weakest, test(replace(extreme, estimates=there), contrast, nearest))
+            nearest_estimates = errors.estimates + np.clip(share, 0, 1) * (
+                extreme.estimates - errors.estimates
+            )
+            weakest = _weaker(
+                weakest, test(replace(extreme, estimates=nearest_estimates), contrast, nearest_gap)
+            )
     return weakest

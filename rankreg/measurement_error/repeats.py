@@ -12,6 +12,8 @@ from rankreg.errors import Degenerate
 
 @dataclass(frozen=True)
 class Repeats:
+    """Several measurements of the same true value in each row, such as incomes in several years."""
+
     values: Floats
     """Rows by measurements, with NaN for those that a row lacks."""
 
@@ -29,6 +31,9 @@ class Repeats:
 
         The levels are the measurements' effects in a regression with a fixed effect for each row.
         They come from comparisons within rows, so it does not matter which rows lack a year.
+
+        `weights` has an entry for each row. The result has the shape of `values`, and the same
+        NaNs.
         """
         demeaned = np.nan_to_num(self.values - np.nanmean(self.values, axis=1, keepdims=True))
         weighted = self.present.T * weights
@@ -62,7 +67,7 @@ class Repeats:
         return float(weights @ sums_of_squares / degrees_of_freedom)
 
     def mean_share(self, weights: Floats) -> float:
-        """Return the share of that variance which remains in a row's mean, on average."""
+        """Return the share of `variance` that remains in a row's mean, on average over the rows."""
         return float(np.average(1 / self.measurements_per_row, weights=weights))
 
     def disagreement(self, weights: Floats) -> tuple[Floats, Floats]:

@@ -95,7 +95,7 @@ def _question(values: pd.Series, side: str, simultaneous: bool, which: Any) -> Q
 
 
 def _sets(values: pd.Series, question: Question, test: Test, level: float, method: str) -> RankSets:
-    """Answer the question with this test of pairs. `method` describes the test in words."""
+    """Return the sets that this test of pairs gives. `method` describes the test in words."""
     lower, upper = question.bounds(test)
     table = pd.DataFrame({"estimate": values, "rank": irank(values)}).iloc[question.which]
     kind = "confidence sets" if question.side == "two-sided" else f"{question.side} bounds"

@@ -12,7 +12,7 @@ from rankreg.sampling.sampling import Sampling
 MAX_LEFT_OUT = 10_000
 """The most fits that a jackknife may take."""
 _MAX_SUBSAMPLED = 10**9 - 1
-"""The most that NumPy's multivariate hypergeometric distribution takes."""
+"""The most units that NumPy's multivariate hypergeometric distribution can draw from."""
 
 # One plus Mammen's two-point variable is positive, with mean, variance and skewness one.
 _GOLDEN_RATIO = (1 + 5**0.5) / 2
@@ -29,6 +29,7 @@ class Resampling:
     scheme: str
     reps: int
     chosen_m: int | None
+    """The user's m=, or None for half of the units."""
     seed: int
     most_failures: ClassVar[float] = 0.1
     """The share of the draws in which an estimate may be undefined, and still get an error."""
@@ -66,6 +67,7 @@ class Resampling:
         return np.concatenate(samples) if len(samples) > 1 else samples[0]
 
     def _of_one_sample(self, rng: np.random.Generator) -> Floats:
+        """Draw the weights of this sample's rows, leaving aside any second samples."""
         sampling = self.sampling
         if sampling.is_fixed:
             return sampling.weights
@@ -75,7 +77,7 @@ class Resampling:
         return sampling.reweighted(self._for_each_unit(rng, size))
 
     def _for_each_unit(self, rng: np.random.Generator, size: int) -> Floats:
-        """Draw a weight for each unit."""
+        """Draw a weight for each unit. Schemes that pick units pick `size` of them."""
         units = self.sampling.units
         match self.scheme:
             case "exponential":
@@ -87,7 +89,7 @@ class Resampling:
         return np.bincount(rng.integers(units, size=size), minlength=units).astype(float)
 
     def _with_frequencies(self, rng: np.random.Generator, size: int) -> Floats:
-        """Draw the sum of those weights over each row's observations, without listing them."""
+        """Draw the sum of the units' weights in each row, without listing its observations."""
         frequency = self.sampling.unit_frequency
         match self.scheme:
             case "exponential":
@@ -136,6 +138,7 @@ class LeaveOneOut:
 
     @property
     def reps(self) -> int:
+        """The number of samples. Identical observations of one row share a single sample."""
         return len(self.sampling.unit_frequency)
 
     @property
@@ -143,6 +146,7 @@ class LeaveOneOut:
         return self.sampling.units - 1
 
     def weights(self, number: int) -> Floats:
+        """Return the weights of all rows, without one unit of the cluster or row `number`."""
         kept = self.sampling.unit_frequency.astype(float)
         kept[number] -= 1
         return self.sampling.followed_by_others(self.sampling.reweighted(kept))

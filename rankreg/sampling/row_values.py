@@ -16,10 +16,10 @@ from rankreg.plan.samples import Sample, design_of
 
 
 def with_row_values(table: Table | None, options: Mapping[str, Any]) -> tuple[Any, dict[str, Any]]:
-    """Attach such values to the table as columns, and put their names among the options.
+    """Return the table and the options, with any Series or array moved into the table.
 
-    The table and the options are returned, and the arguments stay as they were. The table is None
-    if explain() was called without data.
+    Each becomes a column, and its option then holds that column's name. The arguments are not
+    changed. The table is None if explain() was called without data.
     """
     options = dict(options)
     for option in COLUMN_OPTIONS:
@@ -66,6 +66,7 @@ def _attach(table: Table | None, values: Any, option: str, name: str) -> tuple[T
     Anything but a sequence, such as a column's name, is returned as it is, to be checked later. A
     Series that is already a column of the table keeps its name.
     """
+    # A reserved name without its column comes from an earlier fit, whose data have been replaced.
     is_stale = isinstance(values, str) and values in ATTACHED_NAMES[option]
     if is_stale and table is not None and values not in table.attached:
         raise FormulaError(f"{option}= held values for the old rows. Give it for the new data.")

@@ -79,7 +79,10 @@ class UsedRows:
         )
 
     def without(self, rows: Mask, reason: str) -> "UsedRows":
-        """Take some rows out of the regression. They stay among the ranked rows."""
+        """Take the marked rows out of the regression. They stay among the ranked rows.
+
+        `rows` has an entry for each row of the regression, and `reason` is their key in `left_out`.
+        """
         smaller = replace(self, regressed=np.arange(len(self.index))[self.regressed][~rows])
         number = self.left_out.get(reason, 0) + self.nobs - smaller.nobs
         return replace(smaller, left_out={**self.left_out, reason: number})
@@ -121,16 +124,16 @@ def choose_rows(
     total = len(table.index)
     if not total:
         raise DataError("the data have no rows")
-    inside, undecided, unmatched = _subset(table, condition)
+    in_subset, undecided, unmatched = _subset(table, condition)
     weights = _numbers(table, options.weights, "weights")
     frequency = _numbers(table, options.frequency, "frequency")
     ranks_all = options.ranks_from == "all"
 
     # The rows that would be used if they were complete.
-    exists = frequency != 0
-    wanted = exists.copy()
+    has_observations = frequency != 0
+    wanted = has_observations.copy()
     if not ranks_all:
-        wanted &= inside | undecided
+        wanted &= in_subset | undecided
     weightless = wanted & (weights == 0)
     wanted &= ~weightless
 
@@ -144,17 +147,17 @@ def choose_rows(
     complete = wanted & ~incomplete_rows(missing, total)
     # Where the condition is unknown, a complete row can still be ranked among "all".
     incomplete = (wanted & ~complete) | (complete & undecided)
-    regressed = complete & inside
+    regressed = complete & in_subset
     used = np.any([complete if ranks_all else regressed, *available], axis=0)
 
     # What to tell the user about the others.
     missing["the subset's condition"] = undecided
-    described = None
+    incomplete_text = None
     if incomplete.any():
-        described = describe_missing(table, missing, incomplete, options.missing)
-    left_out = _count_left_out(table, incomplete, weightless, outside=exists & ~inside)
+        incomplete_text = describe_missing(table, missing, incomplete, options.missing)
+    left_out = _count_left_out(table, incomplete, weightless, outside=has_observations & ~in_subset)
     if not regressed.any():
-        raise _nothing_left(left_out, described, unmatched)
+        raise _nothing_left(left_out, incomplete_text, unmatched)
 
     positions = np.flatnonzero(used)
     regressed = regressed[used]
@@ -171,7 +174,7 @@ def choose_rows(
         regressed=slice(None) if regressed.all() else np.flatnonzero(regressed),
         sampling=sampling,
         left_out=left_out,
-        incomplete=described,
+        incomplete=incomplete_text,
         unmatched=tuple(unmatched),
         states=states,
         dropped=np.flatnonzero(incomplete),
@@ -230,7 +233,10 @@ def _nothing_left(
 
 
 def _subset(table: Table, condition: Node | None) -> tuple[Mask, Mask, list[Unmatched]]:
-    """Return the rows where the condition is true, those where it is unknown, and misspellings."""
+    """Mark the rows where the condition is true, and those where a missing value leaves it open.
+
+    The third result lists the condition's constants that the data never have, such as misspellings.
+    """
     total = len(table.index)
     if condition is None:
         return np.ones(total, dtype=bool), np.zeros(total, dtype=bool), []
@@ -258,7 +264,11 @@ def _check_weights(weights: Floats, name: str | None, index: pd.Index) -> None:
 def _clusters(
     table: Table, cluster: str, positions: Ints, regressed: Mask
 ) -> tuple[Ints, list[LookAlike]]:
-    """Return each row's cluster, numbered from 0, and any labels that may be meant as one."""
+    """Return each row's cluster, numbered from 0, and any labels that may be meant as one.
+
+    `positions` lists the ranked rows of the table, and `regressed` marks the regression's among
+    them.
+    """
     by_column = []
     look_alikes = []
     for name in cluster_columns(cluster, table.columns):

@@ -3,6 +3,9 @@
 Three words recur. A *row* is a line of the table. An *observation* is one person: a row with a
 frequency of 3 stands for three identical observations. A *unit* is what was drawn independently of
 everything else: a cluster or, without clusters, an observation.
+
+A design is *one-way* if it has at most one dimension of clusters, and G is its number of units. A
+*second sample* is another table that a fit draws on, as with against= or impute=.
 """
 
 from dataclasses import dataclass, replace
@@ -49,6 +52,7 @@ class Sampling:
         return self.followed_by_others(self.weights)
 
     def followed_by_others(self, weights: Floats) -> Floats:
+        """Return these weights of this sample, with those of any second samples appended."""
         if not self.others:
             return weights
         return np.concatenate([weights, *(other.weights for other in self.others)])
@@ -117,7 +121,11 @@ class Sampling:
 
     @property
     def has_large_clusters(self) -> bool:
-        """Whether leaving one out moves the ranks enough to show the noise of a step in them."""
+        """Whether the mean cluster has at least as many observations as there are clusters.
+
+        Leaving one out then moves the ranks far enough for a jackknife to be used with a statistic
+        that has steps in the ranks.
+        """
         return self.units**2 <= self.size
 
     def unclustered(self) -> Self:
@@ -128,11 +136,14 @@ class Sampling:
         """Make the marked rows of each group one unit, and leave the other rows as they are.
 
         If clusters cut across those groups, the groups become one more dimension of clusters.
+
+        `groups` has the number of each row's group, and `rows` marks those that are to be merged.
         """
         marked_groups = len(np.unique(groups[rows]))
         for codes in self.clusters:
             if _crossed(groups[rows], codes[rows]).max() + 1 == marked_groups:
                 return self  # each of those groups lies in one cluster already
+        # The other rows keep their units, which are numbered after the groups.
         codes = renumbered(np.where(rows, groups, groups.max() + 1 + self.unit_of_row))
         if self.clusters:
             return replace(self, clusters=(*self.clusters, codes))
@@ -176,7 +187,7 @@ class Sampling:
 
     @property
     def cluster_factor(self) -> float:
-        """G / (G - 1), which makes up for the mean that the sums of G clusters have lost."""
+        """G / (G - 1), which makes up for the sums of G clusters being centred on their mean."""
         if not self.clusters or self.is_leverage_corrected:
             return 1.0
         return self.units / (self.units - 1)
@@ -184,7 +195,8 @@ class Sampling:
     def scores(self, influence: Floats) -> Floats:
         """Turn influences, as estimates by rows, into scores S whose one-way covariance is S S'.
 
-        A row's influence is shared by its n observations, so its square counts 1/n times.
+        S has a column for each cluster or, without clusters, for each row. The influence of a row
+        with the frequency f is shared by f observations, so its square counts 1/f times.
         """
         if self.others:
             return np.hstack([sample.scores(part) for sample, part in self.split(influence)])
@@ -230,7 +242,11 @@ class Sampling:
     # Other weights
 
     def reweighted(self, drawn: Floats) -> Floats:
-        """Return the rows' weights, given the total that each cluster's or row's units drew."""
+        """Return the rows' weights in one draw, scaled to a mean of one.
+
+        `drawn` has an entry for each cluster or, without clusters, for each row. It is the weight
+        that was drawn for it, summed over all the units that it stands for.
+        """
         factors = drawn / self.unit_frequency
         if self.clusters:
             factors = factors[self.clusters[0]]

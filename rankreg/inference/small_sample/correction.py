@@ -18,13 +18,17 @@ from rankreg.statistic import Differentiable, Equations, Partial, ResidualTerm, 
 
 @dataclass(frozen=True)
 class LeverageCorrected:
+    """The estimates of `value`, unchanged, with a derivative that uses corrected residuals."""
+
     value: Differentiable
     terms: tuple[ResidualTerm, ...]
+    """The regressions behind H1. Estimates that are not corrected have loadings of zero."""
     residual_changes: tuple[Floats, ...]
     """For each term's regression, what the correction adds to its residuals."""
     factors: Floats
-    """The factor on each estimate's influence. The sampling design leaves out G / (G - 1) for all
-    of them, so an estimate that is not corrected gets its root back here."""
+    """The factor on each estimate's influence. The correction replaces G / (G - 1), so the sampling
+    design leaves that out for all estimates. The factor is therefore the root of G / (G - 1) for an
+    estimate that is not corrected, and one otherwise."""
 
     @classmethod
     def of(cls, value: Differentiable, dimension: Dimension, marked: Mask) -> "LeverageCorrected":
@@ -46,7 +50,11 @@ class LeverageCorrected:
             yield Partial("H1", times_rows(projected, change))
 
     def equations(self) -> Equations | None:
-        """Each regression adds its normal equations, unless they are the value's own."""
+        """Return the corrected derivative as sparse equations, or None if it has no such form.
+
+        Each regression's normal equations are appended to those of `value`, unless they are already
+        its first ones. `starts` records where each regression's equations begin.
+        """
         of_value = equations_of(self.value)
         if of_value is None:
             return None

@@ -3,6 +3,8 @@
 An eigenvector of P_gg is a *direction* among the unit's rows, and its eigenvalue is the leverage of
 that direction. Along it, the correction is a single factor, 1 / sqrt(1 - leverage). Without
 clusters the directions are the rows themselves. A large cluster has only as many as it has columns.
+
+Hat defines the matrices F and M, for which P = F M F'.
 """
 
 from collections.abc import Iterator
@@ -33,9 +35,14 @@ _MOST_NUMBERS = 1e8
 
 @dataclass(frozen=True)
 class _Batch:
-    """The directions of some units. V stands for the matrix whose columns they are."""
+    """The directions of some units.
+
+    Here V is the matrix, rows by directions, whose columns they are. Every field has the directions
+    along its first axis.
+    """
 
     unit: Ints
+    """The unit to which each direction belongs."""
     leverage: Floats
     columns: Matrix
     """V'F, for the columns F of the hat matrix."""
@@ -59,10 +66,13 @@ class Directions(_Batch):
 
     @classmethod
     def of(cls, regression: Regression, sampling: Sampling) -> "Directions":
+        """Find the directions of a regression whose rows have this one-way `sampling`."""
         hat = Hat.of(regression, sampling)
         variances = sampling.per_observation(regression.weights)
         root_weights = np.sqrt(weight_in_one_unit(regression.weights, sampling))
         residuals = root_weights * np.nan_to_num(regression.residuals)
+        # If the clusters cost too much to take apart, try without the absorbed effects' columns.
+        # If they still do, each row is corrected on its own.
         is_exact = True
         if sampling.clusters and not _is_affordable(hat, sampling):
             hat = Hat.of(regression, sampling, with_effects=False)
@@ -92,7 +102,7 @@ class Directions(_Batch):
 
     @cached_property
     def regressors(self) -> Matrix:
-        """The first of `columns`, of which an estimate is a combination."""
+        """The part of `columns` that holds the regressors, as directions by coefficients."""
         return self.columns[:, : len(self.hat.coordinates)]
 
 
@@ -109,7 +119,10 @@ def _scaled(matrix: Matrix, factors: Floats) -> Matrix:
 def _by_row(
     hat: Hat, sampling: Sampling, variances: Floats, residuals: Floats
 ) -> tuple[_Batch, Floats]:
-    """Take each row as a direction. Also return the corrected residuals."""
+    """Take each row as a direction. Return the directions and the corrected residuals.
+
+    For each row, `variances` holds w, and `residuals` the residual times the root of its weight.
+    """
     leverage = hat.diagonal().clip(0, 1)
     batch = _Batch(
         unit=sampling.unit_of_row,
@@ -127,15 +140,18 @@ def _widths(hat: Hat, sampling: Sampling) -> Ints:
 
 
 def _is_affordable(hat: Hat, sampling: Sampling) -> bool:
+    """Say whether finding the directions of every cluster fits the limits on time and memory."""
     widths = _widths(hat, sampling).astype(float)
     directions = np.minimum(np.bincount(sampling.unit_of_row), widths)
     return bool(np.sum(directions**3) <= _MOST_STEPS and directions @ widths <= _MOST_NUMBERS)
 
 
 def by_size(unit: Ints, wanted: Mask, width: int) -> Iterator[Ints]:
-    """Yield the members of the wanted units, as matrices with one unit of the same size in a line.
+    """Yield the positions of the wanted units' members, in batches of units of equal size.
 
-    Each matrix is small enough to hold `width` numbers for every member.
+    `unit` gives the unit of each member, which is a row or a direction, and `wanted` has an entry
+    for each unit. A batch is a matrix of units by members. It is small enough that `width` numbers
+    can be held for every member.
     """
     order = np.argsort(unit, kind="stable")
     sizes = np.bincount(unit, minlength=len(wanted))
@@ -149,7 +165,10 @@ def by_size(unit: Ints, wanted: Mask, width: int) -> Iterator[Ints]:
 def _by_cluster(
     hat: Hat, sampling: Sampling, variances: Floats, residuals: Floats
 ) -> tuple[_Batch, Floats]:
-    """Take each cluster apart, from the side of its rows or of its columns, whichever are fewer."""
+    """Return the directions of all clusters and the corrected residuals, as `_by_row` does.
+
+    A cluster's eigenvectors are found from its rows or from its columns of F, whichever are fewer.
+    """
     clusters = sampling.unit_of_row
     sizes = np.bincount(clusters)
     is_small = sizes <= np.maximum(_widths(hat, sampling), _SMALL_CLUSTER)
@@ -182,14 +201,18 @@ def _small_clusters(
     hat: Hat, clusters: Ints, is_small: Mask, variances: Floats
 ) -> tuple[_Batch, Matrix]:
     """Find the eigenvectors of each P_gg itself. Also return them, as directions by rows."""
-    units, leverages, members, entries = [], [], [], []
+    units = []
+    leverages = []
+    members = []
+    entries = []
     for rows in by_size(clusters, is_small, len(hat.root)):
         eigenvalues, eigenvectors = np.linalg.eigh(hat.diagonal_blocks(rows))
-        line, number = np.nonzero(eigenvalues > _ROUNDING * eigenvalues[:, -1:].clip(min=_ROUNDING))
-        units.append(clusters[rows[line, 0]])
-        leverages.append(eigenvalues[line, number])
-        members.append(rows[line])
-        entries.append(eigenvectors[line, :, number])
+        largest = eigenvalues[:, -1:].clip(min=_ROUNDING)
+        cluster, direction = np.nonzero(eigenvalues > _ROUNDING * largest)
+        units.append(clusters[rows[cluster, 0]])
+        leverages.append(eigenvalues[cluster, direction])
+        members.append(rows[cluster])
+        entries.append(eigenvectors[cluster, :, direction])
     directions = _stacked(entries, members, len(clusters))
     weighted = directions @ sparse.diags_array(variances)
     batch = _Batch(
@@ -211,8 +234,13 @@ def _large_clusters(
     """
     all_columns = _dense_if_full(hat.columns)
     change = np.zeros(len(residuals))
-    units, leverages, places, plain, weighted, covariances = [], [], [], [], [], []
-    members = [rows for lines in by_size(clusters, is_large, 1) for rows in lines]
+    units = []
+    leverages = []
+    places = []
+    unweighted = []
+    weighted = []
+    covariances = []
+    members = [rows for same_size in by_size(clusters, is_large, 1) for rows in same_size]
     for rows in with_progress(members, "leverage"):
         columns = all_columns[rows]
         used = np.flatnonzero(np.ones(len(rows)) @ abs(columns))
@@ -224,14 +252,14 @@ def _large_clusters(
         units.append(np.full(len(leverage), clusters[rows[0]]))
         leverages.append(leverage)
         places.append(np.broadcast_to(used, combinations.T.shape))
-        plain.append(combinations.T @ products)
+        unweighted.append(combinations.T @ products)
         weighted.append(combinations.T @ gram(columns, variances[rows]))
         covariances.append(weighted[-1] @ combinations)
     width = hat.columns.shape[1]
     batch = _Batch(
         unit=np.concatenate(units),
         leverage=np.concatenate(leverages),
-        columns=_stacked(plain, places, width),
+        columns=_stacked(unweighted, places, width),
         weighted_columns=_stacked(weighted, places, width),
         error_covariance=sparse.block_diag(covariances, format="csr"),
     )

@@ -2,6 +2,10 @@
 
 P is the sum of three orthogonal projections: on the regressors net of the effects, on the levels of
 the factor that has most, and on what that factor leaves of the other factors' dummies.
+
+A *factor* is one term of fe(), given as the number of each row's level. The *largest* factor is the
+one with most levels, and the others are the *smaller* ones. A row's *leverage* is its diagonal
+entry in P.
 """
 
 from collections.abc import Sequence
@@ -20,9 +24,9 @@ from rankreg.statistic import Regression
 MOST_EXACT_LEVELS = 2_000
 """Beyond this many levels in the smaller factors together, their leverage is simulated."""
 _MOST_ENTRIES = 50_000_000
-"""The most numbers that those factors' dummies may take, once the largest is taken out of them."""
+"""The most numbers that the smaller factors' dummies may take, net of the largest factor."""
 _PROJECTIONS = 64
-"""The random projections that simulate it. A leverage h then has an error of about h / 4."""
+"""How many random projections simulate leverage. A leverage h then has an error of about h / 4."""
 _NARROW = 12
 """A sparse row with up to this many entries is quicker to look up than to multiply."""
 
@@ -35,15 +39,19 @@ class Hat:
     """F: rows by columns, sparse. The regressors come first, and the largest factor's levels last.
     Each row is scaled by the root of its weight in one unit."""
     root: Floats
-    """Makes the columns before those levels orthonormal."""
+    """The columns of F before those levels, times this matrix, are orthonormal."""
     coordinates: Floats
-    """Takes a contrast c to the combination of the first columns that is a = X (X'X)^-1 c."""
+    """The vector a = X (X'X)^-1 c of a contrast c is F's regressors times coordinates @ c."""
     other_leverage: Floats
     """Each row's leverage in whatever had to be left out of `columns`."""
 
     @classmethod
     def of(cls, regression: Regression, sampling: Sampling, with_effects: bool = True) -> "Hat":
-        """Without `with_effects`, the absorbed effects count only through each row's leverage."""
+        """Build the hat matrix of a regression whose rows have this one-way `sampling`.
+
+        Without `with_effects`, or if they are too many, the absorbed effects get no columns in F.
+        They then count only through `other_leverage`.
+        """
         weights = regression.weights
         root = _inverse_factor(regression.upper)
         regressors = regression.columns
@@ -71,7 +79,7 @@ class Hat:
         return np.asarray(self.root @ self.root.T)
 
     def metric(self, used: Ints) -> Floats:
-        """Return M for some of the columns, which are listed in order."""
+        """Return the block of M for the columns of F that `used` lists, in rising order."""
         in_root = used[used < len(self.root)]
         result = np.eye(len(used))
         result[: len(in_root), : len(in_root)] = self.inverse[np.ix_(in_root, in_root)]
@@ -79,6 +87,7 @@ class Hat:
 
     @cached_property
     def _before_levels(self) -> Matrix:
+        """The columns of F that hold the regressors and the smaller factors' dummies."""
         return self.columns[:, : len(self.root)]
 
     @cached_property
@@ -97,7 +106,10 @@ class Hat:
         return np.asarray(leverage + self._level_entries[1] ** 2 + self.other_leverage)
 
     def diagonal_blocks(self, rows: Ints) -> Floats:
-        """Return P_gg for clusters of one size. `rows` has the rows of one cluster in each line."""
+        """Return P_gg for clusters of one size, as clusters by size by size.
+
+        `rows` is clusters by size, and holds the positions of each cluster's rows.
+        """
         orthonormal = (self._before_levels[rows.ravel()] @ self.root).reshape(
             *rows.shape, self.root.shape[1]
         )
@@ -108,7 +120,10 @@ class Hat:
 
 
 def weight_in_one_unit(weights: Floats, sampling: Sampling) -> Floats:
-    """Without clusters, a row with a frequency is several units, which share its weight."""
+    """Return the part of each row's weight that belongs to a single unit.
+
+    Without clusters, a row with a frequency is several units, which share its weight.
+    """
     if sampling.frequency is None:
         return weights
     return np.asarray(weights / sampling.unit_frequency[sampling.unit_of_row])
@@ -142,12 +157,12 @@ def quadratic_forms(matrix: Matrix, root: Floats, inverse: Floats) -> Floats:
 
 
 def _by_lookup(matrix: Matrix, inverse: Floats, width: int) -> Floats:
-    """Do the same for short sparse rows, which are padded with zeros to one width."""
+    """Return `quadratic_forms` for sparse rows that have at most `width` entries each."""
     result = np.zeros(matrix.shape[0])
     for rows in blocks(len(result), width):
         places = matrix.indptr[:-1][rows] + np.arange(width)[:, None]
         is_entry = places < matrix.indptr[1:][rows]
-        places *= is_entry
+        places *= is_entry  # shorter rows are padded with entry 0, whose value is zeroed below
         columns = matrix.indices[places]
         values = matrix.data[places] * is_entry
         for first in range(width):
@@ -161,6 +176,7 @@ def _inverse_factor(upper: Floats) -> Floats:
 
 
 def _dummies(codes: Ints, entries: Floats | None = None) -> Matrix:
+    """Return sparse dummies, rows by levels, with `entries` in place of the ones if given."""
     entries = np.ones(len(codes)) if entries is None else entries
     return sparse.csr_array((entries, codes, np.arange(len(codes) + 1)))
 
@@ -177,6 +193,7 @@ def _levels(codes: Ints, weights: Floats, left_out: Mask) -> Matrix:
 
 
 def _can_be_exact(factors: Sequence[Ints]) -> bool:
+    """Say whether the factors, largest first, are small enough to get columns in F."""
     largest, *smaller = factors
     levels = sum(int(codes.max()) + 1 for codes in smaller)
     sizes = np.bincount(largest)

@@ -19,7 +19,8 @@ from rankreg.statistic import ResidualTerm
 TOO_SHORT = 0.05
 """By default the rule applies if an interval would be too short by more than this share."""
 LARGEST_SIZE = float(normal.p_values(np.array((1 - TOO_SHORT) * normal.two_sided(0.95)), np.inf))
-"""How often a 95% interval that is so short misses: 6.3%. Joint statements are held to the same."""
+"""How often a 95% interval misses if it is too short by TOO_SHORT: 6.3%. Joint tests and
+simultaneous intervals are held to the same rate."""
 MOST_LOST = 1 - (1 - TOO_SHORT) ** 2
 """If more of a variance than this shows in no residual, its estimate has no standard error."""
 
@@ -36,14 +37,17 @@ class Dimension:
 
     @classmethod
     def of(cls, terms: Sequence[ResidualTerm], one_way: Sampling, rows: Rows) -> "Dimension":
+        """`one_way` describes all the ranked rows, and `rows` picks those of the regressions."""
         return cls(tuple(terms), one_way.restricted(rows), one_way.cluster_factor)
 
     @cached_property
     def screens(self) -> list[Screen]:
+        """Cheap bounds on the leverage in each regression."""
         return [Screen(term.regression, self.sampling) for term in self.terms]
 
     @cached_property
     def model(self) -> WorkingModel:
+        """The working model, which is costly to build."""
         directions = [Directions.of(term.regression, self.sampling) for term in self.terms]
         return WorkingModel(tuple(directions), self.sampling)
 
@@ -69,11 +73,12 @@ class SmallSample:
     def of(
         cls, terms: Sequence[ResidualTerm], sampling: Sampling, rows: Rows, wanted: Mask
     ) -> "SmallSample":
+        """Set up the rule for the estimates whose H1 has these `terms`."""
         dimensions = tuple(
             Dimension.of(terms, one_way, rows) for _, one_way in sampling.dimensions()
         )
         contrasts = [term.loadings for term in terms]
-        if len(terms) > 1:
+        if len(terms) > 1:  # with one regression, the spread of its errors cancels out
             contrasts = [term.loadings * term.regression.spread() for term in terms]
         return cls(dimensions, tuple(contrasts), sampling, rows, wanted)
 
@@ -102,19 +107,20 @@ class SmallSample:
     def composed(self, gradients: Floats) -> "SmallSample":
         """Return the same for functions of the estimates, which have these gradients."""
         contrasts = tuple(sparse.csr_array(gradients) @ matrix for matrix in self.contrasts)
-        return replace(self, contrasts=contrasts, wanted=np.abs(gradients) @ ~self.wanted == 0)
+        # A function can have an error only if every estimate that it depends on has one.
+        wanted = (np.abs(gradients) @ ~self.wanted) == 0
+        return replace(self, contrasts=contrasts, wanted=wanted)
 
     # Single estimates
 
     def _mean_share(self, uncorrected: Floats, dimension: Dimension) -> Floats:
-        """Return the mean of the variance that a fit reports without the rule, as a share of the
-        true one."""
+        """Return the mean of the variance without the rule, as a share of the true variance."""
         if self.is_resampled:
             return np.ones_like(uncorrected)
         return uncorrected * dimension.cluster_factor
 
     def _weakest(self, by_dimension: Sequence[Precision]) -> Precision:
-        """Join the dimensions, each estimate taking its worst."""
+        """Give each estimate its worst precision among the dimensions of clusters."""
         pairs = zip(by_dimension, self._one_way, strict=True)
         uncorrected = [self._mean_share(each.uncorrected, dimension) for each, dimension in pairs]
         lost = np.max([each.lost for each in by_dimension], axis=0)
@@ -123,18 +129,18 @@ class SmallSample:
 
     @cached_property
     def _at_worst(self) -> Precision:
-        """A guess that holds for every contrast."""
+        """The cheapest guess at the precision: one pessimistic value for every contrast."""
         return self._weakest([guessed_precision(each.screens, None) for each in self._one_way])
 
     @cached_property
     def _guessed(self) -> Precision:
-        """A closer guess for each estimate."""
+        """A closer guess at the precision, still pessimistic, with a value for each estimate."""
         guesses = [guessed_precision(each.screens, self.contrasts) for each in self._one_way]
         return self._weakest(guesses)
 
     @cached_property
     def precision(self) -> Precision:
-        """The real one. An estimate without a standard error has zero degrees of freedom."""
+        """The precision in the working model. An estimate without an error has zero `df`."""
         return self._weakest([each.model.of_each(self.contrasts) for each in self._one_way])
 
     def _shortfalls(self, precision: Precision) -> Floats:
@@ -146,6 +152,7 @@ class SmallSample:
     @cached_property
     def too_short(self) -> Mask:
         """Marks the estimates whose large-sample intervals would be too short."""
+        # The two cheap guesses come first, and settle the matter in most large samples.
         if np.all(self._shortfalls(self._at_worst) <= TOO_SHORT):
             return np.zeros(len(self.wanted), dtype=bool)
         if np.all(self._shortfalls(self._guessed) <= TOO_SHORT):
@@ -155,7 +162,11 @@ class SmallSample:
     # Statements about several estimates
 
     def joint_reference(self, contrast: Floats) -> JointReference:
-        """Return the reference of a Wald statistic that has the uncorrected covariance."""
+        """Return the null distribution of the Wald statistic for all the rows of `contrast`.
+
+        Its `scale` is for a statistic whose covariance was not corrected for leverage. With two
+        dimensions of clusters, the one with fewer degrees of freedom decides.
+        """
         contrasts = self.composed(contrast).contrasts
         references = []
         for dimension in self._one_way:
@@ -163,10 +174,10 @@ class SmallSample:
             references.append(
                 JointReference(df, float(self._mean_share(np.array(uncorrected), dimension)))
             )
-        return min(references)
+        return min(references)  # these are tuples that start with `df`
 
     def joint_reference_if_needed(self, contrast: Floats) -> JointReference | None:
-        """Return the same, or None if the large-sample test holds its size."""
+        """Return `joint_reference`, or None if the large-sample test holds its size."""
         equations = len(contrast)
         # Without clusters a unit's scores have only one direction, which is easier to estimate.
         factor = 1 if self.sampling.clusters else (equations + 1) / 2
@@ -181,6 +192,7 @@ class SmallSample:
         return None if self._holds_size(reference, equations) else reference
 
     def _holds_size(self, reference: JointReference, equations: int) -> bool:
+        """Say whether the large-sample 5% test rejects at most LARGEST_SIZE under `reference`."""
         if min(reference.df, self.sampling.joint_df) <= equations - 1:
             return False
         critical = normal.critical_wald(0.95, equations, self.sampling.joint_df)
@@ -190,6 +202,7 @@ class SmallSample:
     @cached_property
     def misses_together(self) -> bool:
         """Whether large-sample intervals for all the estimates at once would miss too often."""
+        # This is Sidak's level for each interval, which treats the estimates as independent.
         level = 0.95 ** (1 / max(1, self.wanted.sum()))
         critical = normal.two_sided(level, self.sampling.df)
 
@@ -212,7 +225,9 @@ class RuleDegreesOfFreedom:
 
     rule: SmallSample
     is_corrected: Mask
+    """Marks the estimates whose influence is corrected for leverage."""
     large_sample_df: float
+    """The degrees of freedom of the other estimates."""
 
     @property
     def joint_df(self) -> float:
@@ -228,6 +243,7 @@ class RuleDegreesOfFreedom:
 
     def of_joint_test(self, contrast: Floats) -> JointReference | None:
         if contrast[:, self.is_corrected].any():
+            # A corrected covariance has the right mean, so the statistic needs no scaling.
             return self.rule.joint_reference(contrast)._replace(scale=1.0)
         return self.rule.joint_reference_if_needed(contrast)
 

@@ -6,6 +6,10 @@ test (Pustejovsky and Tipton 2018), which gives the same for one.
 Both need the covariance K_gh between the scores of every two units. Where few units carry an
 estimate, that is computed exactly. Among many, sum_h K_gh^2 is taken as K_gg^2 / (1 - leverage),
 which is exact for a mean and for effects of pairs, and needs no matrix of units by units.
+
+The package's docstring defines P, U, K and w. A *direction* is an eigenvector of one unit's block
+of P (directions.py). The *coordinates* of a contrast write its vector a as a combination of the
+regressors in `Hat.columns`. They are held as contrasts by the coefficients of all the regressions.
 """
 
 from collections.abc import Sequence
@@ -24,21 +28,26 @@ from rankreg.inference.small_sample.directions import Directions, by_size
 from rankreg.sampling.sampling import Sampling
 
 _EXACT_BELOW = 50
-"""From this many degrees of freedom, a tenth more or less moves an interval by under 0.3%."""
+"""K is formed exactly below this many degrees of freedom. Above it, a tenth more or less moves an
+interval by under 0.3%."""
 _MANY_COEFFICIENTS = 40
-"""With more, as for many groups, forming K for each would take longer than the fit."""
+"""With more coefficients than this, forming K for each would take longer than the fit."""
 _EXACT_AMONG_MANY = 8
-"""It is then formed only below this. The approximation lengthens other intervals by about 1%."""
+"""With so many coefficients, this takes the place of _EXACT_BELOW. The approximation lengthens the
+other intervals by about 1%."""
 _MOST_SCORES = 600
 """The largest number of units times equations for which K is formed."""
 _MOST_STEPS = 1e9
-"""The most arithmetic that forming it may take."""
+"""The most arithmetic operations that forming K may take."""
 _NEGLIGIBLE = 1e-3
 """Where units are too many, those below this share of the largest one's variance stay out of K."""
 
 
 class Precision(NamedTuple):
-    """How well the variances of some estimates can be estimated."""
+    """How well the variances of some estimates can be estimated.
+
+    Each field has one entry for each estimate.
+    """
 
     df: Floats
     """The degrees of freedom of the corrected variance."""
@@ -70,6 +79,7 @@ class WorkingModel:
             list(blocks(count, len(self._unit), cells=2**22)), "degrees of freedom"
         ):
             coordinates = self._coordinates([matrix[block] for matrix in contrasts])
+            # This is each estimate's vector a, as estimates by directions.
             along = combine(coordinates, self._regressors)
             squares = along * along
             variances = squares @ self._by_unit["kept"]
@@ -81,6 +91,7 @@ class WorkingModel:
                 df = np.where(kept > 0, kept**2 / (noise @ frequency), np.inf)
             for place in np.flatnonzero((df < exact_below) & (kept > lost)):
                 by_unit = [dense(matrix[[place]])[0] for matrix in (variances, noise)]
+                # For one contrast B is a number, so tr(B)^2 + tr(B B) is twice its square.
                 df[place] = self._refined(coordinates[[place]], by_unit[0], 2 * by_unit[1])
             result.df[block] = np.maximum(df, 1)
             result.lost[block] = lost / total
@@ -120,6 +131,7 @@ class WorkingModel:
 
     @cached_property
     def _unit(self) -> Ints:
+        """The unit to which each direction belongs."""
         return np.concatenate([directions.unit for directions in self.regressions])
 
     @cached_property
@@ -129,17 +141,23 @@ class WorkingModel:
 
     @cached_property
     def _regressors(self) -> Matrix:
-        """The same, in the layout that is quickest to combine."""
+        """The matrix `_rows`, dense or sparse, whichever is quicker to multiply."""
         is_dense = self._rows.nnz > 0.25 * np.prod(self._rows.shape)
         return dense(self._rows) if is_dense else sparse.csc_array(self._rows)
 
     def _coordinates(self, contrasts: Sequence[Matrix]) -> Floats:
+        """Return the contrasts' coordinates, with those of all the regressions side by side."""
         pairs = zip(contrasts, self.regressions, strict=True)
         return np.hstack([dense(matrix @ part.hat.coordinates.T) for matrix, part in pairs])
 
     @cached_property
     def _shares(self) -> dict[str, Floats]:
-        """What a squared coordinate along each direction adds to four kinds of variance."""
+        """What a squared coordinate along each direction adds to four kinds of variance.
+
+        The true variance is "kept" plus "lost". It is lost along directions of leverage one, whose
+        residuals are always zero. "uncorrected" is the mean of the usual estimate of the variance,
+        and "corrected" is the error's variance times the squared correction.
+        """
         variance = np.concatenate([part.error_covariance.diagonal() for part in self.regressions])
         leverage = np.concatenate([part.leverage for part in self.regressions])
         correction = np.concatenate([part.correction for part in self.regressions])
@@ -152,13 +170,13 @@ class WorkingModel:
 
     @cached_property
     def _totals(self) -> dict[str, Floats]:
-        """The same, counting every observation of a row that has a frequency."""
+        """The `_shares`, each multiplied by the number of units that its row stands for."""
         frequency = self.sampling.unit_frequency[self._unit]
         return {kind: shares * frequency for kind, shares in self._shares.items()}
 
     @cached_property
     def _by_unit(self) -> dict[str, Matrix]:
-        """The same as sparse matrices of directions by units, which add them up within each."""
+        """Two of the `_shares` as sparse matrices, directions by units, to sum within units."""
         layout = self._unit, np.arange(len(self._unit) + 1)
         shape = len(self._unit), len(self.sampling.unit_frequency)
         return {
@@ -178,8 +196,9 @@ class WorkingModel:
     def _refined(self, coordinates: Floats, variances: Floats, noise: Floats) -> float:
         """Return the degrees of freedom, with K exact among the units that carry the variance.
 
-        `variances` and `noise` hold each unit's approximate tr(B), and tr(B)^2 + tr(B B). With
-        several contrasts, those must be standardised.
+        Let B be the covariance of one unit's scores, contrasts by contrasts. `variances` holds each
+        unit's approximate tr(B), and `noise` its approximate tr(B)^2 + tr(B B). With several
+        contrasts, the `coordinates` must come from `_standardised`.
         """
         equations = len(coordinates)
         frequency = self.sampling.unit_frequency
@@ -192,8 +211,8 @@ class WorkingModel:
         within, between = self._score_covariances(coordinates, carries)
         frequency = frequency[carries].astype(float)
         units = np.arange(len(frequency))
-        own_block = within + between[units, :, units]
-        vcov += np.einsum("g,gst->st", frequency, own_block)
+        diagonal_blocks = within + between[units, :, units]
+        vcov += np.einsum("g,gst->st", frequency, diagonal_blocks)
         total_noise /= (np.trace(vcov) / equations) ** 2
         inverse = np.linalg.pinv(vcov, hermitian=True)
 
@@ -206,7 +225,7 @@ class WorkingModel:
         # Two observations of one row are different units, so `between` holds for them too.
         of_pairs = squares(between.transpose(0, 2, 1, 3))
         total_noise += frequency @ of_pairs @ frequency
-        total_noise += frequency @ (squares(own_block) - np.diag(of_pairs))
+        total_noise += frequency @ (squares(diagonal_blocks) - np.diag(of_pairs))
         return float(equations * (equations + 1) / total_noise)
 
     def _carriers(self, variances: Floats, equations: int) -> Mask:
@@ -221,9 +240,11 @@ class WorkingModel:
         return np.zeros(len(variances), dtype=bool)
 
     def _score_covariances(self, coordinates: Floats, carries: Mask) -> tuple[Floats, Floats]:
-        """Return K among these units in two parts, U' diag(w) U and what I - P adds to that.
+        """Return K, among the units that `carries` marks, as two parts that add up to it.
 
-        The first has a block for each unit. The axes of the second are unit, contrast, unit and
+        The first is U' diag(w) U, the covariance that the scores would have if the errors
+        themselves were seen. It is zero between units, so its axes are unit, contrast and contrast.
+        The second is what the use of residuals adds to that. Its axes are unit, contrast, unit and
         contrast.
         """
         equations = len(coordinates)
@@ -248,15 +269,24 @@ class WorkingModel:
 
 
 def _through_the_fit(directions: Directions, scores: Matrix, members: Ints) -> Floats:
-    """Return U' (P W P - P W - W P) U, where W = diag(w), and `scores` is U' in these members."""
+    """Return what using residuals, in place of errors, adds to the covariance of the scores.
+
+    With W = diag(w), that is U' (I - P) W (I - P) U - U' W U = U' (P W P - P W - W P) U.
+
+    `members` lists the directions that belong to the units in question. `scores` is U', with a row
+    for each pair of a unit and a contrast, and a column for each member. The result is square, with
+    a row for each of the same pairs.
+    """
     hat = directions.hat
     projected = dense(scores @ directions.columns[members])
-    # With P = F M F', these are the coefficients M F'U of each score's regression on F.
+    # Hat writes P as F M F'. So far `projected` is U'F, and next it becomes U'F M. Only its first
+    # `width` columns change, because the rest of M is an identity. Columns of zeros are skipped.
     width = len(hat.root)
     used = np.flatnonzero(projected[:, :width].any(axis=0))
     projected[:, :width] = projected[:, used] @ hat.inverse[used]
     used = np.flatnonzero(projected.any(axis=0))
     coefficients = projected[:, used]
+    # `crossed` is U' W P U, and `fitted` is U' P W P U.
     crossed = dense(scores @ directions.weighted_columns[members])[:, used] @ coefficients.T
     fitted = coefficients @ (directions.weighted_gram @ projected.T)[used]
     return np.asarray(fitted - crossed - crossed.T)

@@ -1,8 +1,9 @@
-"""A quick, pessimistic guess at the precision of variances, which spares most fits the real one.
+"""A quick, pessimistic guess at the precision of variances.
 
-An estimate's variance is spread over the rows. Its uncorrected estimate loses the mean leverage of
-those rows. And no unit carries more of it than that unit's leverage in the regressors, which bounds
-the degrees of freedom.
+It spares most fits the costly computation in satterthwaite.py, and rests on two facts. An
+estimate's variance is a sum over the rows, and its uncorrected estimate is too small by the mean
+leverage of those rows. And no unit carries a larger share of the variance than its leverage in the
+regressors, which puts a lower bound on the degrees of freedom.
 """
 
 from collections.abc import Sequence
@@ -22,7 +23,7 @@ from rankreg.statistic import Regression
 _POWER_STEPS = 8
 """Steps of the power method, which come near enough to a cluster's largest leverage."""
 _MOST_SUMS = 10**7
-"""The most clusters times columns for which those steps are taken."""
+"""The power method is used only up to this number of clusters times columns."""
 _HARMLESS = 0.01
 """A leverage below this is not worth a closer look."""
 
@@ -47,7 +48,7 @@ class Screen:
 
     @cached_property
     def leverage(self) -> Floats:
-        """For each row, the same with the absorbed effects added."""
+        """For each row, a bound on its unit's leverage in the regressors and absorbed effects."""
         weights = self.regression.weights
         shares = [
             share_of_level(codes, weights, self.sampling) for codes in self.regression.absorbed
@@ -73,13 +74,25 @@ class Screen:
         return float(self.leverage.max()), float(self._largest_share.max())
 
     def sums(self, contrast: Matrix) -> Floats:
-        """Return each estimate's variance, and that times its rows' mean leverage and share."""
+        """Return three sums over the rows for each contrast, as 3 by contrasts.
+
+        The first is the variance in the working model. The second weights each row's part of it by
+        `leverage`, and the third by `_largest_share`.
+        """
         factors = (1.0, self.leverage, self._largest_share)
         return np.array(
-            [weighted_variances(self.regression, self.sampling, contrast, f) for f in factors]
+            [
+                weighted_variances(self.regression, self.sampling, contrast, factor)
+                for factor in factors
+            ]
         )
 
     def _unit_leverage(self, weights: Floats, upper: Floats, inverse: Floats) -> Floats:
+        """Return, for each row, a bound on its unit's largest leverage under these weights.
+
+        `upper` is the triangular factor of X'WX, and `inverse` is the inverse of X'WX. In large
+        samples an estimate from the power method may replace the bound.
+        """
         columns = self.regression.columns
         weights = weight_in_one_unit(weights, self.sampling)
         root = linalg.solve_triangular(upper, np.eye(len(upper)), check_finite=False)
@@ -96,13 +109,19 @@ class Screen:
 
 
 def guessed_precision(screens: Sequence[Screen], contrasts: Sequence[Matrix] | None) -> Precision:
-    """Guess for these contrasts of each regression or, without them, for the worst possible one."""
+    """Return a pessimistic guess at the precision, given a screen for each regression.
+
+    `contrasts` has a matrix of estimates by coefficients for each regression. Without it, the
+    result has a single entry, which holds for the worst possible contrast.
+    """
     if contrasts is None:
         leverage, share = np.max([screen.at_worst() for screen in screens], axis=0)[:, None]
     else:
         pairs = zip(screens, contrasts, strict=True)
-        variances, *sums = np.sum([screen.sums(contrast) for screen, contrast in pairs], axis=0)
-        leverage, share = sums / np.maximum(variances, 1e-300)
+        sums = np.sum([screen.sums(contrast) for screen, contrast in pairs], axis=0)
+        variances = np.maximum(sums[0], 1e-300)
+        leverage = sums[1] / variances
+        share = sums[2] / variances
     uncorrected = np.maximum(1 - leverage, 1e-3)
     return Precision(uncorrected / np.maximum(share, 1e-300), uncorrected, np.zeros(len(share)))
 

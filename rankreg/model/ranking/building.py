@@ -126,6 +126,7 @@ class StageBuilder:
         return map_in_threads(rank, tasks, self.variables.rows, "ranks")
 
     def _fit(self, planned: PlannedStage, covariates: _Covariates) -> tuple[StageSource, Ranks]:
+        """Rank one marker. Return how its variable is read from a table, and its ranks."""
         series = self.variables.series(planned.marker.value)
         kind = values.kind_of(series)
         order = series.cat.categories if kind == "categories" and series.cat.ordered else None
@@ -169,7 +170,12 @@ class StageBuilder:
             raise DataError(f"in {planned.label}: {error}") from None
 
     def _covariates_of(self, planned: PlannedStage) -> _Covariates:
-        """Return cells for r() and for fully interacted categories, and otherwise columns."""
+        """Return what a marker's rank is conditional on.
+
+        That is cells for r(), and for categories that are fully interacted, where a regression
+        would only reproduce each cell's shares. Otherwise it is the columns of a distribution
+        regression, which are built once for all the markers that have the same covariates.
+        """
         factors = factors_of(planned.given)
         all_categories = all(is_category(node, self.variables) for node in factors)
         has_full_interaction = len(factors) == max(map(len, planned.given), default=0)

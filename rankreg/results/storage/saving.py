@@ -62,7 +62,11 @@ def about_record(about: About) -> Record:
 
 
 def errors_record(result: Any, errors: Uncertainty, most: int) -> Record:
-    """Return the covariance or the draws or, if they pass `most` numbers, only the table."""
+    """Return the covariance or the draws or, if they pass `most` numbers, only the table.
+
+    `errors` is the uncertainty of `result`, an Estimates, which supplies the title for the warning
+    and the joint tests whose degrees of freedom are kept.
+    """
     if errors.omitted:  # it was loaded from a file that had no covariance either
         return stored.table_record(errors, errors.omitted)
     if stored.numbers_needed(errors) <= most:
