@@ -21,6 +21,8 @@ from rankreg.statistic import Regression, ResidualTerm
 
 FEWEST_DF = 4
 """With fewer degrees of freedom, even a corrected interval is unreliable."""
+OF_EACH_ESTIMATE = ("no_variation", "few_df")
+"""The findings of `of_corrected`, which say nothing about combinations of the estimates."""
 
 
 def check(
@@ -40,13 +42,20 @@ def check(
         estimates = _with_df(target.labels, df, rule.too_short)
         yield Finding("too_short", estimates=estimates, unit=unit, cure=cure)
         return
-    is_lost = rule.wanted & (df == 0) & target.is_corrected
+    # The jackknife gives an error even to an estimate whose variance no residual shows.
+    df = np.where(target.is_corrected | (df > 0), df, 1)
+    yield from of_corrected(target.labels, np.where(rule.wanted, df, np.inf), unit)
+
+
+def of_corrected(labels: Sequence[object], df: Floats, unit: str) -> Iterator[Finding]:
+    """Name the estimates that have no degrees of freedom, and those that have very few."""
+    is_lost = df == 0
     if is_lost.any():
-        names = [target.labels[place] for place in np.flatnonzero(is_lost).tolist()]
+        names = [labels[place] for place in np.flatnonzero(is_lost).tolist()]
         yield Finding("no_variation", names=names, unit=unit)
-    is_few = rule.wanted & (df < FEWEST_DF) & ~is_lost
+    is_few = (df < FEWEST_DF) & ~is_lost
     if is_few.any():
-        estimates = _with_df(target.labels, df, is_few)
+        estimates = _with_df(labels, df, is_few)
         yield Finding("few_df", estimates=estimates, unit=unit, enough=FEWEST_DF)
 
 

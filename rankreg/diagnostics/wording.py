@@ -314,6 +314,10 @@ NOTES = {
     "between_not_split": (
         "The two parts of 'between' exist only with the same covariates on each side."
     ),
+    "some_uncorrected": (
+        "An estimate with infinite df needs no such correction, "
+        "and keeps its large-sample standard error and its z test."
+    ),
     "corrected": (
         "The standard errors are corrected for leverage, "
         "and each estimate has its own degrees of freedom (df), "

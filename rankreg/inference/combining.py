@@ -46,7 +46,13 @@ def combined(errors: Uncertainty, function: Smooth) -> Uncertainty:
     below_floor = gradients**2 @ vanishing.below_smallest(errors)
     smallest_se = np.sqrt(np.nan_to_num(result.sampling_se) ** 2 + below_floor)
     result = vanishing.widened(result, ranking, np.where(below_floor > 0, smallest_se, 0))
+    if errors.corrected:
+        result = replace(result, corrected=partial(_combined_later, errors.corrected, function))
     return adjustments.withheld(result, is_lacking)
+
+
+def _combined_later(errors: Callable[[], Uncertainty], function: Smooth) -> Uncertainty:
+    return combined(errors(), function)
 
 
 def _by_delta_method(errors: Uncertainty, values: Floats, gradients: Floats) -> Uncertainty:

@@ -68,6 +68,9 @@ class DegreesOfFreedom(Protocol):
     def composed(self, gradients: Floats) -> "DegreesOfFreedom":
         """Return the same for functions of the estimates, which have these gradients."""
 
+    def lacks_correction(self, contrast: Floats) -> bool:
+        """Say whether some contrast needs the rule for small samples, and has not had it."""
+
 
 @dataclass(frozen=True)
 class LargeSample:
@@ -90,3 +93,6 @@ class LargeSample:
 
     def composed(self, gradients: Floats) -> "LargeSample":
         return self
+
+    def lacks_correction(self, contrast: Floats) -> bool:
+        return False

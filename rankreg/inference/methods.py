@@ -32,7 +32,8 @@ def analytic(influence: Influence, seed: int) -> Uncertainty:
 def corrected(influence: Influence, dimension: Dimension, marked: Mask, seed: int) -> Uncertainty:
     """Return `analytic`, with the residuals of the marked estimates corrected for leverage."""
     errors = analytic(with_leverage_correction(influence, dimension, marked), seed)
-    return replace(errors, description=f"{errors.description}, corrected for a small sample")
+    which = "" if marked.all() else "with the dummies "
+    return replace(errors, description=f"{errors.description}, {which}corrected for a small sample")
 
 
 def with_leverage_correction(influence: Influence, dimension: Dimension, marked: Mask) -> Influence:

@@ -1,6 +1,8 @@
 """The whole way from a statistic to its uncertainty."""
 
+from collections.abc import Callable
 from dataclasses import replace
+from functools import partial
 
 import numpy as np
 
@@ -42,7 +44,15 @@ def uncertainty_of(target: Target, inference: Inference) -> Uncertainty:
 
     # 5. Some estimates can have no error, and some intervals have to stay within a range.
     errors = adjustments.withheld(errors, target.withheld)
-    return replace(errors, limits=target.limits)
+    return replace(errors, limits=target.limits, corrected=_all_corrected(target, inference))
+
+
+def _all_corrected(target: Target, inference: Inference) -> Callable[[], Uncertainty] | None:
+    """Return a function that corrects every estimate, unless that cannot be done or has been."""
+    if target.rule is None or target.rule.is_resampled or target.is_corrected.all():
+        return None
+    everything = np.ones_like(target.is_corrected)
+    return partial(uncertainty_of, replace(target, is_corrected=everything), inference)
 
 
 def _degrees_of_freedom(

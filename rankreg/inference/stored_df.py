@@ -12,6 +12,7 @@ from itertools import combinations
 import numpy as np
 
 from rankreg._utils.arrays import Floats
+from rankreg.errors import warn
 from rankreg.inference import normal
 from rankreg.inference.degrees_of_freedom import JointReference, Simultaneous
 from rankreg.inference.stored_numbers import Record, array, listed, with_infinity
@@ -24,12 +25,18 @@ _FOR_A_VARIANCE = 3.0
 _FOR_A_KURTOSIS = 5.0
 """The fewest whole degrees of freedom at which t has a fourth moment."""
 
-_Key = tuple[int, tuple[int, ...]]
-"""The number of a test's equations, and the places of the estimates that they involve."""
+_Key = tuple[int, tuple[int, ...], str]
+"""The number of a test's equations, the places of the estimates that they involve, and a checksum
+of the space that they span."""
 
 
 def _key(contrast: Floats) -> _Key:
-    return len(contrast), tuple(np.flatnonzero(contrast.any(axis=0)).tolist())
+    """Identify a joint test, however its equations are ordered, scaled or added to each other."""
+    places = np.flatnonzero(contrast.any(axis=0))
+    basis, _ = np.linalg.qr(contrast[:, places].T)
+    # The length of an arbitrary vector's projection depends only on the space.
+    length = np.linalg.norm(np.cos(np.sqrt(places + 2.0) * 100) @ basis)
+    return len(contrast), tuple(places.tolist()), f"{length:.6g}"
 
 
 def df_record(errors: Uncertainty, tests: Sequence[Floats]) -> Record:
@@ -63,9 +70,10 @@ def df_record(errors: Uncertainty, tests: Sequence[Floats]) -> Record:
             {
                 "equations": equations,
                 "estimates": list(places),
+                "checksum": checksum,
                 "reference": None if reference is None else listed(reference[:3]),
             }
-            for (equations, places), reference in joint.items()
+            for (equations, places, checksum), reference in joint.items()
         ],
     }
     return record
@@ -80,9 +88,9 @@ class StoredDegreesOfFreedom:
     joint_df: float
     together: Simultaneous
     """What simultaneous intervals need."""
-    own_df: Floats
+    separate_df: Floats
     """For joint tests, the noise in each estimate's variance that `joint_df` does not cover, as
-    degrees of freedom: 1 / own_df = 1 / together.df - 1 / joint_df."""
+    degrees of freedom: 1 / separate_df = 1 / together.df - 1 / joint_df."""
     variances: Floats
     """The squared standard errors, with zero for an estimate that has none."""
     pairs: Mapping[tuple[int, ...], float]
@@ -105,30 +113,47 @@ class StoredDegreesOfFreedom:
         simultaneous_df = with_infinity(rule["simultaneous_df"], count)
         together = Simultaneous(common_df, simultaneous_df, array(rule["expected_share"], count))
         with np.errstate(divide="ignore"):
-            own_df = 1 / np.maximum(1 / simultaneous_df - 1 / joint_df, 0)
+            separate_df = 1 / np.maximum(1 / simultaneous_df - 1 / joint_df, 0)
         pair_df = with_infinity(rule["pair_df"], len(rule["pairs"]))
         pairs = dict(zip(map(tuple, rule["pairs"]), pair_df.tolist(), strict=True))
         tests: dict[_Key, JointReference | None] = {}
         for test in rule["tests"]:
-            key = int(test["equations"]), tuple(test["estimates"])
+            key = int(test["equations"]), tuple(test["estimates"]), test["checksum"]
             tests[key] = test["reference"] and JointReference(
                 *with_infinity(test["reference"], 3).tolist()
             )
         df = with_infinity(rule["df"], count)
-        return cls(df, joint_df, together, own_df, variances, pairs, tests)
+        return cls(df, joint_df, together, separate_df, variances, pairs, tests)
 
     def of_estimates(self, count: int) -> Floats:
         return self.df
 
     def of_each(self, contrast: Floats) -> Floats:
         """Unless the file has the answer, assume that the same units carry all the estimates."""
-        if np.all(self.df == self.df[:1]) and not self.pairs:
-            return np.full(len(contrast), self.df[0])
-        df = _inverse(self._shares(contrast) @ _inverse(self.df.clip(min=1e-3)))
-        for place, row in enumerate(contrast):
-            if row.sum() == 0:
-                df[place] = self.pairs.get(_key(row[None])[1], df[place])
+        if np.all(self.df == self.together.common_df):  # no estimate was corrected
+            return np.full(len(contrast), self.together.common_df)
+        each = np.minimum(self.df, self.together.df).clip(min=1e-3)
+        df = _inverse(self._shares(contrast) @ _inverse(each))
+        is_approximate = False
+        for number, row in enumerate(contrast):
+            places = tuple(np.flatnonzero(row).tolist())
+            if len(places) == 1:
+                df[number] = self.df[places[0]]
+            elif row.sum() == 0 and places in self.pairs:
+                df[number] = self.pairs[places]
+            else:
+                is_approximate = True
+        if is_approximate:
+            warn(
+                "This result was saved without its regressors, so the degrees of freedom of this "
+                "combination are approximated from those of its estimates. Its interval and its "
+                "p-value can be far off if those estimates are strongly correlated. Fit the model "
+                "again to get the exact ones."
+            )
         return df
+
+    def lacks_correction(self, contrast: Floats) -> bool:
+        return False
 
     def _shares(self, contrast: Floats) -> Floats:
         """Return each estimate's share in each contrast's variance, were they independent."""
@@ -137,10 +162,10 @@ class StoredDegreesOfFreedom:
 
     def of_joint_test(self, contrast: Floats) -> JointReference | None:
         """Unless the file has the answer, match the mean and variance of a sum of squared t's."""
-        if _key(contrast) in self.tests:
-            return self.tests[_key(contrast)]
+        if self.tests and (key := _key(contrast)) in self.tests:
+            return self.tests[key]
         used = contrast.any(axis=0)
-        df = self.own_df[used]
+        df = self.separate_df[used]
         if np.isinf(df).all():
             return None
         # A squared t has the mean df / (df - 2), and the variance 2 mean^2 (df - 1) / (df - 4).
@@ -158,17 +183,17 @@ class StoredDegreesOfFreedom:
         shares = self._shares(gradients)
         df = self.of_each(gradients)
         # These are Welch and Satterthwaite's degrees of freedom of a sum of variances.
-        own_df = _inverse(shares**2 @ _inverse(self.own_df.clip(min=1e-3)))
+        separate_df = _inverse(shares**2 @ _inverse(self.separate_df.clip(min=1e-3)))
         expected = np.broadcast_to(self.together.expected_share, len(self.df))
-        together = Simultaneous(self.together.common_df, own_df, 1 + shares @ (expected - 1))
+        together = Simultaneous(self.together.common_df, separate_df, 1 + shares @ (expected - 1))
         if np.isinf(together.common_df):
-            together = together._replace(df=np.minimum(own_df, df))
+            together = together._replace(df=np.minimum(separate_df, df))
         variances = gradients**2 @ self.variances
         return replace(
             self,
             df=df,
             together=together,
-            own_df=own_df,
+            separate_df=separate_df,
             variances=variances,
             pairs={},
             tests={},

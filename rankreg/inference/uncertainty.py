@@ -118,10 +118,21 @@ class Uncertainty:
     extremes: tuple["Uncertainty", ...] = ()
     """If the data only bound the size of a measurement error: the uncertainty at each bound."""
     limits: Limits = UNLIMITED
+    corrected: Callable[[], "Uncertainty"] | None = None
+    """If the rule for small samples could correct more of the estimates: computes that result."""
     omitted: str = ""
     """For a result from a file that has no covariance: why it has none."""
     table: StoredTable | None = None
     """For such a file: its p-values and intervals, if they do not follow from `se` and `df`."""
+
+    def suited_to(self, contrast: Floats) -> "Uncertainty":
+        """Return this, or the corrected uncertainty if an interval for some contrast needs it.
+
+        A few rows can carry the sum of two coefficients, although they carry neither alone.
+        """
+        if self.corrected and self.degrees_of_freedom.lacks_correction(contrast):
+            return self.corrected()
+        return self
 
     @classmethod
     def of(

@@ -35,6 +35,8 @@ def test(errors: Uncertainty, contrast: Floats, gap: Floats) -> Wald:
     if errors.extremes:
         _require_errors(errors, contrast)
         return _over_extremes(errors, contrast, gap)
+    if len(contrast) == 1:  # several equations are judged together, below
+        errors = errors.suited_to(contrast)
     if errors.draws is not None and not _added(errors, contrast).any():
         result = _by_draws(errors, contrast, gap)
     else:

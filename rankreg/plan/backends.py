@@ -91,7 +91,7 @@ def choose_inference(
     if options.small_sample and name != "analytic":
         raise FormulaError(
             f"small_sample=True corrects analytic standard errors, and this fit has "
-            f"inference={name!r}. Remove it."
+            f"inference={name!r}. Remove small_sample=, or in update() pass small_sample=None."
         )
     drawing = [f"{option}=" for option in DRAW_OPTIONS if option in options.given]
     if drawing and name == "none":

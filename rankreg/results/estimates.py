@@ -3,7 +3,7 @@
 import os
 from collections.abc import Callable, Iterator, Mapping, Sequence
 from contextlib import suppress
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from functools import cached_property, partial
 from typing import Any
 
@@ -15,6 +15,7 @@ from rankreg._utils.arrays import Floats, Mask
 from rankreg._utils.checks import coverage, flag, is_several, number
 from rankreg._utils.writing import system_path, write_atomically
 from rankreg.data.levels import bracketed
+from rankreg.diagnostics import few_units
 from rankreg.diagnostics.measures import errors as check_errors
 from rankreg.diagnostics.wording import Finding, notes_in, warnings_in
 from rankreg.errors import DataError, FormulaError, RankregError, hint, warn
@@ -304,14 +305,23 @@ class Estimates(Displayed):
                 )
             if not np.isfinite([value, *gradient]).all():
                 raise DataError(f"{node} is undefined at these estimates")
-        errors = None
-        if self._uncertainty:
-            errors = partial(combined, self._uncertainty, expressions)
         source = self._measure
-        measure = Measure(
-            f"Combined from: {source.title}", pd.Index(labels), source.statistic, source.findings
-        )
-        return Estimates(measure, values, errors, self._about, self._is_corrected)
+        title = f"Combined from: {source.title}"
+        # What was said about the degrees of freedom of the source is checked anew.
+        findings = [each for each in source.findings if each.kind not in few_units.OF_EACH_ESTIMATE]
+        measure = Measure(title, pd.Index(labels), source.statistic, tuple(findings))
+        if self._uncertainty is None:
+            return Estimates(measure, values, None, self._about, False)
+        suited = self._uncertainty.suited_to(gradients)
+        errors = combined(suited, expressions)
+        is_corrected = self._is_corrected or suited is not self._uncertainty
+        if is_corrected:
+            unit = "cluster" if self._about.facts.get("Clusters") else "row"
+            new = list(few_units.of_corrected(labels, errors.df, unit))
+            for message in warnings_in(new):
+                warn(message)
+            measure = replace(measure, findings=(*findings, *new))
+        return Estimates(measure, values, partial(_given, errors), self._about, is_corrected)
 
     def rank_sets(self, **options: Any) -> RankSets:
         """Return confidence sets for the ranks of these estimates, from their full covariance.
@@ -482,6 +492,8 @@ class Estimates(Displayed):
         findings += check_errors(self._measure.index, errors)
         if self._is_corrected:
             findings.append(Finding("corrected"))
+        if self._is_corrected and np.isinf(errors.df).any():
+            findings.append(Finding("some_uncorrected"))
         if self._measure.remarks:
             findings += self._measure.remarks(self._values, errors.se)
         how = [errors.description, *self._tests(errors)]
@@ -505,3 +517,8 @@ class Estimates(Displayed):
         if np.isinf(errors.df).all():
             return ["z tests"]
         return [f"t tests with {errors.df.min():,.0f} degrees of freedom"]
+
+
+def _given(errors: Uncertainty) -> Uncertainty:
+    """Stand in for a computation that is done. Unlike a lambda, a partial of this pickles."""
+    return errors

@@ -411,3 +411,55 @@ def test_a_small_category_is_corrected_without_changing_the_slope(clusters):
     assert_allclose(dummies.confint().loc["g[T.rare]"], corrected.confint().loc["g[T.rare]"])
     assert dummies.se()["r(x)"] != corrected.se()["r(x)"]
     assert_allclose(dummies.expected_rank(0.25).se(), absorbed.expected_rank(0.25).se())
+
+
+def with_shared_outlier(first_rows):
+    """Only the first rows carry a + b, while all the rows carry a, and b."""
+    rng = np.random.default_rng(0)
+    shared, apart, y = rng.standard_normal((3, 400))
+    shared *= 0.3
+    shared[: len(first_rows)] = first_rows
+    return {"a": shared + 0.2 * apart, "b": shared - 0.2 * apart, "y": y, "c": np.arange(400) // 8}
+
+
+def test_a_combination_that_few_rows_carry_is_corrected_even_if_the_table_is_not():
+    table = with_shared_outlier([300])
+    m = fit("y ~ a + b", table)
+    assert np.isinf(m.df()).all()
+    with pytest.warns(RankregWarning, match=r"Very few rows.*: a \(df"):
+        expected = fit("y ~ a + I(b - a)", table).tidy().loc["a"]
+    with pytest.warns(RankregWarning, match=r"Very few rows.*a \+ b"):
+        assert_allclose(m.combine("a + b").tidy().iloc[0], expected, rtol=1e-5)
+    with pytest.warns(RankregWarning, match="Very few rows"):
+        twice = m.combine({"u": "2 * a", "v": "2 * b"}).combine("(u + v) / 2")
+    assert_allclose(pickle.loads(pickle.dumps(twice)).tidy().iloc[0], expected, rtol=1e-5)
+    assert m.test("a + b = 0").p_value == pytest.approx(expected.p_value, rel=1e-5)
+    assert np.isinf(m.combine("a - b").df()).all()
+
+
+def test_a_combination_without_an_error_says_why():
+    table = with_shared_outlier(1e5 * np.arange(8))
+    with pytest.warns(RankregWarning, match=r"a \+ b lies in a single cluster"):
+        assert fit("y ~ a + b", table, cluster="c").combine("a + b").se().isna().all()
+
+
+@pytest.mark.parametrize("weight", [3e4, 3e5, 1e7, 1e8, 1e12])
+def test_one_row_of_extreme_weight_never_passes_in_silence(weight):
+    table = with_shared_outlier([]) | {"w": np.append(weight, np.ones(399))}
+    with pytest.warns(RankregWarning, match="Very few rows|single row"):
+        m = fit("y ~ a", table, weights="w")
+    assert not m.df()["Intercept"] >= 4
+
+
+@pytest.mark.filterwarnings("ignore:Very few")
+def test_a_saved_result_says_which_degrees_of_freedom_it_approximates(tmp_path):
+    table = datasets.mobility(90).assign(g=np.repeat(list("abc"), [8, 22, 60]))
+    m = fit("r(child) ~ r(father):g", table, cluster=np.arange(90) % 15)
+    m.save(tmp_path / "result.json")
+    loaded = load(tmp_path / "result.json")
+    a, b, c = (f"`r(father):g[{group}]`" for group in "abc")
+    same_space = f"{a} = {c}, 2 * {b} = {a} + {c}"
+    assert loaded.test(same_space).p_value == pytest.approx(m.test("all slopes are equal").p_value)
+    assert "approximately" in str(loaded.test(f"{b} + 0.001 * {a} = 0.1, {c} = 0.1"))
+    with pytest.warns(RankregWarning, match="approximated"):
+        loaded.test(f"{a} + {b} = 1")

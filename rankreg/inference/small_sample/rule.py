@@ -257,3 +257,9 @@ class RuleDegreesOfFreedom:
     def composed(self, gradients: Floats) -> "RuleDegreesOfFreedom":
         is_corrected = np.asarray(gradients[:, self.is_corrected].any(axis=1))
         return replace(self, rule=self.rule.composed(gradients), is_corrected=is_corrected)
+
+    def lacks_correction(self, contrast: Floats) -> bool:
+        is_uncorrected = contrast[:, ~self.is_corrected].any(axis=1)
+        # A multiple of one estimate has been judged with that estimate.
+        is_new = is_uncorrected & (np.count_nonzero(contrast, axis=1) > 1)
+        return bool(is_new.any() and self.rule.composed(contrast[is_new]).too_short.any())

@@ -35,6 +35,9 @@ _MANY_COEFFICIENTS = 40
 _EXACT_AMONG_MANY = 8
 """With so many coefficients, this takes the place of _EXACT_BELOW. The approximation lengthens the
 other intervals by about 1%."""
+_LEAST_SHOWN = 0.5
+"""A row of extreme weight hides its noise even from corrected residuals. If those show less than
+this share of a variance, K describes only the other rows, and would give far too many degrees."""
 _MOST_SCORES = 600
 """The largest number of units times equations for which K is formed."""
 _MOST_STEPS = 1e9
@@ -208,11 +211,15 @@ class WorkingModel:
         total_noise = frequency @ (noise * ~carries)
         if not carries.any():
             return float(equations * (equations + 1) * vcov[0, 0] ** 2 / total_noise)
+        true_variance = frequency @ variances
+        from_true_variances = (equations + 1) / equations * true_variance**2 / (frequency @ noise)
         within, between = self._score_covariances(coordinates, carries)
         frequency = frequency[carries].astype(float)
         units = np.arange(len(frequency))
         diagonal_blocks = within + between[units, :, units]
         vcov += np.einsum("g,gst->st", frequency, diagonal_blocks)
+        if np.trace(vcov) < _LEAST_SHOWN * true_variance:
+            return float(from_true_variances)
         total_noise /= (np.trace(vcov) / equations) ** 2
         inverse = np.linalg.pinv(vcov, hermitian=True)
 

@@ -120,8 +120,10 @@ def guessed_precision(screens: Sequence[Screen], contrasts: Sequence[Matrix] | N
         pairs = zip(screens, contrasts, strict=True)
         sums = np.sum([screen.sums(contrast) for screen, contrast in pairs], axis=0)
         variances = np.maximum(sums[0], 1e-300)
-        leverage = sums[1] / variances
-        share = sums[2] / variances
+        # With extreme weights, rounding can make a sum negative. The worst is then assumed.
+        is_spoilt = np.any(sums < 0, axis=0)
+        leverage = np.where(is_spoilt, 1, np.clip(sums[1], 0, variances) / variances)
+        share = np.where(is_spoilt, 1, np.clip(sums[2], 0, variances) / variances)
     uncorrected = np.maximum(1 - leverage, 1e-3)
     return Precision(uncorrected / np.maximum(share, 1e-300), uncorrected, np.zeros(len(share)))
 
