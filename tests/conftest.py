@@ -1,3 +1,4 @@
+import gc
 import os
 
 import pytest
@@ -7,6 +8,8 @@ from threadpoolctl import threadpool_limits
 from tests.support import table
 
 os.environ["MPLBACKEND"] = "Agg"
+# Without cached bytecode, each process that a test starts would compile the whole package anew.
+os.environ.pop("PYTHONDONTWRITEBYTECODE", None)
 settings.register_profile("seeded", derandomize=True, deadline=None, max_examples=60, database=None)
 settings.load_profile("seeded")
 
@@ -37,6 +40,11 @@ def client():
     )
     with cluster, distributed.Client(cluster) as client:
         yield client
+
+
+def pytest_collection_finish():
+    """Keep the garbage collector from walking through all the imported modules again and again."""
+    gc.freeze()
 
 
 def pytest_make_parametrize_id(val, argname):

@@ -50,6 +50,7 @@ def test_links_resolve(page):
         assert not anchor or anchor in anchors(target)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("path", sorted(ROOT.glob("docs/lessons/*.ipynb")), ids=lambda p: p.stem)
 def test_lessons_and_their_solutions_run_and_draw(path, tmp_path, monkeypatch):
     monkeypatch.delenv("MPLBACKEND")

@@ -136,7 +136,7 @@ def test_a_failure_costs_only_itself():
     assert [record["status"] for record in results] == ["failed", "failed", "failed", "ok"]
     assert "cannot be ranked" in json.loads(stored()["m0.json"])["error"]
     assert (results[2]["nobs"], list(results[2]["measures"])) == (300, ["compare_errors"])
-    assert "only 3 clusters" in results[3]["warnings"][0]
+    assert "Very few clusters" in results[3]["warnings"][0]
 
 
 def test_a_rerun_redoes_exactly_what_changed(families, monkeypatch):
@@ -162,6 +162,7 @@ def test_a_rerun_redoes_exactly_what_changed(families, monkeypatch):
     assert redone({}) == 2
 
 
+@pytest.mark.slow
 def test_a_real_kill_loses_nothing_that_was_finished():
     def write(reps):
         Path("models.toml").write_text(
@@ -198,6 +199,7 @@ def test_an_input_is_never_overwritten():
         run(config(data="coefficients.csv", output="."))
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("count", [1, 3])
 def test_processes_and_clusters_write_the_same_bytes(count, client):
     model = {

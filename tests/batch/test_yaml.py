@@ -85,6 +85,7 @@ def test_a_batch_reads_only_what_it_uses(families, tmp_path, monkeypatch):
     assert record["coefficients"]["r(father)"]["estimate"] == expected.coef().iloc[1]
 
 
+@pytest.mark.slow
 @pytest.mark.skipif(sys.platform != "linux", reason="elsewhere file names are always Unicode")
 @pytest.mark.parametrize("console", [{}, {"PYTHONIOENCODING": "cp1252"}])
 def test_names_survive_an_ascii_locale(console, families, tmp_path):

@@ -135,6 +135,7 @@ def test_a_group_with_a_single_outcome_has_no_correlation(families):
         result.test("east = north")
 
 
+@pytest.mark.slow
 @pytest.mark.filterwarnings("ignore:These levels")
 def test_the_cluster_bootstrap_with_a_dummy_for_each_cluster(families):
     m = fit("r(child) ~ r(father) + C(family)", families, cluster="family")

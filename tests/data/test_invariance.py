@@ -40,6 +40,7 @@ def clustered_fit():
     return cache(lambda formula: fit(formula, DATA, cluster="family"))
 
 
+@pytest.mark.slow
 @given(*map(st.sampled_from, [RIGHT_SIDES, FLOATS, INTEGERS]), st.booleans())
 def test_the_dtype_does_not_matter(clustered_fit, right, floats, integers, as_polars):
     other = DATA.astype({"share": floats, "code": integers, "age": integers, "family": integers})
@@ -118,6 +119,7 @@ def original_answers():
     return answers(fit(f"r(child) ~ {' + '.join(TERMS)}", DATA, **OPTIONS))
 
 
+@pytest.mark.slow
 @given(NAMES, st.permutations(TERMS), st.integers(0, 99), st.booleans())
 def test_order_and_spelling_do_not_matter(original_answers, names, terms, seed, reverse):
     spelling = dict(zip(["east", "north", "south"], names, strict=True))

@@ -134,6 +134,7 @@ def test_row_blocks_change_nothing(cantons, monkeypatch):
     assert_allclose(fit(HEADLINE, cantons, grid=20).tidy().iloc[:, :2], expected, rtol=1e-8)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     "observe",
     [
@@ -155,6 +156,7 @@ def test_mass_points_make_no_dependence(observe, options):
     assert_allclose(m.ranks().groupby(x > 0).mean(), 0.5, atol=0.01)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("options", [{}, {"link": "probit"}, {"tails": 30}, {"debias": True}])
 def test_rare_categories_lone_rows_separation_and_outliers_stay_quiet(options, cantons):
     expected = fit(HEADLINE, cantons, **options).tidy()
@@ -185,6 +187,7 @@ def test_a_misspecified_first_stage_is_reported():
     assert "look uniform" in " ".join(flexible.summary().split())
 
 
+@pytest.mark.slow
 def test_the_default_removes_the_bias_of_many_columns():
     data, oracle = normal_design(1000, columns=37)
     with pytest.warns(RankregWarning, match="debias=True"):
@@ -196,6 +199,7 @@ def test_the_default_removes_the_bias_of_many_columns():
     assert "for many columns" in default.summary()
 
 
+@pytest.mark.slow
 def test_the_slope_does_not_jump_where_debiasing_sets_in():
     data, _ = normal_design(1000, columns=16)
     data[["y", "w"]] -= data.filter(like="x").sum(axis=1).to_numpy()[:, None] / 4
@@ -206,6 +210,7 @@ def test_the_slope_does_not_jump_where_debiasing_sets_in():
     assert np.abs(np.diff([m.coef().iloc[1] for m in fits])).max() < standard_error / 3
 
 
+@pytest.mark.slow
 def test_the_simulated_population_has_its_documented_slopes():
     data = datasets.mobility(60_000, seed=1)
     m = fit(HEADLINE, data, grid=50, cluster="family")
@@ -220,6 +225,7 @@ def test_predict_ranks_new_rows_conditionally(cantons):
     assert_allclose(ends, np.cumsum(m.coef()))
 
 
+@pytest.mark.slow
 def test_rows_that_a_covariate_carries_beyond_the_grid_make_no_dependence():
     rng = np.random.default_rng(0)
     wealth, shocks = rng.lognormal(0, 1.2, 10_000), rng.logistic(size=(2, 10_000))
@@ -230,6 +236,7 @@ def test_rows_that_a_covariate_carries_beyond_the_grid_make_no_dependence():
         m.update(grid=np.linspace(0.01, 0.99, 200))
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("seed", range(12))
 def test_many_rare_categories_converge(seed):
     data, oracle = normal_design(1000, seed=seed)
@@ -251,6 +258,7 @@ def test_advice_on_many_cells_can_be_followed(families):
     assert any("toward zero" in str(warning.message) for warning in caught)
 
 
+@pytest.mark.slow
 def test_strong_covariates_count_as_more_columns():
     rng, gaps = np.random.default_rng(0), []
     for _ in range(6):

@@ -51,6 +51,7 @@ def test_the_influence_is_the_derivative(families):
     assert_is_derivative(lambda own: fit(formula, own, weights="weight", debias=True), data)
 
 
+@pytest.mark.slow
 def test_cells_of_five_have_no_bias_and_honest_errors():
     rng = np.random.default_rng(0)
     rows = [fit(FORMULA, cells(rng, 600, 5)).tidy().iloc[1, :2] for _ in range(150)]
@@ -91,6 +92,7 @@ def test_the_measures_of_small_cells_are_honest():
         assert "Ties" not in m.update(inference="none").transition_matrix().summary()
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("seed", range(5))
 def test_noisy_two_way_draws_never_give_an_error_near_zero(seed):
     rng = np.random.default_rng(0)

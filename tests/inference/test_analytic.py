@@ -95,7 +95,8 @@ def test_measures_have_their_exact_influence(formula, measure, families):
 def test_simultaneous_intervals_lie_between_pointwise_and_sidak(families):
     m = fit("r(child) ~ r(father):region", families, small_sample=False)
     # Two points on one line span it, so the largest |t| over many tends to Scheffé's bound.
-    line = fit("r(child) ~ r(father)", families).expected_rank(np.linspace(0, 1, 50))
+    pooled = m.update("r(child) ~ r(father)")
+    line = pooled.expected_rank(np.linspace(0, 1, 50))
     for result, low, high in ((m, 2.45, 2.63), (line, 2.3, 2.45)):
         critical = (result.confint(simultaneous=True).upper - result.coef()) / result.se()
         assert low < critical.min() <= critical.max() < high

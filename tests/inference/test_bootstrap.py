@@ -15,6 +15,7 @@ from tests.support import HEADLINE
 FORMULA = "r(child) ~ r(father) + educ"
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("scheme", SCHEMES)
 @pytest.mark.parametrize("cluster", [None, "pair"])
 def test_every_scheme_finds_the_analytic_error(scheme, cluster, cantons):
@@ -26,6 +27,7 @@ def test_every_scheme_finds_the_analytic_error(scheme, cluster, cantons):
     )
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     "options",
     [
@@ -49,6 +51,7 @@ def test_rescaled_weights_have_variance_one(scheme):
     assert weights.std() * plan.scale == pytest.approx(1, abs=0.02)
 
 
+@pytest.mark.slow
 @pytest.mark.filterwarnings("ignore:There are many")
 @pytest.mark.parametrize("formula", ["r(y) ~ r(x)", "cr(y) ~ cr(x) | g", "cr(y) ~ cr(x) | z"])
 def test_every_draw_ranks_again(formula):

@@ -58,6 +58,7 @@ CASES = {
 }
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(("formula", "options"), CASES.values(), ids=CASES)
 def test_errors_stay_within_the_tolerance(formula, options, census, monkeypatch):
     is_noisy = "close" in formula or options.get("cluster") == "state"
@@ -83,6 +84,7 @@ def test_errors_stay_within_the_tolerance(formula, options, census, monkeypatch)
     assert 0 < np.median(np.abs(unguarded / exact - 1)[:45]) < (1e-4 if is_noisy else 1e-5)
 
 
+@pytest.mark.slow
 def test_the_covariance_and_joint_tests_agree_too(census, monkeypatch):
     def results():
         m = fit(GROUPS, census, cluster=["family", "state"], subset="w < 9", small_sample=False)
@@ -99,6 +101,7 @@ def test_the_covariance_and_joint_tests_agree_too(census, monkeypatch):
         assert_allclose(ours, exact, rtol=1e-5, atol=floor)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("formula", "options"),
     [
@@ -130,6 +133,7 @@ def test_patterns_of_covariates_give_the_fit_of_every_row(formula, options, cens
         assert_allclose(ours, exact, atol=(1e-3 if "reps" in options else 1e-5) * exact.abs().max())
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("formula", "options"),
     [
@@ -178,6 +182,7 @@ def test_long_work_shows_progress(census, capsys, monkeypatch):
         assert ("errors" in capsys.readouterr().err) == wanted
 
 
+@pytest.mark.slow
 def test_the_outward_search_for_an_error_s_size_finds_what_the_whole_grid_does(monkeypatch):
     def results():
         m = fit("me(y) ~ r(t) | x", noisy(6000), inference="none")

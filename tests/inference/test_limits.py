@@ -42,6 +42,7 @@ def test_shares_and_correlations_of_ranks_are_cut_off():
         assert result.confint(0.999).upper.iloc[-1] == 1
 
 
+@pytest.mark.slow
 def test_every_interval_of_true_values_stays_in_its_range(stated, unknown):
     for model in (stated, unknown):
         with collected():

@@ -169,12 +169,14 @@ def watched(job, folder, die_at=None):
     return Watched()
 
 
+@pytest.mark.slow
 def test_a_dask_cluster_gives_the_same_numbers(client, cantons):
     expected = errors(cantons)
     with joblib.parallel_config(backend="dask"):
         assert_allclose(errors(cantons), expected, rtol=1e-10)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("formula", "options"),
     [
@@ -205,6 +207,7 @@ def test_every_kind_of_draw_spreads_over_dask(formula, options, client, families
     assert len(stream.data) > 2
 
 
+@pytest.mark.slow
 def test_dask_workers_get_the_data_once_each(client, tmp_path):
     with joblib.parallel_config(backend="dask"):
         results = Workers().map(watched(abs, tmp_path), 100, "")
@@ -213,6 +216,7 @@ def test_dask_workers_get_the_data_once_each(client, tmp_path):
     assert sorted((tmp_path / "arrivals").read_text().split()) == sorted(workers)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("die_at", [0, 30])
 def test_losing_a_dask_worker_changes_no_number(die_at, client, cantons, tmp_path):
     client.wait_for_workers(2, timeout=60)

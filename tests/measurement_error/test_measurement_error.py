@@ -60,6 +60,7 @@ def panel_with_gaps():
         return data, fit(REPEATED, data, inference="none")
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("formula", "options"),
     [
@@ -224,7 +225,8 @@ def test_where_the_data_cannot_tell_the_interval_spans_every_error():
         assert (m.test(f"me(t) = {value}").p_value <= 0.05) == is_rejected
     with pytest.warns(RankregWarning, match="cannot pin down"):
         assert m.parameters().confint().loc["reliability[y]", "upper"] >= 1
-    top = m.transition_matrix(2).confint().iloc[-1]
+    with pytest.warns(RankregWarning, match="cannot pin down"):
+        top = m.transition_matrix(2).confint().iloc[-1]
     assert top.lower < np.mean(data.y[data.t > data.t.median()] > data.y.median()) < top.upper
 
 

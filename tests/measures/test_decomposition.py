@@ -32,6 +32,7 @@ def test_with_a_skewed_covariate_the_parts_find_the_truth():
         assert abs(parts.tidy().statistic[name]) < 3
 
 
+@pytest.mark.slow
 def test_analytic_errors_agree_with_the_bootstrap(cantons):
     m = fit(HEADLINE, cantons, grid=15)
     draws = m.update(inference="none").update(inference="bootstrap", reps=400).decompose()

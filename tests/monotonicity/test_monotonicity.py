@@ -141,6 +141,7 @@ def test_a_statistic_that_is_one_of_the_draws_rejects_at_exactly_the_size(size):
     assert rejections == 20 * size
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     "observe", [lambda y: y, np.round, lambda y: y.clip(min=0)], ids=["exact", "rounded", "zeros"]
 )
@@ -157,6 +158,7 @@ def test_multipliers_give_the_critical_values_of_shuffling(observe):
         )
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("share", [0.005, 0.03, 0.97])
 def test_multipliers_match_shuffling_for_rare_events_in_thin_windows(share):
     rng = np.random.default_rng(0)

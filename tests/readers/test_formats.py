@@ -166,6 +166,7 @@ def written(write, suffix):
         lambda table, _: table.to_pandas(integer_object_nulls=True),
     ],
 )
+@pytest.mark.filterwarnings("ignore:Very few rows")
 def test_long_identifiers_stay_apart_beside_a_null(convert, families, tmp_path):
     small = families[["child", "father"]].assign(id=(families.index % 40).where(families.index > 0))
     ids = pa.array([None if np.isnan(code) else 2**55 + int(code) for code in small.id])

@@ -16,6 +16,7 @@ def test_the_summary_states_rows_ties_and_inference():
     assert repr(m.summary()) == repr(m)
 
 
+@pytest.mark.slow
 def test_many_groups_and_long_names_fit_80_columns():
     data = datasets.mobility(28_000)
     data["zone"] = [
