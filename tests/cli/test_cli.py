@@ -62,7 +62,7 @@ def test_results_go_to_stdout_and_warnings_to_stderr(command, families):
         "json",
     )
     record = json.loads(out)
-    with pytest.warns(UserWarning, match="3 clusters"):
+    with pytest.warns(UserWarning, match="Very few clusters"):
         expected = fit("r(child) ~ r(father)", families, cluster="region", omega=0.5).tidy()
     assert_allclose(pd.DataFrame(record["coefficients"]).T, expected)
     assert (record["format_version"], record["nobs"]) == (1, 300)

@@ -1,4 +1,5 @@
 import numpy as np
+import pytest
 
 from rankreg import compare, datasets, fit
 
