@@ -15,10 +15,9 @@ from functools import cached_property
 from typing import Any, Literal, NamedTuple, Protocol, Self, runtime_checkable
 
 import numpy as np
-from scipy import sparse
+from scipy import linalg, sparse
 
 from rankreg._utils.arrays import Floats, Ints, Matrix
-from rankreg._utils.linalg import solve_normal
 from rankreg.errors import Degenerate
 from rankreg.ranks.stage import RankStage
 
@@ -141,7 +140,8 @@ class Regression:
     @cached_property
     def inverse(self) -> Floats:
         """The inverse of X'WX."""
-        return solve_normal(self.upper, np.eye(len(self.upper)))
+        triangle = np.triu(linalg.lapack.dpotri(self.upper)[0])
+        return np.asarray(triangle + np.triu(triangle, 1).T)
 
     def spread(self) -> float:
         """Return the root mean square of the residuals, or a tiny number if they are all zero."""

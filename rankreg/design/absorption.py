@@ -208,6 +208,15 @@ def independent_effects(factors: Sequence[Ints]) -> int:
 
 def connected_sets(first: Ints, second: Ints) -> int:
     """Count the sets into which two factors' levels fall, such that no row links two sets."""
-    links = _dummies(first).T @ _dummies(second)
-    graph = sparse.block_array([[None, links], [links.T, None]])
+    if first.max() < second.max():
+        first, second = second, first
+    # A level of the first factor links all the levels of the second that it meets to one of them.
+    # That leaves a graph of the second factor's levels alone, which are the fewer.
+    partner = np.zeros(first.max() + 1, dtype=np.intp)
+    partner[first] = second
+    levels = int(second.max()) + 1
+    links = partner[first] * levels + second
+    if levels**2 <= len(links):  # then marking the distinct links is quicker than sorting them
+        links = np.flatnonzero(np.bincount(links))
+    graph = sparse.coo_array((np.ones(len(links)), np.divmod(links, levels)), (levels, levels))
     return int(connected_components(graph, directed=False, return_labels=False))

@@ -142,11 +142,10 @@ def _singleton_levels(model: RankedModel) -> Iterator[Finding]:
 def _unconnected_effects(model: RankedModel) -> Iterator[Finding]:
     """Find two factors of fixed effects whose levels fall into sets that no row links."""
     for first, second in combinations(model.layout.absorbed, 2):
-        # Counties within states are such sets by design, and surprise nobody.
-        if first.constant(second.codes).all() or second.constant(first.codes).all():
-            continue
         sets = connected_sets(first.codes, second.codes)
-        if sets > 1:
+        # With as many sets as levels, one factor lies within the other, as counties do within
+        # states. That surprises nobody.
+        if 1 < sets < min(len(first), len(second)):
             names = [term_text(levels.nodes) for levels in (first, second)]
             yield Finding("unconnected", first=names[0], second=names[1], sets=sets)
 

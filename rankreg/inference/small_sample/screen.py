@@ -26,6 +26,8 @@ _MOST_SUMS = 10**7
 """The power method is used only up to this number of clusters times columns."""
 _HARMLESS = 0.01
 """A leverage below this is not worth a closer look."""
+_HARMLESS_SHARE = 0.03
+"""Nor is a share of a level below this, which shortens an interval by at most 1.5%."""
 
 
 @dataclass(frozen=True)
@@ -95,7 +97,7 @@ class Screen:
         """
         columns = self.regression.columns
         weights = weight_in_one_unit(weights, self.sampling)
-        root = linalg.solve_triangular(upper, np.eye(len(upper)), check_finite=False)
+        root = linalg.lapack.dtrtri(upper)[0]
         leverage = weights * quadratic_forms(columns, root, inverse)
         if not self.sampling.clusters:
             return leverage
@@ -143,11 +145,16 @@ def share_of_level(levels: Ints, weights: Floats, sampling: Sampling) -> Floats:
     if is_whole.all():
         return np.zeros(len(levels))
     held = weight_in_one_unit(weights, sampling)
+    totals = np.where(is_whole, np.inf, np.maximum(np.bincount(levels, weights), 1e-300))[levels]
     if sampling.clusters:
-        cells = np.unique(sampling.unit_of_row * len(is_whole) + levels, return_inverse=True)[1]
+        clusters = sampling.unit_of_row
+        # A cluster holds at most its whole weight. That bound is quick, since it needs no sort.
+        bound = np.bincount(clusters, held)[clusters] / totals
+        if bound.max() < _HARMLESS_SHARE:
+            return np.asarray(bound)
+        cells = np.unique(clusters * len(is_whole) + levels, return_inverse=True)[1]
         held = np.bincount(cells, held).astype(float)[cells]
-    totals = np.where(is_whole, np.inf, np.maximum(np.bincount(levels, weights), 1e-300))
-    return np.asarray(held / totals[levels])
+    return np.asarray(held / totals)
 
 
 def _largest_eigenvalues(columns: Matrix, weights: Floats, root: Floats, clusters: Ints) -> Floats:
