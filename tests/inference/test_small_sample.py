@@ -163,9 +163,7 @@ def test_frequencies_give_the_results_of_the_expanded_table(data, formula, clust
 @pytest.mark.filterwarnings("ignore:Dropped", "ignore:These levels")
 @pytest.mark.parametrize("cluster", [None, "cluster"])
 @pytest.mark.parametrize("factors", [["pair"], ["cluster"], ["year", "region", "cohort"]])
-def test_absorbed_effects_and_dummies_give_the_same_errors(data, factors, cluster, monkeypatch):
-    # Among many coefficients the degrees of freedom would be approximated, as is tested below.
-    monkeypatch.setattr(satterthwaite, "_MANY_COEFFICIENTS", 1000)
+def test_absorbed_effects_and_dummies_give_the_same_errors(data, factors, cluster):
     table = data.assign(cohort=data.year - data.region)
     absorbed, dummies = (
         fit(

@@ -30,10 +30,10 @@ from rankreg.sampling.sampling import Sampling
 _EXACT_BELOW = 50
 """K is formed exactly below this many degrees of freedom. Above it, a tenth more or less moves an
 interval by under 0.3%."""
-_MANY_COEFFICIENTS = 40
-"""With more coefficients than this, forming K for each would take longer than the fit."""
+_MANY_ESTIMATES = 40
+"""With more estimates than this, forming K for each would take longer than the fit."""
 _EXACT_AMONG_MANY = 8
-"""With so many coefficients, this takes the place of _EXACT_BELOW. The approximation lengthens the
+"""With so many estimates, this takes the place of _EXACT_BELOW. The approximation lengthens the
 other intervals by about 1%."""
 _LEAST_SHOWN = 0.5
 """A row of extreme weight hides its noise even from corrected residuals. If those show less than
@@ -73,10 +73,21 @@ class WorkingModel:
 
     def of_each(self, contrasts: Sequence[Matrix]) -> Precision:
         """Return the precision of each estimate on its own."""
+        if contrasts[0].shape[0] <= _MANY_ESTIMATES:
+            return self._precision(contrasts, _EXACT_BELOW)
+        result = self._precision(contrasts, _EXACT_AMONG_MANY)
+        # A few slopes among many dummies get the same as they would if fe() absorbed those.
+        is_between = (result.df >= _EXACT_AMONG_MANY) & (result.df < _EXACT_BELOW)
+        rest = np.flatnonzero(is_between & (result.lost < 0.5))
+        if 0 < len(rest) <= _MANY_ESTIMATES:
+            of_rest = [matrix[rest] for matrix in contrasts]
+            result.df[rest] = self._precision(of_rest, _EXACT_BELOW).df
+        return result
+
+    def _precision(self, contrasts: Sequence[Matrix], exact_below: float) -> Precision:
+        """Return `of_each`, with the exact formula below this many degrees of freedom."""
         count = contrasts[0].shape[0]
         frequency = self.sampling.unit_frequency
-        has_many = max(matrix.shape[1] for matrix in contrasts) > _MANY_COEFFICIENTS
-        exact_below = _EXACT_AMONG_MANY if has_many else _EXACT_BELOW
         result = Precision(np.empty(count), np.empty(count), np.empty(count))
         for block in with_progress(
             list(blocks(count, len(self._unit), cells=2**22)), "degrees of freedom"
