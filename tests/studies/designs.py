@@ -91,7 +91,7 @@ def weak_cell(runner, name, strength, formula):
 
 def cluster_cell(runner, name, draw, cluster):
     def experiment(rng):
-        m = fit("r(y) ~ r(x)", draw(rng), cluster=cluster)
+        m = fit("r(y) ~ r(x)", draw(rng), cluster=cluster, small_sample=False)
         return [
             holds(model, spearman_of_normal(0.5)) for model in (m, m.update(inference="jackknife"))
         ]
@@ -175,7 +175,7 @@ def main(runner):
     show("Weak instruments", headers, [weak_cell(runner, *cell) for cell in WEAK])
     show(
         "Clusters",
-        ["Design", "Analytic", "Jackknife"],
+        ["Design", "`small_sample=False`", "Jackknife"],
         [cluster_cell(runner, *c) for c in CLUSTERS],
     )
     headers = ["Design", "Equal slopes rejected", "Anderson-Rubin"]
