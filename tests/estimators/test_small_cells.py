@@ -18,9 +18,9 @@ FORMULA = "cr(y) ~ cr(w) | C(g)"
 def moment(data, first, second):
     """Each cell's weighted mean over triples of different rows, averaged over the cells."""
     total = 0
-    for _, own in data.groupby("g"):
-        a, b, w = own[[first, second, "weight"]].to_numpy().T
-        i, j, k = np.array(list(permutations(range(len(own)), 3))).T
+    for _, cell in data.groupby("g"):
+        a, b, w = cell[[first, second, "weight"]].to_numpy().T
+        i, j, k = np.array(list(permutations(range(len(cell)), 3))).T
         signs = np.sign(a[i] - a[j]) * np.sign(b[i] - b[k])
         total += w.sum() * np.average(signs, weights=w[i] * w[j] * w[k])
     return total
@@ -39,8 +39,8 @@ def test_the_slope_is_the_literal_sum_over_triples(seed, weights, ties):
 def test_it_is_hoeffding_s_estimator_without_weights_and_ties():
     data = cells(np.random.default_rng(0), 600, 10)
     each = [
-        (11 * stats.spearmanr(own.y, own.w)[0] - 3 * stats.kendalltau(own.y, own.w)[0]) / 8
-        for _, own in data.groupby("g")
+        (11 * stats.spearmanr(cell.y, cell.w)[0] - 3 * stats.kendalltau(cell.y, cell.w)[0]) / 8
+        for _, cell in data.groupby("g")
     ]
     assert fit(FORMULA, data).coef().iloc[1] == pytest.approx(np.mean(each))
 
@@ -48,7 +48,7 @@ def test_it_is_hoeffding_s_estimator_without_weights_and_ties():
 def test_the_influence_is_the_derivative(families):
     data = families.assign(g=families.index // 6)
     formula = "cr(child_school) ~ cr(father) | C(g)"
-    assert_is_derivative(lambda own: fit(formula, own, weights="weight", debias=True), data)
+    assert_is_derivative(lambda rows: fit(formula, rows, weights="weight", debias=True), data)
 
 
 @pytest.mark.slow
@@ -114,7 +114,7 @@ def test_one_group_of_small_cells_is_enough_to_debias(size, c):
     rng = np.random.default_rng(0)
     parts = {"a": cells(rng, 600, 5, 0.7), "b": cells(rng, 6000 if size > 5 else 600, size, c)}
     data = pd.concat(
-        [own.assign(h=name, g=name + own.g.astype(str)) for name, own in parts.items()]
+        [part.assign(h=name, g=name + part.g.astype(str)) for name, part in parts.items()]
     )
     slope = fit("cr(y) ~ cr(w):h | g", data).coef()["cr(w):h[a]"]
     assert slope == pytest.approx(fit(FORMULA, parts["a"], debias=True).coef().iloc[1])

@@ -67,11 +67,11 @@ def test_agreement_with_linearmodels(data):
 def test_groups_are_separate_regressions(terms, data):
     grouped = fit(f"child ~ {terms}", data)
     for sex in "fm":
-        own = fit(f"child ~ {terms.removesuffix(':sex')}", data[data.sex == sex])
+        alone = fit(f"child ~ {terms.removesuffix(':sex')}", data[data.sex == sex])
         assert_allclose(
-            grouped.tidy().loc[f"father:sex[{sex}]"], own.tidy().loc["father"], rtol=1e-6
+            grouped.tidy().loc[f"father:sex[{sex}]"], alone.tidy().loc["father"], rtol=1e-6
         )
-        assert f"{own._model.strengths[0].f:.1f} for father:sex[{sex}]" in " ".join(
+        assert f"{alone._model.strengths[0].f:.1f} for father:sex[{sex}]" in " ".join(
             grouped.summary().split()
         )
 
@@ -111,10 +111,10 @@ def test_anderson_rubin_inverts_the_test(instruments, options, data):
     pieces = fit(f"child ~ [father ~ {instruments}] + sex", data, **options).anderson_rubin(0.9)
 
     def p_value(b):
-        own = fit(
+        reduced_form = fit(
             f"rest ~ {instruments} + sex", data.assign(rest=data.child - b * data.father), **options
         )
-        return own.test([f"{name} = 0" for name in instruments.split(" + ")]).p_value
+        return reduced_form.test([f"{name} = 0" for name in instruments.split(" + ")]).p_value
 
     ends = np.ravel(pieces)
     assert np.isinf(ends).any() == ("noise" in instruments)

@@ -46,9 +46,9 @@ def test_available_ranks_are_among_all_who_have_the_variable(holes):
     used, children = holes.loc[m.ranks().index], holes.dropna(subset="child")
     assert m.nobs == len(holes.dropna().query("age > 33"))
     assert_allclose(m.ranks()["r(child)"], share_below(used.child, children.child, children.weight))
-    men, own = holes.dropna(subset="father").query("sex == 'm'"), used.query("sex == 'm'")
+    men, used_men = holes.dropna(subset="father").query("sex == 'm'"), used.query("sex == 'm'")
     assert_allclose(
-        m.ranks()["r(father)"][own.index], share_below(own.father, men.father, men.weight)
+        m.ranks()["r(father)"][used_men.index], share_below(used_men.father, men.father, men.weight)
     )
     assert_allclose(m.predict(used), m.fitted())
     assert f"among the {len(children)} rows available" in m.summary()
@@ -183,7 +183,9 @@ def test_imputation_is_prediction_and_each_draw_repeats_both_steps(formula, halv
 
 
 def test_a_rare_category_of_the_second_sample_fails_no_draw(halves):
-    data, fathers = (own.assign(region=own.region.mask(own.index < 2, "isle")) for own in halves)
+    data, fathers = (
+        half.assign(region=half.region.mask(half.index < 2, "isle")) for half in halves
+    )
     m = fit("r(child) ~ r(sqrt(father))", data, impute=IMPUTE, impute_from=fathers, reps=40)
     assert "failed" not in m.summary()
     assert "rank of a prediction" in " ".join(m.summary().split())
