@@ -5,10 +5,15 @@ from dataclasses import replace
 import numpy as np
 
 from rankreg._utils.arrays import Floats
-from rankreg.errors import DataError
+from rankreg.errors import DataError, warn
 from rankreg.inference import bootstrap, normal
 from rankreg.inference.logit_scale import LogitScale
 from rankreg.inference.uncertainty import Uncertainty
+
+_MANY_INTERVALS = 20
+"""From this many simultaneous intervals, each depends on the far tail of its t statistic."""
+_HEAVY_TAIL = 1.2
+"""If few degrees of freedom widen them by more than this, skewness matters in that tail too."""
 
 
 def interval(errors: Uncertainty, level: float, simultaneous: bool = False) -> Floats:
@@ -79,6 +84,12 @@ def _critical_values(errors: Uncertainty, level: float, simultaneous: bool) -> F
     has_error = ~np.isnan(errors.se)
     factors = np.ones(len(pointwise))
     factors[has_error] = reference.widening(level, has_error)
+    if np.sum(factors > _HEAVY_TAIL) >= _MANY_INTERVALS:
+        warn(
+            "Few rows or clusters carry each of these many estimates. Simultaneous intervals allow "
+            "for that, but not for skewed residuals, and so can miss about twice as often as their "
+            "level says. Use larger groups, or a higher level."
+        )
     if errors.draws is not None and has_error.all() and not errors.is_widened.any():
         joint = bootstrap.simultaneous_critical_value(errors.draws, errors.sampling_se, level)
     else:

@@ -133,3 +133,9 @@ def test_with_many_coefficients_a_test_agrees_with_vcov():
     gaps, vcov = contrast @ at.coef(), contrast @ at.vcov().to_numpy() @ contrast.T
     expected = gaps @ np.linalg.solve(vcov, gaps)
     assert at.test("all groups are equal").statistic == pytest.approx(expected)
+
+
+def test_a_band_over_many_small_groups_comes_with_a_warning():
+    at = fit(GROUPS, places(0, count=40)).expected_rank(0.25)
+    with pytest.warns(RankregWarning, match="skewed residuals"):
+        at.confint(simultaneous=True)
