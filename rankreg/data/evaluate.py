@@ -12,7 +12,7 @@ from rankreg._utils.checks import integer_between
 from rankreg.data import operators
 from rankreg.data.categories import MAX_INTERVALS
 from rankreg.data.functions import FUNCTIONS, STATEFUL
-from rankreg.data.learning import Learning, State
+from rankreg.data.learning import Learning, State, normal_scores
 from rankreg.data.levels import identity
 from rankreg.data.summaries import summary, weighted_mean
 from rankreg.data.table import Table
@@ -25,6 +25,7 @@ from rankreg.formula.tree import (
     Missing,
     Name,
     Node,
+    NormalScore,
     Number,
     RankOf,
     Repeated,
@@ -104,6 +105,9 @@ class Evaluator:
             case Repeated(items):
                 columns = [pd.Series(numbers(self.series(item), str(item))) for item in items]
                 return pd.concat(columns, axis=1).mean(axis=1)
+            case NormalScore(inner):
+                learning = Learning(self.states.setdefault(node, {}), self.frequency)
+                return normal_scores(self.series(inner), learning)
             case Group(inner):
                 return self.value(inner)
             case Unary(symbol, operand):

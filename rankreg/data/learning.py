@@ -6,9 +6,10 @@ from typing import Any
 
 import numpy as np
 import pandas as pd
+from scipy import special
 
 from rankreg._utils.arrays import Floats
-from rankreg.data.values import numbers
+from rankreg.data.values import keys, numbers
 from rankreg.errors import DataError
 
 State = dict[str, Any]
@@ -76,3 +77,15 @@ class Learning:
 
     def observed(self, x: pd.Series) -> Observed:
         return Observed.of(x, self.frequency)
+
+
+def normal_scores(x: pd.Series, learning: Learning) -> pd.Series:
+    """Return the normal quantile of each value's mid-rank. New values get interpolated scores."""
+    values = keys(x, str(x.name), None).astype(float)
+
+    def learn() -> tuple[Floats, Floats]:
+        distinct, codes = np.unique(values, return_inverse=True)
+        counts = np.bincount(codes, learning.frequency)
+        return distinct, special.ndtri((np.cumsum(counts) - counts / 2) / counts.sum())
+
+    return pd.Series(np.interp(values, *learning.once(learn)))

@@ -15,7 +15,8 @@ from rankreg._utils.arrays import Floats, Ints, Mask
 from rankreg.diagnostics.wording import Finding
 from rankreg.inference.small_sample.rule import SmallSample
 from rankreg.inference.sources import Inference, Target
-from rankreg.model import Model, RankedModel
+from rankreg.model import RankedModel
+from rankreg.plan.backends import BACKENDS
 from rankreg.sampling.rows import UsedRows
 from rankreg.statistic import Regression, ResidualTerm
 
@@ -26,7 +27,7 @@ OF_EACH_ESTIMATE = ("no_variation", "few_df")
 
 
 def check(
-    model: Model, group_codes: Ints | None, inference: Inference, target: Target
+    model: RankedModel, group_codes: Ints | None, inference: Inference, target: Target
 ) -> Iterator[Finding]:
     """`group_codes` holds each row's group, if the estimates run over groups."""
     if inference.small_sample is False or not len(target.withheld):
@@ -84,9 +85,12 @@ def _with_df(labels: Sequence[object], df: Floats, marked: Mask) -> list[Finding
     return [Finding("with_df", name=labels[place], df=df[place]) for place in places.tolist()]
 
 
-def _cure(model: Model, inference: Inference, target: Target) -> Finding | None:
+def _cure(model: RankedModel, inference: Inference, target: Target) -> Finding | None:
     if target.rule and inference.is_smooth:
         return Finding("try_analytic")
-    if isinstance(model, RankedModel) and model.rows.sampling.has_large_clusters:
+    if (
+        "jackknife" in BACKENDS[model.plan.backend].inference
+        and model.rows.sampling.has_large_clusters
+    ):
         return Finding("try_jackknife")
     return None

@@ -10,12 +10,11 @@ from rankreg.data.levels import bracketed
 from rankreg.diagnostics import design
 from rankreg.diagnostics.sample import ENOUGH_UNITS
 from rankreg.diagnostics.wording import Finding
-from rankreg.measurement_error.anchoring import correlation, observed_true_noisy
-from rankreg.measurement_error.integrals import observed_slope, slope
 from rankreg.measurement_error.joint import Latent, residual_correlation
 from rankreg.measurement_error.side import Side
-from rankreg.model import LatentModel
-from rankreg.model.latent import LatentVariable
+from rankreg.model.true_values.correction import Correction
+from rankreg.model.true_values.distributions import TrueValues, rank_correlation
+from rankreg.model.true_values.variable import LatentVariable
 
 _LARGEST_TAU = 0.8
 """A Kendall's tau above this is so near perfect dependence that the errors are likely too large."""
@@ -33,15 +32,17 @@ _SMALLEST_MISFIT = 0.025
 """A smaller gap between the implied and the observed slope is harmless in a sample of any size."""
 _CHANCE_MISFIT = 1.1
 """Over the root of the number of rows, this is the gap that chance may leave in a right model."""
+_TYPICAL_SLOPE = 0.4
+"""Rank-rank slopes of income lie around this."""
 _WIDE_RANGE = 0.1
 """The data cannot tell the slope if the errors that they allow move it by more than this, because
 even its first decimal is then in doubt."""
 
 
-def check(model: LatentModel) -> Iterator[Finding]:
+def check(correction: Correction) -> Iterator[Finding]:
     """Run the checks on each side of an me() fit, and then on its copula."""
-    latent = model.distributions
-    for variable, fit in zip(model.pair, latent.parameters.sides, strict=True):
+    latent = correction.latent
+    for variable, fit in zip(correction.modelled.values(), latent.parameters.sides, strict=True):
         yield from _mass_point(variable)
         yield from _small_ages(variable)
         yield from design.columns(
@@ -55,11 +56,13 @@ def check(model: LatentModel) -> Iterator[Finding]:
         else:
             yield from _serial_correlation(latent, variable.side)
         yield from _unlinked(variable)
+    if not latent.has_copula:
+        return
     # A copula at its bound is the cause of any misfit, so only it is reported.
     if at_bound := list(_copula_bounds(latent)):
         yield from at_bound
     else:
-        yield from _misfit(latent)
+        yield from _misfit(correction.true_values)
 
 
 def _mass_point(variable: LatentVariable) -> Iterator[Finding]:
@@ -135,8 +138,8 @@ def _serial_correlation(latent: Latent, side: Side) -> Iterator[Finding]:
     size = side.size * weights.sum() / side.weights.sum()
     is_beyond_chance = gap > _STANDARD_ERRORS * np.sqrt(np.cov(gaps, aweights=weights) / size)
     # At least gap / 2 of the error's variance passes for the true value's. The slope falls by half
-    # of that share.
-    observed = abs(observed_slope(latent))
+    # of that share. Without a second side to go by, a typical slope stands in.
+    observed = abs(observed_correlation(latent)) if latent.has_copula else _TYPICAL_SLOPE
     shift = observed * gap / 4 / side.variance(side.weights)
     slope_se = (1 - observed**2) / np.sqrt(side.size)
     if is_beyond_chance and shift > slope_se / 2:
@@ -145,46 +148,63 @@ def _serial_correlation(latent: Latent, side: Side) -> Iterator[Finding]:
 
 def _copula_bounds(latent: Latent) -> Iterator[Finding]:
     """Find a copula that has run up against independence, or against perfect dependence."""
-    copula = latent.parameters.copula
+    dependence = latent.parameters.dependence
+    taus = np.array([copula.kendall_tau() for copula in dependence.by_group])
     pairs = zip(latent.sides, latent.parameters.sides, strict=True)
     attenuation = np.sqrt(
         np.prod([1 - min(fit.sd / side.residual_sd, 1) ** 2 for side, fit in pairs])
     )
     observed = abs(residual_correlation(latent.sides, latent.all_weights))
-    if not copula.negative and copula.kendall_tau() < _INDEPENDENT_TAU:
-        yield Finding("copula_not_negative", family=latent.family.title())
-    elif abs(copula.kendall_tau()) > _LARGEST_TAU or observed > _LARGEST_CORRELATION * attenuation:
+    if not dependence.common.negative and taus.min() < _INDEPENDENT_TAU:
+        yield Finding("copula_not_negative", family=dependence.family.title())
+    elif np.abs(taus).max() > _LARGEST_TAU or observed > _LARGEST_CORRELATION * attenuation:
         yield Finding("copula_at_bound")
 
 
-def _misfit(latent: Latent) -> Iterator[Finding]:
-    """With the errors put back, the model should give the slope that the data have."""
-    observed, _, implied = observed_true_noisy(latent, correlation)
+def observed_correlation(latent: Latent) -> float:
+    """Return the rank correlation of the two sides, as they are in the data."""
+    return rank_correlation([side.values for side in latent.sides], latent.all_weights)
+
+
+def _misfit(true_values: TrueValues) -> Iterator[Finding]:
+    """With the errors put back, the model should give the rank correlation that the data have."""
+    latent = true_values.latent
+    weights = latent.all_weights
+    observed = rank_correlation([side.adjusted_values(weights) for side in latent.sides], weights)
+    implied = rank_correlation(true_values.simulated.noisy, true_values.noisy.all_weights)
     tolerance = max(_SMALLEST_MISFIT, _CHANCE_MISFIT / np.sqrt(latent.sides[0].size))
     if abs(implied - observed) >= tolerance:
         yield Finding(
-            "anchored_misfit" if latent.anchor else "latent_misfit",
+            "anchored_misfit" if true_values.anchor else "latent_misfit",
             implied=implied,
             observed=observed,
         )
 
 
-def shrunken(latent: Latent, corrected: float) -> Iterator[Finding]:
-    """Find a corrected slope that is nearer to zero than the observed one, against the theory."""
-    if (
-        abs(corrected) < abs(observed_slope(latent))
-        and not latent.anchor
-        and not any(side.life_cycle for side in latent.sides)
-    ):
+def shrunken(true_values: TrueValues) -> Iterator[Finding]:
+    """Find true ranks that are less correlated than the observed ones, against the theory."""
+    latent = true_values.latent
+    if true_values.anchor or not latent.has_copula or any(side.life_cycle for side in latent.sides):
+        return
+    true = rank_correlation(true_values.simulated.true, true_values.true.all_weights)
+    if abs(true) < abs(observed_correlation(latent)):
         yield Finding("shrunken")
 
 
-def undecided(latent: Latent) -> Finding | None:
-    """Find a slope that depends on the prior, because the data allow such different errors."""
-    slopes = [slope(extreme) for extreme in latent.extremes]
-    if slopes and np.ptp(slopes) > _WIDE_RANGE:
-        return Finding("cannot_tell", low=min(slopes), high=max(slopes))
-    return None
+def undecided(true_values: TrueValues, units: pd.Series) -> Finding | None:
+    """Find a coefficient that depends on the prior, because the data allow such different errors.
+
+    `units` has the `Measure.unit` of each coefficient, or NaN for one that is not of interest.
+    """
+    cases = np.array([extreme.coefficients() for extreme in true_values.extremes])
+    if not cases.size:
+        return None
+    widths = np.nan_to_num(np.ptp(cases, axis=0) / units.to_numpy())
+    widest = widths.argmax()
+    if widths[widest] <= _WIDE_RANGE:
+        return None
+    low, high = np.sort(cases[:, widest])
+    return Finding("cannot_tell", name=units.index[widest], low=low, high=high)
 
 
 def undecided_measure(

@@ -199,7 +199,7 @@ WARNINGS = {
     ),
     "latent_misfit": (
         "The model does not fit: with the errors put back, "
-        "it implies an observed slope of {implied:.3f}, and the data have {observed:.3f}. "
+        "it implies a rank correlation of {implied:.3f}, and the data have {observed:.3f}. "
         "That gap is in the corrected slope too. "
         "Use anchor=True, or try logarithms, copula='auto', or other covariates."
     ),
@@ -280,13 +280,13 @@ NOTES = {
         "So the model's misfit, or chance, outweighs the correction. Try copula='auto'."
     ),
     "anchored_misfit": (
-        "With the errors put back, the model implies an observed slope of {implied:.3f}, "
+        "With the errors put back, the model implies a rank correlation of {implied:.3f}, "
         "and the data have {observed:.3f}. "
         "Anchoring keeps that gap out of the measures of ranks, but not out of the others."
     ),
     "cannot_tell": (
         "The data cannot tell how large the error is: "
-        "the slope may be anything from {low:.2f} to {high:.2f}, "
+        "the coefficient of {name} may be anything from {low:.2f} to {high:.2f}, "
         "and the estimate within that range comes mostly from a prior."
     ),
     "sensitivity": "sensitivity() gives the slope at each reliability: {slopes:list8}.",

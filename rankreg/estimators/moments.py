@@ -31,6 +31,8 @@ class Grouping:
 
     def sums(self, values: Floats) -> Floats:
         """Return the sum of the rows' values in each group."""
+        if self.count == 1:  # several times quicker
+            return np.array([values.sum()], dtype=float)
         return np.asarray(np.bincount(self.codes, values, self.count), dtype=float)
 
     def weights(self, weights: Floats) -> Floats:

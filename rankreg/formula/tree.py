@@ -153,7 +153,23 @@ class Vector(Node):
 
 @dataclass(frozen=True)
 class Repeated(Vector):
-    """The measurements in me([x1, x2]). Its value is the mean of those that a row has."""
+    """The list in me([x1, x2]) or r([x1, x2]). Its value is the mean of those that a row has."""
+
+
+@dataclass(frozen=True)
+class NormalScore(Node):
+    """A variable's mid-rank on the scale of a standard normal. No formula can spell this.
+
+    It is the form in which an exact, ranked variable enters the model of the true values of me().
+    """
+
+    value: Node
+
+    def children(self) -> tuple[Node, ...]:
+        return (self.value,)
+
+    def __str__(self) -> str:
+        return f"normal score of {self.value}"
 
 
 @dataclass(frozen=True)

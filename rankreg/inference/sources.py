@@ -78,7 +78,7 @@ class Inference:
     """Whether the model has a derivative in the weights. Steps in a rank take that away."""
     small_sample: bool | None
     """The option of that name. For measures, it is True once the coefficients are corrected."""
-    with_whole_levels: Callable[[], Sampling | None] | None
+    with_whole_levels: Callable[[], Sampling | None]
     """Gives the design in which small levels of fe() are drawn whole, or None if none need be."""
 
     @cached_property
@@ -106,7 +106,7 @@ class Inference:
         a draw, its effect fits the other exactly, so that both are lost.
         """
         is_drawn = self.method_for(target.value) != "analytic"
-        if is_drawn and target.refits_effects and self.with_whole_levels:
+        if is_drawn and target.refits_effects:
             return self.with_whole_levels() or self.resampling.sampling
         return self.resampling.sampling
 

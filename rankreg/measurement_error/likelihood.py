@@ -23,7 +23,7 @@ _LARGEST_PARAMETER = 1e50
 """Up to this size, the squares and cubes of parameters cannot overflow."""
 _LARGEST_MIXTURE_PARAMETER = 100
 """The mixture takes exponentials of its parameters, whose products overflow not far above this."""
-_BLOCK_SIZE = 2**14
+CACHED_NUMBERS = 2**14
 """Arrays of so many numbers fit into the processor's cache."""
 _RIDGE = 1e-3
 """This keeps the Hessian invertible where neither the data nor the prior say anything."""
@@ -65,6 +65,18 @@ class Maximum:
         return self.value + float(log_determinant + np.log1p(-(self.sd**2)))
 
 
+@dataclass(frozen=True)
+class NewtonStart:
+    """The sample's maximum, with all that a bootstrap draw needs to take one step from it."""
+
+    sd: float
+    parameters: Floats
+    gradient: Floats
+    """The sample's own gradient there. It is not quite zero, since the objective has kinks."""
+    preconditioner: Floats
+    """As in `Maximum`."""
+
+
 class _Block(NamedTuple):
     """Some rows of a `Likelihood`."""
 
@@ -95,14 +107,9 @@ class Likelihood:
         Without it, the search starts from a normal distribution.
         """
         if near is None:
-            parameters = self.spec.prior_mean.copy()
-            start_variance = 1.0
+            parameters = self._rescaled(self.spec.prior_mean, sd=0.0)
         else:
-            parameters = near.parameters.copy()
-            start_variance = 1 - near.sd**2
-        # The true value has the variance that the error leaves, so its spread is rescaled to that.
-        parameters[self.spec.parts.log_growth] += np.log((1 - self.sd**2) / start_variance) / 2
-
+            parameters = self._rescaled(near.parameters, near.sd)
         if near is not None and abs(near.sd - self.sd) < _SIMILAR_SD:
             preconditioner = near.preconditioner
         else:
@@ -114,6 +121,32 @@ class Likelihood:
             parameters = maximum.parameters
             preconditioner = self._preconditioner(parameters)
         return maximum
+
+    def newton_start(self, parameters: Floats) -> NewtonStart:
+        """Prepare for `newton_step`, given the parameters that maximise this likelihood."""
+        _, gradient = self.objective(parameters)
+        return NewtonStart(self.sd, parameters, gradient, self._preconditioner(parameters))
+
+    def newton_step(self, start: NewtonStart) -> Floats:
+        """Return the parameters that one Newton step reaches from the sample's maximum.
+
+        A bootstrap draw lies within a few standard errors of the sample, so this step varies from
+        draw to draw as the draw's own maximum would (Andrews 2002), at a tenth of the cost.
+        """
+        parameters = self._rescaled(start.parameters, start.sd)
+        _, gradient = self.objective(parameters)
+        return parameters - start.preconditioner @ (
+            (gradient - start.gradient) @ start.preconditioner
+        )
+
+    def _rescaled(self, parameters: Floats, sd: float) -> Floats:
+        """Adapt parameters that suit an error with this `sd` to the error of this likelihood.
+
+        The true value has the variance that the error leaves, so its spread is rescaled to that.
+        """
+        rescaled = parameters.copy()
+        rescaled[self.spec.parts.log_growth] += np.log((1 - self.sd**2) / (1 - sd**2)) / 2
+        return rescaled
 
     def with_curvature(self, maximum: Maximum) -> Maximum:
         """Compute the Hessian at the maximum itself, as `Maximum.evidence` needs it."""
@@ -226,7 +259,7 @@ class Likelihood:
         """The rows that have any weight, in blocks."""
         weighted_rows = np.flatnonzero(self.weights)
         result = []
-        for block in blocks(len(weighted_rows), len(LEVELS), cells=_BLOCK_SIZE):
+        for block in blocks(len(weighted_rows), len(LEVELS), cells=CACHED_NUMBERS):
             rows = weighted_rows[block]
             scales = None if self.scales is None else self.scales[rows]
             result.append(

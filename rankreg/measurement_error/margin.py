@@ -4,7 +4,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from rankreg._utils.arrays import Floats
+from rankreg._utils.arrays import Floats, Ints
 from rankreg.measurement_error.noise import Noise
 
 SMALLEST_SD = 0.07
@@ -36,35 +36,36 @@ class Margin:
         """Return each row's quantiles at `self.levels`, as rows by levels."""
         return columns.T @ self.coefficients.T
 
-    def cdf(self, values: Floats, columns: Floats) -> Floats:
-        """Return the true value's cdf F(value | x), for each row and each of the values."""
+    def cdf(self, values: Floats | float, columns: Floats, rows: Ints | None = None) -> Floats:
+        """Return the true value's cdf F(value | x), at the covariates of each value's row.
+
+        `rows` says which row that is. By default there is one value for each row, or one for all.
+        """
         nodes = self.nodes(columns)
-        low, high = nodes[:, :1], nodes[:, -1:]
+        if rows is None:
+            rows = np.arange(len(nodes))
+        low = nodes[:, 0]
+        span = nodes[:, -1] - low
         # Row i is mapped onto the interval from 2i to 2i + 1, so that one interpolation serves all.
-        offsets = 2.0 * np.arange(len(nodes))[:, None]
-        mapped_values = offsets + np.clip((values - low) / (high - low), 0, 1)
-        mapped_nodes = offsets + (nodes - low) / (high - low)
+        offsets = 2.0 * np.arange(len(nodes))
+        mapped_values = offsets[rows] + np.clip((values - low[rows]) / span[rows], 0, 1)
+        mapped_nodes = offsets[:, None] + (nodes - low[:, None]) / span[:, None]
         levels = np.tile(self.levels, len(nodes))
         return np.asarray(np.interp(mapped_values, mapped_nodes.ravel(), levels))
 
-    def quantile(self, levels: Floats, columns: Floats) -> Floats:
-        """Return one quantile for each row. `levels` holds one level for each row."""
-        return np.asarray(np.sum(self.at(levels) * columns.T, axis=1))
+    def quantile(self, levels: Floats, columns: Floats, rows: Ints | None = None) -> Floats:
+        """Return one quantile for each level, at the covariates of the row that goes with it.
 
-    def pooled(self, columns: Floats, shares: Floats) -> tuple[Floats, Floats]:
-        """Return the true value's unconditional cdf, when the rows have these shares.
-
-        That cdf is piecewise linear, so it is given exactly by its corners: their values, and the
-        cdf at each.
+        `rows` says which row that is. By default there is one level for each row, in order.
         """
         nodes = self.nodes(columns)
-        row_densities = shares[:, None] * np.diff(self.levels) / np.diff(nodes, axis=1)
-        jumps = np.diff(row_densities, axis=1, prepend=0, append=0)
-        order = np.argsort(nodes, axis=None)
-        values = nodes.ravel()[order]
-        density = np.cumsum(jumps.ravel()[order])
-        cdf = np.append(0, np.cumsum(np.maximum(density[:-1], 0) * np.diff(values)))
-        return values, cdf / cdf[-1]
+        if rows is None:
+            rows = np.arange(len(nodes))
+        cells = np.searchsorted(self.levels[1:-1], levels)
+        way_across = (levels - self.levels[cells]) / np.diff(self.levels)[cells]
+        places = rows * len(self.levels) + cells
+        lower = nodes.take(places)
+        return np.asarray(lower + way_across * (nodes.take(places + 1) - lower))
 
     def joint(self, observed: Floats, columns: Floats, scales: Floats | None = None) -> Floats:
         """Return the joint density of the observed value and the true value's cell, rows by cells.

@@ -15,7 +15,7 @@ from rankreg._utils.threads import cached_in_threads
 from rankreg.errors import Degenerate
 from rankreg.measurement_error.em import StochasticEM
 from rankreg.measurement_error.life_cycle import LifeCycle
-from rankreg.measurement_error.likelihood import Likelihood, Maximum
+from rankreg.measurement_error.likelihood import Likelihood, Maximum, NewtonStart
 from rankreg.measurement_error.margin import SMALLEST_SD, Margin
 from rankreg.measurement_error.repeats import Repeats
 from rankreg.measurement_error.size import Posterior, Profile
@@ -38,11 +38,15 @@ class SideFit:
     factors: Floats
     """Each age's life-cycle factor. This is empty if the formula gives no ages."""
     converged: bool
+    share: float
+    """The error's share of the residual variance."""
+    maximum: Floats
+    """The parameters of the likelihood, at its maximum."""
 
 
 @dataclass(frozen=True)
 class Side:
-    """The data of the outcome or of the regressor, and what the formula says about its error."""
+    """The data of one modelled variable, and what the formula says about its error."""
 
     name: str
     values: Floats
@@ -197,8 +201,28 @@ class Side:
         """Fit the margin, given the error's share."""
         likelihood = self._likelihood(weights, share)
         maximum = likelihood.maximise(self.profile.nearest(likelihood.sd), tolerance)
-        margin = likelihood.margin(maximum.parameters)
-        converged = maximum.converged
+        return self._fit_at(likelihood, maximum.parameters, maximum.converged, weights, share)
+
+    def newton_start(self, fit: SideFit) -> NewtonStart:
+        """Prepare for `fit_in_draw`, given the sample's fit."""
+        return self._likelihood(self.weights, fit.share).newton_start(fit.maximum)
+
+    def fit_in_draw(self, weights: Floats, start: NewtonStart) -> SideFit:
+        """Fit the margin under the weights of a draw. The size of the error must be known."""
+        share = self._stated_share(weights)
+        likelihood = self._likelihood(weights, share)
+        return self._fit_at(likelihood, likelihood.newton_step(start), True, weights, share)
+
+    def _fit_at(
+        self,
+        likelihood: Likelihood,
+        maximum: Floats,
+        converged: bool,
+        weights: Floats,
+        share: float,
+    ) -> SideFit:
+        """Turn the likelihood's parameters into estimates. With method="em", go on from them."""
+        margin = likelihood.margin(maximum)
         if self.method == "em":
             em = StochasticEM(
                 observed=likelihood.observed,
@@ -212,7 +236,9 @@ class Side:
         margin = self._in_original_units(margin)
         sd = margin.noise.sd if self.is_estimated else self.stated_sd(weights)
         reliability = 1 - sd**2 / self.variance(weights)
-        return SideFit(margin, sd, reliability, self._age_factors(weights), converged)
+        return SideFit(
+            margin, sd, reliability, self._age_factors(weights), converged, share, maximum
+        )
 
     def _in_original_units(self, margin: Margin) -> Margin:
         """Undo `standardised` in a margin."""

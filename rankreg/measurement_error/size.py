@@ -22,8 +22,6 @@ EXACT = 0.001
 """The tolerance for the estimate that is reported."""
 ROUGH = 0.03
 """The tolerance for fits that are only compared, such as those at other sizes of the error."""
-IN_A_DRAW = 0.1
-"""The tolerance in a bootstrap draw, which itself varies by a whole standard error."""
 
 _PRIOR_MEAN = -0.85
 """The logit's prior is normal, and centred on a share of 0.3."""
@@ -57,6 +55,10 @@ class Posterior:
 
     shares: Floats
     probabilities: Floats
+
+    @property
+    def mean(self) -> float:
+        return float(self.probabilities @ self.shares)
 
 
 @dataclass(frozen=True)

@@ -15,7 +15,8 @@ from rankreg.formula.terms import factors_of
 from rankreg.formula.tree import Marker, markers_in
 from rankreg.inference.uncertainty import UNLIMITED, Limits
 from rankreg.measures import origins, pairs
-from rankreg.measures.definition import Measure, measure, product_index
+from rankreg.measures.correcting import AS_MEANS
+from rankreg.measures.definition import ON_RANKS, Measure, measure, product_index
 from rankreg.measures.expected_rank import ExpectedRank
 from rankreg.model import RankedModel
 from rankreg.ranks.stage import Ranked
@@ -30,9 +31,7 @@ _MOST_STEPS = 100
 """One step for each percentile is as fine as the finest bins that can be asked for."""
 
 
-@measure(
-    ("rrr", "crrr"), needs_draws=True, bins=origins.bins_check(1), regressor=pairs.regressor_name
-)
+@measure(ON_RANKS, needs_draws=True, bins=origins.bins_check(1), regressor=pairs.regressor_name)
 def binned_means(model: RankedModel, bins: origins.Edges, regressor: str | None) -> Measure:
     """Build the mean outcome in each group and bin: the points of a binned scatter plot."""
     plan = model.plan
@@ -61,6 +60,8 @@ def binned_means(model: RankedModel, bins: origins.Edges, regressor: str | None)
         groups=grouping.count,
         group_codes=grouping.codes,
         if_undefined=origins.EMPTY_ORIGIN,
+        unit=pairs.outcome_unit(model),
+        correcting=AS_MEANS,
     )
 
 

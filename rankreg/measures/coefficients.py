@@ -1,33 +1,32 @@
 """A fit's own coefficients, and which of them are slopes or belong to one term."""
 
+from collections.abc import Iterable, Sequence
+
 import numpy as np
 import pandas as pd
 
-from rankreg._utils.arrays import Floats, Mask
+from rankreg._utils.arrays import Floats, Ints, Mask
+from rankreg._utils.linalg import dense
 from rankreg.data.cells import Cells
 from rankreg.design.groups import grouping_factors
 from rankreg.design.matrix import Column
 from rankreg.formula.terms import Term
 from rankreg.formula.tree import Marker, Node
 from rankreg.inference.uncertainty import UNLIMITED, Limits
-from rankreg.measurement_error.integrals import Line
+from rankreg.measures.correcting import corrected_coefficients
 from rankreg.measures.definition import Measure, limits_of
-from rankreg.model import LatentModel, Model, RankedModel
+from rankreg.model import CorrectedModel, RankedModel, model_for_draws
 
 
-def coefficients(model: Model) -> Measure:
+def coefficients(model: RankedModel) -> Measure:
     """Return the coefficients as a measure, so that they get their errors as any other does."""
-    if isinstance(model, LatentModel):
-        names = pd.Index(["Intercept", model.plan.stages[1].label])
-        # Both true ranks are uniform, so the line passes through the middle rank of each.
-        middle = model.plan.options.scale / 2
-        limits = limits_of(model, np.array([0.0, -1.0]), np.array([2 * middle, 1.0]))
-        return Measure("Coefficients", names, Line((middle, 0.0), (-middle, 1.0)), limits=limits)
     columns = model.layout.columns.kept
     return Measure(
         "Coefficients",
         pd.Index([column.name for column in columns]),
-        (model.for_draws or model).estimator,
+        corrected_coefficients
+        if isinstance(model, CorrectedModel)
+        else model_for_draws(model).estimator,
         withheld=model.singletons.coefficients,
         absorbable=_absorbable(model),
         limits=_limits(model),
@@ -51,23 +50,41 @@ def _limits(model: RankedModel) -> Limits:
     if model.plan.estimator != "correlation":
         return UNLIMITED
     bounds = np.where(slopes(model), 1.0, np.inf)
-    return Limits(-bounds, bounds)
+    return limits_of(model, -bounds, bounds)
 
 
-def slopes(model: Model) -> Mask:
+def slopes(model: RankedModel) -> Mask:
     """Mark the coefficients that involve a rank. There may be none."""
-    if isinstance(model, LatentModel):
-        return np.array([False, True])
     return model.layout.design.regressors.ranked_columns()
 
 
-def term_columns(model: Model) -> dict[tuple[str, ...], list[int]]:
+def of_interest(model: RankedModel) -> Ints:
+    """Return the places of the coefficients that involve a rank or, if none does, of all."""
+    is_slope = slopes(model)
+    return np.flatnonzero(is_slope) if is_slope.any() else np.arange(len(is_slope))
+
+
+def units(model: RankedModel) -> pd.Series:
+    """Return the `Measure.unit` of each coefficient of interest, and NaN for the others.
+
+    It is the coefficient at which the column alone would vary as much as the outcome does. A
+    group's column counts as if all rows were in the group, so a slope between ranks gets about one.
+    """
+    columns = model.layout.columns.kept
+    result = pd.Series(np.nan, [column.name for column in columns])
+    outcome_sd = np.std(model.fit.data.outcome)
+    for place in of_interest(model):
+        values = dense(model.fit.data.matrix[:, [place]]).ravel()
+        filled = values[values != 0]
+        result.iloc[place] = outcome_sd / (filled.std() if np.ptp(filled) else abs(filled[0]))
+    return result
+
+
+def term_columns(model: RankedModel) -> dict[tuple[str, ...], list[int]]:
     """Return the coefficients of each term of the formula, under its factors' labels.
 
     The term that stands in for the intercept has none, because it has no baseline.
     """
-    if isinstance(model, LatentModel):
-        return {(model.plan.stages[1].label,): [1]}
     columns = model.layout.columns
     found: dict[Term, list[int]] = {}
     for place, column in enumerate(columns.kept):
@@ -80,19 +97,17 @@ def term_columns(model: Model) -> dict[tuple[str, ...], list[int]]:
     return {tuple(map(model.plan.label, term)): places for term, places in found.items() if term}
 
 
-def equal_slopes(model: Model) -> Floats:
+def equal_slopes(model: RankedModel) -> Floats:
     """Return contrasts that are zero when each ranked regressor's slope is the same in all groups.
 
     Without groups, they compare the slopes of the ranked regressors with each other.
     """
-    if isinstance(model, LatentModel):
-        return np.empty((0, 2))
     layout = model.layout
     columns = layout.columns.kept
     families: list[Floats] = []
     for stage, groups in layout.groups.items():
         used = np.flatnonzero(layout.design.regressors.uses[stage]).tolist()
-        families += _slopes_by_group(columns, used, groups)
+        families += slopes_by_group(columns, used, groups).values()
     if all(len(family) == 1 for family in families):
         # There are no groups. The plain ranks, without interactions, then make up one family.
         is_plain_rank = [
@@ -104,10 +119,8 @@ def equal_slopes(model: Model) -> Floats:
     return np.vstack([np.empty((0, len(columns))), *contrasts])
 
 
-def equal_groups(model: Model) -> Floats:
+def equal_groups(model: RankedModel) -> Floats:
     """Return contrasts that are zero when the groups have all their coefficients in common."""
-    if isinstance(model, LatentModel):
-        return np.empty((0, 2))
     columns = model.layout.columns.kept
     nodes = [
         node
@@ -121,19 +134,21 @@ def equal_groups(model: Model) -> Floats:
         for place, column in enumerate(columns)
         if not model.plan.absorbed or set(column.term) - set(nodes)
     ]
-    families = _slopes_by_group(columns, used, groups)
+    families = slopes_by_group(columns, used, groups).values()
     contrasts = np.vstack(
         [np.empty((0, len(columns))), *(np.diff(family, axis=0) for family in families)]
     )
     return np.asarray(contrasts[contrasts.any(axis=1)])
 
 
-def _slopes_by_group(columns: list[Column], used: list[int], groups: Cells) -> list[Floats]:
+def slopes_by_group(
+    columns: Sequence[Column], used: Iterable[int], groups: Cells
+) -> dict[frozenset[tuple[Node, int]], Floats]:
     """Return the matrices, of groups by coefficients, that give each group's slopes.
 
     The `used` columns that differ only in their groups' dummies form a family, such as r(x) and
     r(x):sex[m]. Each family has one matrix, whose rows add up the coefficients that apply to a
-    group.
+    group. Its key holds the parts that its columns have in common.
     """
     families: dict[frozenset[tuple[Node, int]], Floats] = {}
     for place in used:
@@ -146,4 +161,4 @@ def _slopes_by_group(columns: list[Column], used: list[int], groups: Cells) -> l
         if key not in families:
             families[key] = np.zeros((len(groups), len(columns)))
         families[key][applies, place] = 1
-    return list(families.values())
+    return families

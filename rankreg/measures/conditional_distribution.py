@@ -15,37 +15,44 @@ from scipy import optimize
 
 from rankreg._utils.arrays import Floats
 from rankreg._utils.checks import number, number_list, quantile_levels
-from rankreg.data.table import Table
-from rankreg.data.variables import Variables
 from rankreg.diagnostics import latent as checks
-from rankreg.errors import DataError, FormulaError
-from rankreg.formula.terms import factors_of
+from rankreg.errors import DataError
 from rankreg.inference.uncertainty import UNLIMITED
 from rankreg.measurement_error.joint import Latent
 from rankreg.measures.definition import LATENT, Curves, Measure, limits_of, measure, product_index
-from rankreg.model import LatentModel
+from rankreg.measures.latent_parameters import joined_pair
+from rankreg.model import CorrectedModel
+from rankreg.model.true_values.distributions import TrueValues
+from rankreg.model.true_values.fixed_covariates import Cases, fixed_cases
 from rankreg.statistic import Numbers
 
 _VALUES = partial(number_list, check=number())
 
 
 @measure(LATENT, ("y", "at"), y=_VALUES, at=_VALUES, covariates=lambda name, value: value)
-def conditional_cdf(model: LatentModel, y: Sequence[float], **where: Any) -> Measure:
+def conditional_cdf(model: CorrectedModel, y: Sequence[float], **where: Any) -> Measure:
     return _conditional(model, "y", y, **where)
 
 
 @measure(
     LATENT, ("tau", "at"), tau=quantile_levels, at=_VALUES, covariates=lambda name, value: value
 )
-def conditional_quantile(model: LatentModel, tau: Sequence[float], **where: Any) -> Measure:
+def conditional_quantile(model: CorrectedModel, tau: Sequence[float], **where: Any) -> Measure:
     return _conditional(model, "tau", tau, **where)
 
 
 def _conditional(
-    model: LatentModel, name: str, points: Sequence[float], at: Sequence[float], covariates: object
+    model: CorrectedModel,
+    name: str,
+    points: Sequence[float],
+    at: Sequence[float],
+    covariates: object,
 ) -> Measure:
     """Return the outcome's cdf (`name` "y") or quantiles ("tau") at values of the regressor."""
-    outcome, regressor = model.distributions.sides
+    correction = joined_pair(
+        model, "conditional_cdf()" if name == "y" else "conditional_quantile()"
+    )
+    outcome, regressor = correction.latent.sides
     low, high = regressor.values.min(), regressor.values.max()
     if min(at) < low or max(at) > high:
         raise DataError(
@@ -65,38 +72,17 @@ def _conditional(
         findings = ()
         limits = UNLIMITED
         unit = float(outcome.values.std())
-    how = "averaged over the covariates" if covariates is None else "at fixed covariates"
+    fixed = None if covariates is None else fixed_cases(model, correction, covariates)
+    how = "averaged over the covariates" if fixed is None else "at fixed covariates"
     return Measure(
         f"{what} given {regressor.name} = at, for the true values, {how}",
         product_index(pd.Index(at, name="at"), pd.Index(points, name=name)),
-        kind(tuple(points), tuple(at), None if covariates is None else _fixed(model, covariates)),
+        kind(tuple(points), tuple(at), fixed),
         findings=findings,
         limits=limits,
         unit=unit,
-        curves=Curves(regressor.name, what, model.distributions.uncorrected),
+        curves=Curves(regressor.name, what, correction.true_values.uncorrected),
     )
-
-
-def _fixed(model: LatentModel, covariates: object) -> tuple[Floats, Floats]:
-    """Turn the table covariates= into each side's orthonormal covariates, as columns by rows."""
-    nodes = [node for stage in model.plan.stages for node in factors_of(stage.given)]
-    if not nodes:
-        raise FormulaError("covariates= would be ignored, because the formula has none")
-    table = Table.of(covariates)
-    rows, problems = model.variables.usable_rows(table, nodes, "drop")
-    if problems:
-        raise DataError(f"covariates= has {problems[0]}. Fill or remove them.")
-    new = Variables.of(table, nodes, rows, model.variables.states)
-    outcome, regressor = (
-        variable.rotation @ variable.covariates.locate(new).T for variable in model.pair
-    )
-    for side, columns in enumerate((outcome, regressor)):
-        if np.any(np.diff(model.distributions.margin(side).nodes(columns), axis=1) <= 0):
-            raise DataError(
-                "these covariates lie so far from the data that the fitted quantiles cross. "
-                "Choose values nearer to the sample'variable."
-            )
-    return outcome, regressor
 
 
 @dataclass(frozen=True)
@@ -105,55 +91,50 @@ class _AtRegressor:
 
     points: tuple[float, ...]
     at: tuple[float, ...]
-    fixed: tuple[Floats, Floats] | None
-    """Each side's covariates, as columns by rows. None averages over the sample's (equation 3)."""
+    fixed: Cases | None
+    """The covariates. None averages over the sample's (equation 3)."""
 
-    def given(self, latent: Latent) -> Iterator[tuple[Floats, Floats, Floats]]:
-        """Yield weights, the outcome's covariates, and the regressor's conditional rank."""
-        if self.fixed is None:
-            columns = latent.covariates.columns
-            shares = latent.shares
-        else:
-            columns = self.fixed
-            rows = self.fixed[0].shape[1]
-            shares = np.full(rows, 1 / rows)
+    def given(self, latent: Latent) -> Iterator[tuple[Cases, Floats]]:
+        """For each value in `at`, yield the covariates and the regressor's rank in each case."""
+        cases = self.fixed or Cases.of_sample(latent)
         for value in self.at:
-            yield shares, columns[0], latent.margin(1).cdf(np.array([value]), columns[1])[:, 0]
+            yield cases, latent.margin(1).cdf(value, cases.columns[1])
 
 
-def _cdf(value: float, latent: Latent, shares: Floats, columns: Floats, v: Floats) -> float:
-    """Return P(outcome <= value), averaged over the rows of one case of `_AtRegressor.given`."""
-    u = latent.margin(0).cdf(np.array([value]), columns)[:, 0]
-    return float(shares @ latent.parameters.copula.h(u, v))
+def _cdf(value: float, latent: Latent, cases: Cases, v: Floats) -> float:
+    """Return P(outcome <= value), averaged over the cases."""
+    u = latent.margin(0).cdf(value, cases.columns[0])
+    return float(cases.shares @ latent.parameters.dependence.h(u, v, cases.groups))
 
 
 class ConditionalCdf(_AtRegressor):
     """The probability that the outcome is at most each of the points (equation 9)."""
 
-    def __call__(self, latent: Latent) -> Numbers:
-        cases = self.given(latent)
-        return Numbers(np.array([_cdf(y, latent, *case) for case in cases for y in self.points]))
+    def __call__(self, true_values: TrueValues) -> Numbers:
+        latent = true_values.latent
+        values = [_cdf(y, latent, *given) for given in self.given(latent) for y in self.points]
+        return Numbers(np.array(values))
 
 
 class ConditionalQuantile(_AtRegressor):
-    """The outcome's quantiles (equation 10). Over several rows, those of their mean cdf."""
+    """The outcome's quantiles (equation 10). Over several cases, those of their mean cdf."""
 
-    def __call__(self, latent: Latent) -> Numbers:
-        cases = self.given(latent)
-        return Numbers(
-            np.array([_quantile(p, latent, *case) for case in cases for p in self.points])
-        )
+    def __call__(self, true_values: TrueValues) -> Numbers:
+        latent = true_values.latent
+        values = [_quantile(p, latent, *given) for given in self.given(latent) for p in self.points]
+        return Numbers(np.array(values))
 
 
-def _quantile(level: float, latent: Latent, shares: Floats, columns: Floats, v: Floats) -> float:
-    """Invert `_cdf`. The answer lies between the least and the greatest of the rows' quantiles."""
-    ranks = latent.parameters.copula.h_inverse(np.array(level), v)
-    row_quantiles = latent.margin(0).quantile(ranks, columns)
+def _quantile(level: float, latent: Latent, cases: Cases, v: Floats) -> float:
+    """Invert `_cdf`. The answer lies between the least and the greatest of the cases' quantiles."""
+    ranks = latent.parameters.dependence.h_inverse(np.full(len(v), level), v, cases.groups)
+    quantiles = latent.margin(0).quantile(ranks, cases.columns[0])
 
     def excess(value: float) -> float:
-        return _cdf(value, latent, shares, columns, v) - level
+        return _cdf(value, latent, cases, v) - level
 
-    low, high = row_quantiles.min(), row_quantiles.max()
+    low = quantiles.min()
+    high = quantiles.max()
     if excess(low) >= 0:
         return float(low)
     if excess(high) <= 0:

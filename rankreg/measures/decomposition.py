@@ -21,9 +21,10 @@ from rankreg.estimators.small_cells import SmallCells
 from rankreg.formula.terms import term_set
 from rankreg.formula.tree import is_derived
 from rankreg.inference.uncertainty import Limits
-from rankreg.measures.definition import Measure, measure
+from rankreg.measures.definition import LATENT, Measure, measure
+from rankreg.measures.true_persistence import true_persistence
 from rankreg.measures.variance_shares import as_a_mean, variance_shares
-from rankreg.model import RankedModel
+from rankreg.model import CorrectedModel, RankedModel
 from rankreg.ranks.conditional import ConditionalRanks
 from rankreg.ranks.empirical import EmpiricalRanks
 from rankreg.ranks.stage import Ranked, RankStage
@@ -32,9 +33,11 @@ from rankreg.statistic import Composed, Partial, ResidualTerm
 _PARTS = ["overall", "within", "between", "within_share", "between_means", "between_covariances"]
 
 
-@measure(("crrr",))
+@measure(("crrr", *LATENT))
 def decompose(model: RankedModel) -> Measure:
-    """Build whichever of the two decompositions suits the formula."""
+    """Build whichever decomposition suits the formula."""
+    if isinstance(model, CorrectedModel):
+        return true_persistence(model)
     plan = model.plan
     kinds = [stage.kind for stage in plan.stages]
     is_plain = plan.is_plain and not plan.imputation and not any(map(is_derived, plan.factors()))

@@ -13,7 +13,8 @@ from rankreg._utils.memory import require_memory
 from rankreg.diagnostics.wording import Finding
 from rankreg.errors import FormulaError
 from rankreg.inference.uncertainty import UNLIMITED, Limits
-from rankreg.model import Model, model_for_draws
+from rankreg.measures.correcting import Correcting
+from rankreg.model import CorrectedModel, RankedModel
 from rankreg.plan.backends import BACKEND_OF_MARKER
 from rankreg.plan.plan import Plan
 from rankreg.statistic import Distributions, Statistic
@@ -25,7 +26,7 @@ ON_RANKS = ("rrr", "crrr", "measurement_error")
 LATENT = ("measurement_error",)
 """The backend of me(), which models true values that are not observed."""
 LINEAR = ("ols", "rrr", "crrr")
-"""The backends that fit a linear regression to the rows."""
+"""The backends that fit a linear regression to the rows as they are observed."""
 _PLAN_PARTS = {
     "instruments": "instruments, as in r(y) ~ [r(x) ~ r(z)]",
     "absorbed": "fixed effects, as in r(y) ~ r(x) + fe(g)",
@@ -84,6 +85,8 @@ class Measure:
     """Why some estimates may have no value."""
     parts: tuple[tuple[str, ...], ...] = ()
     """For coefficients, the name of each factor of their product."""
+    correcting: Correcting | None = None
+    """How me() corrects the statistic. None is for one that is already of the true values."""
 
 
 @dataclass(frozen=True)
@@ -128,17 +131,30 @@ class Definition(Generic[Result]):
         ]
         return f"one that is built on {' or '.join(reversed(markers))}"
 
-    def __call__(self, model: Model, **arguments: Any) -> Result:
+    def __call__(self, model: RankedModel, **arguments: Any) -> Result:
         """Check that the model has this measure and that the arguments are valid, and build it."""
         if lacking := self.lacking(model.plan):
             name = self.build.__name__
             raise FormulaError(f"{name}() does not apply to this formula. It needs {lacking}.")
-        arguments = self.checked(arguments, model.plan.options.scale)
+        return self.built(model, **self.checked(arguments, model.plan.options.scale))
+
+    def built(self, model: RankedModel, **arguments: Any) -> Result:
+        """Build the measure from checked arguments, with the statistic that draws will compute.
+
+        The labels and checks always come from the model itself.
+        """
         result = self.build(model, **arguments)
-        if isinstance(result, Measure) and model_for_draws(model) is not model:
-            # The labels and checks come from the model, but draws use a wider set of rows.
-            for_draws = cast(Measure, self.build(model_for_draws(model), **arguments))
-            return replace(result, statistic=for_draws.statistic)
+        if not isinstance(result, Measure):
+            return result
+
+        def statistic_of(other: RankedModel) -> Statistic:
+            return cast(Measure, self.build(other, **arguments)).statistic
+
+        if model.for_draws:
+            return replace(result, statistic=statistic_of(model.for_draws))
+        if isinstance(model, CorrectedModel) and result.correcting:
+            in_table = statistic_of(model.correction.simulated)
+            return replace(result, statistic=result.correcting(result.statistic, in_table))
         return result
 
 
@@ -193,7 +209,7 @@ def product_index(*parts: Sequence[pd.Index] | pd.Index) -> pd.Index:
     return index.get_level_values(0).rename(names[0] or None)  # pandas calls an unnamed column 0
 
 
-def limits_of(model: Model, lower: Floats | float, upper: Floats | float) -> Limits:
+def limits_of(model: RankedModel, lower: Floats | float, upper: Floats | float) -> Limits:
     """Return the range of a share or a correlation.
 
     The estimates of me() are noisy enough to come near its ends, so they use the logit scale.

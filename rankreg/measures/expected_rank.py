@@ -14,20 +14,18 @@ from rankreg._utils.checks import number_list, optional, rank, refuse
 from rankreg._utils.linalg import compact, dense, times_rows
 from rankreg.design.design import Design, DesignValues
 from rankreg.diagnostics import measures as checks
-from rankreg.errors import FormulaError
 from rankreg.estimators.linear import Estimator, LinearFit
 from rankreg.estimators.moments import Grouping
-from rankreg.measurement_error.integrals import Line
 from rankreg.measures import pairs
+from rankreg.measures.correcting import AtCorrectedCoefficients
 from rankreg.measures.definition import (
     ON_RANKS,
     Measure,
     OnScale,
-    limits_of,
     measure,
     product_index,
 )
-from rankreg.model import LatentModel, Model
+from rankreg.model import RankedModel
 from rankreg.model.fixed_covariates import at_fixed_covariates
 from rankreg.ranks.stage import Ranked
 from rankreg.statistic import Equations, Partial, Regression, ResidualTerm
@@ -51,7 +49,7 @@ def _values_by_name(name: str, value: Any) -> dict[str, Any]:
     covariates=optional(_values_by_name),
 )
 def expected_rank(
-    model: Model,
+    model: RankedModel,
     p: Sequence[float],
     regressor: str | None,
     covariates: Mapping[str, Any] | None = None,
@@ -61,20 +59,6 @@ def expected_rank(
     plan = model.plan
     points = pd.Index(p, name="p")
     scale_findings = tuple(checks.percentile_slip(plan, "p", p))
-    if isinstance(model, LatentModel):
-        if covariates:
-            raise FormulaError("covariates= does not apply to me(), whose slope has no controls")
-        middle = plan.options.scale / 2
-        line = Line((middle,) * len(p), tuple(point - middle for point in p))
-        reach = np.abs(np.array(p) - middle)  # the slope lies from -1 to 1
-        return Measure(
-            f"Expected rank at p, {pairs.pair_name(model, stage)}",
-            points,
-            line,
-            scale_findings,
-            limits=limits_of(model, middle - reach, middle + reach),
-            unit=reach,
-        )
     design, held = at_fixed_covariates(model, stage, covariates or {})
     statistic = ExpectedRank(
         model.estimator, design, stage, tuple(p), pairs.grouping(model, stage), held
@@ -90,6 +74,8 @@ def expected_rank(
         (*scale_findings, *findings),
         refits_effects=True,
         groups=statistic.grouping.count,
+        unit=pairs.outcome_unit(model),
+        correcting=AtCorrectedCoefficients,
     )
 
 

@@ -19,7 +19,6 @@ from rankreg._utils.linalg import dense
 from rankreg.diagnostics import measures as checks
 from rankreg.errors import FormulaError, listing
 from rankreg.estimators.moments import Grouping
-from rankreg.measurement_error.anchoring import RankMeasure
 from rankreg.measures.definition import Measure, OnScale, limits_of
 from rankreg.measures.pairs import Pair
 from rankreg.model import RankedModel
@@ -137,16 +136,6 @@ class ByOrigin(ABC):
     def __call__(self, ranked: Ranked) -> Numbers:
         outcomes = self.outcomes(*self.pair.stages(ranked))
         return Numbers(origin_means(self.origins(ranked), outcomes).ravel())
-
-    @classmethod
-    def pooled(cls, *settings: Any) -> RankMeasure:
-        """Return this measure without groups, as a function of any two ranks."""
-
-        def of_ranks(outcome: RankStage, regressor: RankStage, weights: Floats) -> Floats:
-            statistic = cls(Pair((0, 1), Grouping.single(len(weights))), *settings)
-            return statistic(Ranked((outcome, regressor), weights, slice(None))).values
-
-        return of_ranks
 
 
 def of_shares(model: RankedModel, stage: int, measure: Measure, if_tied: str) -> Measure:

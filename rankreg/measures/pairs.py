@@ -12,7 +12,7 @@ from rankreg.data.variables import Variables
 from rankreg.errors import FormulaError, hint
 from rankreg.estimators.moments import Grouping
 from rankreg.formula.tree import is_derived, markers_in
-from rankreg.model import LatentModel, Model, RankedModel
+from rankreg.model import RankedModel
 from rankreg.ranks.empirical import EmpiricalRanks
 from rankreg.ranks.stage import Ranked, RankStage
 from rankreg.ranks.ties import TieGroups
@@ -26,10 +26,9 @@ def regressor_name(name: str, value: Any) -> Any:
     return value if value is None else text("a ranked regressor, such as 'r(x)'")(name, value)
 
 
-def regressor_stage(model: Model, label: str | None) -> int:
+def regressor_stage(model: RankedModel, label: str | None) -> int:
     """Return the stage of the ranked regressor with this label, or of the first one."""
-    numbers = [1] if isinstance(model, LatentModel) else model.layout.groups
-    stages = {model.plan.stages[number].label: number for number in numbers}
+    stages = {model.plan.stages[number].label: number for number in model.layout.groups}
     if not stages:
         raise FormulaError("this needs a ranked regressor, as in r(y) ~ r(x)")
     if label is not None and label not in stages:
@@ -37,21 +36,26 @@ def regressor_stage(model: Model, label: str | None) -> int:
     return min(stages.values()) if label is None else stages[label]
 
 
-def group_labels(model: Model, stage: int) -> list[pd.Index]:
+def group_labels(model: RankedModel, stage: int) -> list[pd.Index]:
     """Return the labels of the groups in which this regressor has its own slope, if any."""
-    return [] if isinstance(model, LatentModel) else model.layout.groups[stage].index()
+    return model.layout.groups[stage].index()
 
 
 def grouping(model: RankedModel, stage: int) -> Grouping:
     return Grouping(model.layout.groups[stage].codes, len(model.layout.groups[stage]))
 
 
-def pair_name(model: Model, stage: int) -> str:
+def pair_name(model: RankedModel, stage: int) -> str:
     """Return the words for a title, such as "r(father) to r(child)"."""
     plan = model.plan
     markers = markers_in(plan.response)
     outcome = plan.label(markers[0]) if len(markers) == 1 else f"r({plan.response})"
     return f"{plan.stages[stage].label} to {outcome}"
+
+
+def outcome_unit(model: RankedModel) -> float:
+    """Return the outcome's standard deviation, as the `Measure.unit` of its means."""
+    return float(np.std(model.fit.data.outcome))
 
 
 def outcome_side(model: RankedModel, stage: int) -> Side:

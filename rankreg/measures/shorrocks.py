@@ -9,14 +9,14 @@ import pandas as pd
 from rankreg.measures import origins, pairs
 from rankreg.measures.definition import ON_RANKS, Measure, limits_of, measure, product_index
 from rankreg.measures.transition_matrix import transition_matrix
-from rankreg.model import Model
+from rankreg.model import RankedModel
 from rankreg.statistic import Composed, Differentiable, Numbers, Statistic, Value
 
 
 @measure(ON_RANKS, needs_draws=True, bins=origins.bins_check(2), regressor=pairs.regressor_name)
-def shorrocks(model: Model, bins: origins.Edges, regressor: str | None) -> Measure:
+def shorrocks(model: RankedModel, bins: origins.Edges, regressor: str | None) -> Measure:
     stage = pairs.regressor_stage(model, regressor)
-    matrix = transition_matrix.build(model, bins, regressor)
+    matrix = transition_matrix.built(model, bins=bins, regressor=regressor)
     groups = pairs.group_labels(model, stage)
     count = len(bins) - 1
     return Measure(

@@ -9,23 +9,21 @@ from rankreg.diagnostics import measures as checks
 from rankreg.estimators.moments import PairMoments, PairValue
 from rankreg.estimators.pair_slope import SLOPES
 from rankreg.estimators.small_cells import SmallCells
-from rankreg.measurement_error.integrals import Line
 from rankreg.measures import pairs
+from rankreg.measures.correcting import AS_CORRELATIONS
 from rankreg.measures.definition import ON_RANKS, Measure, limits_of, measure, product_index
-from rankreg.model import LatentModel, Model
+from rankreg.model import RankedModel
 from rankreg.ranks.empirical import EmpiricalRanks
 from rankreg.ranks.stage import Ranked, RankStage
 from rankreg.ranks.ties import TieGroups
 
 
 @measure(ON_RANKS, regressor=pairs.regressor_name)
-def spearman(model: Model, regressor: str | None) -> Measure:
+def spearman(model: RankedModel, regressor: str | None) -> Measure:
     stage = pairs.regressor_stage(model, regressor)
     title = f"Spearman's rank correlation, {pairs.pair_name(model, stage)}"
     groups = pairs.group_labels(model, stage)
     index = product_index(groups) if groups else pd.Index(["spearman"])
-    if isinstance(model, LatentModel):
-        return Measure(title, index, Line((0.0,), (1.0,)), limits=limits_of(model, -1, 1))
     pair = pairs.Pair((pairs.outcome_side(model, stage), stage), pairs.grouping(model, stage))
     stages = pair.stages(model.distributions)
     plan = model.plan
@@ -43,6 +41,7 @@ def spearman(model: Model, regressor: str | None) -> Measure:
         tuple(checks.tie_rule(stages)),
         groups=len(index),
         limits=limits_of(model, -1, 1),
+        correcting=AS_CORRELATIONS,
     )
 
 

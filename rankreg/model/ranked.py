@@ -1,12 +1,13 @@
-"""The model behind r() and cr() formulas: choose the rows, rank, build the design, estimate."""
+"""The model behind every formula: choose the rows, rank, build the design, estimate."""
 
+from collections.abc import Callable
 from dataclasses import dataclass, replace
 from functools import cached_property
 from typing import Any
 
 import numpy as np
 
-from rankreg._utils.arrays import Matrix
+from rankreg._utils.arrays import Floats, Matrix
 from rankreg.data.cells import Cells
 from rankreg.data.evaluate import Evaluator
 from rankreg.data.missing import describe_missing
@@ -35,6 +36,7 @@ from rankreg.plan.plan import Plan
 from rankreg.plan.specification import data_needed
 from rankreg.ranks.stage import Ranked
 from rankreg.sampling.rows import UsedRows, choose_rows
+from rankreg.statistic import Distributions
 
 
 @dataclass(frozen=True)
@@ -91,6 +93,20 @@ class RankedModel:
     def small_cells(self) -> SmallCells | None:
         """The correction for small cells, if the estimator has one."""
         return self.estimator.small_cells if isinstance(self.estimator, PairSlope) else None
+
+    # A model with me() replaces the next three methods. See true_values/correction.py.
+
+    def resampled(self) -> Distributions:
+        """Return what the model's statistics are computed from, in the sample and in each draw."""
+        return (self.for_draws or self).distributions
+
+    def of_fit(self, function: Callable[[LinearFit], Floats]) -> Floats:
+        """Return a function of the fitted regression."""
+        return function(self.fit)
+
+    def r_squared(self, within: bool = False) -> float:
+        """Return the share of the outcome's variance explained, or of that within the effects."""
+        return self.fit.r_squared(within)
 
     def all_columns(self) -> Matrix:
         """Return the model matrix with the collinear columns still in it."""

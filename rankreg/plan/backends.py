@@ -6,7 +6,7 @@ from dataclasses import dataclass
 from rankreg.errors import FormulaError
 from rankreg.formula.parser import parse_formula
 from rankreg.formula.terms import Term
-from rankreg.formula.tree import Formula, Marker, Node, Vector, is_derived
+from rankreg.formula.tree import Marker, Node, is_derived
 from rankreg.plan.options import DRAW_OPTIONS, Options, is_used_by
 
 
@@ -107,15 +107,11 @@ def choose_inference(
     return name, []
 
 
-def choose_estimator(
-    backend: str, response: Node, terms: Sequence[Term], plain: bool, options: Options
-) -> str:
+def choose_estimator(response: Node, terms: Sequence[Term], plain: bool, options: Options) -> str:
     """Return the estimator's name.
 
     `plain` says that there is an intercept, and no offset, fixed effect or instrument.
     """
-    if backend == "measurement_error":
-        return "copula"
     factors = [factor for term in terms for factor in term]
     markers = [factor for factor in factors if isinstance(factor, Marker)]
     plain = plain and not any(map(is_derived, factors))
@@ -128,32 +124,3 @@ def choose_estimator(
             "or cr(y) ~ cr(x):g. For any other formula, use estimator='regression'."
         )
     return options.estimator
-
-
-def check_measurement_error(
-    formula: Formula, response: Node, terms: Sequence[Term], plain: bool, options: Options
-) -> None:
-    sides = [response, *(factor for term in terms for factor in term)]
-    ranked = [
-        side
-        for side in sides
-        if isinstance(side, Marker)
-        and (side.kind == "me" or (side.kind == "r" and not side.given and not side.options))
-    ]
-    if not plain or len(sides) != 2 or len(ranked) != 2:
-        raise formula.span.error(
-            "me() relates one variable to one other, with covariates after the bar",
-            "Write me(y) ~ me(x) | a + b, with r() on a side that has no error. That r() takes no "
-            "bar and no increasing=: negate the variable instead. For a group, use subset=. It "
-            "takes no fe() and no instruments.",
-        )
-    for name in ("ranks_from", "against", "impute"):
-        if name in options.given:
-            raise FormulaError(
-                f"{name}= does not apply to me(), which models the true values of the rows that "
-                "it fits. Remove it."
-            )
-    if options.method == "em" and any(isinstance(side.value, Vector) for side in ranked):
-        raise FormulaError("method='em' has one size of error for all rows. Remove it.")
-    if options.errors == "laplace" and options.components > 1:
-        raise FormulaError("components= counts normal components. Remove errors='laplace'.")

@@ -9,7 +9,7 @@ from rankreg.formula import tree
 from rankreg.formula.parser import parse_expression, parse_formula
 from rankreg.formula.terms import expand, factors_of
 from rankreg.formula.tree import Chain, Formula, Marker, Name, Node, is_derived, markers_in
-from rankreg.plan import backends, imputation
+from rankreg.plan import backends, imputation, measurement_error
 from rankreg.plan.expressions import (
     column_cure,
     names_in,
@@ -40,6 +40,8 @@ def compile_plan(
     formula, condition = _parsed(text, options, first_regression, columns)
     plan = _plan_without_inference(text, formula, condition, first_regression, options, columns)
 
+    if plan.backend == "measurement_error":
+        measurement_error.check(plan)
     if first_regression:
         imputation.check_places(plan)
     computed = filter(is_derived, plan.factors_and_condition())
@@ -90,8 +92,6 @@ def _plan_without_inference(
 
     backend = backends.choose_backend(markers, options)
     is_plain = expansion.intercept and not (roles.offsets or roles.absorbed or roles.instruments)
-    if backend == "measurement_error":
-        backends.check_measurement_error(formula, response, roles.terms, is_plain, options)
     return Plan(
         terms=roles.terms,
         endogenous=roles.endogenous,
@@ -103,7 +103,7 @@ def _plan_without_inference(
         stages=stages,
         backend=backend,
         inference="none",
-        estimator=backends.choose_estimator(backend, response, roles.terms, is_plain, options),
+        estimator=backends.choose_estimator(response, roles.terms, is_plain, options),
         response=response,
         intercept=expansion.intercept,
         condition=condition,

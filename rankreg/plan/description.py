@@ -3,7 +3,7 @@
 from collections.abc import Sequence
 
 from rankreg.formula.terms import Term, factors_of, term_set
-from rankreg.formula.tree import Marker, is_derived, markers_in
+from rankreg.formula.tree import Marker, Node, is_derived, markers_in
 from rankreg.plan.backends import BACKENDS
 from rankreg.plan.options import DESIGN_OPTIONS, OPTIONS
 from rankreg.plan.specification import Specification
@@ -15,7 +15,6 @@ ESTIMATOR_WORDS = {
     "restricted": "12 times the mean of (U - 1/2)(V - 1/2), for the two ranks U and V",
     "restricted_regression": "least squares through the point (1/2, 1/2)",
     "reverse": "least squares through (1/2, 1/2), with the two ranks swapped",
-    "copula": "the rank correlation that the fitted margins and copula imply",
 }
 
 
@@ -33,7 +32,9 @@ def describe(plan: Specification) -> tuple[str, list[tuple[str, str]]]:
         *_imputation(plan),
         _rows(plan),
         *(_stage(stage, plan) for stage in plan.stages),
+        *_true_values(plan),
         _estimation(plan),
+        *_anchoring(plan),
     ]
     facts = [
         ("Formula", plan.formula),
@@ -75,7 +76,7 @@ def _rows(plan: Specification) -> str:
 
 def _stage(stage: PlannedStage, plan: Specification) -> str:
     """Describe how one marker's variable is ranked."""
-    if plan.backend == "measurement_error":
+    if stage.kind == "me":
         return _latent_stage(stage, plan)
     value = stage.marker.value
     scale = plan.options.scale
@@ -123,20 +124,25 @@ def _conditional_ranking(stage: PlannedStage, plan: Specification) -> str:
 def _latent_stage(stage: PlannedStage, plan: Specification) -> str:
     """Describe how one variable of a measurement-error model relates to its true value."""
     value = stage.marker.value
-    if stage.kind == "r":
-        return f"{stage.label}: take {value} as exact, with quantiles linear in the covariates."
     scaled = ""
     if stage.age:
         scaled = f", scaled by a factor for each {stage.age} (1 at {stage.reference_age or 0:g})"
     return (
         f"{stage.label}: take {value} as a true value{scaled}, plus an independent "
         f"{plan.options.errors} error {_error_size(stage)}. The quantiles of the true value are "
-        f"linear in {stage.covariates or 'a constant'}."
+        f"linear in {_latent_covariates(stage, plan)}."
     )
 
 
+def _latent_covariates(stage: PlannedStage, plan: Specification) -> str:
+    covariates = [stage.covariates] if stage.given else []
+    if not plan.is_bare_pair:
+        covariates.append("the exact variables of the regression")
+    return ", and in ".join(covariates) or "a constant"
+
+
 def _error_size(stage: PlannedStage) -> str:
-    if stage.sd:
+    if stage.sd is not None:
         return f"with sd {stage.sd:g}"
     if stage.reliability:
         return f"at reliability {stage.reliability:g}"
@@ -147,8 +153,6 @@ def _error_size(stage: PlannedStage) -> str:
 
 def _estimation(plan: Specification) -> str:
     """Describe the last step, which turns the ranks into estimates."""
-    if plan.backend == "measurement_error":
-        return _copula_estimation(plan)
     outcome = plan.label(plan.response) + "".join(f" - {offset}" for offset in plan.offsets)
     if plan.estimator == "regression":
         text = _regression(plan, outcome)
@@ -162,13 +166,26 @@ def _estimation(plan: Specification) -> str:
     return text
 
 
-def _copula_estimation(plan: Specification) -> str:
+def _true_values(plan: Specification) -> list[str]:
+    """Return the step that leads from the models of me() to a table, or no step without me()."""
+    if plan.backend != "measurement_error":
+        return []
+    text = "Simulate a table of true values from that model, for the next step to use."
+    if len(plan.stages) == 1:
+        return [text]
     copula = plan.options.copula
-    family = "the likeliest copula" if copula == "auto" else f"a {copula.title()} copula"
-    text = f"Join the two true values by {family}"
-    if plan.options.anchor:
-        return f"{text}. Correct the observed slope by what errors do to it in that model."
-    return f"{text}, and find the rank correlation that follows."
+    name = "the best-fitting" if copula == "auto" else f"a {copula.title()}"
+    groups = ", with a parameter for each group" if _is_interacted(plan) else ""
+    return [f"Join the two continuous variables by {name} copula{groups}. {text}"]
+
+
+def _anchoring(plan: Specification) -> list[str]:
+    if plan.backend != "measurement_error" or not plan.options.anchor:
+        return []
+    return [
+        "Do the same with the errors put back, and with the data. Correct the observed estimates "
+        "by what the errors do to them in the model."
+    ]
 
 
 def _regression(plan: Specification, outcome: str) -> str:
@@ -218,7 +235,7 @@ def _estimand(plan: Specification) -> str:
     outcome += "".join(f", less {offset}" for offset in plan.offsets)
     subject = f"{outcome}," if plan.offsets else outcome
     if plan.backend == "measurement_error":
-        return f"The rank-rank slope between the true, unobserved values of {x} and {y}."
+        return _of_true_values(plan, x, y)
     if plan.instruments:
         return (
             f"The effect of {_listed(plan, plan.endogenous)} on {outcome}, if the instruments are "
@@ -244,6 +261,13 @@ def _estimand(plan: Specification) -> str:
     if {stage.kind for stage in plan.stages} == {"cr"} and _is_pair(plan):
         return _persistence(plan)
     return f"The rank-rank slope: how far {rise} {_relation_to_spearman(plan)}".strip()
+
+
+def _of_true_values(plan: Specification, x: str, y: Node) -> str:
+    if plan.is_bare_pair:
+        return f"The rank-rank slope between the true, unobserved values of {x} and {y}."
+    noisy = " and ".join(str(stage.value) for stage in plan.stages if stage.kind == "me")
+    return f"The regression that r() would give on the true, unobserved values of {noisy}."
 
 
 def _is_pair(plan: Specification) -> bool:
@@ -308,14 +332,10 @@ def _inference(plan: Specification) -> str:
         )
     else:
         text = "Analytic: Eicker-White standard errors."
-    if any(_error_size_is_unknown(stage) for stage in plan.stages):
+    if any(stage.has_unknown_error for stage in plan.stages):
         text += " Intervals span every size of error that the data allow."
     if options.against or options.impute:
         text += " The noise of the second sample counts too."
     if options.clusters:
         text += f" Rows may be dependent within {', and within '.join(options.clusters)}."
     return text
-
-
-def _error_size_is_unknown(stage: PlannedStage) -> bool:
-    return stage.kind == "me" and not (stage.sd or stage.reliability or stage.repeated)

@@ -39,6 +39,14 @@ class Specification(Roles):
         return self.intercept and not (self.offsets or self.absorbed or self.instruments)
 
     @property
+    def is_bare_pair(self) -> bool:
+        """Whether one rank is regressed on one other and an intercept, with nothing else."""
+        markers = [stage.marker for stage in self.stages]
+        if len(markers) != 2 or not self.is_plain:
+            return False
+        return self.response == markers[0] and self.terms == ((markers[1],),)
+
+    @property
     def is_conditional_pair(self) -> bool:
         """Whether two mid-ranks with the same covariates are related, by groups or not."""
         if len(self.stages) != 2 or len(self.terms) != 1 or not self.is_plain:

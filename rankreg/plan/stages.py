@@ -22,8 +22,8 @@ _CHECKS: dict[str, Check] = {
     "increasing": flag,
     "out_of": number(0, ends=False),
     "against": flag,
-    "sd": number(0, ends=False),
-    "reliability": number(0, 1, ends=False),
+    "sd": number(0),
+    "reliability": number(0, 1),
     "reference_age": number(),
 }
 
@@ -35,7 +35,7 @@ class PlannedStage:
     marker: Marker
     label: str
     given: tuple[Term, ...]
-    """The covariates, or the cells, within which the variable is ranked."""
+    """The cells or covariates within which it is ranked or, for me(), those of its model."""
     omega: float
     """The rank that tied rows share: 0 for their smallest, 0.5 the middle, and 1 the largest."""
     increasing: bool = True
@@ -59,11 +59,22 @@ class PlannedStage:
 
     @property
     def repeated(self) -> Repeated | None:
-        """The repeated measurements of me([x1, x2]), or None for any other marker."""
+        """The repeated measurements of me([x1, x2]) or r([x1, x2]), if there are any."""
         value = self.marker.value
-        if self.kind == "me" and isinstance(value, Vector):
+        if self.kind != "cr" and isinstance(value, Vector):
             return Repeated(value.items, span=value.span)
         return None
+
+    @property
+    def value(self) -> Node:
+        """The expression that is ranked."""
+        return self.repeated or self.marker.value
+
+    @property
+    def has_unknown_error(self) -> bool:
+        """Whether this is an me() that leaves the size of its error to be estimated."""
+        is_stated = self.sd is not None or self.reliability is not None
+        return self.kind == "me" and not is_stated and not self.repeated
 
     @property
     def in_own_sample(self) -> bool:
@@ -77,7 +88,7 @@ class PlannedStage:
 
     def variables(self) -> list[Node]:
         """Return the expressions that the stage needs, the ranked one first."""
-        variables = [self.repeated or self.marker.value, *factors_of(self.given)]
+        variables = [self.value, *factors_of(self.given)]
         if self.age:
             variables.append(self.age)
         return variables
@@ -98,13 +109,10 @@ def rank_stages(
     # A label leaves out the covariates and options, unless two markers would then share it.
     short_labels = {marker: f"{marker.kind}({marker.value})" for marker in markers}
     uses = Counter(short_labels.values())
-    with_error = [marker for marker in markers if marker.kind == "me"]
     stages = []
     warnings: list[str] = []
     for marker in markers:
-        # Beside me(), an exact variable is modelled too, and on the same covariates.
-        covariates_from = with_error[0] if with_error and marker.kind == "r" else marker
-        given, covariate_warnings = _covariates(covariates_from, trailing, dot)
+        given, covariate_warnings = _covariates(marker, trailing, dot)
         short_label = short_labels[marker]
         stage = PlannedStage(
             marker,
@@ -149,9 +157,11 @@ def _marker_options(marker: Marker) -> dict[str, Any]:
         try:
             options[key] = _CHECKS[key](key, value)
         except FormulaError as error:
-            is_exact = (key, value) in (("sd", 0), ("reliability", 1))
-            cure = f"For a variable with no error, write r({marker.value})." if is_exact else ""
-            raise nodes[key].span.error(str(error), cure) from None
+            raise nodes[key].span.error(str(error)) from None
+    if options.get("reliability") == 0:
+        raise nodes["reliability"].span.error(
+            "reliability= must be above 0: at 0 the data would be all error"
+        )
     if "sd" in options and "reliability" in options:
         raise marker.span.error("sd= and reliability= both set the error's size", "Keep one.")
     if ("age" in options) != ("reference_age" in options):
@@ -181,7 +191,7 @@ def _check_variables(stage: PlannedStage) -> None:
     if repeated := stage.repeated:
         if not 2 <= len(repeated.items) == len(set(repeated.items)):
             raise repeated.span.error("list two or more measurements, each once")
-        if stage.marker.options:
+        if stage.kind == "me" and stage.marker.options:
             raise stage.marker.span.error(
                 "repeated measurements give the size of their own error, and take no options",
                 "Remove them. For age effects, adjust each measurement first.",

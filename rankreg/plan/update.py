@@ -15,11 +15,19 @@ def updated_call(
     """Carry the old options over, less those that the changes leave without a use."""
     text = plan.formula if formula is None else updated(plan.formula, formula)
     backend = backend_of(text)
-    kept = {}
-    for name, value in plan.options.chosen().items():
-        is_reset_by = OPTIONS[name].is_reset_by
-        if is_used_by(name, backend) and not (is_reset_by and is_reset_by(changes)):
-            kept[name] = value
+    kept = {
+        name: value for name, value in plan.options.chosen().items() if is_used_by(name, backend)
+    }
     if plan.inference not in BACKENDS[backend].inference:
         kept.pop("inference", None)
-    return text, kept | dict(changes)
+    return text, changed(kept, changes)
+
+
+def changed(options: Mapping[str, Any], changes: Mapping[str, Any]) -> dict[str, Any]:
+    """Apply the changes, and leave out the options that then have no use."""
+    kept = {}
+    for name, value in options.items():
+        is_reset_by = OPTIONS[name].is_reset_by
+        if not (is_reset_by and is_reset_by(changes)):
+            kept[name] = value
+    return kept | dict(changes)

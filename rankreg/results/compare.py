@@ -1,6 +1,7 @@
 """compare(): several fits side by side, for a paper."""
 
 from collections.abc import Iterable, Mapping, Sequence
+from dataclasses import replace
 from typing import Any
 
 from rankreg._utils.arguments import explains_misuse
@@ -70,6 +71,10 @@ def compare(
             "compare() takes a list or a dict of fits, as in compare([first, second])"
         )
     columns = [_column(str(heading), result) for heading, result in named.items()]
+    columns = [
+        _beside_corrected(column, result, columns)
+        for column, result in zip(columns, named.values(), strict=True)
+    ]
     return side_by_side(columns, digits=digits, keep=keep, drop=drop, labels=labels, stars=stars)
 
 
@@ -96,3 +101,12 @@ def _column(heading: str, result: Estimates) -> Column:
         is_corrected=result._is_corrected,
         shows_intervals=errors is not None and bool(errors.extremes),
     )
+
+
+def _beside_corrected(column: Column, result: Estimates, columns: Sequence[Column]) -> Column:
+    """Let the coefficients of observed() share their rows with those that correct them, if shown."""
+    for other in columns:
+        if result._corrected_parts and other.factors == result._corrected_parts:
+            table = column.table.set_axis(other.table.index)
+            return replace(column, table=table, factors=other.factors)
+    return column

@@ -38,6 +38,7 @@ from rankreg.results.hypotheses import (
     linear_rows,
     rows_against_zero,
 )
+from rankreg.results.labels import short_labels
 from rankreg.results.plots import drawing
 from rankreg.results.plots.drawing import Axes
 from rankreg.results.rank_sets import RankSets, gaussian_sets
@@ -77,6 +78,8 @@ class Estimates(Displayed):
     """Whether the rule for small samples is applied."""
     _is_coefficients: bool = field(default=False, kw_only=True)
     """Whether these are a fit's coefficients, rather than one of its measures."""
+    _corrected_parts: tuple[tuple[str, ...], ...] = field(default=(), kw_only=True)
+    """For a result of observed(), the `Measure.parts` of the me() fit that it came from."""
 
     @cached_property
     def _uncertainty(self) -> Uncertainty | None:
@@ -467,7 +470,7 @@ class Estimates(Displayed):
 
     def _printed_table(self) -> pd.DataFrame:
         """Return tidy() as it is shown: without what would mislead, and with any varying df."""
-        table = self.tidy()
+        table = self.tidy().set_axis(short_labels(self._measure.index))
         errors = self._uncertainty
         if errors is None:
             return table
@@ -487,7 +490,11 @@ class Estimates(Displayed):
         if errors is None:
             facts = (("Inference", "none"),)
             return Report(
-                self._measure.title, facts, self.tidy(), notes_in(findings), warnings_in(findings)
+                self._measure.title,
+                facts,
+                self._printed_table(),
+                notes_in(findings),
+                warnings_in(findings),
             )
         findings += check_errors(self._measure.index, errors)
         if self._is_corrected:

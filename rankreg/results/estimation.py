@@ -17,7 +17,7 @@ from rankreg.inference.pipeline import uncertainty_of
 from rankreg.inference.small_sample.rule import SmallSample
 from rankreg.inference.sources import Inference, Target
 from rankreg.measures.definition import Measure
-from rankreg.model import Model, RankedModel, model_for_draws
+from rankreg.model import CorrectedModel, RankedModel, model_for_draws
 from rankreg.model.units import sampling_of_errors, with_whole_levels
 from rankreg.results.about import About
 from rankreg.results.estimates import Estimates
@@ -25,7 +25,7 @@ from rankreg.sampling.resampling import Resampling
 from rankreg.statistic import Value, residual_terms_of
 
 
-def inference_of(model: Model) -> Inference:
+def inference_of(model: RankedModel) -> Inference:
     """Return how this model's coefficients and measures get their errors."""
     plan = model.plan
     options = plan.options
@@ -35,29 +35,23 @@ def inference_of(model: Model) -> Inference:
             f"the jackknife can allow for {obstacle} only with a few large clusters. Use the "
             "bootstrap, which is the default here."
         )
-    sampling = model.rows.sampling
-    whole_levels = None
-    if isinstance(model, RankedModel):
-        sampling = sampling_of_errors(model)
-        whole_levels = partial(with_whole_levels, model)
+    sampling = sampling_of_errors(model)
     return Inference(
         method=plan.inference,
-        distributions=model_for_draws(model).distributions,
+        distributions=model.resampled(),
         resampling=Resampling(sampling, options.scheme, plan.reps, options.m, options.seed),
         workers=Workers(options.jobs, options.progress),
         is_smooth=obstacle is None,
         small_sample=options.small_sample,
-        with_whole_levels=whole_levels,
+        with_whole_levels=partial(with_whole_levels, model),
     )
 
 
-def estimate_coefficients(model: Model, measure: Measure) -> tuple[Estimates, Inference]:
+def estimate_coefficients(model: RankedModel, measure: Measure) -> tuple[Estimates, Inference]:
     """Return a fit's coefficients, and how the measures of that fit are to get their errors."""
     inference = inference_of(model)
-    value: Value
-    if isinstance(model, RankedModel):  # the regression has been computed already
-        value = (model.for_draws or model).fit
-    else:
+    value: Value = model_for_draws(model).fit  # the regression has been computed already
+    if isinstance(model, CorrectedModel):
         value = measure.statistic(inference.distributions)
     measure = _with_findings(measure, _undefined(model, measure, value))
     target = _target(model, measure, inference, value)
@@ -68,7 +62,7 @@ def estimate_coefficients(model: Model, measure: Measure) -> tuple[Estimates, In
     return replace(result, _is_coefficients=True), inference
 
 
-def estimate(model: Model, measure: Measure, inference: Inference) -> Estimates:
+def estimate(model: RankedModel, measure: Measure, inference: Inference) -> Estimates:
     """Compute a measure, and issue its warnings. Its errors wait until they are asked for."""
     if measure.distributions:
         inference = replace(inference, distributions=measure.distributions)
@@ -83,7 +77,7 @@ def _with_findings(measure: Measure, findings: Iterable[Finding]) -> Measure:
 
 
 def _checked(
-    model: Model, measure: Measure, inference: Inference, value: Value, target: Target | None
+    model: RankedModel, measure: Measure, inference: Inference, value: Value, target: Target | None
 ) -> Estimates:
     """Issue the warnings, and wrap the values. `target` is None if there is no inference."""
     options = model.plan.options
@@ -102,7 +96,7 @@ def _checked(
     )
 
 
-def _undefined(model: Model, measure: Measure, value: Value) -> list[Finding]:
+def _undefined(model: RankedModel, measure: Measure, value: Value) -> list[Finding]:
     findings = list(undefined(measure.index, value.values, measure.if_undefined))
     if findings and (np.isnan(value.values).all() or model.plan.options.missing == "raise"):
         raise DataError(str(findings[0]))
@@ -117,7 +111,9 @@ def _undecided(measure: Measure, inference: Inference, value: Value) -> list[Fin
     return list(latent.undecided_measure(measure.index, [value.values, *cases], measure.unit))
 
 
-def _target(model: Model, measure: Measure, inference: Inference, value: Value) -> Target | None:
+def _target(
+    model: RankedModel, measure: Measure, inference: Inference, value: Value
+) -> Target | None:
     if model.plan.inference == "none":
         return None
     options = model.plan.options

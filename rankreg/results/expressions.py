@@ -15,6 +15,7 @@ from rankreg.data.levels import label_of
 from rankreg.errors import FormulaError, listing, suggestion
 from rankreg.formula.tree import Call, Chain, Group, Name, Node, Number, Unary, plain_label
 from rankreg.measures.definition import Measure
+from rankreg.results.labels import short_labels
 from rankreg.statistic import jacobian
 
 Parsed = TypeVar("Parsed")
@@ -42,6 +43,8 @@ class Names:
     @classmethod
     def of(cls, measure: Measure) -> "Names":
         places = _names(measure.index)
+        printed = _names(short_labels(measure.index))
+        places |= {name: place for name, place in printed.items() if name not in places}
         # a:b and b:a are one interaction.
         for place, parts in enumerate(measure.parts):
             places |= {name: place for name in orders(parts) if name not in places}

@@ -32,14 +32,16 @@ from rankreg.measures.fixed_effects import fixed_effects
 from rankreg.measures.latent_parameters import parameters, quantile_coefficients
 from rankreg.measures.sensitivity import RELIABILITIES, sensitivity
 from rankreg.measures.shorrocks import shorrocks
+from rankreg.measures.slopes import slopes
 from rankreg.measures.spearman import spearman
 from rankreg.measures.transition_matrix import transition_matrix
 from rankreg.measures.upward_mobility import upward_mobility
-from rankreg.model import Model, RankedModel
+from rankreg.model import CorrectedModel, RankedModel
 from rankreg.model.prediction import predict
+from rankreg.model.true_values.uncorrected import uncorrected_call
 from rankreg.plan.options import EXECUTION_OPTIONS
 from rankreg.plan.plan import Plan
-from rankreg.plan.update import updated_call
+from rankreg.plan.update import changed, updated_call
 from rankreg.results import first_stage
 from rankreg.results.estimates import Estimates
 from rankreg.results.estimation import estimate, estimate_coefficients
@@ -70,13 +72,13 @@ class Fit(Estimates, maketables_hooks.MaketablesHooks):
     (934, 'r(childHeight) ~ r(father) + gender')
     """
 
-    _model: Model
+    _model: RankedModel
     _inference: Inference
     _refit: Callable[..., Fit]
     """What `update` calls. It takes the arguments of `fit`, whose module imports this one."""
 
     @classmethod
-    def _of(cls, model: Model, refit: Callable[..., Fit]) -> Fit:
+    def _of(cls, model: RankedModel, refit: Callable[..., Fit]) -> Fit:
         measure = replace(coefficients.coefficients(model), findings=tuple(review(model)))
         result, inference = estimate_coefficients(model, measure)
         return cls(**vars(result), _model=model, _inference=inference, _refit=refit)
@@ -86,7 +88,7 @@ class Fit(Estimates, maketables_hooks.MaketablesHooks):
 
     def _ranked(self, method: str) -> RankedModel:
         """Return the model, or refuse the named method if the model has no ranks of rows."""
-        if not isinstance(self._model, RankedModel):
+        if isinstance(self._model, CorrectedModel):
             raise FormulaError(
                 f"{method} does not apply to me(): it needs the rank of each row, and the true "
                 "values are never observed"
@@ -123,11 +125,9 @@ class Fit(Estimates, maketables_hooks.MaketablesHooks):
         """The weighted share of the outcome's variance that the fit explains.
 
         Absorbed effects count as regressors. With instruments it can be negative. For ``me`` it is
-        the square of the corrected slope.
+        that of the true values.
         """
-        if isinstance(self._model, RankedModel):
-            return self._model.fit.r_squared()
-        return float(self._values[1] ** 2)
+        return self._model.r_squared()
 
     def fixed_effects(self) -> dict[str, pd.Series]:
         """Return the effects of each ``fe()`` term, under its name.
@@ -206,9 +206,29 @@ class Fit(Estimates, maketables_hooks.MaketablesHooks):
         1
         """
         forms = self._estimates(instruments.overidentification(self._model))
-        contrasts = instruments.overidentifying_contrasts(self._ranked("overidentification()"))
+        contrasts = instruments.overidentifying_contrasts(self._model)
         result = wald.test(forms._errors, contrasts, contrasts @ forms._values)
         return WaldTest("the overidentifying restrictions", *result)
+
+    def slopes(self, regressor: str | None = None) -> Estimates:
+        """Return each group's slope on a ranked regressor.
+
+        These are the slopes themselves, even if the formula gives a baseline and gaps from it, as
+        ``r(x) * g`` does. The groups are labelled as in `expected_rank`.
+
+        Parameters
+        ----------
+        regressor : str, optional
+            Which ranked regressor, such as ``"r(mother)"``. The default is the first.
+
+        Examples
+        --------
+        >>> from rankreg import datasets, fit
+        >>> m = fit("r(childHeight) ~ r(father) * gender", datasets.galton())
+        >>> m.slopes().coef().round(3).to_dict()
+        {'female': 0.259, 'male': 0.267}
+        """
+        return self._estimates(slopes(self._model, regressor=regressor))
 
     def expected_rank(
         self,
@@ -386,7 +406,8 @@ class Fit(Estimates, maketables_hooks.MaketablesHooks):
             For ``cr(y) ~ cr(x) | a``: ``overall``, ``within``, ``between``, ``within_share``, and
             the two parts of between, ``between_means`` and ``between_covariances``. For
             ``r(y) ~ cr(x | a) + a``: the shares of variance ``conditional_rank``, ``covariates``
-            and ``unexplained``.
+            and ``unexplained``. For ``me``: the first four, of the true values. The groups are then
+            given by the covariates after the bar, and by any groups and controls.
 
         Examples
         --------
@@ -397,11 +418,39 @@ class Fit(Estimates, maketables_hooks.MaketablesHooks):
         """
         return self._estimates(decompose(self._model))
 
-    def sensitivity(self, reliability: float | Sequence[float] = RELIABILITIES) -> Estimates:
-        """Return the slope of an ``me`` fit at each of several stated reliabilities.
+    def observed(self) -> Fit:
+        """Return an ``me`` fit without its correction: the same rows, with ``r`` for each ``me``.
 
-        They apply to the sides whose error is unknown or, if none is, to every ``me`` side. The
-        result plots as a curve.
+        ``compare([m.observed(), m])`` shows the two side by side. Repeated measurements are ranked
+        by their mean.
+
+        Examples
+        --------
+        >>> from rankreg import datasets, fit
+        >>> formula = "r(log(child)) ~ me(log(father), sd=0.2) | educ"
+        >>> m = fit(formula, datasets.mobility(), inference="none")
+        >>> m.observed().formula
+        'r(log(child)) ~ r(log(father))'
+        >>> m.observed().coef().round(2).tolist(), m.coef().round(2).tolist()
+        ([0.24, 0.53], [0.21, 0.58])
+        """
+        return replace(self._uncorrected(), _corrected_parts=self._measure.parts)
+
+    def _uncorrected(self, **changes: Any) -> Fit:
+        """Fit the call that `observed` stands for, with these changes to its options."""
+        if not isinstance(self._model, CorrectedModel):
+            raise FormulaError(
+                "observed() does not apply to this formula. It needs one that is built on me()."
+            )
+        formula, options = uncorrected_call(self._model)
+        with collected():  # the sample's warnings were issued when it was fitted
+            return self._refit(formula, self._model.table, **changed(options, changes))
+
+    def sensitivity(self, reliability: float | Sequence[float] = RELIABILITIES) -> Estimates:
+        """Return the slopes of an ``me`` fit at each of several stated reliabilities.
+
+        They apply to the sides whose error is unknown or, if none is, to every ``me`` side. A
+        single slope plots as a curve. Several are indexed by ``term`` and ``reliability``.
 
         Parameters
         ----------
@@ -426,6 +475,7 @@ class Fit(Estimates, maketables_hooks.MaketablesHooks):
         Estimates
             ``copula``, ``kendall_tau``, and for each variable ``error_sd[y]`` and
             ``reliability[y]``, with the mixture's components and the age factors if there are any.
+            With groups there is a ``copula[group]`` and a ``kendall_tau[group]`` for each.
 
         Examples
         --------
@@ -473,9 +523,10 @@ class Fit(Estimates, maketables_hooks.MaketablesHooks):
             Values of the outcome, such as a poverty line.
         at : float or list of float
             Values of the regressor.
-        covariates : dict or table, optional
-            Fixes the covariates. By default the result is averaged over the sample's, which is
-            the counterfactual distribution. A table of several rows is averaged over, too.
+        covariates : "mean", dict or table, optional
+            Fixes the covariates. Any that are left out, and with ``"mean"`` all of them, are held
+            at their means. By default the result is averaged over the sample's covariates, which
+            gives the counterfactual distribution. A table of several rows is averaged over, too.
 
         Returns
         -------
@@ -712,8 +763,9 @@ class Fit(Estimates, maketables_hooks.MaketablesHooks):
         ax : matplotlib.axes.Axes, optional
         kind : {"ranks", "coefficients", "errors", "ties", "diagnostics"}, optional
             ``"ranks"``, the default where there is a ranked regressor, is the binned scatter net
-            of the controls, with each group's line and band. ``"errors"`` and ``"ties"`` draw
-            `compare_errors` and `tie_sensitivity`. ``"diagnostics"`` checks conditional ranks.
+            of the controls, with each group's line and band. For ``me`` the points and a dashed
+            line show the observed ranks. ``"errors"`` and ``"ties"`` draw `compare_errors` and
+            `tie_sensitivity`. ``"diagnostics"`` checks conditional ranks.
         bins : int or list of float, optional
             The bins of the scatter, as in `binned_means`.
 
@@ -727,10 +779,9 @@ class Fit(Estimates, maketables_hooks.MaketablesHooks):
             raise FormulaError("there is nothing to plot: the formula has only fixed effects")
         if isinstance(ax, str):
             raise FormulaError(f"name the kind of plot, as in plot(kind={ax!r})")
-        slopes = self._measure.index[coefficients.slopes(self._model)]
-        shown = slopes if len(slopes) else self._measure.index
+        shown = self._measure.index[coefficients.of_interest(self._model)]
         if kind is None:
-            kind = "ranks" if len(slopes) else "coefficients"
+            kind = "ranks" if coefficients.slopes(self._model).any() else "coefficients"
         kind = one_of(*_PLOTS)("kind", kind)
         if bins is not None and kind != "ranks":
             raise FormulaError(f"bins= would be ignored by the plot of kind {kind!r}. Remove it.")
@@ -769,11 +820,11 @@ class Fit(Estimates, maketables_hooks.MaketablesHooks):
     def _comparable(self) -> Mask:
         plan = self.plan
         contrasts = coefficients.equal_slopes(self._model)
-        slopes = np.asarray(contrasts.any(axis=0))
+        is_slope = np.asarray(contrasts.any(axis=0))
         # If k contrasts are differences among k + 1 coefficients, then each of those is a slope
         # in itself (not a gap from a baseline), and all of them can be compared.
-        if slopes.sum() == len(contrasts) + 1 and not contrasts.sum(axis=1).any():
-            return slopes
+        if is_slope.sum() == len(contrasts) + 1 and not contrasts.sum(axis=1).any():
+            return is_slope
         if len(plan.terms) == 1 and not plan.intercept:
             return super()._comparable()
         raise FormulaError(
@@ -799,7 +850,7 @@ class Fit(Estimates, maketables_hooks.MaketablesHooks):
         return coefficients.term_columns(self._model)
 
     def _report(self) -> Report:
-        return fit_report.extended(
+        report = fit_report.extended(
             super()._report(),
             self._model,
             values=self._values,
@@ -809,6 +860,13 @@ class Fit(Estimates, maketables_hooks.MaketablesHooks):
             ),
             first_notes=self._error_size_notes,
         )
+        if not isinstance(self._model, CorrectedModel):
+            return report
+        return fit_report.with_observed(report, self._model, self._observed_values)
+
+    @cached_property
+    def _observed_values(self) -> Floats:
+        return self._uncorrected(inference="none")._values
 
     @cached_property
     def _error_size_notes(self) -> tuple[str, ...]:

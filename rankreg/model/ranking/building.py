@@ -61,7 +61,7 @@ class StageSource:
 
     def keys(self, variables: Variables) -> Keys:
         """Return a number for each row, whose order is that of the ranks."""
-        series = variables.series(self.planned.marker.value)
+        series = variables.series(self.planned.value)
         name = str(self.planned.marker.value)
         if self.planned.out_of:
             return _known_ranks(series, self.planned)
@@ -127,7 +127,7 @@ class StageBuilder:
 
     def _fit(self, planned: PlannedStage, covariates: _Covariates) -> tuple[StageSource, Ranks]:
         """Rank one marker. Return how its variable is read from a table, and its ranks."""
-        series = self.variables.series(planned.marker.value)
+        series = self.variables.series(planned.value)
         kind = values.kind_of(series)
         order = series.cat.categories if kind == "categories" and series.cat.ordered else None
         source = StageSource(
@@ -176,6 +176,8 @@ class StageBuilder:
         would only reproduce each cell's shares. Otherwise it is the columns of a distribution
         regression, which are built once for all the markers that have the same covariates.
         """
+        if planned.kind == "me":  # its covariates serve the model of its true values, not its ranks
+            return _Covariates(Cells.of([], self.variables))
         factors = factors_of(planned.given)
         all_categories = all(is_category(node, self.variables) for node in factors)
         has_full_interaction = len(factors) == max(map(len, planned.given), default=0)

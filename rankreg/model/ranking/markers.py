@@ -116,7 +116,7 @@ def _with_coding(
 
     The whole column decides this, since a subset may lack its bottom and highest values.
     """
-    node = planned.marker.value
+    node = planned.value
     highest = planned.out_of or 1
     rows = fitted.usable_rows(table, [node], "drop")[0]
     if table.frequency is not None:
@@ -152,12 +152,10 @@ class _Sorter:
 
     @classmethod
     def of(cls, source: StageSource, table: Table, positions: Ints) -> "_Sorter":
-        return cls(
-            source, Evaluator.of(table, [source.planned.marker.value], positions, source.states)
-        )
+        return cls(source, Evaluator.of(table, [source.planned.value], positions, source.states))
 
     def __call__(self, predictions: Floats) -> TieGroups:
-        node = self.source.planned.marker.value
+        node = self.source.planned.value
         cells = self.source.given
         fitted = self.evaluator
         imputed_columns = {

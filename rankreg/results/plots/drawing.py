@@ -150,12 +150,16 @@ def _band(ax: Axes, table: pd.DataFrame, colour: str, **line: Any) -> None:
 
 def lines_and_points(
     lines: Mapping[str, pd.DataFrame],
+    observed_lines: Mapping[str, pd.DataFrame],
     points: Mapping[str, pd.Series],
     labels: Labels,
     legend: str,
     ax: Axes | None,
 ) -> Axes:
-    """Draw each group's line with its band, and its binned means."""
+    """Draw each group's line with its band, and its binned means.
+
+    If the lines are corrected for measurement error, `observed_lines` has the uncorrected ones.
+    """
     ax = _axes(ax, labels.title, labels.x, labels.y)
     for (name, line), (colour, marker) in zip(lines.items(), _styles(), strict=False):
         if len(lines) > MOST_SERIES:
@@ -164,6 +168,12 @@ def lines_and_points(
         _band(ax, line, colour)
         means = points[name]
         ax.plot(means.index, means, marker, color=colour, markersize=4, label=_text(name, 40))
+        if name in observed_lines:
+            observed = observed_lines[name]
+            ax.plot(observed.index, observed["estimate"], color=colour, linestyle="--")
+    if observed_lines and len(lines) <= MOST_SERIES:
+        ax.plot([], [], color="0.3", label="corrected")
+        ax.plot([], [], "o--", color="0.3", markersize=4, label="as observed")
     return _legend(ax, legend)
 
 

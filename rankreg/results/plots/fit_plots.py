@@ -9,15 +9,14 @@ from rankreg._utils.arrays import Floats
 from rankreg.data.cells import Cells
 from rankreg.data.levels import label_of
 from rankreg.errors import FormulaError
-from rankreg.estimators.moments import Grouping
 from rankreg.formula.terms import factors_of
 from rankreg.formula.tree import is_derived
 from rankreg.inference.normal import two_sided
-from rankreg.measurement_error.anchoring import mid_ranks
 from rankreg.measures import origins, pairs
 from rankreg.measures.binned_means import binned_means
+from rankreg.measures.expected_rank import expected_rank
 from rankreg.measures.pairs import regressor_stage
-from rankreg.model import LatentModel, Model, RankedModel
+from rankreg.model import CorrectedModel, RankedModel
 from rankreg.ranks.conditional import ConditionalRanks
 from rankreg.results.plots import drawing
 from rankreg.results.plots.drawing import Axes
@@ -31,29 +30,27 @@ _POINTS_ON_A_CURVE = 61
 _QUANTILES = [0.1, 0.25, 0.5, 0.75, 0.9]
 
 
-def points(model: Model) -> list[float]:
+def points(model: RankedModel) -> list[float]:
     """Return the ranks at which to draw the fit. A curve is defined at those that rows have."""
     plan = model.plan
     stage = regressor_stage(model, None)
-    if isinstance(model, LatentModel) or not any(map(is_derived, factors_of(plan.terms))):
+    if not any(map(is_derived, factors_of(plan.terms))):
         return list(np.linspace(0, plan.options.scale, _POINTS_ON_A_LINE).tolist())
     ranks = np.unique(model.distributions.ranks[stage])
     places = np.searchsorted(ranks, np.linspace(ranks[0], ranks[-1], _POINTS_ON_A_CURVE))
     return list(np.unique(ranks[places]).tolist())
 
 
-def has_bands(model: Model) -> bool:
+def has_bands(model: RankedModel) -> bool:
     """Say whether the groups are few enough for each line to be drawn with its confidence band."""
     return len(_groups(model)) <= drawing.MOST_SERIES
 
 
-def _groups(model: Model) -> Cells:
-    if isinstance(model, LatentModel):
-        return Cells.of([], model.variables)
+def _groups(model: RankedModel) -> Cells:
     return model.layout.groups[regressor_stage(model, None)]
 
 
-def _binned(model: Model, bins: Any) -> tuple[Floats, Floats, Floats]:
+def _binned(model: RankedModel, bins: Any) -> tuple[Floats, Floats, Floats]:
     """Return each row's rank of the regressor, and the two coordinates of the binned means.
 
     Each coordinate has a row for each group and a column for each bin.
@@ -61,35 +58,35 @@ def _binned(model: Model, bins: Any) -> tuple[Floats, Floats, Floats]:
     stage = regressor_stage(model, None)
     scale = model.plan.options.scale
     edges = origins.bins_check(1).check(scale)("bins", _DEFAULT_BINS if bins is None else bins)
-    if isinstance(model, LatentModel):
-        weights = model.rows.sampling.weights
-        y, x = (mid_ranks(side.values, weights, scale) for side in model.distributions.sides)
-        shares = origins.origin_weights(x, edges, Grouping.single(model.variables.rows), weights)
-        mean_y = origins.origin_means(shares, y.values[:, None])
-    else:
-        ranked = model.distributions
-        x = ranked.stages[stage]
-        shares = origins.origin_weights(x, edges, pairs.grouping(model, stage), ranked.weights)
-        mean_y = binned_means.build(model, edges, None).statistic(ranked).values
+    ranked = model.distributions
+    x = ranked.stages[stage]
+    shares = origins.origin_weights(x, edges, pairs.grouping(model, stage), ranked.weights)
+    mean_y = binned_means.build(model, edges, None).statistic(ranked).values
     mean_x = origins.origin_means(shares, x.values[:, None])
     shape = (len(_groups(model)), -1)
     return x.values, mean_x.reshape(shape), mean_y.reshape(shape)
 
 
-def scatter(model: Model, table: pd.DataFrame, bins: Any, ax: Axes | None) -> Axes:
+def scatter(model: RankedModel, table: pd.DataFrame, bins: Any, ax: Axes | None) -> Axes:
     """Draw each group's line and binned means. `table` has its expected ranks at `points`."""
     plan = model.plan
     scale = plan.options.scale
     groups = _groups(model)
     at = points(model)
     ranks, mean_x, mean_y = _binned(model, bins)
-    single = "observed ranks (the line is corrected)" if isinstance(model, LatentModel) else ""
+    uncorrected = None
+    if isinstance(model, CorrectedModel):
+        statistic = expected_rank.build(model, at, None).statistic
+        uncorrected = table[[]].assign(estimate=statistic(model.distributions).values)
     lines = {}
+    observed_lines = {}
     means = {}
     for group, (low, high) in enumerate(groups.extremes(ranks)):
-        line = table.iloc[group * len(at) : (group + 1) * len(at)]
-        name = label_of(line.index[0][:-1]) if len(groups) > 1 else single
-        lines[name] = _clipped(line.set_axis(at), low, high)
+        rows = slice(group * len(at), (group + 1) * len(at))
+        name = label_of(table.index[rows][0][:-1]) if len(groups) > 1 else ""
+        lines[name] = _clipped(table.iloc[rows].set_axis(at), low, high)
+        if uncorrected is not None:
+            observed_lines[name] = _clipped(uncorrected.iloc[rows].set_axis(at), low, high)
         means[name] = pd.Series(mean_y[group], mean_x[group]).dropna()
     labels = drawing.Labels(
         title=plan.formula if has_bands(model) else f"{plan.formula}: {len(groups):,} groups",
@@ -97,7 +94,7 @@ def scatter(model: Model, table: pd.DataFrame, bins: Any, ax: Axes | None) -> Ax
         y=f"Mean of {plan.label(plan.response)}",
     )
     legend = ", ".join(map(str, table.index.names[:-1]))
-    ax = drawing.lines_and_points(lines, means, labels, legend, ax)
+    ax = drawing.lines_and_points(lines, observed_lines, means, labels, legend, ax)
     ax.set_xlim(0, scale)
     return ax
 

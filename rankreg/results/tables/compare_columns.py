@@ -8,6 +8,7 @@ import pandas as pd
 from rankreg.data.levels import label_of
 from rankreg.plan.calls import standard_spelling
 from rankreg.results.about import About
+from rankreg.results.labels import short_labels
 from rankreg.results.tables.report import heading
 
 
@@ -43,7 +44,9 @@ def aligned_tables(columns: Sequence[Column]) -> tuple[list[pd.DataFrame], str]:
     # Origin 1 and p = 1 must not share a row, so labels of different kinds say what they are.
     kinds = {heading(table.index) for table in tables}
     corner = kinds.pop() if len(kinds) == 1 else ""
-    return [table.set_axis(_text_labels(table.index, corner)) for table in tables], corner
+    return [
+        table.set_axis(_text_labels(short_labels(table.index), corner)) for table in tables
+    ], corner
 
 
 def _with_same_spelling(columns: Sequence[Column]) -> list[pd.DataFrame]:

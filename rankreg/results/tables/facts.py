@@ -9,9 +9,7 @@ from rankreg.diagnostics.uniformity import uniformity
 from rankreg.errors import count, listing
 from rankreg.formula.terms import term_text
 from rankreg.formula.tree import Node, markers_in
-from rankreg.measurement_error.integrals import observed_slope, slope
-from rankreg.measurement_error.side import Side, SideFit
-from rankreg.model import LatentModel, Model, RankedModel
+from rankreg.model import CorrectedModel, RankedModel
 from rankreg.model.debiasing import cell_sizes
 from rankreg.model.ranking.building import StageSource
 from rankreg.model.units import SMALL_CELL, sampling_of_errors
@@ -19,6 +17,7 @@ from rankreg.plan.description import ESTIMATOR_WORDS
 from rankreg.plan.options import Options
 from rankreg.ranks.conditional import ConditionalRanks
 from rankreg.ranks.stage import RankStage
+from rankreg.results.tables.true_value_facts import correction_facts
 from rankreg.sampling.description import design_facts
 from rankreg.sampling.rows import UsedRows
 
@@ -44,18 +43,23 @@ def sample_facts(rows: UsedRows, condition: Node | None, options: Options) -> Fa
     yield from design_facts(rows.of_regression, options)
 
 
-def fit_facts(model: Model) -> Facts:
+def fit_facts(model: RankedModel) -> Facts:
     yield "Formula", model.plan.formula
     if model.plan.options.percentiles:
         yield "Ranks", "percentiles, from 0 to 100"
     yield from sample_facts(model.rows, model.plan.condition, model.plan.options)
-    yield from _latent_facts(model) if isinstance(model, LatentModel) else _ranked_facts(model)
+    if isinstance(model, CorrectedModel):
+        yield from correction_facts(model.correction, model.plan.options)
+    yield from _ranked_facts(model)
 
 
 def _ranked_facts(model: RankedModel) -> Facts:
     plan = model.plan
     for source, stage in zip(model.sources, model.distributions.stages, strict=True):
-        if source.planned.marker in markers_in(*plan.factors(), plan.condition or plan.response):
+        is_used = source.planned.marker in markers_in(
+            *plan.factors(), plan.condition or plan.response
+        )
+        if is_used and source.planned.kind != "me":
             yield source.planned.label, _ranks(model, source, stage)
     if model.reference:
         yield "Against", _second_sample(model.reference.rows, model.reference.options)
@@ -79,8 +83,8 @@ def _ranked_facts(model: RankedModel) -> Facts:
     if sampling_of_errors(model) is not model.rows.sampling:
         yield "Units", f"for the errors, a cell of under {SMALL_CELL} rows is one cluster"
     yield from _instrument_facts(model)
-    within = f", and {model.fit.r_squared(within=True):.4f} within" if plan.absorbed else ""
-    yield "R-squared", f"{model.fit.r_squared():.4f}{within}"
+    within = f", and {model.r_squared(within=True):.4f} within" if plan.absorbed else ""
+    yield "R-squared", f"{model.r_squared():.4f}{within}"
 
 
 def _instrument_facts(model: RankedModel) -> Facts:
@@ -162,47 +166,3 @@ def _exact_ranks(source: StageSource, stage: RankStage, options: Options) -> str
     if planned.kind == "cr":
         text += ", so no model is fitted"
     return text
-
-
-def _latent_facts(model: LatentModel) -> Facts:
-    latent = model.distributions
-    options = model.plan.options
-    for variable, fit, shares in zip(
-        model.pair, latent.parameters.sides, latent.allowed, strict=True
-    ):
-        yield variable.planned.label, _error(variable.side, fit, shares, options)
-    copula = latent.parameters.copula
-    scores = latent.parameters.log_likelihoods
-    text = f"{latent.family.title()}, parameter {copula.parameter:.3f}, "
-    text += f"Kendall's tau {copula.kendall_tau():.3f}"
-    if len(scores) > 1:
-        ordered = sorted(scores.items(), key=lambda item: -item[1])
-        gains = listing(f"{name} {score:.1f}" for name, score in ordered)
-        text += f". Chosen by log-likelihood over independence: {gains}"
-    yield "Copula", text
-    method = "penalised likelihood" if options.method == "ml" else "stochastic EM"
-    yield "Margins", f"{method}, {latent.sides[0].spec.knots} knots"
-    observed = observed_slope(latent)
-    how = "anchored to the" if latent.anchor else "in the model, and"
-    yield "Slope", f"{slope(latent):.4f} corrected, {how} {observed:.4f} observed"
-    yield "R-squared", f"{slope(latent) ** 2:.4f}, between the true ranks"
-
-
-def _error(side: Side, fit: SideFit, shares: tuple[float, float], options: Options) -> str:
-    """Describe one variable's measurement error.
-
-    `shares` are the least and the most of the residual variance that the data allow it to be.
-    """
-    if side.is_exact:
-        return "taken as exact"
-    parts = side.spec.components
-    kind = f"a mixture of {parts} normal errors" if parts > 1 else f"{options.errors} error"
-    how = "as stated"
-    if side.is_estimated:
-        lowest, highest = np.sqrt(shares) * side.residual_sd
-        how = f"estimated; the data allow an sd from {lowest:.2g} to {highest:.2g}"
-    elif side.repeats:
-        measurements = np.average(side.repeats.measurements_per_row, weights=side.weights)
-        how = f"of the mean of {measurements:.2g} measurements a row"
-    ages = f", after scaling each of {len(fit.factors)} ages" if side.life_cycle else ""
-    return f"{kind}, sd {fit.sd:.3g}, reliability {fit.reliability:.2f} ({how}){ages}"

@@ -13,7 +13,8 @@ from rankreg.diagnostics.latent import undecided
 from rankreg.diagnostics.review import remarks
 from rankreg.diagnostics.wording import Finding, notes_in
 from rankreg.errors import RankregError, collected
-from rankreg.model import Model, RankedModel
+from rankreg.measures import coefficients
+from rankreg.model import CorrectedModel, RankedModel
 from rankreg.plan.description import title_of
 from rankreg.plan.plan import Plan
 from rankreg.results.tables.facts import fit_facts
@@ -31,7 +32,7 @@ class _Test(Protocol):
 
 def extended(
     report: Report,
-    model: Model,
+    model: RankedModel,
     *,
     values: Floats,
     se: Floats | None,
@@ -68,18 +69,32 @@ def instrument_tests(
     return facts
 
 
-def error_size_notes(model: Model, sensitivity: Callable[[], pd.Series]) -> tuple[str, ...]:
+def with_observed(report: Report, model: RankedModel, observed: Floats) -> Report:
+    """Put the uncorrected coefficients of an me() fit beside the corrected ones."""
+    table = report.table.rename(columns={"estimate": "corrected"})
+    table.insert(0, "observed", observed)
+    formula, *facts = report.facts
+    slopes = table[coefficients.slopes(model)]
+    if len(slopes) != 1:
+        return replace(report, table=table)
+    text = f"{slopes['observed'].item():.4f} observed, {slopes['corrected'].item():.4f} corrected"
+    return replace(report, table=table, facts=(formula, ("Slope", text), *facts))
+
+
+def error_size_notes(model: RankedModel, sensitivity: Callable[[], pd.Series]) -> tuple[str, ...]:
     """Where the data cannot tell the size of an error, say so, and show what depends on it.
 
-    `sensitivity` computes the slope at each of several reliabilities.
+    `sensitivity` computes the slopes at each of several reliabilities.
     """
-    if isinstance(model, RankedModel):
+    if not isinstance(model, CorrectedModel):
         return ()
-    finding = undecided(model.distributions)
+    finding = undecided(model.correction.true_values, coefficients.units(model))
     if not finding:
         return ()
     with collected():  # a reliability may be too low to fit
         slopes = sensitivity().dropna()
+    if slopes.index.nlevels > 1:
+        slopes = slopes[finding.facts["name"]]
     shown = [
         Finding("at_reliability", slope=slope, reliability=reliability)
         for reliability, slope in slopes.items()
@@ -87,8 +102,8 @@ def error_size_notes(model: Model, sensitivity: Callable[[], pd.Series]) -> tupl
     return notes_in([finding, Finding("sensitivity", slopes=shown)])
 
 
-def weakest_first_stage(model: Model) -> str:
+def weakest_first_stage(model: RankedModel) -> str:
     """Return the smallest first-stage F as text, or nothing if there are no instruments."""
-    if not isinstance(model, RankedModel) or not model.strengths:
+    if not model.strengths:
         return ""
     return min(model.strengths, key=lambda strength: np.nan_to_num(strength.f)).text

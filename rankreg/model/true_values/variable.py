@@ -1,9 +1,9 @@
-"""The model behind me() formulas: the joint distribution of two values that are never observed.
+"""One modelled variable of an me() formula: from the plan and the table to a `Side`.
 
-This module takes a plan and a table to the two `Side` objects that `measurement_error` fits, and
-refuses data that the method cannot handle.
+This module also refuses data that the method cannot handle.
 """
 
+from collections.abc import Sequence
 from dataclasses import dataclass, replace
 
 import numpy as np
@@ -16,31 +16,33 @@ from rankreg.data.table import Table
 from rankreg.data.values import numbers
 from rankreg.data.variables import Variables
 from rankreg.design.columns import IndependentColumns
-from rankreg.errors import DataError, Degenerate, FormulaError, listing
-from rankreg.measurement_error.copulas import FAMILIES
-from rankreg.measurement_error.joint import Latent
+from rankreg.design.matrix import MatrixSpec
+from rankreg.errors import DataError, FormulaError, listing
+from rankreg.formula.terms import Term, term_set, term_text
+from rankreg.formula.tree import plain_label
 from rankreg.measurement_error.life_cycle import LifeCycle
 from rankreg.measurement_error.noise import SHAPES
 from rankreg.measurement_error.repeats import Repeats
 from rankreg.measurement_error.side import Side
 from rankreg.measurement_error.specification import KNOTS, Specification
 from rankreg.model.ranking.building import covariate_matrix
+from rankreg.model.true_values.roles import FEWEST_VALUES
 from rankreg.plan.options import Options
-from rankreg.plan.plan import Plan
 from rankreg.plan.stages import PlannedStage
-from rankreg.sampling.rows import UsedRows, choose_rows
+from rankreg.sampling.rows import UsedRows
 
 MIN_ROWS = 100
 """With fewer rows, the fitted distributions would come mostly from the priors."""
 MAX_PARAMETERS = 2_000
 """The limit for one margin. The time to invert its Hessian grows with the cube of this number."""
-_FEWEST_VALUES = 15
-"""A variable with fewer distinct values counts as discrete, which additive error cannot explain."""
+_ROWS_PER_COLUMN = 20
+"""Each column of the model takes up one row's worth of the variance, and the error, whose size
+stays the same, then seems a larger part of the rest. This limit keeps that effect under 5%."""
 
 
 @dataclass(frozen=True)
 class LatentVariable:
-    """One side of the formula: the data to be fitted, and what is needed to label the results."""
+    """One modelled variable: the data to be fitted, and what is needed to label the results."""
 
     planned: PlannedStage
     side: Side
@@ -56,24 +58,31 @@ class LatentVariable:
         table: Table,
         rows: UsedRows,
         planned: PlannedStage,
+        added: Sequence[Term],
         variables: Variables,
         options: Options,
     ) -> "LatentVariable":
+        """Read the variable. Its covariates are those of `planned`, and the `added` terms."""
         if variables.nobs < MIN_ROWS:
             raise DataError(f"too few rows: {variables.nobs} left, and me() needs {MIN_ROWS}")
         name = str(planned.marker.value)
         is_exact = planned.kind == "r"
         weights = rows.sampling.weights
-        repeats = _repeats(planned, table, rows)
+        repeats = None if is_exact else _repeats(planned, table, rows)
         if repeats:
             values = repeats.means(weights)
         else:
-            values = numbers(variables.series(planned.marker.value), name)
+            values = numbers(variables.series(planned.value), name)
         _check_continuous(name, values)
 
-        covariates, matrix = covariate_matrix(planned, variables, weights)
-        basis = Basis.of(matrix, weights)
         knots = options.knots or KNOTS
+        new_terms = tuple(term for term in added if frozenset(term) not in term_set(planned.given))
+        planned = replace(planned, given=(*planned.given, *new_terms))
+        if new_terms:
+            _check_levels(planned, variables, knots)
+        covariates, matrix = covariate_matrix(planned, variables, weights)
+        covariates = replace(covariates, implied=new_terms)
+        basis = Basis.of(matrix, weights)
         if knots * matrix.shape[1] > MAX_PARAMETERS:
             raise DataError(
                 f"{matrix.shape[1]} covariate columns at {knots} knots pass the limit of "
@@ -104,6 +113,27 @@ class LatentVariable:
         return cls(planned, side, covariates, basis.rotation, ages)
 
 
+def _check_levels(planned: PlannedStage, variables: Variables, knots: int) -> None:
+    """Refuse a regression with more levels and controls than the model can carry."""
+    spec = MatrixSpec.of(planned.given, True, variables, plain_label)
+    most = min(variables.nobs // _ROWS_PER_COLUMN, MAX_PARAMETERS // knots)
+    # The width counts each category's baseline too, so it is an upper bound and cheap to have.
+    if spec.width <= most:
+        return
+    columns = (
+        spec.width if spec.width > 2 * MAX_PARAMETERS // knots else len(spec.build(variables)[1])
+    )
+    if columns > most:
+        widest = max(spec.terms, key=spec.term_width)
+        raise DataError(
+            f"too many levels for me(): the groups, controls and fixed effects give the model of "
+            f"{planned.marker.value} {columns:,} columns, most of them from {term_text(widest)}. "
+            f"With {variables.nobs:,} rows it can carry {most:,}: one for every {_ROWS_PER_COLUMN} "
+            f"rows, and at most {MAX_PARAMETERS // knots:,} at {knots} knots. Merge some levels, "
+            "or use r() and leave the error uncorrected."
+        )
+
+
 def _repeats(planned: PlannedStage, table: Table, rows: UsedRows) -> Repeats | None:
     """Read the measurements of me([x1, x2, ...]), any of which a row may lack."""
     if planned.repeated is None:
@@ -120,7 +150,7 @@ def _repeats(planned: PlannedStage, table: Table, rows: UsedRows) -> Repeats | N
     return Repeats(values)
 
 
-def _design_effect(side: Side, rows: UsedRows) -> float:
+def design_effect(side: Side, rows: UsedRows) -> float:
     """Return the factor by which clusters weaken what the likelihood says about the error's size.
 
     Siblings share a father, so they say less about his error than as many strangers would. The
@@ -136,10 +166,10 @@ def _design_effect(side: Side, rows: UsedRows) -> float:
 
 def _check_continuous(name: str, values: Floats) -> None:
     distinct = len(np.unique(values))
-    if distinct < _FEWEST_VALUES:
+    if distinct < FEWEST_VALUES:
         raise DataError(
-            f"{name} is discrete, with {distinct} values, and this method needs a continuous "
-            "variable on each side. Use r() on both sides."
+            f"{name} is discrete, with {distinct} values, and me() needs a continuous variable. "
+            f"Write r({name}) in its place."
         )
 
 
@@ -176,33 +206,3 @@ def _life_cycle(
             f"Group the ages, as with age=5 * round({planned.age} / 5)."
         )
     return LifeCycle(codes, ages.index(planned.reference_age)), tuple(levels.labels())
-
-
-@dataclass(frozen=True)
-class LatentModel:
-    """A fitted me() formula, with the data that it was fitted to."""
-
-    plan: Plan
-    table: Table
-    rows: UsedRows
-    variables: Variables
-    pair: tuple[LatentVariable, LatentVariable]
-    """The outcome, and the regressor."""
-    distributions: Latent
-
-    @classmethod
-    def of(cls, plan: Plan, table: Table) -> "LatentModel":
-        rows = choose_rows(table, plan.variables(), plan.condition, plan.options)
-        variables = Variables.of(table, plan.variables(), rows.positions, rows.states)
-        families = tuple(FAMILIES) if plan.options.copula == "auto" else (plan.options.copula,)
-        try:
-            outcome, regressor = (
-                LatentVariable.of(table, rows, stage, variables, plan.options)
-                for stage in plan.stages
-            )
-            latent = Latent.of((outcome.side, regressor.side), families)
-        except Degenerate as error:
-            raise DataError(f"{error}.") from None
-        effects = _design_effect(outcome.side, rows), _design_effect(regressor.side, rows)
-        latent = replace(latent, anchor=plan.options.anchor, design_effects=effects)
-        return cls(plan, table, rows, variables, (outcome, regressor), latent)

@@ -1,0 +1,93 @@
+"""Simulates the fitted model: true values, and the same values with errors put back.
+
+The simulation uses Sobol points, which are spread more evenly than random numbers and so add less
+noise. Every bootstrap draw uses the same points, and only the model and the weights change.
+"""
+
+from dataclasses import dataclass
+from functools import cache
+from typing import NamedTuple
+
+import numpy as np
+
+from rankreg._utils.arrays import Floats, Ints
+from rankreg.measurement_error.joint import Latent
+
+_POINTS_PER_ROW = 8
+"""The model is simulated at more points than there are rows, so that it adds little noise."""
+_LOG2_POINTS_RANGE = (14, 19)
+"""The number of points is a power of two, as Sobol points need, from 16,384 to 524,288."""
+
+
+@cache
+def _sobol_points(log2_points: int) -> Floats:
+    """Return seven rows of evenly spread uniform numbers, none of which is 0 or 1."""
+    from scipy.stats import qmc  # slow to import, and needed only here
+
+    points = qmc.Sobol(7, scramble=False).random_base2(log2_points).T
+    return np.ascontiguousarray(points + 0.5 / 2**log2_points)
+
+
+class Simulated(NamedTuple):
+    """Each side's values at every point."""
+
+    true: list[Floats]
+    noisy: list[Floats]
+
+
+@dataclass(frozen=True)
+class Points:
+    """The rows of the simulated table. Each has a pattern of covariates and some random numbers."""
+
+    patterns: Ints
+    """The pattern of each point."""
+    log2_points: int
+    """How many of them are Sobol points, as a power of two. Any others reuse those numbers."""
+
+    @classmethod
+    def of(cls, latent: Latent) -> "Points":
+        """Give each pattern of the sample points in proportion to its weight, and at least one."""
+        wanted = np.ceil(np.log2(_POINTS_PER_ROW * latent.sides[0].size))
+        log2_points = int(np.clip(wanted, *_LOG2_POINTS_RANGE))
+        patterns = np.searchsorted(np.cumsum(latent.shares)[:-1], _sobol_points(log2_points)[4])
+        passed_over = np.flatnonzero(np.bincount(patterns, minlength=len(latent.shares)) == 0)
+        return cls(np.append(patterns, passed_over), log2_points)
+
+    def weights(self, latent: Latent) -> Floats:
+        """Share each pattern's weight among its points. The mean weight is one."""
+        by_pattern = latent.shares / np.bincount(self.patterns) * len(self.patterns)
+        return np.asarray(by_pattern[self.patterns])
+
+    def _uniforms(self) -> Floats:
+        """Return seven uniform numbers for each point, as seven by points."""
+        uniforms = _sobol_points(self.log2_points)
+        if uniforms.shape[1] == len(self.patterns):
+            return uniforms
+        return uniforms.take(np.arange(len(self.patterns)), axis=1, mode="wrap")
+
+    def conditional_ranks(self, latent: Latent) -> list[Floats]:
+        """Return each side's true rank among those with the same covariates."""
+        uniforms = self._uniforms()
+        if not latent.has_copula:
+            return [uniforms[0]]
+        groups = latent.patterns.groups[self.patterns]
+        first = latent.parameters.dependence.h_inverse(uniforms[1], uniforms[0], groups)
+        return [first, uniforms[0]]
+
+    def simulate(self, latent: Latent) -> Simulated:
+        uniforms = self._uniforms()
+        error_uniforms = uniforms[2:4]
+        component_uniforms = uniforms[5:7]
+        simulated = Simulated([], [])
+        for side, ranks in enumerate(self.conditional_ranks(latent)):
+            fit = latent.parameters.sides[side]
+            values = fit.margin.quantile(ranks, latent.patterns.columns[side], self.patterns)
+            simulated.true.append(values)
+            if fit.sd == 0:
+                simulated.noisy.append(values)
+                continue
+            errors = fit.margin.noise.draw(component_uniforms[side], error_uniforms[side])
+            # The margin's error has a lower limit. Rescaling to fit.sd undoes that.
+            scales = latent.patterns.scales[side] * (fit.sd / fit.margin.noise.sd)
+            simulated.noisy.append(values + errors * scales[self.patterns])
+        return simulated
