@@ -15,6 +15,7 @@ STUDIES = [
     "rank_sets",
     "size",
     "small_samples",
+    "true_values",
 ]
 
 parser = argparse.ArgumentParser(description="Print the tables of docs/validation.md.")
