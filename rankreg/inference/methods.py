@@ -12,6 +12,8 @@ from rankreg.inference.small_sample.rule import Dimension
 from rankreg.inference.uncertainty import CovariancePart, Uncertainty
 from rankreg.sampling.resampling import LeaveOneOut, Resampling
 
+_ROUNDING = 1e-13
+"""A relative change below this is only rounding error."""
 _ENOUGH_DRAWS = 100
 """With fewer draws, a standard error has a noise of more than a tenth of itself."""
 
@@ -73,10 +75,16 @@ def bootstrap(estimates: Floats, draws: Floats, resampling: Resampling) -> Uncer
     failures = resampling.reps - successes[successes > 0].min(initial=resampling.reps)
     if failures:
         description += f", of which up to {failures:,} failed"
-    deviations = (draws - estimates) * resampling.scale
+    deviations = _without_rounding_error(draws - estimates, estimates) * resampling.scale
     return from_draws(
         estimates, deviations, method="bootstrap", description=description, seed=resampling.seed
     )
+
+
+def _without_rounding_error(deviations: Floats, estimates: Floats) -> Floats:
+    """An estimate that the formula fixes must get a standard error of exactly zero."""
+    is_fixed = ~np.any(np.abs(deviations) > _ROUNDING * np.abs(estimates), axis=0)
+    return np.where(is_fixed, 0 * deviations, deviations)
 
 
 def of_nothing(method: str) -> Uncertainty:

@@ -16,6 +16,8 @@ from rankreg._utils.arrays import Floats
 
 _NEAR_ZERO = 0.05
 """A ratio of correlations that are smaller than this is unstable, so a difference takes over."""
+_DAMPING = 0.25
+"""With this, no pattern of the miss is more than tripled, and that of a slope is hardly damped."""
 _SHARE_FLOOR = 0.002
 """This is added to simulated shares, so that a nearly empty cell gives no wild ratio."""
 _RAKING_ROUNDS = 100
@@ -40,8 +42,17 @@ def by_attenuation(observed: Floats, true: Floats, noisy: Floats, attenuation: F
     Column k of `attenuation` says how far each noisy coefficient moves if true coefficient k moves
     by one. The model misses the data by observed - noisy, and errors have shrunk that miss as they
     shrink everything. So the true coefficients are off by the miss, with that shrinkage undone.
+
+    Errors all but erase some patterns, such as a zigzag from one decile to the next. Undoing that
+    would only blow up the data's noise. So the inverse is damped, as in ridge regression, and for
+    such patterns this turns into `by_difference`.
     """
-    return np.asarray(true + np.linalg.solve(attenuation, observed - noisy))
+    miss = observed - noisy
+    lost = np.eye(len(miss)) - attenuation
+    # Without the damping, this is (inverse(attenuation) - identity) @ miss.
+    damped_square = attenuation @ attenuation + _DAMPING**2 * lost @ lost
+    enlargement = lost @ attenuation @ np.linalg.solve(damped_square, miss)
+    return np.asarray(true + miss + enlargement)
 
 
 def by_odds(observed: Floats, true: Floats, noisy: Floats) -> Floats:

@@ -54,7 +54,7 @@ class CellEvidence:
 
 @lru_cache(maxsize=1024)
 def _masses(copula: Copula, u_levels: bytes, v_levels: bytes) -> Floats:
-    """Return the probability of each pair of cells. Every draw asks for those of the same copulas."""
+    """Return the probability of each pair of cells. All draws ask about the same few copulas."""
     return copula.masses(np.frombuffer(u_levels), np.frombuffer(v_levels))
 
 

@@ -6,7 +6,6 @@ noise. Every bootstrap draw uses the same points, and only the model and the wei
 
 from dataclasses import dataclass
 from functools import cache
-from typing import NamedTuple
 
 import numpy as np
 
@@ -21,18 +20,11 @@ _LOG2_POINTS_RANGE = (14, 19)
 
 @cache
 def _sobol_points(log2_points: int) -> Floats:
-    """Return seven rows of evenly spread uniform numbers, none of which is 0 or 1."""
+    """Return eleven rows of evenly spread uniform numbers, none of which is 0 or 1."""
     from scipy.stats import qmc  # slow to import, and needed only here
 
-    points = qmc.Sobol(7, scramble=False).random_base2(log2_points).T
+    points = qmc.Sobol(11, scramble=False).random_base2(log2_points).T
     return np.ascontiguousarray(points + 0.5 / 2**log2_points)
-
-
-class Simulated(NamedTuple):
-    """Each side's values at every point."""
-
-    true: list[Floats]
-    noisy: list[Floats]
 
 
 @dataclass(frozen=True)
@@ -59,13 +51,13 @@ class Points:
         return np.asarray(by_pattern[self.patterns])
 
     def _uniforms(self) -> Floats:
-        """Return seven uniform numbers for each point, as seven by points."""
+        """Return eleven uniform numbers for each point, as eleven by points."""
         uniforms = _sobol_points(self.log2_points)
         if uniforms.shape[1] == len(self.patterns):
             return uniforms
         return uniforms.take(np.arange(len(self.patterns)), axis=1, mode="wrap")
 
-    def conditional_ranks(self, latent: Latent) -> list[Floats]:
+    def _conditional_ranks(self, latent: Latent) -> list[Floats]:
         """Return each side's true rank among those with the same covariates."""
         uniforms = self._uniforms()
         if not latent.has_copula:
@@ -74,20 +66,23 @@ class Points:
         first = latent.parameters.dependence.h_inverse(uniforms[1], uniforms[0], groups)
         return [first, uniforms[0]]
 
-    def simulate(self, latent: Latent) -> Simulated:
+    def true_values(self, latent: Latent) -> list[Floats]:
+        """Return each side's true value at every point."""
+        return [
+            latent.margin(side).quantile(ranks, latent.patterns.columns[side], self.patterns)
+            for side, ranks in enumerate(self._conditional_ranks(latent))
+        ]
+
+    def with_errors(self, latent: Latent, true: list[Floats], again: bool = False) -> list[Floats]:
+        """Add errors to the true values. With `again`, add a second, independent set of them."""
         uniforms = self._uniforms()
-        error_uniforms = uniforms[2:4]
-        component_uniforms = uniforms[5:7]
-        simulated = Simulated([], [])
-        for side, ranks in enumerate(self.conditional_ranks(latent)):
-            fit = latent.parameters.sides[side]
-            values = fit.margin.quantile(ranks, latent.patterns.columns[side], self.patterns)
-            simulated.true.append(values)
-            if fit.sd == 0:
-                simulated.noisy.append(values)
-                continue
-            errors = fit.margin.noise.draw(component_uniforms[side], error_uniforms[side])
-            # The margin's error has a lower limit. Rescaling to fit.sd undoes that.
-            scales = latent.patterns.scales[side] * (fit.sd / fit.margin.noise.sd)
-            simulated.noisy.append(values + errors * scales[self.patterns])
-        return simulated
+        error_uniforms = uniforms[7:9] if again else uniforms[2:4]
+        component_uniforms = uniforms[9:11] if again else uniforms[5:7]
+        noisy = list(true)
+        for side, fit in enumerate(latent.parameters.sides):
+            if fit.sd > 0:
+                errors = fit.margin.noise.draw(component_uniforms[side], error_uniforms[side])
+                # The margin's error has a lower limit. Rescaling to fit.sd undoes that.
+                scales = latent.patterns.scales[side] * (fit.sd / fit.margin.noise.sd)
+                noisy[side] = true[side] + errors * scales[self.patterns]
+        return noisy

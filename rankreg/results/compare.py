@@ -104,7 +104,7 @@ def _column(heading: str, result: Estimates) -> Column:
 
 
 def _beside_corrected(column: Column, result: Estimates, columns: Sequence[Column]) -> Column:
-    """Let the coefficients of observed() share their rows with those that correct them, if shown."""
+    """Let the coefficients of observed() share their rows with any that correct them."""
     for other in columns:
         if result._corrected_parts and other.factors == result._corrected_parts:
             table = column.table.set_axis(other.table.index)

@@ -468,9 +468,17 @@ class Estimates(Displayed):
         """Show a transition matrix as the square that it is, where that fits."""
         return self._report().square() if self._measure.is_matrix else self._report()
 
+    @cached_property
+    def _observed_values(self) -> Floats | None:
+        """For the coefficients of me(), the uncorrected ones that are printed beside them."""
+        return None
+
     def _printed_table(self) -> pd.DataFrame:
         """Return tidy() as it is shown: without what would mislead, and with any varying df."""
         table = self.tidy().set_axis(short_labels(self._measure.index))
+        if self._observed_values is not None:
+            table = table.rename(columns={"estimate": "corrected"})
+            table.insert(0, "observed", self._observed_values)
         errors = self._uncertainty
         if errors is None:
             return table

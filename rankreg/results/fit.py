@@ -226,7 +226,7 @@ class Fit(Estimates, maketables_hooks.MaketablesHooks):
         >>> from rankreg import datasets, fit
         >>> m = fit("r(childHeight) ~ r(father) * gender", datasets.galton())
         >>> m.slopes().coef().round(3).to_dict()
-        {'female': 0.259, 'male': 0.267}
+        {'female': 0.262, 'male': 0.263}
         """
         return self._estimates(slopes(self._model, regressor=regressor))
 
@@ -432,7 +432,7 @@ class Fit(Estimates, maketables_hooks.MaketablesHooks):
         >>> m.observed().formula
         'r(log(child)) ~ r(log(father))'
         >>> m.observed().coef().round(2).tolist(), m.coef().round(2).tolist()
-        ([0.24, 0.53], [0.21, 0.58])
+        ([0.23, 0.53], [0.21, 0.58])
         """
         return replace(self._uncorrected(), _corrected_parts=self._measure.parts)
 
@@ -860,12 +860,12 @@ class Fit(Estimates, maketables_hooks.MaketablesHooks):
             ),
             first_notes=self._error_size_notes,
         )
-        if not isinstance(self._model, CorrectedModel):
-            return report
-        return fit_report.with_observed(report, self._model, self._observed_values)
+        return fit_report.with_slope_first(report, self._model)
 
     @cached_property
-    def _observed_values(self) -> Floats:
+    def _observed_values(self) -> Floats | None:
+        if not isinstance(self._model, CorrectedModel):
+            return None
         return self._uncorrected(inference="none")._values
 
     @cached_property

@@ -3,7 +3,7 @@
 import json
 import os
 from dataclasses import dataclass
-from functools import partial
+from functools import cached_property, partial
 from typing import Any, NoReturn
 
 import numpy as np
@@ -117,6 +117,11 @@ class Stored(Estimates):
             _is_coefficients=record["title"] == reading.TITLE_OF_COEFFICIENTS,
             _stored=record | checked,
         )
+
+    @cached_property
+    def _observed_values(self) -> Floats | None:
+        observed = self._stored.get("observed")
+        return None if observed is None else array(observed, len(self._values))
 
     def _report(self) -> Report:
         stored = self._stored["report"]

@@ -147,6 +147,12 @@ def measurement_error(n, **options):
     return lambda: fit("me(y) ~ me(t) | school + age + urban", data, **options).tidy()
 
 
+def corrected_mobility(formula, **options):
+    data = rankreg.datasets.mobility()
+    data = data.assign(quarter=np.arange(len(data)) % 4)
+    return lambda: fit(formula, data, **options).tidy()
+
+
 def rank_sets(populations, reps):
     estimates = np.random.default_rng(4).standard_normal(populations)
     return lambda: rankreg.csranks(estimates, se=np.full(populations, 0.1), reps=reps)
@@ -195,6 +201,8 @@ def versus_pandas(name, title, /, **style):
     return Case(name, title, *jobs, "`pandas.read_csv`", "2")
 
 
+UNKNOWN_ERRORS = "me(log(child)) ~ me(log(father)){} | educ"
+POOLED_ME = Job(partial(corrected_mobility, UNKNOWN_ERRORS.format("")))
 PLAIN, GROUPS = "r(y) ~ r(x)", "r(y) ~ r(x):g"
 ZONES = in_units("zones", "741 groups", "40", 2, ours, GROUPS, MILLION, levels=741)
 CASES = [
@@ -238,6 +246,16 @@ CASES = [
         measurement_error, 100_000, inference="none",
     ),
     in_units("me", "`me`, 1,100 rows, 100 draws, `jobs=2`", "", 1, measurement_error, 1100, jobs=2),
+    Case(
+        "me_errors", "`me`, 2,000 rows, errors of unknown size", POOLED_ME,
+        Job(partial(corrected_mobility, UNKNOWN_ERRORS.format(""), inference="none")),
+        "The same without draws", "8",
+    ),
+    Case(
+        "me_groups", "The same in four groups",
+        Job(partial(corrected_mobility, UNKNOWN_ERRORS.format(":C(quarter)"))),
+        POOLED_ME, "Without groups", "2",
+    ),
     in_units("sets", "`csranks`, 741 populations, 10,000 draws", "", 1, rank_sets, 741, 10_000),
     in_units("monotonicity", "`monotonicity_test`", "", 1, monotonicity, MILLION),
     versus_pandas("csv", "`read_data`, a CSV of 8 columns"),

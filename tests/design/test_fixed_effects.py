@@ -163,7 +163,7 @@ def test_a_prediction_must_be_determined_by_the_sample(families):
     [
         ("r(child) ~ r(family) + fe(family)", "absorb every regressor"),
         ("r(family) ~ r(father) + fe(family)", "never varies within"),
-        ("me(child) ~ me(father) + fe(sex) | age", r"no fe\(\)"),
+        ("me(child) ~ me(father) + fe(family) | age", "too many levels"),
     ],
 )
 def test_refusals(formula, message, families):

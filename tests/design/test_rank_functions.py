@@ -194,7 +194,7 @@ def test_slips_between_the_scales():
         ("r(child) ~ I(r(r(father))^2)", {}, "cannot stand here"),
         ("cut(r(child), 3) ~ age", {}, "must be numbers"),
         ("r(child) ~ [r(father) ~ age] + I(r(father)^2)", {}, "would count as exogenous"),
-        ("r(child) ~ I(me(father)^2) | age", {}, "one variable to one other"),
+        ("r(child) ~ me(father) + I(father^2) | age", {}, "shares the measurement error"),
         ("r(child) ~ I(r(fathr)^2)", {}, "Did you mean 'father'"),
     ],
 )

@@ -74,7 +74,7 @@ def test_a_saved_result_keeps_its_range(stated, tmp_path):
 
 def test_an_interval_over_error_sizes_is_printed_without_an_error_or_z(unknown, stated):
     heading = unknown.summary().split("\n\n")[1].splitlines()[0]
-    assert heading.split() == ["estimate", "p", "lower", "upper"]
+    assert heading.split() == ["observed", "corrected", "p", "lower", "upper"]
     assert "std. error" not in unknown._repr_html_()
     lower, upper = unknown.confint().iloc[1]
     text = compare([unknown, stated]).to_text()

@@ -8,7 +8,7 @@ from numpy.testing import assert_allclose
 from scipy import stats
 
 from rankreg import DataError, FormulaError, RankregWarning, fit
-from rankreg.measurement_error import anchoring, joint, likelihood
+from rankreg.measurement_error import joint, likelihood
 from rankreg.measurement_error.copulas import Clayton, Gaussian
 from tests.studies.measurement_error import (
     REPEATED,
@@ -98,11 +98,11 @@ def test_units_do_not_matter():
 def test_every_measure_agrees_with_simulating_the_fitted_model(model):
     """The paper's own way to compute them, in section 4.3."""
     model = model.update(anchor=False, inference="none")
-    latent = model._model.distributions
+    latent = model._model.correction.latent
     rng = np.random.default_rng(1)
     n = 400_000
     columns = np.tile(latent.sides[0].columns, n // 1000)
-    copula = latent.parameters.copula
+    copula = latent.parameters.dependence.common
     v, p = rng.random((2, n))
     y = latent.margin(0).quantile(copula.h_inverse(p, v), columns)
     a, b = (stats.rankdata(z) / n for z in (y, latent.margin(1).quantile(v, columns)))
@@ -111,7 +111,7 @@ def test_every_measure_agrees_with_simulating_the_fitted_model(model):
     assert_allclose(model.transition_matrix(4).coef().unstack(), matrix, atol=0.005)
     risen = pd.Series(a > b + 0.1).groupby(np.ceil(3 * b)).mean()
     assert_allclose(model.upward_mobility(3, delta=0.1).coef(), risen, atol=0.005)
-    given = latent.margin(1).cdf(np.array([3.0]), columns)[:, 0]
+    given = latent.margin(1).cdf(3.0, columns)
     counterfactual = latent.margin(0).quantile(copula.h_inverse(p, given), columns)
     assert model.conditional_cdf(2.5, at=3).coef().item() == pytest.approx(
         np.mean(counterfactual <= 2.5), abs=0.003
@@ -157,15 +157,16 @@ def test_the_measures_find_the_truth(model):
 
 def test_all_measures_share_one_set_of_draws_even_after_pickling(model, monkeypatch):
     loaded = pickle.loads(pickle.dumps(model))
-    monkeypatch.setattr(joint, "estimate", None)
+    monkeypatch.setattr(joint.Latent, "reweighted", None)
     assert loaded.transition_matrix(2).se().min() > 0
     assert loaded.summary() == model.summary()
 
 
 def test_the_summary_puts_the_corrected_slope_beside_the_observed(model, clayton_data):
     observed = stats.spearmanr(clayton_data.y, clayton_data.t)[0]
-    expected = f"{model.coef().iloc[1]:.4f} corrected, anchored to the {observed:.4f} observed"
-    assert expected in model.summary()
+    expected = f"{observed:.4f} observed, {model.coef().iloc[1]:.4f} corrected"
+    assert expected in model.summary().splitlines()[2]
+    assert "as stated by sd=" in model.summary()
 
 
 def test_auto_picks_the_family_and_shows_the_comparison(model):
@@ -275,7 +276,7 @@ def test_anchoring_gives_each_row_the_error_of_its_own_measurements(panel_with_g
     data, m = panel_with_gaps
     measurements = data.filter(regex=r"t\d").count(axis=1)
     sds = m.parameters().coef().filter(like="sd").item() / np.sqrt(measurements[measurements > 0])
-    true, with_errors = anchoring._simulated(m._model.distributions)
+    true, with_errors = m._model.correction.true_values.simulated
     errors = with_errors[1] - true[1]
     for limit in (0.1, 0.3, 0.8):
         expected = np.mean(2 * stats.norm.sf(limit / sds))

@@ -22,7 +22,12 @@ COLUMNS = {name: [1] for name in ["y", "x", "a", "b", "father", "w"]}
         ("cr(y) ~ cr(x) + b | a", "crrr", "regression", "analytic"),
         ("y ~ cr(x) | a", "crrr", "regression", "analytic"),
         ("r(y) ~ cr(x | a) + a", "crrr", "regression", "analytic"),
-        ("me(y, age=b, reference_age=35) ~ r(x) | a", "measurement_error", "copula", "bootstrap"),
+        (
+            "me(y, age=b, reference_age=35) ~ r(x) | a",
+            "measurement_error",
+            "regression",
+            "bootstrap",
+        ),
     ],
 )
 def test_dispatch(formula, backend, estimator, inference):
@@ -97,7 +102,9 @@ def test_explain_names_the_estimand_and_the_source():
         ("r(y) ~ relevel(a)", "relevel(a)", "needs ref="),
         ("r(y) ~ C(a, Treatment('x'))", "Treatment('x')", "relevel"),
         ("me(y, sd=1, reliability=.5) ~ r(x)", "me(y, sd=1, reliability=.5)", "Keep one"),
-        ("me(y) ~ me(x) + b | a", "me(y) ~ me(x) + b | a", "one variable to one other"),
+        ("me(y) ~ me(x) + me(b) | a", "me(b)", "at most 2 variables"),
+        ("me(y) ~ cr(x) | a", "cr(x)", "decompose"),
+        ("me(y) ~ [r(x) ~ b] | a", "me(y)", "instruments"),
     ],
 )
 def test_invalid_formulas(formula, marked, advice):

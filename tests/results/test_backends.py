@@ -23,14 +23,14 @@ FORMULAS = {
 TABLE = """
 method                 ols  ranks  bins  iv   cr   me
 anderson_rubin         no   no     no    yes  no   no
-binned_means           no   yes    yes   yes  yes  no
+binned_means           no   yes    yes   yes  yes  yes
 coef                   yes  yes    yes   yes  yes  yes
 combine                yes  yes    yes   yes  yes  yes
 compare_errors         yes  yes    yes   yes  yes  no
 conditional_cdf        no   no     no    no   no   yes
 conditional_quantile   no   no     no    no   no   yes
 confint                yes  yes    yes   yes  yes  yes
-decompose              no   no     no    no   yes  no
+decompose              no   no     no    no   yes  yes
 df                     yes  yes    yes   yes  yes  yes
 expected_rank          no   yes    yes   yes  yes  yes
 expected_rank_bounds   no   no     yes   no   no   no
@@ -39,6 +39,7 @@ fitted                 yes  yes    yes   yes  yes  no
 fixed_effects          no   no     no    yes  no   no
 influence              yes  yes    yes   yes  yes  no
 model_matrix           yes  yes    yes   yes  yes  no
+observed               no   no     no    no   no   yes
 overidentification     no   no     no    yes  no   no
 parameters             no   no     no    no   no   yes
 plot                   yes  yes    yes   yes  yes  yes
@@ -51,6 +52,7 @@ save                   yes  yes    yes   yes  yes  yes
 se                     yes  yes    yes   yes  yes  yes
 sensitivity            no   no     no    no   no   yes
 shorrocks              no   yes    yes   yes  yes  yes
+slopes                 no   yes    yes   yes  yes  yes
 spearman               no   yes    yes   yes  yes  yes
 summary                yes  yes    yes   yes  yes  yes
 test                   yes  yes    yes   yes  yes  yes

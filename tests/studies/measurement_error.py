@@ -83,7 +83,7 @@ def table_2_cell(runner, family, n, sd):
             "me(y) ~ me(t) | x", appendix_d(rng, n, family, sd), copula=family, inference="none"
         )
         # Anchoring changes no parameter, so the paper's own measure needs no second fit.
-        unanchored = replace(m._model.distributions, anchor=False)
+        unanchored = replace(m._model.correction.true_values, anchor=False)
         matrix = m.transition_matrix(4)
         estimates = (
             m.quantile_coefficients(LEVELS).coef()["y"],

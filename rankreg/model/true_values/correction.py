@@ -130,7 +130,7 @@ def _correction(model: RankedModel, roles: ModelRoles) -> Correction:
         model,
         sources=latent.patterns.rows[points.patterns],
         weights=points.weights(latent),
-        keys=sort_keys(signs, points.simulate(latent).true),
+        keys=sort_keys(signs, points.true_values(latent)),
     )
     tables = Tables(
         observed=Regression(model.estimator, model.distributions),

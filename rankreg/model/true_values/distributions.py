@@ -3,18 +3,19 @@
 from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass, replace
 from functools import cached_property
-from typing import Self
+from typing import NamedTuple, Self
 
 import numpy as np
 
 from rankreg._utils import linalg
-from rankreg._utils.arrays import Floats
+from rankreg._utils.arrays import Floats, Matrix
+from rankreg.design.functions import RankFunction
 from rankreg.errors import Degenerate
 from rankreg.estimators.least_squares import ProjectedFit
 from rankreg.estimators.linear import Estimator, LinearFit
 from rankreg.measurement_error import anchoring
 from rankreg.measurement_error.joint import Latent, Parameters
-from rankreg.measurement_error.simulation import Points, Simulated
+from rankreg.measurement_error.simulation import Points
 from rankreg.model.true_values.table import ranked_by
 from rankreg.ranks.empirical import EmpiricalRanks
 from rankreg.ranks.stage import Ranked
@@ -27,6 +28,13 @@ class Regression:
 
     estimator: Estimator
     ranked: Ranked
+
+
+class Simulated(NamedTuple):
+    """Each side's values at every point of the simulated table."""
+
+    true: list[Floats]
+    noisy: list[Floats]
 
 
 @dataclass(frozen=True)
@@ -103,7 +111,8 @@ class TrueValues:
 
     @cached_property
     def simulated(self) -> Simulated:
-        return self.tables.points.simulate(self.latent)
+        true = self.tables.points.true_values(self.latent)
+        return Simulated(true, self.tables.points.with_errors(self.latent, true))
 
     @cached_property
     def _unsorted(self) -> Ranked:
@@ -152,7 +161,7 @@ class TrueValues:
             solution[kept] = anchoring.by_attenuation(
                 observed[kept], true.solution[kept], noisy.solution[kept], self._attenuation(noisy)
             )
-        except np.linalg.LinAlgError:
+        except (np.linalg.LinAlgError, ValueError):  # a singular matrix, or one of another size
             raise Degenerate("a regressor did not vary among the true values") from None
         return solution
 
@@ -162,10 +171,20 @@ class TrueValues:
         Error in the regressors acts through the regression of their true columns on their noisy
         ones. Error in the outcome then shrinks everything, by the correlation of its two ranks.
         """
+        true = self._true_fit
+        assert isinstance(true, ProjectedFit)
         weights = self.true.weights
-        true_columns = noisy.selection.apply(self._true_fit.data.matrix)
-        weighted = linalg.times_rows(noisy.selection.apply(noisy.columns).T, weights)
-        attenuation = linalg.solve_normal(noisy.upper, linalg.dense(weighted @ true_columns))
+        design = self.tables.simulated.estimator.design
+        if any(isinstance(factor, RankFunction) for factor in design.regressors.factors):
+            # Errors blur a step, such as those of cut(), more than the smooth curve that the step
+            # stands for. So the outcome is moved by smoothed columns: those of a second noisy
+            # table, whose errors are independent of the first one's and so average out.
+            values = self.tables.points.with_errors(self.latent, self.simulated.true, again=True)
+            again = ranked_by(self._unsorted, sort_keys(self.tables.signs, values))
+            moves = noisy.selection.apply(design.regressors.at(again.inputs))
+            attenuation = _regressed(moves, noisy) @ np.linalg.inv(_regressed(moves, true))
+        else:
+            attenuation = _regressed(noisy.selection.apply(true.data.matrix), noisy)
         for stage in self.tables.outcome_stages:
             true_ranks = self.true.stages[stage].shares
             attenuation *= correlation(true_ranks, self.noisy.stages[stage].shares, weights)
@@ -176,7 +195,7 @@ class TrueValues:
         return np.where(np.isnan(self._observed_fit.values), np.nan, self._solution)
 
     def r_squared(self, within: bool) -> float:
-        """Return the R-squared of the true values. Its root is a correlation, and anchored as one."""
+        """Return the R-squared of the true values. Its root is anchored as a correlation."""
         fits = self._observed_fit, self._true_fit, self._noisy_fit
         squares = np.array([fit.r_squared(within) for fit in fits])
         # Without an intercept, an R-squared can be negative.
@@ -198,6 +217,12 @@ class TrueValues:
             return true
         noisy = in_table(replace(self._noisy_fit, solution=self._observed_fit.solution))
         return anchoring.by_difference(in_data(self._observed_fit), true, noisy)
+
+
+def _regressed(columns: Matrix, fit: ProjectedFit) -> Floats:
+    """Return the coefficients that a fit would have with each of these columns as its outcome."""
+    weighted = linalg.times_rows(fit.selection.apply(fit.columns).T, fit.ranked.weights)
+    return linalg.solve_normal(fit.upper, linalg.dense(weighted @ columns))
 
 
 def correlation(first: Floats, second: Floats, weights: Floats) -> float:

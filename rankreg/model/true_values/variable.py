@@ -3,6 +3,7 @@
 This module also refuses data that the method cannot handle.
 """
 
+import sys
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
 
@@ -115,14 +116,12 @@ class LatentVariable:
 
 def _check_levels(planned: PlannedStage, variables: Variables, knots: int) -> None:
     """Refuse a regression with more levels and controls than the model can carry."""
-    spec = MatrixSpec.of(planned.given, True, variables, plain_label)
+    spec = MatrixSpec.of(planned.given, True, variables, plain_label, limit=sys.maxsize)
     most = min(variables.nobs // _ROWS_PER_COLUMN, MAX_PARAMETERS // knots)
-    # The width counts each category's baseline too, so it is an upper bound and cheap to have.
-    if spec.width <= most:
-        return
-    columns = (
-        spec.width if spec.width > 2 * MAX_PARAMETERS // knots else len(spec.build(variables)[1])
-    )
+    # The width counts each category's baseline too, so it can be up to twice too large.
+    columns = spec.width
+    if most < columns <= 2 * most:
+        columns = len(spec.build(variables)[1])
     if columns > most:
         widest = max(spec.terms, key=spec.term_width)
         raise DataError(

@@ -39,6 +39,7 @@ def estimates_record(result: Any, most: int) -> Record:
             for level in levels
         ],
         "values": listed(result._values),
+        "observed": None if result._observed_values is None else listed(result._observed_values),
         "errors": None if result._uncertainty is None else result._errors_record(most),
         "is_corrected": result._is_corrected,
         "layout": {

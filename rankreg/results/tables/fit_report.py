@@ -69,16 +69,14 @@ def instrument_tests(
     return facts
 
 
-def with_observed(report: Report, model: RankedModel, observed: Floats) -> Report:
-    """Put the uncorrected coefficients of an me() fit beside the corrected ones."""
-    table = report.table.rename(columns={"estimate": "corrected"})
-    table.insert(0, "observed", observed)
-    formula, *facts = report.facts
-    slopes = table[coefficients.slopes(model)]
-    if len(slopes) != 1:
-        return replace(report, table=table)
+def with_slope_first(report: Report, model: RankedModel) -> Report:
+    """Lead the summary of an me() fit with its slope before and after, if it has just one."""
+    slopes = report.table[coefficients.slopes(model)]
+    if "observed" not in slopes or len(slopes) != 1:
+        return report
     text = f"{slopes['observed'].item():.4f} observed, {slopes['corrected'].item():.4f} corrected"
-    return replace(report, table=table, facts=(formula, ("Slope", text), *facts))
+    formula, *facts = report.facts
+    return replace(report, facts=(formula, ("Slope", text), *facts))
 
 
 def error_size_notes(model: RankedModel, sensitivity: Callable[[], pd.Series]) -> tuple[str, ...]:
