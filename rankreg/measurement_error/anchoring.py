@@ -9,6 +9,8 @@ Each function here joins those three, on the scale that suits one kind of measur
 return the observed measure if there is no error.
 """
 
+from typing import NamedTuple
+
 import numpy as np
 from scipy import special
 
@@ -17,7 +19,7 @@ from rankreg._utils.arrays import Floats
 _NEAR_ZERO = 0.05
 """A ratio of correlations that are smaller than this is unstable, so a difference takes over."""
 _DAMPING = 0.25
-"""With this, no pattern of the miss is more than tripled, and that of a slope is hardly damped."""
+"""With this, the miss is at most tripled, and the miss in a slope is hardly damped at all."""
 _SHARE_FLOOR = 0.002
 """This is added to simulated shares, so that a nearly empty cell gives no wild ratio."""
 _RAKING_ROUNDS = 100
@@ -36,23 +38,33 @@ def by_ratio(observed: Floats, true: Floats, noisy: Floats) -> Floats:
     return np.asarray(np.clip(observed + (true - noisy) * ratio, -1, 1))
 
 
-def by_attenuation(observed: Floats, true: Floats, noisy: Floats, attenuation: Floats) -> Floats:
+class Attenuation(NamedTuple):
+    """How a regression's coefficients (rows) respond to some changes in the outcome (columns)."""
+
+    true: Floats
+    noisy: Floats
+    norm: Floats
+    """It turns a change in the coefficients into a vector as long as that in the fitted values."""
+
+
+def by_attenuation(observed: Floats, true: Floats, noisy: Floats, response: Attenuation) -> Floats:
     """Anchor the coefficients of a regression. This is `by_ratio` for several numbers at once.
 
-    Column k of `attenuation` says how far each noisy coefficient moves if true coefficient k moves
-    by one. The model misses the data by observed - noisy, and errors have shrunk that miss as they
-    shrink everything. So the true coefficients are off by the miss, with that shrinkage undone.
+    The model misses the data by observed - noisy, and errors have shrunk that miss as they shrink
+    everything. So find the change in the outcome that explains the miss, and add what errors have
+    taken from it.
 
     Errors all but erase some patterns, such as a zigzag from one decile to the next. Undoing that
-    would only blow up the data's noise. So the inverse is damped, as in ridge regression, and for
-    such patterns this turns into `by_difference`.
+    would only blow up the data's noise. So what is added has a penalty, as in ridge regression,
+    and for such patterns this turns into `by_difference`.
     """
     miss = observed - noisy
-    lost = np.eye(len(miss)) - attenuation
-    # Without the damping, this is (inverse(attenuation) - identity) @ miss.
-    damped_square = attenuation @ attenuation + _DAMPING**2 * lost @ lost
-    enlargement = lost @ attenuation @ np.linalg.solve(damped_square, miss)
-    return np.asarray(true + miss + enlargement)
+    lost = response.true - response.noisy
+    equations = np.vstack([response.norm @ response.noisy, _DAMPING * response.norm @ lost])
+    targets = np.append(response.norm @ miss, np.zeros(len(miss)))
+    sizes = np.linalg.norm(equations, axis=0)  # the regressors may be in any units
+    change = np.linalg.lstsq(equations / sizes, targets)[0] / sizes
+    return np.asarray(true + miss + lost @ change)
 
 
 def by_odds(observed: Floats, true: Floats, noisy: Floats) -> Floats:

@@ -157,38 +157,36 @@ class TrueValues:
             return np.array([self.true.stages[0].scale * (1 - slope) / 2, slope])
         kept = noisy.selection.kept
         solution = np.zeros(len(observed))
-        try:
-            solution[kept] = anchoring.by_attenuation(
-                observed[kept], true.solution[kept], noisy.solution[kept], self._attenuation(noisy)
-            )
-        except (np.linalg.LinAlgError, ValueError):  # a singular matrix, or one of another size
-            raise Degenerate("a regressor did not vary among the true values") from None
+        solution[kept] = anchoring.by_attenuation(
+            observed[kept], true.solution[kept], noisy.solution[kept], self._attenuation(noisy)
+        )
         return solution
 
-    def _attenuation(self, noisy: ProjectedFit) -> Floats:
-        """Return how the noisy coefficients (rows) move with each of the true ones (columns).
+    def _attenuation(self, noisy: ProjectedFit) -> anchoring.Attenuation:
+        """Return how the coefficients respond if the true outcome moves along each regressor.
 
-        Error in the regressors acts through the regression of their true columns on their noisy
-        ones. Error in the outcome then shrinks everything, by the correlation of its two ranks.
+        Error in the regressors acts through the regression of that move on their noisy columns.
+        Error in the outcome then shrinks everything, by the correlation of its two ranks.
         """
         true = self._true_fit
         assert isinstance(true, ProjectedFit)
-        weights = self.true.weights
-        design = self.tables.simulated.estimator.design
-        if any(isinstance(factor, RankFunction) for factor in design.regressors.factors):
+        if not np.array_equal(true.selection.kept, noisy.selection.kept):
+            raise Degenerate("the errors alone make some regressor vary")
+        regressors = self.tables.simulated.estimator.design.regressors
+        moves = true.data.matrix
+        if any(isinstance(factor, RankFunction) for factor in regressors.factors):
             # Errors blur a step, such as those of cut(), more than the smooth curve that the step
-            # stands for. So the outcome is moved by smoothed columns: those of a second noisy
+            # stands for. So the outcome moves along smoothed columns: those of a second noisy
             # table, whose errors are independent of the first one's and so average out.
             values = self.tables.points.with_errors(self.latent, self.simulated.true, again=True)
             again = ranked_by(self._unsorted, sort_keys(self.tables.signs, values))
-            moves = noisy.selection.apply(design.regressors.at(again.inputs))
-            attenuation = _regressed(moves, noisy) @ np.linalg.inv(_regressed(moves, true))
-        else:
-            attenuation = _regressed(noisy.selection.apply(true.data.matrix), noisy)
+            moves = regressors.at(again.inputs)
+        moves = noisy.selection.apply(moves)
+        of_noisy = _regressed(moves, noisy)
         for stage in self.tables.outcome_stages:
             true_ranks = self.true.stages[stage].shares
-            attenuation *= correlation(true_ranks, self.noisy.stages[stage].shares, weights)
-        return attenuation
+            of_noisy *= correlation(true_ranks, self.noisy.stages[stage].shares, self.true.weights)
+        return anchoring.Attenuation(_regressed(moves, true), of_noisy, noisy.upper)
 
     def coefficients(self) -> Floats:
         """Return the corrected coefficients, with NaN for any that the data do not identify."""
