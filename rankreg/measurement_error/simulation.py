@@ -16,6 +16,8 @@ _POINTS_PER_ROW = 8
 """The model is simulated at more points than there are rows, so that it adds little noise."""
 _LOG2_POINTS_RANGE = (14, 19)
 """The number of points is a power of two, as Sobol points need, from 16,384 to 524,288."""
+_LOG2_POINTS_UNANCHORED = 16
+"""Without anchoring, no second table cancels the simulation's noise, so it takes 65,536 or more."""
 
 
 @cache
@@ -37,9 +39,11 @@ class Points:
     """How many of them are Sobol points, as a power of two. Any others reuse those numbers."""
 
     @classmethod
-    def of(cls, latent: Latent) -> "Points":
+    def of(cls, latent: Latent, anchor: bool) -> "Points":
         """Give each pattern of the sample points in proportion to its weight, and at least one."""
         wanted = np.ceil(np.log2(_POINTS_PER_ROW * latent.sides[0].size))
+        if not anchor:
+            wanted = max(wanted, _LOG2_POINTS_UNANCHORED)
         log2_points = int(np.clip(wanted, *_LOG2_POINTS_RANGE))
         patterns = np.searchsorted(np.cumsum(latent.shares)[:-1], _sobol_points(log2_points)[4])
         passed_over = np.flatnonzero(np.bincount(patterns, minlength=len(latent.shares)) == 0)

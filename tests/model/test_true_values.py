@@ -40,7 +40,7 @@ def data():
         true_w=true_w,
         z=true_z + 0.4 * rng.normal(size=n),
         w=true_w + 0.4 * rng.normal(size=n),
-        wealth=np.exp(3 * true_z),
+        wealth=np.exp(3 * true_z + rng.normal(size=n)),
         school=np.round(2 * true_z),
         cohort=rng.integers(4, size=n),
     )
@@ -58,7 +58,7 @@ def by_group(data):
 
 @pytest.fixture(scope="module")
 def with_draws(small):
-    return fit(noisy(GROUPS), small, reps=20)
+    return fit(noisy(GROUPS), small, reps=80)
 
 
 @pytest.mark.parametrize(
@@ -87,7 +87,13 @@ def test_the_correction_removes_most_of_the_bias(formula, data):
     miss = np.abs(m.coef().to_numpy() - truth.coef().to_numpy()).max()
     uncorrected = np.abs(m.observed().coef().to_numpy() - truth.coef().to_numpy()).max()
     assert miss < uncorrected / 3
-    assert m.r_squared == pytest.approx(truth.r_squared, abs=0.025)
+    assert abs(m.r_squared - truth.r_squared) < abs(m.observed().r_squared - truth.r_squared) / 2
+
+
+def test_deciles_of_a_true_rank_do_not_blow_up_the_noise(data):
+    m = fit(noisy("Y ~ cut(X, 10)"), data, inference="none")
+    truth = fit(true("Y ~ cut(X, 10)"), data, inference="none")
+    assert_allclose(m.coef(), truth.coef(), atol=0.08)  # an undamped inverse misses by 0.5
 
 
 def test_a_noisy_outcome_alone_is_corrected(data):
@@ -159,7 +165,8 @@ def test_weights_undo_selective_sampling_by_group(data, by_group):
     weights = np.where((data.y > 0) == (data.x > 0), 1, 2)
     is_drawn = np.random.default_rng(1).random(len(data)) < 1 / weights
     m = by_group.update(data=data.assign(weight=weights)[is_drawn], weights="weight")
-    assert_allclose(m.slopes().coef(), by_group.slopes().coef(), atol=0.03)
+    # Leaving out a sixth of the rows at random moves each slope by about 0.015.
+    assert_allclose(m.slopes().coef(), by_group.slopes().coef(), atol=3 * 0.015)
     assert np.all(m.update(weights=None).slopes().coef() > by_group.slopes().coef() + 0.1)
 
 
@@ -242,7 +249,8 @@ def test_covariates_that_are_left_out_are_held_at_their_means(by_group, data):
 
     assert_allclose(median({"g": "b"}), median({"g": "b", "age": data.age.mean()}))
     assert_allclose(median("mean"), median({"age": data.age.mean()}))
-    assert np.diff(median({"g": "a"})) > 2 * np.diff(median({"g": "b"}))
+    rises = [np.diff(median({"g": group})).item() for group in "ab"]
+    assert rises == pytest.approx([0.65, 0.25], abs=0.08)
     with pytest.raises(FormulaError, match="Did you mean 'age'"):
         median({"aeg": 0})
 

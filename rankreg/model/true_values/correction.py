@@ -124,7 +124,7 @@ def _correction(model: RankedModel, roles: ModelRoles) -> Correction:
     latent = Latent.of(sides, groups.cells.codes, families)
     latent = replace(latent, design_effects=tuple(design_effect(side, rows) for side in sides))
 
-    points = Points.of(latent)
+    points = Points.of(latent, options.anchor)
     signs = {stage: 1 if plan.stages[stage].increasing else -1 for stage in modelled}
     simulated = simulated_model(
         model,
