@@ -14,7 +14,7 @@ if TYPE_CHECKING:
     from rankreg.batch.running import run
     from rankreg.monotonicity.api import MonotonicityTest, monotonicity_test
     from rankreg.plan.plan import Plan
-    from rankreg.plan.samples import Sample
+    from rankreg.plan.samples import Replicates, Sample
     from rankreg.rank_sets.ranking import frank, irank
     from rankreg.readers.reading import read_data
     from rankreg.results.compare import compare
@@ -34,6 +34,7 @@ __all__ = [
     "RankSets",
     "RankregError",
     "RankregWarning",
+    "Replicates",
     "Sample",
     "compare",
     "csranks",
@@ -58,7 +59,7 @@ _HOMES = {
     "readers.reading": ["read_data"],
     "monotonicity.api": ["MonotonicityTest", "monotonicity_test"],
     "plan.plan": ["Plan"],
-    "plan.samples": ["Sample"],
+    "plan.samples": ["Replicates", "Sample"],
     "rank_sets.ranking": ["frank", "irank"],
     "results.compare": ["compare"],
     "results.estimates": ["Estimates"],

@@ -4,18 +4,21 @@ Both compile a formula and its options into a plan. fit() then fits that plan's 
 and wraps it in a result.
 """
 
+from collections.abc import Mapping, Sequence
 from typing import Any
 
 from rankreg._utils.arguments import explains_misuse
 from rankreg._utils.progress import running
-from rankreg.data.table import Table
 from rankreg.errors import warn
 from rankreg.model import fit_model
+from rankreg.model.copies import fit_copies
 from rankreg.plan.compile import compile_plan
 from rankreg.plan.options import OPTIONS
 from rankreg.plan.plan import Plan
+from rankreg.plan.samples import Replicates
 from rankreg.results.fit import Fit
-from rankreg.sampling.row_values import with_row_values
+from rankreg.results.pooling import PooledFit
+from rankreg.sampling.row_values import table_and_options, with_row_values
 
 
 @explains_misuse
@@ -26,6 +29,12 @@ def fit(
     weights: Any = None,
     frequency: Any = None,
     cluster: Any = None,
+    strata: Any = None,
+    fpc: Any = None,
+    single_unit: str = "error",
+    replicates: Replicates | None = None,
+    plausible_values: Mapping[str, str | Sequence[str]] | None = None,
+    implicates: Any = None,
     subset: str | None = None,
     ranks_from: str = "subset",
     against: Any = None,
@@ -51,8 +60,8 @@ def fit(
         An R-style formula. ``r(x)`` is a rank, ``cr(x)`` a rank conditional on the covariates
         after the bar, and ``me(x)`` the rank of a value that is measured with error.
         ``fe(g)`` absorbs fixed effects, and ``[r(x) ~ r(z)]`` gives a regressor instruments.
-    data : pandas, polars or Arrow table, or dict of columns
-        Never modified.
+    data : pandas, polars or Arrow table, dict of columns, or Sample
+        Never modified. A `Sample` brings its own weights, clusters and the rest of its design.
     weights : str, Series or array, optional
         Sampling weights, or their column. They enter the ranks and the regression, at any scale.
     frequency : str, Series or array, optional
@@ -60,6 +69,21 @@ def fit(
     cluster : str, Series or array, or a list of two, optional
         Labels, or their column. Rows that share one may be dependent. Two give two-way clusters,
         and ``"a:b"`` gives one cluster for each combination of two columns.
+    strata : str, Series or array, optional
+        Labels, or their column. The clusters, or else the rows, were drawn within each stratum.
+        The labels of clusters may repeat from one stratum to the next.
+    fpc : str, Series or array, optional
+        The finite population correction: the number of clusters (or rows) in each stratum's
+        population or, if no value is above 1, the share of them that was drawn.
+    single_unit : {"error", "certainty", "centered"}
+        A stratum with one unit stops the fit, adds no variance, or is compared with all units.
+    replicates : Replicates, optional
+        A survey's replicate weights. They take the place of `cluster` and `strata`.
+    plausible_values : dict, optional
+        With ``{"math": "PV*MATH"}``, the name ``math`` stands for each of those columns in turn,
+        and Rubin's rules pool the fits. A list of columns can take the place of the pattern.
+    implicates : str, Series or array, optional
+        If the table stacks several imputed copies of the sample, the number of each row's copy.
     subset : str, optional
         A condition such as ``"sex == 'f' & age >= 30"``.
     ranks_from : {"subset", "all", "available"}
@@ -77,9 +101,9 @@ def fit(
     omega : float, optional
         Ties get their smallest rank at 0 and their largest at 1. The default is 1 for ``r`` and
         0.5 for ``cr``.
-    inference : {"analytic", "bootstrap", "jackknife", "none"}, optional
+    inference : {"analytic", "bootstrap", "jackknife", "replicates", "none"}, optional
         The default is analytic, but the bootstrap for ``me``, `impute` and steps in a rank. The
-        jackknife suits few clusters.
+        jackknife suits few clusters. Replicate weights serve every estimate, if they are given.
     small_sample : bool, optional
         Whether to correct analytic errors for leverage, and give each estimate its own degrees of
         freedom. By default that is done if some interval would otherwise be over 5% too short.
@@ -119,13 +143,16 @@ def fit(
     """
     # Each option in the signature is declared in plan/options.py, which checks its value.
     options |= {name: value for name, value in locals().items() if name in OPTIONS}
-    table, options = with_row_values(Table.of(data), options)
+    table, options = table_and_options(data, options)
     plan = compile_plan(formula, options, table.columns)
     for message in plan.warnings:
         warn(message)
     with running(plan.options.jobs, plan.options.progress):
-        result = Fit._of(fit_model(plan, table), refit=fit)
-    if plan.inference in ("bootstrap", "jackknife"):
+        if plan.options.is_imputed:
+            result: Fit = PooledFit._of_copies(fit_copies(plan, table), table, refit=fit)
+        else:
+            result = Fit._of(fit_model(plan, table), refit=fit)
+    if plan.inference not in ("analytic", "none"):
         result.se()  # the draws, and any failure among them, belong to this call
     return result
 
@@ -137,7 +164,7 @@ def explain(formula: str, data: Any = None, **options: Any) -> Plan:
     Parameters
     ----------
     formula : str
-    data : table or dict, optional
+    data : table, dict or Sample, optional
         With it, the column names are checked and "." is expanded.
     **options
         Any other argument of `fit`.
@@ -155,5 +182,7 @@ def explain(formula: str, data: Any = None, **options: Any) -> Plan:
     Formula     r(child) ~ r(father)
     Estimand    The rank-rank slope: ...
     """
-    table, options = with_row_values(None if data is None else Table.of(data), options)
-    return compile_plan(formula, options, None if table is None else table.columns)
+    if data is None:
+        return compile_plan(formula, with_row_values(None, options)[1])
+    table, options = table_and_options(data, options)
+    return compile_plan(formula, options, table.columns)

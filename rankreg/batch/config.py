@@ -220,6 +220,9 @@ def _fit_options(merged: Mapping[str, Any], settings: Mapping[str, Any]) -> dict
         if isinstance(value, UnquotedNo) or (value is False and key not in _FALSE_IS_A_VALUE):
             continue  # The model switches a default off.
         options[key] = value
+    if "replicates" in options:  # they take the place of the draws that the defaults describe
+        unused = _DRAW_OPTIONS - settings.keys()
+        options = {key: value for key, value in options.items() if key not in unused}
     return options
 
 

@@ -25,4 +25,4 @@ def fingerprint(job: Job, digests: Mapping[str, str | None]) -> str:
     ]
     for key, sample in job.second_samples.items():
         parts.append([key, asdict(sample.source.options), sample.design, digests[key]])
-    return hashlib.sha256(json.dumps(parts, sort_keys=True, default=str).encode()).hexdigest()
+    return hashlib.sha256(json.dumps(parts, sort_keys=True, default=repr).encode()).hexdigest()

@@ -7,7 +7,7 @@ from typing import Any
 from rankreg._utils.writing import system_path
 from rankreg.batch.measure_list import Request
 from rankreg.plan.needed import needed_columns
-from rankreg.plan.options import COLUMN_OPTIONS
+from rankreg.plan.options import COLUMN_OPTIONS, DESIGN_OPTIONS
 from rankreg.readers.options import ReadOptions
 
 _UNSAFE_CHARACTER = re.compile(
@@ -60,8 +60,9 @@ class Job:
         """Return the columns to read from the file `sources[key]`. None stands for all of them."""
         if key == "data":
             return None if self.options_if_column else needed_columns(self.formula, self.options)
-        # A second sample has its own weights, frequency and clusters.
-        shared = {name: value for name, value in self.options.items() if name not in COLUMN_OPTIONS}
+        # A second sample has a design of its own.
+        of_main = (*COLUMN_OPTIONS, *DESIGN_OPTIONS)
+        shared = {name: value for name, value in self.options.items() if name not in of_main}
         return needed_columns(self.formula, shared | self.second_samples[key].design, key)
 
     @property

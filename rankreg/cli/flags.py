@@ -27,6 +27,35 @@ def number(text: str) -> int | float | list[float]:
     return int(text) if text.isdecimal() else float(text)
 
 
+def _columns(text: str) -> str | list[str]:
+    """Read one pattern, or names with commas between them."""
+    return [name.strip() for name in text.split(",")] if "," in text else text.strip()
+
+
+def replicates(text: str) -> dict[str, Any]:
+    """Read columns and then settings, with commas between them, as in "w_*,method=fay,rho=0.5"."""
+    parts = text.split(",")
+    settings: dict[str, Any] = {}
+    for part in parts:
+        key, equals, value = (piece.strip() for piece in part.partition("="))
+        if equals:
+            settings[key] = value if key == "method" else float(value)
+    return {"columns": _columns(",".join(part for part in parts if "=" not in part)), **settings}
+
+
+class _AddName(argparse.Action):
+    """Adds one name with its columns, as in "math=PV*MATH", to a dict."""
+
+    def __call__(
+        self, parser: Any, namespace: argparse.Namespace, values: Any, option_string: Any = None
+    ) -> None:
+        name, equals, columns = (piece.strip() for piece in values.partition("="))
+        so_far = getattr(namespace, self.dest) or {}
+        if not equals or name in so_far:
+            raise argparse.ArgumentError(self, "give each name once, as in 'math=PV*MATH'")
+        setattr(namespace, self.dest, so_far | {name: _columns(columns)})
+
+
 # The kinds of flag.
 TEXT = {"type": str}
 INTEGER = {"type": int}
@@ -46,6 +75,8 @@ _FLAG_KINDS: dict[Kind, Mapping[str, Any]] = {
     "column": TEXT,
     "columns": REPEATED,
     "table": TEXT,
+    "replicates": {"type": replicates},
+    "names": {"action": _AddName, "metavar": "NAME=COLUMNS"},
 }
 
 
@@ -68,7 +99,7 @@ FIT_FLAGS = [_of_option(name) for name in OPTIONS]
 SECOND_SAMPLE_FLAGS = [
     Flag(
         flag_name(f"{table}_{name}"),
-        TEXT,
+        TEXT if name == "cluster" else _FLAG_KINDS[OPTIONS[name].kind],
         f"as {flag_name(name)}, in the file of {flag_name(table)}",
     )
     for table in SAMPLE_OPTIONS
@@ -86,6 +117,8 @@ MONOTONICITY_FLAGS = [
     Flag("--reps", INTEGER, "bootstrap draws"),
     _SEED,
     *_ROWS,
+    _of_option("weights"),
+    Flag("--cluster", TEXT, "a column of cluster labels, or a:b for the cells of two"),
 ]
 
 # The columns to rank, and the options of csranks() and csranks_multinom().

@@ -172,7 +172,7 @@ class Evaluator:
             key.lower().replace(".", "_"): self._constant(value)
             for key, value in call.settings.items()
         }
-        if call.function == "cut" and isinstance(call.inputs[0], RankOf):
+        if call.function == "cut" and type(call.inputs[0]) is RankOf:
             settings = _cut_of_ranks(settings, call.inputs[0].scale)
         try:
             if call.function == "weighted.mean":

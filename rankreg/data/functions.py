@@ -6,6 +6,7 @@ from typing import Any
 
 import numpy as np
 import pandas as pd
+from scipy import special
 
 from rankreg._utils.checks import integer_between, number
 from rankreg.data import bases, categories, splines
@@ -69,6 +70,7 @@ _ELEMENTWISE: dict[str, Callable[..., Any]] = {
     "log2": np.log2,
     "pmax": lambda *values: reduce(np.maximum, values),
     "pmin": lambda *values: reduce(np.minimum, values),
+    "qnorm": special.ndtri,
     "sign": np.sign,
     "sqrt": np.sqrt,
 }

@@ -9,7 +9,7 @@ import numpy as np
 import pandas as pd
 import pyarrow as pa
 
-from rankreg._utils.arrays import Floats, Mask, Rows
+from rankreg._utils.arrays import Floats, Ints, Mask, Rows
 from rankreg.errors import DataError
 
 _COPIES_ON_WRITE = int(pd.__version__.split(".")[0]) >= 3
@@ -31,6 +31,8 @@ class Table:
     """Columns that came apart from the data, such as an array of weights."""
     frequency: Floats | None = None
     """Each row's frequency, if the fit has any. A missing one counts as zero here."""
+    selected: Ints | None = None
+    """If this is only some rows of `frame`, their positions."""
 
     @classmethod
     def of(cls, data: object) -> "Table":
@@ -50,6 +52,16 @@ class Table:
         """Add columns that formulas can name. They hide any that have the same names."""
         names = (*self.columns, *(name for name in columns if name not in self.columns))
         return replace(self, columns=names, attached={**self.attached, **columns})
+
+    def restricted(self, positions: Ints) -> "Table":
+        """Return some of the rows. A column is copied only when it is asked for."""
+        return replace(
+            self,
+            index=self.index[positions],
+            attached={name: _taken(column, positions) for name, column in self.attached.items()},
+            frequency=self.frequency_at(positions),
+            selected=positions if self.selected is None else self.selected[positions],
+        )
 
     def frequency_at(self, rows: Rows) -> Floats | None:
         """Return the frequencies of these rows, or None if the fit has no frequencies."""
@@ -71,7 +83,13 @@ class Table:
             series = self.frame.iloc[:, self.columns.index(name)].reset_index(drop=True)
         else:
             series = _to_pandas(nw.from_native(self.frame, eager_only=True)[name])
+        if self.selected is not None:
+            series = _taken(series, self.selected)
         return _decoded(series).rename(name)
+
+
+def _taken(column: pd.Series, positions: Ints) -> pd.Series:
+    return column.take(positions).reset_index(drop=True)
 
 
 def _not_a_table(data: object) -> DataError:

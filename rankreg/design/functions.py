@@ -7,6 +7,7 @@ from typing import Any
 
 import numpy as np
 import pandas as pd
+from scipy import special
 
 from rankreg._utils.arrays import Floats
 from rankreg.data.evaluate import Evaluator, columns_of
@@ -15,7 +16,7 @@ from rankreg.data.operators import truth
 from rankreg.data.values import numbers
 from rankreg.data.variables import Variables, undefined
 from rankreg.errors import DataError, Degenerate, count
-from rankreg.formula.tree import Derived, Node, RankOf, is_derived
+from rankreg.formula.tree import Derived, Node, NormalQuantileOf, RankOf, is_derived
 from rankreg.plan.plan import Plan
 from rankreg.plan.rank_functions import has_steps
 
@@ -68,6 +69,8 @@ class RankFunction:
         columns = dict(self.evaluator.columns)
         for name, position in self.inputs.items():
             values = ranks[position]
+            if isinstance(name, NormalQuantileOf):
+                values = special.ndtri(values / name.scale)
             if self.is_stepped:
                 # Rounding error must not carry a rank of exactly 0.3 across a step at 0.3.
                 values = values.round(12)
@@ -122,17 +125,18 @@ class RankFunction:
         A factor with steps has no derivative, and gets zeros. Those serve only checks: the standard
         errors of such a fit come from resampling.
         """
-        (rank,) = (
+        columns = [
             name
             for name, position in self.inputs.items()
             if position == stage and isinstance(name, RankOf)
-        )
-        if has_steps(self.node, lambda column: column == rank):
+        ]
+        rank = columns[0]
+        if has_steps(self.node, lambda column: column in columns):
             return np.zeros_like(self.values(ranks))
-        # Both points stay among the possible ranks, since log(r(x)) has no value at zero.
+        # Both points stay among the possible ranks, since qnorm(r(x)) has no value at the ends.
         step = _STEP * rank.scale
         lower = np.maximum(ranks[stage] - step, ranks[stage] / 2)
-        upper = np.minimum(ranks[stage] + step, rank.scale)
+        upper = np.minimum(ranks[stage] + step, (ranks[stage] + rank.scale) / 2)
         at_lower = self._columns([*ranks[:stage], lower, *ranks[stage + 1 :]])
         at_upper = self._columns([*ranks[:stage], upper, *ranks[stage + 1 :]])
         return np.asarray((at_upper - at_lower) / (upper - lower))

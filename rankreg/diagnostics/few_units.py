@@ -15,10 +15,10 @@ from rankreg._utils.arrays import Floats, Ints, Mask
 from rankreg.diagnostics.wording import Finding
 from rankreg.inference.small_sample.rule import SmallSample
 from rankreg.inference.sources import Inference, Target
-from rankreg.model import RankedModel
+from rankreg.model import RankedModel, model_for_draws
 from rankreg.plan.backends import BACKENDS
 from rankreg.sampling.rows import UsedRows
-from rankreg.statistic import Regression, ResidualTerm
+from rankreg.statistic import Regression, ResidualTerm, residual_terms_of
 
 FEWEST_DF = 4
 """With fewer degrees of freedom, even a corrected interval is unreliable."""
@@ -32,13 +32,13 @@ def check(
     """`group_codes` holds each row's group, if the estimates run over groups."""
     if inference.small_sample is False or not len(target.withheld):
         return
-    rule = target.rule or _for_means(model.rows, group_codes, ~target.withheld)
+    rule = target.rule or _for_warnings(model, group_codes, target)
     if not rule.too_short.any():
         return
     unit = model.rows.sampling.unit_name
     method = inference.method_for(target.value)
     df = rule.precision.df
-    if not (target.is_corrected.any() or method == "jackknife"):
+    if not (target.is_corrected.any() or method == "jackknife") or model.rows.sampling.is_survey:
         cure = _cure(model, inference, target)
         estimates = _with_df(target.labels, df, rule.too_short)
         yield Finding("too_short", estimates=estimates, unit=unit, cure=cure)
@@ -67,6 +67,18 @@ def in_second_sample(rows: UsedRows) -> Iterator[Finding]:
         yield Finding("small_sample", df=rule.precision.df[0], unit=rows.sampling.unit_name)
 
 
+def _for_warnings(model: RankedModel, group_codes: Ints | None, target: Target) -> SmallSample:
+    """Return the rule for estimates that it does not correct, such as those of a survey.
+
+    A survey's degrees of freedom are those of the whole design, however few units carry a group.
+    """
+    rows = model_for_draws(model).rows
+    if terms := residual_terms_of(target.value):
+        rule = SmallSample.of(terms, rows.sampling, rows.regressed, ~target.withheld)
+        return replace(rule, is_resampled=True)
+    return _for_means(model.rows, group_codes, ~target.withheld)
+
+
 def _for_means(rows: UsedRows, group_codes: Ints | None, wanted: Mask) -> SmallSample:
     """Judge estimates that come from no regression as if each were the mean of its group."""
     weights = rows.of_regression.weights
@@ -86,6 +98,8 @@ def _with_df(labels: Sequence[object], df: Floats, marked: Mask) -> list[Finding
 
 
 def _cure(model: RankedModel, inference: Inference, target: Target) -> Finding | None:
+    if model.rows.sampling.is_survey:
+        return Finding("beyond_design_df")
     if target.rule and inference.is_smooth:
         return Finding("try_analytic")
     if (

@@ -14,6 +14,7 @@ def review(model: RankedModel) -> Iterator[Finding]:
     # The cure for selective dropping is an option that me() does not have.
     cure = None if isinstance(model, CorrectedModel) else reference.selective_dropping(model)
     yield from sample.check(model.rows, model.variables, cure)
+    yield from sample.like_strata(model.rows.sampling.clusters, model.plan.options.clusters)
     yield from reference.second_samples(model)
     yield from design.check(model)
     yield from ranks.check(model)

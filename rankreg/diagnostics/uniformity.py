@@ -1,5 +1,7 @@
 """Do estimated conditional ranks behave like true ones: uniform, and unrelated to covariates?"""
 
+from dataclasses import replace
+
 import numpy as np
 from scipy import special
 
@@ -83,6 +85,7 @@ def _dependence(
     orthonormal = (axes[:, is_kept] / np.sqrt(variances[is_kept])).T @ standardised
     # The model of random effects serves here. A cluster-robust covariance would rest on the few
     # clusters in which the squares and cubes are large, and the test would have little power.
+    sampling = replace(sampling, strata=None)
     by_row = sampling.unclustered()
 
     def from_pairs(values: Floats) -> Floats:

@@ -28,6 +28,11 @@ WARNINGS = {
         "{column} holds both {first!r} and {second!r}, which count as different values. "
         "If they mean the same, convert the column to numbers, as pandas.to_numeric does."
     ),
+    "like_strata": (
+        "cluster= lists {outer} and {inner}, which asks for two-way clusters. But {inner} looks "
+        "like units within {outer}. If the survey drew them in each {outer}, "
+        "pass strata={outer!r} and cluster={inner!r}. Otherwise, cluster on {outer} alone."
+    ),
     "few_df": (
         "Very few {unit}s carry these estimates: {estimates:list4}. "
         "With fewer than {enough} degrees of freedom (df), "
@@ -334,6 +339,9 @@ NOTES = {
         "or that the value was assumed. "
         "It does not make the value certain."
     ),
+    "imputed_share": (
+        "The imputations differ, and that makes up a share of each variance: {shares:list4}."
+    ),
     "widened": (
         "The usual standard error all but vanishes for {names:list4}, "
         "as it does for what ranking fixes, or for a share near 0 or 1. "
@@ -343,6 +351,7 @@ NOTES = {
 PARTS = {
     "with_df": "{name} (df {df:.1f})",
     "value_range": "{name} from {low:.3g} to {high:.3g}",
+    "beyond_design_df": " It gives every estimate the df of the whole survey.",
     "try_analytic": " inference='analytic' allows for it.",
     "origin_size": "origin {origin} of {group} ({size:.0f})",
     "rank_range": "{low:.2f} to {high:.2f} in {group}",

@@ -222,6 +222,11 @@ class Marker(Node):
 
 
 @dataclass(frozen=True)
+class MidRank(Marker):
+    """The marker inside qnorm(). Its ranks are mid-ranks, which are never 0 or 1."""
+
+
+@dataclass(frozen=True)
 class Derived(Name):
     """A column that the fit itself computes. It is named after the text that it stands for."""
 
@@ -236,6 +241,11 @@ class RankOf(Derived):
     marker: Marker
     scale: float
     """The highest rank: 1, or 100 for percentiles."""
+
+
+@dataclass(frozen=True)
+class NormalQuantileOf(RankOf):
+    """The whole of qnorm(r(x)). Its column holds the normal quantiles of the marker's ranks."""
 
 
 @dataclass(frozen=True)

@@ -202,7 +202,7 @@ class Influence:
             independent = self.sampling.unclustered()
             meat, of_ranks = quick.meat(self.sampling)
             result[:2] = quick.diagonal(meat)
-            if self.sampling.clusters:
+            if not self.sampling.has_independent_rows:
                 result[1] = quick.diagonal(quick.meat(independent)[0])
             result[2] = quick.diagonal(quick.direct_meat(independent))
             doubtful = np.flatnonzero(
@@ -234,7 +234,7 @@ class Influence:
             of_h1 = _sum_of_squares(times_rows(sums[None], weights))
             influence = _total_derivative(self.ranked, sums, block.stop - block.start)
             unclustered = _sum_of_squares(independent.scores(influence))
-            if not self.sampling.clusters:
+            if self.sampling.has_independent_rows:
                 return Variances(unclustered, unclustered, of_h1)
             return Variances(_sum_of_squares(self.sampling.scores(influence)), unclustered, of_h1)
 

@@ -1,4 +1,4 @@
-"""The three sources of a one-way covariance: influences, the jackknife and the bootstrap."""
+"""The sources of a one-way covariance: influences, sums of squares, and bootstrap draws."""
 
 from dataclasses import replace
 
@@ -10,7 +10,7 @@ from rankreg.inference.influence import Influence
 from rankreg.inference.small_sample.correction import LeverageCorrected
 from rankreg.inference.small_sample.rule import Dimension
 from rankreg.inference.uncertainty import CovariancePart, Uncertainty
-from rankreg.sampling.resampling import LeaveOneOut, Resampling
+from rankreg.sampling.resampling import Resampling, Reweighting
 
 _ROUNDING = 1e-13
 """A relative change below this is only rounding error."""
@@ -47,18 +47,20 @@ def with_leverage_correction(influence: Influence, dimension: Dimension, marked:
     )
 
 
-def jackknife(estimates: Floats, left_out: Floats, samples: LeaveOneOut, seed: int) -> Uncertainty:
-    """Return the jackknife's uncertainty.
+def sum_of_squares(
+    estimates: Floats, repeated: Floats, source: Reweighting, seed: int
+) -> Uncertainty:
+    """Return the uncertainty of the jackknife, of replicate weights, or of a survey's bootstrap.
 
-    `left_out` has the estimates without each unit, as units by estimates.
+    `repeated` has the estimates under each of the `source`'s weights, as weights by estimates.
     """
-    root = samples.covariance_root(left_out - estimates)
+    root = source.covariance_root(_without_rounding_error(repeated - estimates, estimates))
     return Uncertainty.of(
         estimates,
         np.linalg.norm(root, axis=1),
         CovariancePart.from_root(root),
-        method="jackknife",
-        description=samples.describe(),
+        method=source.method,
+        description=source.describe(),
         seed=seed,
     )
 

@@ -139,7 +139,16 @@ def _products(features: Callable[[Ints], Matrix], weights: Floats, sampling: Sam
 
     `features` returns a sparse matrix, rows by features, for the rows that it is given.
     """
-    summing = sampling.summing()
+    sums = sampling.signed_sums()
+    return np.asarray(
+        sum(sign * _products_of_sums(features, weights, matrix) for sign, matrix in sums)
+    )
+
+
+def _products_of_sums(
+    features: Callable[[Ints], Matrix], weights: Floats, summing: Matrix
+) -> Floats:
+    """Do that for the units that are the rows of one of `Sampling.signed_sums`."""
     width = features(np.arange(1)).shape[1]
     total = np.zeros((width, width))
     nearly_dense = []

@@ -59,8 +59,9 @@ def _degrees_of_freedom(
     target: Target, errors: Uncertainty, sampling: Sampling
 ) -> DegreesOfFreedom:
     """Choose what supplies the degrees of freedom: the design, or the rule for small samples."""
-    if errors.method == "jackknife":
-        return LargeSample(sampling.units - 1, sampling.units - 1)
+    if errors.method == "jackknife" and not sampling.strata:
+        df = min(sampling.units - 1, sampling.survey_df)
+        return LargeSample(df, df)
     # Draws have a distribution of their own, so they need no t.
     df = sampling.df if errors.draws is None else np.inf
     if target.rule:

@@ -12,7 +12,7 @@ from rankreg._utils.arrays import Floats, Mask
 from rankreg._utils.memory import require_memory
 from rankreg.errors import DataError, Degenerate, listing, warn
 from rankreg.inference.parallel import Workers
-from rankreg.sampling.resampling import LeaveOneOut, Resampling
+from rankreg.sampling.resampling import Reweighting
 from rankreg.statistic import Distributions, Restorable, Statistic
 
 _UNDEFINED = "a rare category or a small group had too few rows"
@@ -23,7 +23,7 @@ class Draw:
     """Everything that a worker needs to compute any one draw."""
 
     distributions: Distributions
-    resampling: Resampling | LeaveOneOut
+    resampling: Reweighting
     statistic: Statistic | None
     """None asks for the distributions themselves, in their saved form."""
     saved: Sequence[Any] | None = None
@@ -33,8 +33,8 @@ class Draw:
         """Return the statistic under this draw's weights, or, as text, why it has no value."""
         if self.saved is not None and isinstance(self.saved[number], str):
             return self.saved[number]
-        weights = self.resampling.weights(number)
         try:
+            weights = self.resampling.weights(number)
             if self.saved is None:
                 distributions = self.distributions.reweighted(weights)
             else:
@@ -52,10 +52,10 @@ class Draw:
 
 @dataclass(frozen=True)
 class Resampler:
-    """Computes statistics under the weights of every bootstrap draw or jackknife sample."""
+    """Computes statistics under the weights of every draw, jackknife sample or replicate."""
 
     distributions: Distributions
-    resampling: Resampling | LeaveOneOut
+    resampling: Reweighting
     workers: Workers
 
     def _map(self, statistic: Statistic | None, saved: Sequence[Any] | None) -> list[Any]:

@@ -14,7 +14,7 @@ from rankreg.inference.resampler import Resampler
 from rankreg.inference.small_sample.rule import Dimension, SmallSample
 from rankreg.inference.uncertainty import UNLIMITED, Limits, Uncertainty
 from rankreg.ranks.stage import Ranked
-from rankreg.sampling.resampling import LeaveOneOut, Resampling
+from rankreg.sampling.resampling import LeaveOneOut, Replication, Resampling, Reweighting
 from rankreg.sampling.sampling import Sampling
 from rankreg.statistic import (
     Differentiable,
@@ -57,7 +57,7 @@ class Part:
 
     sign: int
     method: str
-    """One of "analytic", "jackknife" and "bootstrap"."""
+    """One of "analytic", "jackknife", "bootstrap" and "replicates"."""
     sampling: Sampling
     """A design with at most one dimension of clusters."""
     number: int
@@ -94,7 +94,8 @@ class Inference:
         A statistic with no derivative needs the bootstrap, or a jackknife of large clusters.
         """
         can_leave_out = self.method == "jackknife" and self.resampling.sampling.has_large_clusters
-        return self.method if self._has_derivative(value) or can_leave_out else "bootstrap"
+        serves_any = can_leave_out or self.method == "replicates"
+        return self.method if self._has_derivative(value) or serves_any else "bootstrap"
 
     def _has_derivative(self, value: Value) -> bool:
         return self.is_smooth and isinstance(value, Differentiable)
@@ -113,7 +114,26 @@ class Inference:
     def parts(self, target: Target, sampling: Sampling) -> list[Part]:
         """List the covariances to add up. The first is one that the fit's own method gives."""
         method = self.method_for(target.value)
-        if sampling is not self.resampling.sampling and len(sampling.clusters) > 1:
+        # Each sample with replicate weights is a part of its own, and is fixed in the other parts.
+        samples = sampling.samples
+        replicated = [number for number, sample in enumerate(samples) if sample.replicates]
+        if not replicated:
+            return self._parts_by(method, target, sampling)
+        of_replicates = [
+            Part(1, "replicates", sampling.with_noise_of([number]), 0) for number in replicated
+        ]
+        rest = sampling.with_noise_of(set(range(len(samples))) - set(replicated))
+        if method != "replicates":
+            return [*self._parts_by(method, target, rest), *of_replicates]
+        if len(replicated) == len(samples):
+            return of_replicates
+        return [*of_replicates, Part(1, self._usual_method(target), rest, 0)]
+
+    def _usual_method(self, target: Target) -> str:
+        return "analytic" if self._has_derivative(target.value) else "bootstrap"
+
+    def _parts_by(self, method: str, target: Target, sampling: Sampling) -> list[Part]:
+        if len(sampling.clusters) > max(1, len(self.resampling.sampling.clusters)):
             return self._parts_across_levels(target, method, sampling)
         if method == "jackknife":
             return self._parts_of_jackknife(target, sampling)
@@ -129,10 +149,9 @@ class Inference:
         """List the parts: a jackknife for each dimension that the user named, and any others."""
         # A jackknife would be slow, and no better, for a second sample, or for the many small cells
         # in which two dimensions cross.
-        usual = "analytic" if self._has_derivative(target.value) else "bootstrap"
-        fixed = tuple(replace(other, is_fixed=True) for other in sampling.others)
+        usual = self._usual_method(target)
         parts = []
-        for number, (sign, one_way) in enumerate(replace(sampling, others=fixed).dimensions()):
+        for number, (sign, one_way) in enumerate(sampling.with_noise_of([0]).dimensions()):
             is_named = number < max(1, len(sampling.clusters))
             parts.append(Part(sign, "jackknife" if is_named else usual, one_way, number))
         if sampling.others:
@@ -171,29 +190,33 @@ class Inference:
                 marked = target.is_corrected | (self.method_for(target.value) != "analytic")
                 return methods.corrected(influence, part.leverage, marked, seed)
             return methods.analytic(influence, seed)
+        source: Reweighting = replace(self.resampling, sampling=part.sampling)
         if part.method == "jackknife":
-            samples = LeaveOneOut(part.sampling)
-            resampler = Resampler(self.distributions, samples, self.workers)
-            left_out = resampler.run(target.statistic, target.labels, ~target.withheld)
-            return methods.jackknife(estimates, left_out, samples, seed)
-        draws = self._resampler(part).run(target.statistic, target.labels, ~target.withheld)
-        return methods.bootstrap(estimates, draws, replace(self.resampling, sampling=part.sampling))
+            source = LeaveOneOut(part.sampling)
+        elif part.method == "replicates":
+            source = Replication(part.sampling)
+        resampler = self._resampler(part, source)
+        repeated = resampler.run(target.statistic, target.labels, ~target.withheld)
+        # A survey's draws give only a covariance, because its intervals need the design's t.
+        if isinstance(source, Resampling) and not part.sampling.strata:
+            return methods.bootstrap(estimates, repeated, source)
+        return methods.sum_of_squares(estimates, repeated, source, seed)
 
     @cached_property
     def _kept_resamplers(self) -> dict[int, Resampler]:
         """The resamplers of an me() fit, by `Part.number`. Their slow draws serve every measure."""
         return {}
 
-    def _resampler(self, part: Part) -> Resampler:
-        resampling = replace(self.resampling, sampling=part.sampling)
-        resampler = Resampler(self.distributions, resampling, self.workers)
+    def _resampler(self, part: Part, source: Reweighting) -> Resampler:
+        resampler = Resampler(self.distributions, source, self.workers)
         if isinstance(self.distributions, Restorable):
             return self._kept_resamplers.setdefault(part.number, resampler)
         return resampler
 
     def ranking(self, target: Target) -> Influence | None:
         """Return the influence that shows whether a variance vanishes, if there is one."""
-        return self._influence(target, self.resampling.sampling.dimensions()[0][1])
+        _, one_way = self.resampling.sampling.dimensions()[0]
+        return self._influence(target, replace(one_way, replicates=None))
 
     def _influence(self, target: Target, sampling: Sampling) -> Influence | None:
         """Return the influence function under this design, or None if the statistic has none."""

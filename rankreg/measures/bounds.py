@@ -101,7 +101,7 @@ def _out_of_order(model: RankedModel, stage: int, bins: Sequence["Bins"]) -> Ite
 def _design_effect(model: RankedModel, stage: int) -> float:
     """Return the factor by which clusters raise the variance of the bins' means."""
     sampling = model.rows.of_regression
-    if not sampling.clusters:
+    if sampling.has_independent_rows:
         return 1.0
     pair = pairs.Pair.of(model, stage)
     outcome, regressor = pair.stages(model.distributions)

@@ -85,6 +85,8 @@ class Measure:
     """Why some estimates may have no value."""
     parts: tuple[tuple[str, ...], ...] = ()
     """For coefficients, the name of each factor of their product."""
+    concentration: pd.DataFrame | None = None
+    """For a concentration index, each group's concentration curve, which its plot draws."""
     correcting: Correcting | None = None
     """How me() corrects the statistic. None is for one that is already of the true values."""
 

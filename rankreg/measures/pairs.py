@@ -6,6 +6,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
+from rankreg._utils.arrays import Floats
 from rankreg._utils.checks import text
 from rankreg.data.values import numbers
 from rankreg.data.variables import Variables
@@ -78,6 +79,13 @@ def outcome_side(model: RankedModel, stage: int) -> Side:
     )
     ranks = EmpiricalRanks(ties, rows.sampling.weights[members], plan.stages[stage].omega)
     return RankStage(ranks, members, rows.regressed, plan.options.scale)
+
+
+def ties_within_groups(stage: RankStage, groups: Grouping, frequency: Floats | None) -> TieGroups:
+    """Order the regression's rows alone, within each combination of their cell and their group."""
+    old = stage.ranks.ties
+    ties = TieGroups.of(old.places()[stage.rows], frequency)
+    return ties.within(old.cells()[stage.rows] * groups.count + groups.codes)
 
 
 @dataclass(frozen=True)

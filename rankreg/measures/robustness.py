@@ -9,6 +9,7 @@ from rankreg.inference.two_way import signed_sum
 from rankreg.measures.definition import LINEAR, measure
 from rankreg.model import RankedModel
 from rankreg.ranks.stage import Ranked
+from rankreg.sampling.sampling import Sampling
 
 
 @measure(LINEAR)
@@ -33,12 +34,17 @@ def compare_errors(model: RankedModel) -> dict[str, Floats]:
         "homoskedastic": sandwich(upper) * residual_variance,
         "eicker_white": sandwich(qr_factor(matrix, sampling.per_observation(scores**2))),
     }
-    if sampling.clusters:
-        parts = []
-        for sign, one_way in sampling.dimensions():
-            sums = times_rows(one_way.summing(), scores) @ matrix
-            parts.append((sign, sandwich(qr_factor(sums, np.ones(sums.shape[0])))))
-        covariances["clustered"] = signed_sum(parts)
+
+    def under(one_way: Sampling) -> Floats:
+        total = np.zeros_like(upper)
+        for sign, summing in one_way.signed_sums():
+            sums = times_rows(summing, scores) @ matrix
+            total += sign * sandwich(qr_factor(sums, np.ones(sums.shape[0])))
+        return total
+
+    if not sampling.has_independent_rows:
+        parts = [(sign, under(one_way)) for sign, one_way in sampling.dimensions()]
+        covariances["design" if sampling.is_survey else "clustered"] = signed_sum(parts)
     return {name: np.sqrt(np.diag(covariance)) for name, covariance in covariances.items()}
 
 

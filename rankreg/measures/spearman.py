@@ -15,7 +15,6 @@ from rankreg.measures.definition import ON_RANKS, Measure, limits_of, measure, p
 from rankreg.model import RankedModel
 from rankreg.ranks.empirical import EmpiricalRanks
 from rankreg.ranks.stage import Ranked, RankStage
-from rankreg.ranks.ties import TieGroups
 
 
 @measure(ON_RANKS, regressor=pairs.regressor_name)
@@ -73,8 +72,7 @@ class Correlation:
         has_same_rows = len(ranks.weights) == len(ranked.weights) and not ranked.condition
         if has_same_rows and groups.count == 1 and isinstance(ranks, EmpiricalRanks):
             return stage
-        ties = TieGroups.of(ranks.ties.places()[stage.rows], self.frequency)
-        ties = ties.within(ranks.ties.cells()[stage.rows] * groups.count + groups.codes)
+        ties = pairs.ties_within_groups(stage, groups, self.frequency)
         return RankStage(
             EmpiricalRanks(ties, ranked.weights, ranks.omega), ranked.rows, ranked.rows
         )

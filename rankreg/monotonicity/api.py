@@ -10,7 +10,6 @@ from rankreg._utils.arguments import explains_misuse, methods_explain_misuse
 from rankreg._utils.arrays import Floats
 from rankreg._utils.checks import number, one_of
 from rankreg.data.levels import label_of
-from rankreg.data.table import Table
 from rankreg.errors import DataError, FormulaError, count, listing, warn
 from rankreg.formula.tree import plain_label
 from rankreg.monotonicity.kernels import KERNELS
@@ -22,6 +21,7 @@ from rankreg.results.plots import drawing
 from rankreg.results.plots.drawing import Axes
 from rankreg.results.tables.facts import sample_facts
 from rankreg.results.tables.report import Displayed, Report
+from rankreg.sampling.row_values import table_and_options
 
 _ROUNDING = 1e-9
 """A statistic below this is zero but for rounding."""
@@ -114,6 +114,8 @@ def monotonicity_test(
     seed: int = 0,
     subset: str | None = None,
     missing: str = "drop",
+    weights: Any = None,
+    cluster: Any = None,
 ) -> MonotonicityTest:
     """Test that the whole distribution of an outcome shifts one way as a regressor rises.
 
@@ -121,7 +123,7 @@ def monotonicity_test(
     ----------
     formula : str
         ``y ~ x``, ``y ~ r(x)``, ``y ~ x1 + x2``, or ``y ~ x | g`` within discrete groups.
-    data : table or dict of columns
+    data : table, dict of columns, or Sample
     bandwidth : float or list of float, optional
         In the regressor's units. The default is ``0.5 * range * (n / 100) ** (-1 / (4 + d))``,
         for d regressors, with the range from the 1st to the 99th percentile. A wider gap
@@ -137,8 +139,8 @@ def monotonicity_test(
         The default shuffles the outcome or, where that would be slow, draws normal multipliers.
     reps, seed : int
         The bootstrap's draws, 999 by default, and their seed.
-    subset, missing
-        As in `fit`.
+    subset, missing, weights, cluster
+        As in `fit`, with one dimension of clusters. Weights and clusters need the multipliers.
 
     Examples
     --------
@@ -146,10 +148,15 @@ def monotonicity_test(
     >>> monotonicity_test("childHeight ~ father", datasets.galton()).p_value > 0.05
     True
     """
-    table = Table.of(data)
-    plan = compile_test(
-        formula, {"subset": subset, "missing": missing, "seed": seed}, table.columns
-    )
+    options = {
+        "subset": subset,
+        "missing": missing,
+        "seed": seed,
+        "weights": weights,
+        "cluster": cluster,
+    }
+    table, options = table_and_options(data, options)
+    plan = compile_test(formula, options, table.columns)
     kernel = one_of(*KERNELS)("kernel", kernel)
     scale = one_of("u_statistic", "density")("scale", scale)
     direction = one_of("increasing", "decreasing")("direction", direction)
@@ -159,7 +166,7 @@ def monotonicity_test(
     settings = Settings(bandwidth=bandwidth, grid=grid, kernel=kernel, scale=scale, sign=sign)
     setup = Setup.of(plan, table, settings)
     peaks = _find_peaks(plan, setup)
-    null, inference = null_distribution(setup.processes, method, reps, plan.options.seed)
+    null, inference = null_distribution(setup.processes, method, reps, plan.options)
 
     warnings = setup.warnings
     n_points = sum(len(process.points) for process in setup.processes)

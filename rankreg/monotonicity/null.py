@@ -16,8 +16,10 @@ from rankreg._utils.checks import integer_between, one_of
 from rankreg.errors import DataError, FormulaError, RankregError
 from rankreg.monotonicity.bootstrap import multiplier_peaks, shuffled_peaks
 from rankreg.monotonicity.process import Process
-from rankreg.plan.options import MAX_REPS
+from rankreg.monotonicity.wild import wild_peaks
+from rankreg.plan.options import MAX_REPS, Options
 
+_METHODS = ("bootstrap", "multiplier", "refined", "gumbel")
 _ROUNDING = 1e-9
 """Numbers that differ by less than this are equal but for rounding."""
 _DEFAULT_REPS = 999
@@ -112,13 +114,16 @@ NullDistribution: TypeAlias = ExtremeValue | Simulated
 
 
 def null_distribution(
-    processes: Sequence[Process], method: str | None, reps: int | None, seed: int
+    processes: Sequence[Process], method: str | None, reps: int | None, options: Options
 ) -> tuple[NullDistribution, str]:
     """Return the distribution of the largest statistic of all groups, and a description of it."""
+    seed = options.seed
+    if options.weights or options.cluster:
+        return _for_design(processes, method, reps, options)
     n_scores = sum(len(process.x) * len(process.points) for process in processes)
     if method is None:
         method = "bootstrap" if n_scores <= _SHUFFLED_BY_DEFAULT else "multiplier"
-    method = one_of("bootstrap", "multiplier", "refined", "gumbel")("method", method)
+    method = one_of(*_METHODS)("method", method)
     if method in ("refined", "gumbel"):
         if reps is not None:
             raise FormulaError(f"reps= would be ignored with method={method!r}. Remove one.")
@@ -136,10 +141,31 @@ def null_distribution(
     else:
         draw_peaks = multiplier_peaks
         description = "multiplier bootstrap on binned data"
-    reps = integer_between(_MIN_REPS, MAX_REPS)("reps", _DEFAULT_REPS if reps is None else reps)
+    reps = _checked_reps(reps)
     rng = generator(seed, "shuffle")
     draws_by_group = [draw_peaks(process, reps, rng) for process in processes]
     return Simulated(np.max(draws_by_group, axis=0)), f"{description}; {reps:,} draws, seed {seed}"
+
+
+def _checked_reps(reps: int | None) -> int:
+    return int(
+        integer_between(_MIN_REPS, MAX_REPS)("reps", _DEFAULT_REPS if reps is None else reps)
+    )
+
+
+def _for_design(
+    processes: Sequence[Process], method: str | None, reps: int | None, options: Options
+) -> tuple[Simulated, str]:
+    """Return the distribution, and its description, for rows with weights or clusters."""
+    if one_of(*_METHODS)("method", method or "multiplier") != "multiplier":
+        raise FormulaError(
+            f"method={method!r} takes the rows as alike and independent, so it cannot allow for "
+            "weights or clusters. Remove it."
+        )
+    reps = _checked_reps(reps)
+    draws = wild_peaks(processes, reps, generator(options.seed, "shuffle"))
+    unit = "cluster" if options.cluster else "row"
+    return Simulated(draws), f"multiplier bootstrap of {unit}s; {reps:,} draws, seed {options.seed}"
 
 
 def _extreme_value(processes: Sequence[Process], refined: bool) -> ExtremeValue:

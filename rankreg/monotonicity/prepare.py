@@ -19,6 +19,7 @@ from rankreg.monotonicity.process import Process
 from rankreg.monotonicity.windows import MIN_ROWS, Settings, gap_warnings, group_process
 from rankreg.plan.monotonicity import MonotonicityPlan
 from rankreg.sampling.rows import UsedRows, choose_rows
+from rankreg.sampling.sampling import Sampling
 
 MAX_VECTOR_ROWS = 20_000
 """With several regressors, the time grows with the square of the number of rows."""
@@ -67,7 +68,9 @@ class Setup:
         x = np.column_stack([_regressor(node, ranks, variables) for node in plan.regressors])
         about_ties = _check_ties(plan, x) if len(plan.regressors) > 1 else []
         groups = Cells.of(plan.given, variables)
-        processes, problems, about_gaps = _processes_by_group(plan, groups, x, y, settings)
+        processes, problems, about_gaps = _processes_by_group(
+            plan, groups, x, y, sample.sampling, settings
+        )
         if problems and (not processes or plan.options.missing == "raise"):
             cure = " The variables after the bar must be discrete; merge small groups."
             raise DataError(f"{problems[0]}.{cure if plan.given else ''}")
@@ -89,12 +92,18 @@ class Setup:
 
 
 def _processes_by_group(
-    plan: MonotonicityPlan, groups: Cells, x: Floats, y: Keys, settings: Settings
+    plan: MonotonicityPlan,
+    groups: Cells,
+    x: Floats,
+    y: Keys,
+    sampling: Sampling,
+    settings: Settings,
 ) -> tuple[dict[int, Process], list[str], list[str]]:
     """Return the processes by group number, why other groups have none, and warnings of gaps."""
     processes = {}
     problems = []
     about_gaps = []
+    units = sampling.unit_of_row
     order = np.lexsort([x[:, 0], groups.codes])  # by group, and then by the first regressor
     for group, rows in enumerate(np.split(order, np.cumsum(groups.sizes())[:-1])):
         where = f" where {groups.name(group)}" if plan.given else ""
@@ -102,7 +111,8 @@ def _processes_by_group(
         if problem:
             problems.append(problem)
             continue
-        processes[group] = group_process(x[rows], y[rows], settings)
+        design = sampling.weights[rows], units[rows]
+        processes[group] = group_process(x[rows], y[rows], *design, settings)
         if not settings.bridges_gaps:
             about_gaps += gap_warnings(plan, processes[group], where)
     return processes, problems, about_gaps

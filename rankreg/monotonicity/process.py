@@ -36,7 +36,7 @@ class _PairSums(NamedTuple):
 
     rows: slice
     kernel: Floats
-    """K_i, the row's kernel weight."""
+    """K_i, the row's kernel weight times its sampling weight."""
     signed: Floats
     """The sum of sgn(X_i - X_j) K_j."""
     squares: Floats
@@ -64,6 +64,10 @@ class Process:
     """1 tests that Y rises with X, and -1 that it falls."""
     min_rows: int
     """A grid point with fewer rows in its window is skipped."""
+    weights: Floats
+    """Each row's sampling weight, with a mean of one. A pair counts by the product of its two."""
+    units: Ints
+    """Each row's cluster, or its own number, among those of all groups."""
 
     @property
     def n_regressors(self) -> int:
@@ -105,7 +109,7 @@ class Process:
         ):
             start, stop = np.searchsorted(x, [point - bandwidth, point + bandwidth]).tolist()
             rows = slice(start, stop)
-            kernel = self.kernel((x[rows] - point) / bandwidth)
+            kernel = self.kernel((x[rows] - point) / bandwidth) * self.weights[rows]
             running = np.append(0, np.cumsum(kernel))
             running_squares = np.append(0, np.cumsum(kernel * kernel))
             # Within the window, the rows before `low` have a lower X, and those from `high` on
@@ -123,6 +127,7 @@ class Process:
         """
         # Each of these three arrays is rows by grid points.
         kernel = self.kernel((self.x[:, None] - self.points) / self.local_bandwidths).prod(axis=2)
+        kernel *= self.weights[:, None]
         signed = np.empty_like(kernel)
         squares = np.empty_like(kernel)
         for rows in blocks(len(kernel), len(kernel), cells=2**22):

@@ -9,7 +9,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from rankreg._utils.arrays import Floats, Keys
+from rankreg._utils.arrays import Floats, Ints, Keys
 from rankreg._utils.checks import integer_between, is_several, number, number_list
 from rankreg.errors import FormulaError
 from rankreg.monotonicity.kernels import KERNELS
@@ -59,7 +59,7 @@ class _Gaps(NamedTuple):
     lengths: Floats
 
 
-def group_process(x: Floats, y: Keys, settings: Settings) -> Process:
+def group_process(x: Floats, y: Keys, weights: Floats, units: Ints, settings: Settings) -> Process:
     """Return the process of one group, whose rows are sorted by the first regressor."""
     low, high = _range(x)
     bandwidths = _bandwidths(settings.bandwidth, high - low, len(x))
@@ -87,6 +87,8 @@ def group_process(x: Floats, y: Keys, settings: Settings) -> Process:
         sign=settings.sign,
         # A point that the user chose is kept as long as it has one pair of rows.
         min_rows=2 if settings.lists_points else min(MIN_ROWS, len(x) // 3),
+        weights=weights / weights.mean(),
+        units=units,
     )
 
 

@@ -70,24 +70,20 @@ def choose_inference(
     backend: Backend, options: Options, unsmooth: str | None
 ) -> tuple[str, list[str]]:
     """Return the inference method, and warnings. `unsmooth` names what has no derivative."""
+    _check_scheme(options)
+    if options.replicates and options.inference != "none":
+        return "replicates", []
     name = options.inference or ("bootstrap" if unsmooth else backend.inference[0])
     if unsmooth and (name == "analytic" or (name == "jackknife" and not options.cluster)):
         raise FormulaError(
             f"inference={name!r} cannot allow for {unsmooth}. Use the bootstrap, which is the "
             "default here."
         )
-    if options.scheme in ("m_out_of_n", "subsample") and (options.against or options.impute):
-        raise FormulaError(
-            f"scheme={options.scheme!r} has one size of draw, and there are two samples. Use "
-            "'empirical', 'exponential' or 'wild'."
-        )
     if name not in backend.inference:
         raise FormulaError(
             f"inference={name!r} does not exist for this method. "
             f"Use {' or '.join(map(repr, backend.inference))}."
         )
-    if options.m is not None and options.scheme not in ("m_out_of_n", "subsample"):
-        raise FormulaError("m= would be ignored. Add scheme='m_out_of_n' or scheme='subsample'.")
     if options.small_sample and name != "analytic":
         raise FormulaError(
             f"small_sample=True corrects analytic standard errors, and this fit has "
@@ -105,6 +101,22 @@ def choose_inference(
             "them too, or inference='analytic' to confirm."
         ]
     return name, []
+
+
+def _check_scheme(options: Options) -> None:
+    has_size = options.scheme in ("m_out_of_n", "subsample")
+    if has_size and (options.against or options.impute):
+        raise FormulaError(
+            f"scheme={options.scheme!r} has one size of draw, and there are two samples. Use "
+            "'empirical', 'exponential' or 'wild'."
+        )
+    if options.m is not None and not has_size:
+        raise FormulaError("m= would be ignored. Add scheme='m_out_of_n' or scheme='subsample'.")
+    second_samples = filter(None, (options.against, options.impute_from))
+    if options.scheme != "empirical" and any(each.strata or each.fpc for each in second_samples):
+        raise FormulaError(
+            f"scheme={options.scheme!r} does not keep to the second sample's strata. Remove it."
+        )
 
 
 def choose_estimator(response: Node, terms: Sequence[Term], plain: bool, options: Options) -> str:

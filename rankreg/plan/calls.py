@@ -25,7 +25,7 @@ class Signature:
 
 _ONE_INPUT_NO_SETTINGS = (
     "I abs asinh as.integer as.numeric ceiling center exp floor is.na log10 log1p log2 offset "
-    "sign sqrt"
+    "qnorm sign sqrt"
 )
 _CUT_SETTINGS = ("breaks", "labels", "include.lowest", "right", "dig.lab", "ordered_result")
 SIGNATURES = {

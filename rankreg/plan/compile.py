@@ -9,7 +9,7 @@ from rankreg.formula import tree
 from rankreg.formula.parser import parse_expression, parse_formula
 from rankreg.formula.terms import expand, factors_of
 from rankreg.formula.tree import Chain, Formula, Marker, Name, Node, is_derived, markers_in
-from rankreg.plan import backends, imputation, measurement_error
+from rankreg.plan import backends, imputation, measurement_error, surveys
 from rankreg.plan.expressions import (
     column_cure,
     names_in,
@@ -36,6 +36,9 @@ def compile_plan(
     and the options is checked against them, and a "." in the formula is expanded.
     """
     options = checked_options(raw_options)
+    surveys.check_design(options)
+    if columns is not None:
+        columns = surveys.with_plausible_names(options, columns)
     first_regression = _first_regression(options)
     formula, condition = _parsed(text, options, first_regression, columns)
     plan = _plan_without_inference(text, formula, condition, first_regression, options, columns)
@@ -47,6 +50,10 @@ def compile_plan(
     computed = filter(is_derived, plan.factors_and_condition())
     check_names(formula, [*plan.variables(), *computed], condition, options, columns)
     _check_reference(plan)
+    predictors = first_regression.variables() if first_regression else []
+    surveys.check_imputations(
+        options, [*plan.variables(), *plan.factors_and_condition(), *predictors]
+    )
 
     inference, inference_warnings = backends.choose_inference(
         backends.BACKENDS[plan.backend], options, plan.why_not_differentiable()
@@ -164,6 +171,8 @@ def _check_reference(plan: Plan) -> None:
     nodes = [node for stage in plan.stages if stage.against for node in stage.variables()]
     if not nodes:
         raise FormulaError("against= would be ignored: no r() ranks against it. Remove it.")
+    with prefixed("in against="):
+        surveys.check_design(checked_options(design_of(reference)))
     columns = _columns(reference)
     if columns is None:
         return
@@ -203,6 +212,8 @@ def _ranking_options_without_effect(plan: Plan) -> Iterator[str]:
         yield "percentiles=True has no effect: nothing is ranked."
     if options.omega is not None and all(stage.out_of for stage in plan.stages):
         yield "omega= has no effect: the data already hold the ranks."
+    elif options.omega is not None and all(stage.is_mid_rank for stage in plan.stages):
+        yield "omega= has no effect: qnorm() always takes mid-ranks."
 
 
 def response_of(formula: Formula) -> Node:
@@ -226,6 +237,9 @@ def dot_columns(
         if isinstance(node, tree.Instrumented) or is_fixed_effect(node):
             taken |= set(node.columns())
     taken |= {name for _, name in options.columns(columns)}
+    taken |= set(options.replicate_columns(columns))
+    for of_name in options.plausible_columns(columns).values():
+        taken |= set(of_name)
     if options.impute:
         taken |= set(parse_formula(options.impute).columns())
     free = [Name(column, span=dots[0].span) for column in columns if column not in taken]
@@ -269,6 +283,7 @@ def _check_option_columns(options: Options, columns: Sequence[str]) -> None:
     for option, name in options.columns(columns):
         if name not in (*ATTACHED_NAMES[option], *columns):
             raise FormulaError(f"{option}={name!r} is not a column. {column_cure(name, columns)}")
+    surveys.check_replicate_columns(options, columns)
 
 
 def _bare_names(terms: Node) -> list[Name]:

@@ -1,6 +1,6 @@
 """A plan in plain words: what it estimates, the steps that it takes, and its inference."""
 
-from collections.abc import Sequence
+from collections.abc import Iterator, Sequence
 
 from rankreg.formula.terms import Term, factors_of, term_set
 from rankreg.formula.tree import Marker, Node, is_derived, markers_in
@@ -321,6 +321,8 @@ def _inference(plan: Specification) -> str:
         return "None: estimates only."
     if plan.inference == "bootstrap":
         text = f"Bootstrap ({options.scheme}): repeat every step in each of {plan.reps:,} draws."
+    elif plan.inference == "replicates":
+        text = f"Repeat every step under each replicate weight of {options.replicates}. t tests."
     elif plan.inference == "jackknife":
         unit = "cluster" if options.cluster else "row"
         text = f"Jackknife: leave out one {unit} at a time, and repeat every step. t tests."
@@ -332,10 +334,19 @@ def _inference(plan: Specification) -> str:
         )
     else:
         text = "Analytic: Eicker-White standard errors."
+    return " ".join([text, *_further_uncertainty(plan)])
+
+
+def _further_uncertainty(plan: Specification) -> Iterator[str]:
+    """Yield a sentence on each other thing that the standard errors allow for."""
+    options = plan.options
     if any(stage.has_unknown_error for stage in plan.stages):
-        text += " Intervals span every size of error that the data allow."
+        yield "Intervals span every size of error that the data allow."
     if options.against or options.impute:
-        text += " The noise of the second sample counts too."
+        yield "The noise of the second sample counts too."
     if options.clusters:
-        text += f" Rows may be dependent within {', and within '.join(options.clusters)}."
-    return text
+        yield f"Rows may be dependent within {', and within '.join(options.clusters)}."
+    if options.is_stratified:
+        yield "Only the variation within strata counts. t tests, with units less strata as df."
+    if options.is_imputed:
+        yield "Every step is done for each imputation, and Rubin's rules pool the results."

@@ -4,12 +4,13 @@ from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
 from typing import Any
 
+from rankreg.errors import FormulaError
 from rankreg.formula.parser import parse_expression, parse_formula
 from rankreg.formula.terms import expand, factors_of
 from rankreg.formula.tree import Marker, Node
 from rankreg.plan.compile import check_names, dot_columns, response_of
 from rankreg.plan.expressions import with_missing
-from rankreg.plan.options import Options, checked_options
+from rankreg.plan.options import DESIGN_OPTIONS, Options, checked_options
 from rankreg.plan.stages import PlannedStage, rank_stages
 
 MAX_REGRESSORS = 3
@@ -41,6 +42,7 @@ def compile_test(
     """Check a test's formula and options against the data's columns, and return its plan."""
     formula = with_missing(parse_formula(text), columns)
     options = checked_options(raw_options)
+    _check_design(options)
     response = response_of(formula)
     dot = dot_columns(formula, response, columns, options)
     expansion = expand(formula.terms, dot)
@@ -68,3 +70,15 @@ def compile_test(
     )
     check_names(formula, plan.variables(), plan.condition, options, columns)
     return plan
+
+
+def _check_design(options: Options) -> None:
+    """Refuse the parts of a design that the test's multipliers cannot follow."""
+    for name in DESIGN_OPTIONS:
+        if name in options.given and name not in ("weights", "cluster"):
+            raise FormulaError(
+                f"the test takes weights and clusters, but cannot allow for {name}=. Give it the "
+                "table with those two alone. Leaving out strata makes it conservative."
+            )
+    if len(options.clusters) > 1:
+        raise FormulaError("the test takes one dimension of clusters. Choose the coarser.")

@@ -8,6 +8,7 @@ from rankreg.errors import RankregError
 from rankreg.formula.parser import parse_expression, parse_formula
 from rankreg.formula.tree import Dot, Node, markers_in
 from rankreg.plan.options import COLUMN_OPTIONS, cluster_columns
+from rankreg.plan.samples import checked_replicates
 
 
 def needed_columns(
@@ -15,7 +16,7 @@ def needed_columns(
 ) -> frozenset[str] | None:
     """`table` is "data", or the option that names a second one. None stands for every column.
 
-    For a second table, `options` has that table's own weights, frequency and cluster.
+    For a second table, `options` has that table's own design.
     """
     try:
         nodes: list[Node] = [parse_formula(formula)]
@@ -23,7 +24,9 @@ def needed_columns(
         imputation = [parse_formula(options["impute"])] if options.get("impute") else []
     except RankregError:  # the fit will report it
         return None
-    if any(Dot() in node.walk() for node in (*nodes, *imputation)):
+    if options.get("plausible_values") or any(
+        Dot() in node.walk() for node in (*nodes, *imputation)
+    ):
         return None
     if table == "impute_from":
         names = _names(imputation)
@@ -35,6 +38,10 @@ def needed_columns(
         for name in value if is_several(value) else [value]:
             # "a:b" may be a column's name, or stand for the cells of two columns.
             names.update([name, *cluster_columns(str(name))])
+    if replicates := options.get("replicates"):
+        # A pattern is no column's name, and a reader that misses a name reads every column.
+        columns = checked_replicates("replicates", replicates).columns
+        names.update([columns] if isinstance(columns, str) else columns)
     return frozenset(names)
 
 

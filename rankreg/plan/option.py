@@ -6,9 +6,21 @@ from typing import Any, Literal
 
 from rankreg._utils.checks import Check
 
-Kind = Literal["text", "integer", "number", "numbers", "switch", "column", "columns", "table"]
+Kind = Literal[
+    "text",
+    "integer",
+    "number",
+    "numbers",
+    "switch",
+    "column",
+    "columns",
+    "table",
+    "replicates",
+    "names",
+]
 """What an option takes. "numbers" is one number or a list, and "columns" is one column or two. In
-Python, a column may also be given as a value for each row."""
+Python, a column may also be given as a value for each row.
+"names" maps each of some names to a set of columns."""
 
 
 @dataclass(frozen=True)

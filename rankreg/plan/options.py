@@ -6,7 +6,7 @@ it. The command's --help imports this module, which therefore does without NumPy
 """
 
 import re
-from collections.abc import Collection, Mapping
+from collections.abc import Collection, Mapping, Sequence
 from dataclasses import dataclass, fields
 from itertools import pairwise
 from numbers import Integral
@@ -15,7 +15,8 @@ from typing import Any
 from rankreg._utils.checks import flag, integer_between, is_several, number, one_of, refuse, text
 from rankreg.errors import FormulaError, hint
 from rankreg.plan.option import Option, option
-from rankreg.plan.samples import Sample, design_of
+from rankreg.plan.patterns import Columns, checked_columns, matching
+from rankreg.plan.samples import Replicates, Sample, checked_replicates, design_of
 
 MAX_REPS = 100_000
 MAX_GRID = 2_000
@@ -58,6 +59,12 @@ def _sample(name: str, value: Any) -> Sample:
     return value
 
 
+def _plausible_values(name: str, value: Any) -> dict[str, Columns]:
+    if not (isinstance(value, Mapping) and value and all(isinstance(key, str) for key in value)):
+        raise refuse(name, value, 'a dict from names to their columns, such as {"math": "PV*MATH"}')
+    return {key: checked_columns(f"{name}[{key!r}]", columns) for key, columns in value.items()}
+
+
 def _tails(name: str, value: Any) -> int:
     rows = int(integer_between(0)(name, value))
     if 0 < rows < _FEWEST_IN_A_TAIL:
@@ -80,6 +87,10 @@ def _no_inference(changes: Mapping[str, Any]) -> bool:
 
 def _other_draws(changes: Mapping[str, Any]) -> bool:
     return "scheme" in changes or _no_inference(changes)
+
+
+def _no_strata(changes: Mapping[str, Any]) -> bool:
+    return "strata" in changes and changes["strata"] is None
 
 
 def _no_imputation(changes: Mapping[str, Any]) -> bool:
@@ -123,6 +134,55 @@ class Options:
         "a column of cluster labels, or a:b for the cells of two; twice for two-way clusters",
         design_label="Clusters",
         is_setting=False,
+    )
+    strata: str | None = option(
+        None,
+        "column",
+        text("a column's name, or a label for each row"),
+        "a column of strata, within each of which the rows or clusters were drawn",
+        design_label="Strata",
+        explanation="The sample was drawn within each stratum of {}.",
+        is_setting=False,
+    )
+    fpc: str | None = option(
+        None,
+        "column",
+        text("a column's name, or a value for each row"),
+        "a column with each stratum's number of units in the population, or the share drawn",
+        design_label="Finite population",
+        explanation="{} says how much of the population was drawn.",
+        is_setting=False,
+    )
+    single_unit: str = option(
+        "error",
+        "text",
+        one_of("error", "certainty", "centered"),
+        "a stratum with one unit: error (default), certainty or centered",
+        design_label="Single units",
+        is_setting=False,
+        is_reset_by=_no_strata,
+    )
+    replicates: Replicates | None = option(
+        None,
+        "replicates",
+        checked_replicates,
+        "replicate weights, as in 'W_FSTR*,method=fay,rho=0.5'",
+        design_label="Replicates",
+        is_setting=False,
+    )
+
+    # Imputed data
+    plausible_values: dict[str, Columns] | None = option(
+        None,
+        "names",
+        _plausible_values,
+        "a name and the columns that it stands for in turn, as in 'math=PV*MATH'; may be repeated",
+    )
+    implicates: str | None = option(
+        None,
+        "column",
+        text("a column's name, or a label for each row"),
+        "a column that numbers the imputed copies of the sample",
     )
 
     # The rows, and whom they are ranked against
@@ -168,8 +228,8 @@ class Options:
     inference: str | None = option(
         None,
         "text",
-        one_of("analytic", "bootstrap", "jackknife", "none"),
-        "analytic, bootstrap, jackknife or none",
+        one_of("analytic", "bootstrap", "jackknife", "replicates", "none"),
+        "analytic, bootstrap, jackknife, replicates or none",
         is_setting=False,
     )
     small_sample: bool | None = option(
@@ -301,6 +361,29 @@ class Options:
     @property
     def clusters(self) -> tuple[str, ...]:
         return self.names_in("cluster")
+
+    @property
+    def is_stratified(self) -> bool:
+        """Whether the design has strata. A finite population without any is a single stratum."""
+        return bool(self.strata or self.fpc)
+
+    @property
+    def is_survey(self) -> bool:
+        """Whether the errors follow the formulas that survey agencies prescribe."""
+        return self.is_stratified or self.replicates is not None
+
+    @property
+    def is_imputed(self) -> bool:
+        """Whether the data hold several imputations, whose fits are pooled."""
+        return bool(self.plausible_values or self.implicates)
+
+    def replicate_columns(self, available: Sequence[str]) -> list[str]:
+        return matching(self.replicates.columns, available, "replicates") if self.replicates else []
+
+    def plausible_columns(self, available: Sequence[str]) -> dict[str, list[str]]:
+        """Return the columns that each name of plausible_values= stands for."""
+        given = self.plausible_values or {}
+        return {name: matching(given[name], available, "plausible_values") for name in given}
 
     def columns(self, available: Collection[str] | None = None) -> list[tuple[str, str]]:
         """Return each column that an option names, after the option.

@@ -15,7 +15,7 @@ class Plan(Specification):
     stages : tuple
         One rank stage for each marker, each with a ``label`` and a ``kind``.
     backend : {"rrr", "crrr", "measurement_error", "ols"}
-    inference : {"analytic", "bootstrap", "jackknife", "none"}
+    inference : {"analytic", "bootstrap", "jackknife", "replicates", "none"}
 
     Notes
     -----

@@ -7,7 +7,9 @@ from rankreg.formula.tree import (
     Chain,
     Derived,
     Marker,
+    MidRank,
     Node,
+    NormalQuantileOf,
     Number,
     RankOf,
     is_condition,
@@ -34,7 +36,16 @@ def with_rank_columns(factor: Node, scale: float) -> Node:
     """Turn the markers inside a factor into columns, which the fit fills with their ranks."""
 
     def as_column(node: Node) -> Node:
-        return RankOf(str(node), node, scale, span=node.span) if isinstance(node, Marker) else node
+        match node:
+            case Marker():
+                return RankOf(str(node), node, scale, span=node.span)
+            case Call("qnorm", (argument,)) if isinstance(marker := ungrouped(argument), Marker):
+                if marker.kind != "me":  # that has mid-ranks anyway
+                    marker = MidRank(
+                        marker.kind, marker.value, marker.given, marker.options, span=marker.span
+                    )
+                return NormalQuantileOf(str(node), marker, scale, span=node.span)
+        return node
 
     result: Node = factor if isinstance(factor, Marker) else rewritten(factor, as_column)
     return result
@@ -69,7 +80,7 @@ def scale_slips(factors: Sequence[Node]) -> Iterator[str]:
     """
     for node in (inner for factor in factors for inner in factor.walk()):
         sides = [ungrouped(side) for side in node.children()]
-        ranks = [side for side in sides if isinstance(side, RankOf)]
+        ranks = [side for side in sides if type(side) is RankOf]
         is_sum = isinstance(node, Chain) and node.rest[0][0] in ("+", "-")
         if not ranks or not (is_condition(node) or is_sum):
             continue

@@ -8,7 +8,7 @@ from typing import Any
 from rankreg._utils.checks import Check, flag, number
 from rankreg.errors import FormulaError
 from rankreg.formula.terms import Term, expand, factors_of, term_text
-from rankreg.formula.tree import Dot, Imputed, Marker, Name, Node, Repeated, Vector
+from rankreg.formula.tree import Dot, Imputed, Marker, MidRank, Name, Node, Repeated, Vector
 from rankreg.plan.constants import constant, named_arguments
 from rankreg.plan.expressions import variable_names
 
@@ -52,6 +52,16 @@ class PlannedStage:
     @property
     def kind(self) -> str:
         return self.marker.kind
+
+    @property
+    def is_mid_rank(self) -> bool:
+        """Whether this is the rank inside qnorm(), which no rule for ties changes."""
+        return isinstance(self.marker, MidRank)
+
+    @property
+    def includes_self(self) -> bool:
+        """Whether a row counts itself in full, as in csranks, so that the lowest rank is 1/n."""
+        return self.kind == "r" and not self.is_mid_rank
 
     @property
     def is_imputed(self) -> bool:
@@ -114,11 +124,16 @@ def rank_stages(
     for marker in markers:
         given, covariate_warnings = _covariates(marker, trailing, dot)
         short_label = short_labels[marker]
+        label = short_label if uses[short_label] == 1 else str(marker)
+        tie_rule = _DEFAULT_OMEGA[marker.kind] if omega is None else omega
+        if isinstance(marker, MidRank):
+            tie_rule = 0.5
+            label = label if uses[short_label] == 1 else f"{marker} in qnorm"
         stage = PlannedStage(
             marker,
-            label=short_label if uses[short_label] == 1 else str(marker),
+            label=label,
             given=given,
-            omega=_DEFAULT_OMEGA[marker.kind] if omega is None else omega,
+            omega=tie_rule,
             **_with_reference(marker, _marker_options(marker), has_reference),
         )
         _check_variables(stage)

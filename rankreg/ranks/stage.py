@@ -9,7 +9,7 @@ numbered in one sequence, the "weighted rows", and each stage says which of them
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass, replace
 from functools import cached_property
-from typing import Self
+from typing import Self, cast
 
 import numpy as np
 
@@ -36,6 +36,8 @@ class RankStage:
     """Marks the members that all are ranked against, if these are only some of them."""
     sort: Callable[[Floats], TieGroups] | None = None
     """For an imputed variable, the function that sorts the members, given their predictions."""
+    keeps_tie_rule: bool = False
+    """Whether the ranks are mid-ranks under any rule for ties, as those inside qnorm() are."""
 
     @cached_property
     def rows(self) -> Rows:
@@ -68,7 +70,7 @@ class RankStage:
         ranks = self.ranks
         if self.sort and predictions is not None:
             ties = self.sort(predictions[self.members])
-            ranks = EmpiricalRanks(ties, member_weights, ranks.omega)
+            ranks = replace(cast(EmpiricalRanks, ranks), ties=ties)
         if self.is_reference is not None:
             member_weights = member_weights * self.is_reference
         return replace(self, ranks=ranks.reweighted(member_weights))
@@ -131,7 +133,10 @@ class Ranked:
 
     def with_omega(self, omega: float) -> Self:
         """Rank again under another rule for ties."""
-        stages = tuple(replace(stage, ranks=stage.ranks.with_omega(omega)) for stage in self.stages)
+        stages = tuple(
+            stage if stage.keeps_tie_rule else replace(stage, ranks=stage.ranks.with_omega(omega))
+            for stage in self.stages
+        )
         return replace(self, stages=stages)
 
     def restricted(self, rows: Rows) -> Self:
@@ -159,6 +164,6 @@ class Ranked:
         if self.placeholders is None or self.weights.all():
             return inputs
         return [
-            np.where(self.weights > 0, values, placeholder)
+            np.where(self.weights != 0, values, placeholder)
             for values, placeholder in zip(inputs, self.placeholders, strict=True)
         ]

@@ -367,7 +367,8 @@ class Estimates(Displayed):
         """Draw the estimates with their 95% intervals, and return the matplotlib axes.
 
         A transition matrix is drawn as a heatmap. A conditional distribution at several values
-        is drawn as curves, beside those that ignore the measurement error.
+        is drawn as curves, beside those that ignore the measurement error. A concentration index
+        is drawn as its concentration curve.
 
         Examples
         --------
@@ -380,6 +381,8 @@ class Estimates(Displayed):
         index = measure.index
         if measure.is_matrix:
             return drawing.heatmap(self.coef(), measure.title, ax)
+        if measure.concentration is not None:
+            return drawing.concentration_curves(measure.concentration, measure.title, ax)
         if measure.is_curve and len(index) > 1:
             return drawing.curve(self.tidy(), measure.title, ax)
         if measure.curves is None or len(index) == 1:
@@ -488,8 +491,8 @@ class Estimates(Displayed):
             # Zero is no possible value of such a share, though it may be few errors away.
             is_at_odds = (table["p_value"] == 0) & (table["statistic"].abs() < _BEYOND_DOUBT)
             table["statistic"] = table["statistic"].mask(is_at_odds)
-        if self._is_corrected:
-            table.insert(2, "df", self.df().to_numpy())
+        if self._has_own_df(errors):
+            table.insert(table.columns.get_loc("statistic"), "df", self.df().to_numpy())
         return table
 
     def _report(self) -> Report:
@@ -523,11 +526,15 @@ class Estimates(Displayed):
             statistic="t" if np.isfinite(errors.df).any() else "z",
         )
 
+    def _has_own_df(self, errors: Uncertainty) -> bool:
+        """Say whether each estimate has degrees of freedom of its own, which the table shows."""
+        return self._is_corrected or len(set(errors.df[~np.isnan(errors.se)])) > 1
+
     def _tests(self, errors: Uncertainty) -> list[str]:
         """Name the distribution behind the p-values, unless they come from draws."""
         if errors.draws is not None or errors.extremes:
             return []
-        if self._is_corrected:
+        if self._has_own_df(errors):
             return ["t tests"]
         if np.isinf(errors.df).all():
             return ["z tests"]

@@ -120,7 +120,9 @@ def _target(
     withheld = np.isnan(value.values) | measure.withheld
     rule = None
     is_corrected = np.zeros(len(withheld), dtype=bool)
-    if inference.small_sample is not False and (terms := residual_terms_of(value)):
+    # A survey's errors follow its design, and take no correction for leverage.
+    may_correct = inference.small_sample is not False and not model.rows.sampling.is_survey
+    if may_correct and (terms := residual_terms_of(value)):
         rows = model_for_draws(model).rows.regressed
         rule = SmallSample.of(terms, inference.resampling.sampling, rows, ~withheld)
         if inference.method_for(value) == "analytic":

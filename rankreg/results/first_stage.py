@@ -15,7 +15,7 @@ def refit(parent: Any, term: str, old_formula: str, formula: str, data: Any, **o
         return parent._refit(parent.formula, data, **options).first_stage()[term]
     result = parent._refit(formula, data, **options)
     user_chose_rows = (
-        data is not parent._model.table or options.get("subset") != parent.plan.options.subset
+        data is not parent._table or options.get("subset") != parent.plan.options.subset
     )
     if user_chose_rows or set(result._positions) <= set(parent._positions):
         return result

@@ -24,9 +24,10 @@ from rankreg.inference.sources import Inference
 from rankreg.measures import coefficients, instruments, robustness
 from rankreg.measures.binned_means import binned_means
 from rankreg.measures.bounds import expected_rank_bounds
+from rankreg.measures.concentration import DEFAULT_BOUNDS, concentration_index
 from rankreg.measures.conditional_distribution import conditional_cdf, conditional_quantile
 from rankreg.measures.decomposition import decompose
-from rankreg.measures.definition import Measure
+from rankreg.measures.definition import Definition, Measure
 from rankreg.measures.expected_rank import expected_rank
 from rankreg.measures.fixed_effects import fixed_effects
 from rankreg.measures.latent_parameters import parameters, quantile_coefficients
@@ -83,17 +84,49 @@ class Fit(Estimates, maketables_hooks.MaketablesHooks):
         result, inference = estimate_coefficients(model, measure)
         return cls(**vars(result), _model=model, _inference=inference, _refit=refit)
 
-    def _estimates(self, measure: Measure) -> Estimates:
-        return estimate(self._model, measure, self._inference)
+    # A fit to imputed data has several models, and replaces these methods. See pooling.py.
+
+    @property
+    def _table(self) -> Table:
+        """The data as they were given."""
+        return self._model.table
+
+    @property
+    def _models(self) -> list[RankedModel]:
+        return [self._model]
+
+    def _with_models(self, models: Sequence[RankedModel], refit: Callable[..., Fit]) -> Fit:
+        """Return a fit of the same kind, with one of these in place of each of `_models`."""
+        return Fit._of(models[0], refit)
+
+    def _measured(self, definition: Definition[Measure], **arguments: Any) -> Estimates:
+        return estimate(self._model, definition(self._model, **arguments), self._inference)
+
+    def _by_tie_rule(self) -> dict[float, Estimates]:
+        measure = replace(self._measure, findings=())
+        return {
+            omega: estimate(self._model, measure, replace(self._inference, distributions=ranked))
+            for omega, ranked in robustness.tie_sensitivity(self._model).items()
+        }
+
+    def _ordinary_errors(self) -> dict[str, Floats]:
+        return robustness.compare_errors(self._model)
+
+    def _one_model(self, method: str) -> RankedModel:
+        """Return the model, for a method whose results cannot be pooled over imputations."""
+        return self._model
 
     def _ranked(self, method: str) -> RankedModel:
         """Return the model, or refuse the named method if the model has no ranks of rows."""
+        self._require_observed_ranks(method)
+        return self._one_model(method)
+
+    def _require_observed_ranks(self, method: str) -> None:
         if isinstance(self._model, CorrectedModel):
             raise FormulaError(
                 f"{method} does not apply to me(): it needs the rank of each row, and the true "
                 "values are never observed"
             )
-        return self._model
 
     @property
     def _rows(self) -> pd.Index:
@@ -127,7 +160,7 @@ class Fit(Estimates, maketables_hooks.MaketablesHooks):
         Absorbed effects count as regressors. With instruments it can be negative. For ``me`` it is
         that of the true values.
         """
-        return self._model.r_squared()
+        return float(np.mean([model.r_squared() for model in self._models]))
 
     def fixed_effects(self) -> dict[str, pd.Series]:
         """Return the effects of each ``fe()`` term, under its name.
@@ -142,7 +175,8 @@ class Fit(Estimates, maketables_hooks.MaketablesHooks):
         >>> m.fixed_effects()["gender"].round(3).to_dict()
         {'female': 0.157, 'male': 0.586}
         """
-        return fixed_effects(self._model)
+        by_model = [fixed_effects(model) for model in self._models]
+        return {name: sum(each[name] for each in by_model) / len(by_model) for name in by_model[0]}
 
     def first_stage(self) -> dict[str, Fit]:
         """Return each endogenous term's regression on the instruments, in the same rows.
@@ -154,12 +188,13 @@ class Fit(Estimates, maketables_hooks.MaketablesHooks):
         >>> m.first_stage()["r(father)"].formula
         'r(father) ~ educ'
         """
-        models = instruments.first_stage(self._model)
+        by_model = [instruments.first_stage(model) for model in self._models]
+        stages = {}
         with collected():  # the sample's warnings were issued when it was fitted
-            return {
-                name: Fit._of(model, partial(first_stage.refit, self, name, model.plan.formula))
-                for name, model in models.items()
-            }
+            for name, model in by_model[0].items():
+                refit = partial(first_stage.refit, self, name, model.plan.formula)
+                stages[name] = self._with_models([each[name] for each in by_model], refit)
+        return stages
 
     def anderson_rubin(self, level: float = 0.95) -> list[tuple[float, float]]:
         """Return a confidence set for the endogenous slope that is valid with weak instruments.
@@ -182,7 +217,7 @@ class Fit(Estimates, maketables_hooks.MaketablesHooks):
         >>> [round(end, 2) for end in m.anderson_rubin()[0]]
         [0.83, 1.04]
         """
-        forms = self._estimates(instruments.anderson_rubin(self._model, level=level))
+        forms = self._measured(instruments.anderson_rubin, level=level)
         result = instruments.accepted_slopes(forms._errors, coverage(level))
         if not result:
             warn(str(Finding("no_slope_fits")))
@@ -205,8 +240,8 @@ class Fit(Estimates, maketables_hooks.MaketablesHooks):
         >>> m.overidentification().df
         1
         """
-        forms = self._estimates(instruments.overidentification(self._model))
-        contrasts = instruments.overidentifying_contrasts(self._model)
+        forms = self._measured(instruments.overidentification)
+        contrasts = instruments.overidentifying_contrasts(self._one_model("overidentification()"))
         result = wald.test(forms._errors, contrasts, contrasts @ forms._values)
         return WaldTest("the overidentifying restrictions", *result)
 
@@ -228,7 +263,7 @@ class Fit(Estimates, maketables_hooks.MaketablesHooks):
         >>> m.slopes().coef().round(3).to_dict()
         {'female': 0.262, 'male': 0.263}
         """
-        return self._estimates(slopes(self._model, regressor=regressor))
+        return self._measured(slopes, regressor=regressor)
 
     def expected_rank(
         self,
@@ -260,9 +295,7 @@ class Fit(Estimates, maketables_hooks.MaketablesHooks):
         >>> m.expected_rank([0.25, 0.75]).coef().round(3).to_dict()
         {0.25: 0.444, 0.75: 0.575}
         """
-        return self._estimates(
-            expected_rank(self._model, p=p, regressor=regressor, covariates=covariates)
-        )
+        return self._measured(expected_rank, p=p, regressor=regressor, covariates=covariates)
 
     def expected_rank_bounds(
         self, low: float, high: float | None = None, regressor: str | None = None
@@ -291,9 +324,7 @@ class Fit(Estimates, maketables_hooks.MaketablesHooks):
         >>> m.expected_rank_bounds(0, 0.5).coef().round(3).tolist()
         [0.418, 0.421]
         """
-        return self._estimates(
-            expected_rank_bounds(self._model, low=low, high=high, regressor=regressor)
-        )
+        return self._measured(expected_rank_bounds, low=low, high=high, regressor=regressor)
 
     def binned_means(self, bins: Bins = 20, regressor: str | None = None) -> Estimates:
         """Return the outcome's mean in each bin of a regressor's rank: the points of `plot`.
@@ -307,7 +338,7 @@ class Fit(Estimates, maketables_hooks.MaketablesHooks):
         >>> m.binned_means([0, 0.5, 0.9, 1]).coef().round(2).tolist()
         [0.37, 0.6, 0.74]
         """
-        return self._estimates(binned_means(self._model, bins=bins, regressor=regressor))
+        return self._measured(binned_means, bins=bins, regressor=regressor)
 
     def shorrocks(self, bins: Bins = 5, regressor: str | None = None) -> Estimates:
         """Return Shorrocks' index, (bins - trace) / (bins - 1) of `transition_matrix`, by group.
@@ -320,7 +351,7 @@ class Fit(Estimates, maketables_hooks.MaketablesHooks):
         >>> fit("r(child) ~ r(father)", datasets.mobility()).shorrocks().coef().round(2).tolist()
         [0.85]
         """
-        return self._estimates(shorrocks(self._model, bins=bins, regressor=regressor))
+        return self._measured(shorrocks, bins=bins, regressor=regressor)
 
     def spearman(self, regressor: str | None = None) -> Estimates:
         """Return Spearman's rank correlation between the outcome and a regressor, in each group.
@@ -340,7 +371,7 @@ class Fit(Estimates, maketables_hooks.MaketablesHooks):
         >>> m.update(omega=0.5).spearman().coef().round(3).tolist()
         [0.25]
         """
-        return self._estimates(spearman(self._model, regressor=regressor))
+        return self._measured(spearman, regressor=regressor)
 
     def transition_matrix(self, bins: Bins = 5, regressor: str | None = None) -> Estimates:
         """Return the chance of each bin of the outcome, given each bin of the regressor.
@@ -367,7 +398,7 @@ class Fit(Estimates, maketables_hooks.MaketablesHooks):
         >>> m.transition_matrix(2).coef().unstack().round(2).to_numpy().tolist()
         [[0.57, 0.43], [0.43, 0.57]]
         """
-        return self._estimates(transition_matrix(self._model, bins=bins, regressor=regressor))
+        return self._measured(transition_matrix, bins=bins, regressor=regressor)
 
     def upward_mobility(
         self, bins: Bins = 4, delta: float = 0, regressor: str | None = None
@@ -393,9 +424,34 @@ class Fit(Estimates, maketables_hooks.MaketablesHooks):
         >>> m.upward_mobility(2).coef().round(2).tolist()
         [0.69, 0.28]
         """
-        return self._estimates(
-            upward_mobility(self._model, bins=bins, delta=delta, regressor=regressor)
-        )
+        return self._measured(upward_mobility, bins=bins, delta=delta, regressor=regressor)
+
+    def concentration_index(
+        self, kind: str = "standard", *, bounds: Sequence[float] = DEFAULT_BOUNDS
+    ) -> Estimates:
+        """Return how unequally the outcome of ``h ~ r(x)`` is spread along x, in each group.
+
+        The index is positive if those who rank high have more of the outcome. For ``y ~ r(y)`` it
+        is the Gini coefficient. Ties get mid-ranks, and a group's rows are ranked among themselves.
+        The result's ``plot()`` draws the concentration curve.
+
+        Parameters
+        ----------
+        kind : {"standard", "generalized", "erreygers", "wagstaff"}
+            The generalized index is twice the covariance of the outcome and the rank. The standard
+            one divides that by the outcome's mean. The last two are for an outcome with bounds,
+            such as being insured or not.
+        bounds : pair of float
+            For those two kinds, the lowest and the highest value that the outcome can have.
+
+        Examples
+        --------
+        >>> from rankreg import datasets, fit
+        >>> m = fit("child ~ r(child)", datasets.mobility())
+        >>> m.concentration_index().coef().round(3).to_dict()
+        {'standard': 0.304}
+        """
+        return self._measured(concentration_index, kind=kind, bounds=bounds)
 
     def decompose(self) -> Estimates:
         """Split overall persistence into its parts within and between groups.
@@ -416,7 +472,7 @@ class Fit(Estimates, maketables_hooks.MaketablesHooks):
         >>> m.decompose().coef()[["overall", "within"]].round(2).tolist()
         [0.25, 0.4]
         """
-        return self._estimates(decompose(self._model))
+        return self._measured(decompose)
 
     def observed(self) -> Fit:
         """Return an ``me`` fit without its correction: the same rows, with ``r`` for each ``me``.
@@ -444,7 +500,7 @@ class Fit(Estimates, maketables_hooks.MaketablesHooks):
             )
         formula, options = uncorrected_call(self._model)
         with collected():  # the sample's warnings were issued when it was fitted
-            return self._refit(formula, self._model.table, **changed(options, changes))
+            return self._refit(formula, self._table, **changed(options, changes))
 
     def sensitivity(self, reliability: float | Sequence[float] = RELIABILITIES) -> Estimates:
         """Return the slopes of an ``me`` fit at each of several stated reliabilities.
@@ -465,7 +521,7 @@ class Fit(Estimates, maketables_hooks.MaketablesHooks):
         >>> m.sensitivity([1, 0.8]).coef().round(2).tolist()
         [0.53, 0.6]
         """
-        return self._estimates(sensitivity(self._model, reliability=reliability))
+        return self._measured(sensitivity, reliability=reliability)
 
     def parameters(self) -> Estimates:
         """Return the parameters of an ``me`` fit's copula and errors.
@@ -485,7 +541,7 @@ class Fit(Estimates, maketables_hooks.MaketablesHooks):
         >>> m.parameters().coef().round(2).tolist()
         [0.52, 0.35, 0.2, 0.85]
         """
-        return self._estimates(parameters(self._model))
+        return self._measured(parameters)
 
     def quantile_coefficients(
         self, tau: float | Sequence[float] = (0.1, 0.25, 0.5, 0.75, 0.9)
@@ -510,7 +566,7 @@ class Fit(Estimates, maketables_hooks.MaketablesHooks):
         >>> m.quantile_coefficients(0.5).coef().round(2).tolist()
         [2.89, 0.11, 2.52, 0.13]
         """
-        return self._estimates(quantile_coefficients(self._model, tau=tau))
+        return self._measured(quantile_coefficients, tau=tau)
 
     def conditional_cdf(
         self, y: float | Sequence[float], at: float | Sequence[float], covariates: Any = None
@@ -541,7 +597,7 @@ class Fit(Estimates, maketables_hooks.MaketablesHooks):
         >>> m.conditional_cdf(4, at=[3.5, 4.5]).coef().round(2).tolist()
         [0.53, 0.09]
         """
-        return self._estimates(conditional_cdf(self._model, y=y, at=at, covariates=covariates))
+        return self._measured(conditional_cdf, y=y, at=at, covariates=covariates)
 
     def conditional_quantile(
         self, tau: float | Sequence[float], at: float | Sequence[float], covariates: Any = None
@@ -568,9 +624,7 @@ class Fit(Estimates, maketables_hooks.MaketablesHooks):
         >>> m.conditional_quantile(0.5, at=4, covariates={"educ": 12}).coef().round(2).tolist()
         [4.23]
         """
-        return self._estimates(
-            conditional_quantile(self._model, tau=tau, at=at, covariates=covariates)
-        )
+        return self._measured(conditional_quantile, tau=tau, at=at, covariates=covariates)
 
     def fitted(self) -> pd.Series:
         """Return the fitted value of each row that was used, under the data's own index.
@@ -643,9 +697,11 @@ class Fit(Estimates, maketables_hooks.MaketablesHooks):
         if new is None:
             return self.fitted().rename("predicted")
         table = Table.of(new)
-        values, problems = predict(self._ranked("predict()"), table)
-        if problems:
+        self._require_observed_ranks("predict()")
+        by_model = [predict(model, table) for model in self._models]
+        if problems := by_model[0][1]:
             warn(str(Finding("no_prediction", rows=" and ".join(problems))))
+        values = np.mean([values for values, _ in by_model], axis=0)
         return pd.Series(values, table.index, name="predicted")
 
     def influence(self, parts: bool = False) -> Any:
@@ -705,8 +761,8 @@ class Fit(Estimates, maketables_hooks.MaketablesHooks):
         >>> m.update(". ~ . + r(mother)", cluster="family").formula
         'r(childHeight) ~ r(father) + gender + r(mother)'
         """
-        data = options.pop("data", self._model.table)
-        text, merged = updated_call(self.plan, formula, options)
+        data = options.pop("data", self._table)
+        text, merged = updated_call(self.plan, formula, data, options)
         return self._refit(text, data, **merged)
 
     def compare_errors(self) -> pd.DataFrame:
@@ -717,7 +773,8 @@ class Fit(Estimates, maketables_hooks.MaketablesHooks):
         pandas.DataFrame
             ``correct`` is this fit's. ``homoskedastic`` (as R's ``lm``) and ``eicker_white``
             (HC0) come from least squares on the ranks, taken as known and as independent rows.
-            With ``cluster=``, ``clustered`` allows for the clusters but not for the ranking.
+            With ``cluster=``, ``clustered`` allows for the clusters but not for the ranking. For a
+            survey, that column is called ``design``.
 
         Examples
         --------
@@ -726,7 +783,7 @@ class Fit(Estimates, maketables_hooks.MaketablesHooks):
         >>> m.compare_errors().loc["r(father)"].round(4).to_dict()
         {'correct': 0.0206, 'homoskedastic': 0.0203, 'eicker_white': 0.0201}
         """
-        ordinary = robustness.compare_errors(self._model)
+        ordinary = self._ordinary_errors()
         return self.se().to_frame("correct").assign(**ordinary)
 
     def tie_sensitivity(self) -> pd.DataFrame:
@@ -744,13 +801,9 @@ class Fit(Estimates, maketables_hooks.MaketablesHooks):
         >>> m.tie_sensitivity().xs("r(father)", level="term").estimate.round(3).tolist()
         [0.274, 0.27, 0.263]
         """
-        measure = replace(self._measure, findings=())
-        tables = {}
-        for omega, ranked in robustness.tie_sensitivity(self._model).items():
-            inference = replace(self._inference, distributions=ranked)
-            with collected():  # the fit has issued these warnings already
-                result = estimate(self._model, measure, inference)
-            tables[omega] = result.tidy()
+        with collected():  # the fit has issued these warnings already
+            results = self._by_tie_rule()
+        tables = {omega: result.tidy() for omega, result in results.items()}
         return pd.concat(tables, names=["omega", "term"])
 
     def plot(
@@ -787,7 +840,7 @@ class Fit(Estimates, maketables_hooks.MaketablesHooks):
             raise FormulaError(f"bins= would be ignored by the plot of kind {kind!r}. Remove it.")
         match kind:
             case "ranks":
-                return fit_plots.scatter(self._model, self._lines(), bins, ax)
+                return fit_plots.scatter(self._models, self._lines(), bins, ax)
             case "errors":
                 return fit_plots.errors(self.tidy().loc[shown], self.compare_errors(), ax)
             case "ties":
@@ -798,9 +851,8 @@ class Fit(Estimates, maketables_hooks.MaketablesHooks):
 
     def _lines(self) -> pd.DataFrame:
         """Return each group's expected rank along the regressor, with intervals if they show."""
-        measure = expected_rank(self._model, p=fit_plots.points(self._model), regressor=None)
         with collected():  # the picture clips each line to its data, so it extrapolates nothing
-            lines = self._estimates(measure)
+            lines = self.expected_rank(fit_plots.points(self._model))
         return lines.tidy() if fit_plots.has_bands(self._model) else lines.coef().to_frame()
 
     def _record(self, most: int) -> Record:

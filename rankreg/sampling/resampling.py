@@ -1,12 +1,14 @@
-"""Other weights for the same rows: bootstrap draws, and the jackknife's leaving out."""
+"""Other weights for the same rows: bootstrap draws, the jackknife's samples, and replicates."""
 
 from dataclasses import dataclass, replace
+from functools import cached_property
 from typing import ClassVar
 
 import numpy as np
 
 from rankreg._utils.arrays import Floats, generator
-from rankreg.errors import DataError
+from rankreg.errors import DataError, Degenerate
+from rankreg.sampling.replicates import ReplicateWeights
 from rankreg.sampling.sampling import Sampling
 
 MAX_LEFT_OUT = 10_000
@@ -54,7 +56,7 @@ class Resampling:
     @property
     def cure(self) -> str:
         """What to tell a user whose draws fail."""
-        if self.scheme in ("exponential", "wild"):
+        if self.scheme in ("exponential", "wild") or self.sampling.strata:
             return ""
         return " scheme='exponential' keeps every row in every draw."
 
@@ -71,6 +73,9 @@ class Resampling:
         sampling = self.sampling
         if sampling.is_fixed:
             return sampling.weights
+        if sampling.strata:
+            factors = sampling.strata.bootstrap_factors(rng)
+            return sampling.reweighted(factors * sampling.unit_frequency)
         size = sampling.units if self.scheme == "empirical" else self.m
         if len(sampling.unit_frequency) < sampling.units:
             return sampling.reweighted(self._with_frequencies(rng, size))
@@ -110,8 +115,19 @@ class Resampling:
             return float(np.sqrt(self.m / (self.sampling.units - self.m)))
         return 1.0
 
+    def covariance_root(self, deviations: Floats) -> Floats:
+        """Return S, estimates by draws, such that S S' is the mean square of the `deviations`.
+
+        Those are draws by estimates, with NaN where a draw failed.
+        """
+        successes = np.isfinite(deviations).sum(axis=0)
+        root = np.nan_to_num(deviations) / np.sqrt(np.where(successes > 0, successes, np.nan))
+        return np.asarray(root.T)
+
     def describe(self) -> str:
         text = f"{self.scheme} bootstrap of {self.sampling.unit_name}s"
+        if self.sampling.strata:
+            text += " within strata"
         if self.scheme in ("m_out_of_n", "subsample"):
             text += f", m = {self.m:,}"
         if self.sampling.others:
@@ -139,25 +155,77 @@ class LeaveOneOut:
     @property
     def reps(self) -> int:
         """The number of samples. Identical observations of one row share a single sample."""
+        if self.sampling.strata:
+            return len(self.sampling.strata.left_out[0])
         return len(self.sampling.unit_frequency)
-
-    @property
-    def df(self) -> float:
-        return self.sampling.units - 1
 
     def weights(self, number: int) -> Floats:
         """Return the weights of all rows, without one unit of the cluster or row `number`."""
         kept = self.sampling.unit_frequency.astype(float)
-        kept[number] -= 1
+        if self.sampling.strata:
+            kept *= self.sampling.strata.jackknife_factors(number)
+        else:
+            kept[number] -= 1
         return self.sampling.followed_by_others(self.sampling.reweighted(kept))
 
     def covariance_root(self, deviations: Floats) -> Floats:
         """Return S, estimates by samples, such that S S' = (G - 1) / G sum_g d_g d_g'.
 
         Row g of `deviations` is d_g: the estimates without unit g, less those of the full sample.
+        With strata, G counts the units of g's stratum.
         """
-        shares = self.sampling.unit_frequency * self.df / self.sampling.units
+        sampling = self.sampling
+        if sampling.strata:
+            _, _, shares = sampling.strata.left_out
+        else:
+            shares = sampling.unit_frequency * (sampling.units - 1) / sampling.units
         return np.asarray(deviations.T * np.sqrt(shares))
 
     def describe(self) -> str:
-        return f"jackknife of {self.sampling.unit_name}s"
+        within = " within strata" if self.sampling.strata else ""
+        return f"jackknife of {self.sampling.unit_name}s{within}"
+
+
+@dataclass(frozen=True)
+class Replication:
+    """The replicate weights of one sample. Any other samples keep their own weights."""
+
+    sampling: Sampling
+    """A design in which just one sample has replicate weights."""
+    most_failures: ClassVar[float] = 0.0
+    method: ClassVar[str] = "replicates"
+    noun: ClassVar[str] = "replicates"
+    cure: ClassVar[str] = ""
+
+    @cached_property
+    def _replicates(self) -> ReplicateWeights:
+        (replicates,) = filter(None, (sample.replicates for sample in self.sampling.samples))
+        return replicates
+
+    @property
+    def reps(self) -> int:
+        return len(self._replicates.factors)
+
+    def weights(self, number: int) -> Floats:
+        """Return the weights of the rows of all samples in one replicate."""
+        by_sample = []
+        for sample in (self.sampling, *self.sampling.others):
+            weights = sample.weights
+            if sample.replicates:
+                weights = weights * sample.replicates.factors[number]
+                if weights.sum() <= 0:
+                    raise Degenerate("a replicate gave the rows of this fit no weight")
+                weights /= weights.mean()
+            by_sample.append(weights)
+        return np.concatenate(by_sample)
+
+    def covariance_root(self, deviations: Floats) -> Floats:
+        """Return S, estimates by replicates, such that S S' is the covariance."""
+        return np.asarray(deviations.T * np.sqrt(self._replicates.scale))
+
+    def describe(self) -> str:
+        return f"{self.reps:,} replicate weights"
+
+
+Reweighting = Resampling | LeaveOneOut | Replication
+"""Any source of other weights, under each of which a statistic is computed again."""

@@ -1,4 +1,4 @@
-"""weights=, frequency= and cluster= given as a Series or an array, in place of a column's name."""
+"""A design that is not given by the names of columns: as Series or arrays, or inside a Sample."""
 
 from collections.abc import Mapping
 from dataclasses import replace
@@ -11,8 +11,24 @@ import pandas as pd
 from rankreg._utils.checks import is_flat
 from rankreg.data.table import Table
 from rankreg.errors import DataError, FormulaError, prefixed
-from rankreg.plan.options import ATTACHED_NAMES, COLUMN_OPTIONS, OPTIONS, SAMPLE_OPTIONS
+from rankreg.plan.options import ATTACHED_NAMES, COLUMN_OPTIONS, OPTIONS, SAMPLE_OPTIONS, Options
 from rankreg.plan.samples import Sample, design_of
+
+
+def table_and_options(data: Any, options: Mapping[str, Any]) -> tuple[Any, dict[str, Any]]:
+    """Return the data as a Table, and the options with its whole design as names of columns."""
+    options = dict(options)
+    if isinstance(data, Sample):
+        for name, value in design_of(data).items():
+            if value is None:
+                continue
+            given = options.get(name)
+            is_default = isinstance(given, str) and given == getattr(Options, name)
+            if given is not None and not is_default:
+                raise FormulaError(f"{name}= is given twice, here and in the Sample. Remove one.")
+            options[name] = value
+        data = data.data
+    return with_row_values(Table.of(data), options)
 
 
 def with_row_values(table: Table | None, options: Mapping[str, Any]) -> tuple[Any, dict[str, Any]]:

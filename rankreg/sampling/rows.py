@@ -10,15 +10,17 @@ import pandas as pd
 from rankreg._utils.arrays import Floats, Ints, Mask, Rows, ones
 from rankreg.data.evaluate import Evaluator, Unmatched
 from rankreg.data.learning import State
-from rankreg.data.levels import LookAlike, combinations, factorize, spelled_twice
+from rankreg.data.levels import LookAlike
 from rankreg.data.missing import describe_missing, incomplete_rows, missing_values
 from rankreg.data.operators import truth
 from rankreg.data.table import Table
 from rankreg.data.values import is_missing, numbers, plain
 from rankreg.errors import DataError, count, listing
 from rankreg.formula.tree import Node
-from rankreg.plan.options import Options, cluster_columns
+from rankreg.plan.options import Options
+from rankreg.sampling.replicate_columns import read_replicates
 from rankreg.sampling.sampling import Sampling
+from rankreg.sampling.units import read_units
 
 _MAX_SIZE = 1e15
 """The limit on the sum of the frequencies. A float holds whole numbers exactly up to 9e15."""
@@ -162,11 +164,13 @@ def choose_rows(
     positions = np.flatnonzero(used)
     regressed = regressed[used]
     _check_weights(weights[used], options.weights, table.index[positions])
-    dimensions = [_clusters(table, name, positions, regressed) for name in options.clusters]
+    clusters, strata, look_alikes = read_units(table, options, positions, regressed)
     sampling = Sampling(
         _scaled_weights(weights, frequency, used, options),
-        tuple(codes for codes, _ in dimensions),
+        clusters,
         frequency=table.frequency_at(positions),
+        strata=strata,
+        replicates=read_replicates(table, options, positions, weights, np.flatnonzero(weightless)),
     )
     return UsedRows(
         chosen=slice(None) if len(positions) == total else positions,
@@ -179,7 +183,7 @@ def choose_rows(
         states=states,
         dropped=np.flatnonzero(incomplete),
         available=tuple(np.flatnonzero(has_marker[used]) for has_marker in available),
-        look_alikes=tuple(pair for _, pairs in dimensions for pair in pairs),
+        look_alikes=tuple(look_alikes),
     )
 
 
@@ -259,42 +263,3 @@ def _check_weights(weights: Floats, name: str | None, index: pd.Index) -> None:
             f"the weights column {name!r} is negative or infinite in {count(len(bad), 'row')}, "
             f"first at index {index[bad[0]]} ({weights[bad[0]]:g}). Correct or remove them."
         )
-
-
-def _clusters(
-    table: Table, cluster: str, positions: Ints, regressed: Mask
-) -> tuple[Ints, list[LookAlike]]:
-    """Return each row's cluster, numbered from 0, and any labels that may be meant as one.
-
-    `positions` lists the ranked rows of the table, and `regressed` marks the regression's among
-    them.
-    """
-    by_column = []
-    look_alikes = []
-    for name in cluster_columns(cluster, table.columns):
-        codes, labels = _cluster_labels(table, name, positions)
-        by_column.append(codes)
-        if pair := spelled_twice(labels):
-            look_alikes.append(LookAlike(name, *pair))
-    codes = by_column[0] if len(by_column) == 1 else combinations(by_column, len(positions))[0]
-    if np.ptp(codes[regressed]) == 0:
-        raise DataError(f"the cluster column {cluster!r} has one value. Choose a finer one.")
-    return codes, look_alikes
-
-
-def _cluster_labels(table: Table, name: str, positions: Ints) -> tuple[Ints, pd.Index]:
-    """Return the number of each row's label in one column, and the distinct labels."""
-    column = table.column(name).take(positions)
-    try:
-        codes, labels = factorize(column, sort=False)
-    except TypeError:  # lists and other labels that cannot be hashed
-        codes, labels = factorize(column.map(repr), sort=False)
-    texts = labels.tolist() if labels.dtype.kind == "O" else []
-    blank = [code for code, text in enumerate(texts) if isinstance(text, str) and not text.strip()]
-    missing = is_missing(column) | np.isin(codes, blank)
-    if missing.any():
-        raise DataError(
-            f"the cluster column {name!r} is missing in {count(int(missing.sum()), 'row')}, first "
-            f"at index {table.index[positions[missing][0]]}. Label those rows, or remove them."
-        )
-    return np.asarray(codes), labels

@@ -5,9 +5,11 @@ frequency of 3 stands for three identical observations. A *unit* is what was dra
 everything else: a cluster or, without clusters, an observation.
 
 A design is *one-way* if it has at most one dimension of clusters, and G is its number of units. A
-*second sample* is another table that a fit draws on, as with against= or impute=.
+*second sample* is another table that a fit draws on, as with against= or impute=. A *survey* has
+strata or replicate weights, and its errors follow the formulas that agencies prescribe.
 """
 
+from collections.abc import Collection
 from dataclasses import dataclass, replace
 from functools import cached_property, reduce
 from itertools import combinations
@@ -18,6 +20,9 @@ from scipy import sparse
 
 from rankreg._utils.arrays import Floats, Ints, Mask, Matrix, Rows, ones, renumbered
 from rankreg._utils.linalg import compact, effective_rows
+from rankreg.errors import DataError
+from rankreg.sampling.replicates import ReplicateWeights
+from rankreg.sampling.strata import Strata
 
 
 def _crossed(first: Ints, second: Ints) -> Ints:
@@ -43,6 +48,16 @@ class Sampling:
     """For clusters that `merged` made: how many independent units each one stands for."""
     is_leverage_corrected: bool = False
     """Whether the influences are corrected for leverage, which takes the place of G / (G - 1)."""
+    strata: Strata | None = None
+    replicates: ReplicateWeights | None = None
+
+    @property
+    def is_survey(self) -> bool:
+        return self.strata is not None or self.replicates is not None
+
+    @property
+    def has_independent_rows(self) -> bool:
+        return not (self.clusters or self.is_survey)
 
     # The rows
 
@@ -57,9 +72,14 @@ class Sampling:
             return weights
         return np.concatenate([weights, *(other.weights for other in self.others)])
 
+    @property
+    def samples(self) -> list["Sampling"]:
+        """This sample by itself, and then each second sample."""
+        return [replace(self, others=()), *self.others]
+
     def split(self, values: Floats) -> list[tuple["Sampling", Floats]]:
         """Return each sample, with its part of the last axis of `values`."""
-        samples = [replace(self, others=()), *self.others]
+        samples = self.samples
         ends = np.cumsum([len(sample.weights) for sample in samples])
         return list(zip(samples, np.split(values, ends[:-1], axis=-1), strict=True))
 
@@ -81,15 +101,25 @@ class Sampling:
         """Return the design of some of this sample's rows, without any second samples."""
         if isinstance(rows, slice):
             return replace(self, others=()) if self.others else self
-        cluster_frequency = None
-        if self.cluster_frequency is not None:
-            cluster_frequency = self.cluster_frequency[np.unique(self.clusters[0][rows])]
+        units = np.unique(self.clusters[0][rows]) if self.clusters else rows
         return Sampling(
             weights=self.weights[rows],
             clusters=tuple(renumbered(codes[rows]) for codes in self.clusters),
             frequency=None if self.frequency is None else self.frequency[rows],
-            cluster_frequency=cluster_frequency,
+            cluster_frequency=None
+            if self.cluster_frequency is None
+            else self.cluster_frequency[units],
+            strata=self.strata and self.strata.restricted(units),
+            replicates=self.replicates and self.replicates.restricted(rows),
         )
+
+    def with_noise_of(self, noisy: Collection[int]) -> "Sampling":
+        """Take all samples as fixed but these. This one is number 0, and the others follow."""
+        main, *others = (
+            sample if number in noisy else replace(sample.unclustered(), is_fixed=True)
+            for number, sample in enumerate(self.samples)
+        )
+        return replace(main, others=tuple(others))
 
     # The units
 
@@ -130,7 +160,7 @@ class Sampling:
 
     def unclustered(self) -> Self:
         """Return the same rows, taken as independent."""
-        return replace(self, clusters=(), cluster_frequency=None)
+        return replace(self, clusters=(), cluster_frequency=None, strata=None, replicates=None)
 
     def merged(self, groups: Ints, rows: Mask) -> "Sampling":
         """Make the marked rows of each group one unit, and leave the other rows as they are.
@@ -143,6 +173,14 @@ class Sampling:
         for codes in self.clusters:
             if _crossed(groups[rows], codes[rows]).max() + 1 == marked_groups:
                 return self  # each of those groups lies in one cluster already
+        if self.replicates:  # they say how the sample varies, whatever is fitted to it
+            return self
+        if self.strata:
+            raise DataError(
+                "these errors need each small cell, or each small level of fe(), to lie within one "
+                "cluster of the stratified design. Cluster on a variable that holds them whole. Or "
+                "use analytic errors and, with cr(), debias=False."
+            )
         # The other rows keep their units, which are numbered after the groups.
         codes = renumbered(np.where(rows, groups, groups.max() + 1 + self.unit_of_row))
         if self.clusters:
@@ -173,15 +211,21 @@ class Sampling:
         """The degrees of freedom of one large-sample interval. Infinity stands for the normal.
 
         The papers use the normal distribution. Our own extensions to two dimensions and to merged
-        rows use t.
+        rows use t, and so do surveys.
         """
         is_extension = len(self.clusters) > 1 or self.cluster_frequency is not None
-        return self.units - 1 if is_extension else np.inf
+        return min(self.units - 1 if is_extension else np.inf, self.survey_df)
 
     @property
     def joint_df(self) -> float:
         """The degrees of freedom of a whole covariance matrix, which a joint test allows for."""
-        return self.units - 1 if self.clusters else np.inf
+        return min(self.units - 1 if self.clusters and not self.strata else np.inf, self.survey_df)
+
+    @property
+    def survey_df(self) -> float:
+        """The fewest degrees of freedom that any sample has as a survey, or else infinity."""
+        designs = [sample.strata or sample.replicates for sample in (self, *self.others)]
+        return min((design.df for design in designs if design), default=np.inf)
 
     # From influences to a covariance
 
@@ -202,18 +246,46 @@ class Sampling:
             return np.hstack([sample.scores(part) for sample, part in self.split(influence)])
         if self.is_fixed:
             return influence[:, :0]
-        if not self.clusters:
+        if self.replicates:
+            return np.asarray(influence @ self.replicates.summing().T)
+        if self.has_independent_rows:
             return influence if self.frequency is None else influence / np.sqrt(self.frequency)
-        (codes,) = self.clusters
-        sums = np.array([np.bincount(codes, estimate) for estimate in influence])
+        sums = influence
+        if self.clusters:
+            (codes,) = self.clusters
+            sums = np.array([np.bincount(codes, estimate) for estimate in influence])
+        if self.strata:
+            return self.strata.scores(sums)
         return np.asarray(sums * np.sqrt(self.cluster_factor / self.unit_frequency))
 
+    def signed_sums(self) -> list[tuple[int, Matrix]]:
+        """Return what `scores` does as sparse matrices M, each with a sign.
+
+        The covariance of the influences z is the signed sum of (M z)(M z)'. Only strata need a
+        second matrix, since centring within them would fill the first.
+        """
+        samples = self.samples
+        if not any(sample.strata for sample in samples):
+            return [(1, self.summing())]
+        centrings = [
+            sample.strata.centring_matrix(sample.unit_of_row)
+            if sample.strata and not sample.is_fixed
+            else sparse.csr_array((1, len(sample.weights)))
+            for sample in samples
+        ]
+        return [(1, self.summing()), (-1, sparse.block_diag(centrings, format="csr"))]
+
     def summing(self) -> Matrix:
-        """Return what `scores` does as a sparse matrix, units by rows."""
-        factor = 0 if self.is_fixed else self.cluster_factor
-        units = self.unit_of_row
-        entries = np.sqrt(factor / self.unit_frequency)[units]
-        matrix = compact(sparse.csc_array((entries, units, np.arange(len(units) + 1)))).tocsr()
+        """Return the first of the `signed_sums`, which is units (or replicates) by rows."""
+        if self.replicates:
+            matrix = sparse.csr_array(self.replicates.summing())
+        else:
+            units = self.unit_of_row
+            scales = np.sqrt(self.cluster_factor / self.unit_frequency)
+            entries = (self.strata.unit_scales() if self.strata else scales)[units]
+            matrix = compact(sparse.csc_array((entries, units, np.arange(len(units) + 1)))).tocsr()
+        if self.is_fixed:
+            matrix.data[:] = 0
         if not self.others:
             return matrix
         of_others = [other.summing() for other in self.others]
@@ -228,13 +300,13 @@ class Sampling:
         return total
 
     def design_effect(self, influence: Matrix) -> float:
-        """Return the factor, from 1 up, by which clusters raise the sum of these variances."""
-        if not self.clusters:
+        """Return the factor, from 1 up, by which the design raises the sum of these variances."""
+        if self.has_independent_rows:
             return 1.0
 
         def total_variance(one_way: Sampling) -> float:
-            scores = influence @ one_way.summing().T
-            return float((scores * scores).sum())
+            parts = [(sign, influence @ matrix.T) for sign, matrix in one_way.signed_sums()]
+            return sum(sign * float((scores * scores).sum()) for sign, scores in parts)
 
         clustered = sum(sign * total_variance(one_way) for sign, one_way in self.dimensions())
         return max(1.0, clustered / max(total_variance(self.unclustered()), 1e-300))

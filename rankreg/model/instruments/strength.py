@@ -128,7 +128,7 @@ def _influences(
     ranked = first_stage.ranked
     sampling = model.rows.sampling
     rule = SmallSample.of(first_stage.residual_terms(), sampling, ranked.rows, tested)
-    is_corrected = rule.to_correct(model.plan.options.small_sample)
+    is_corrected = rule.to_correct(False if sampling.is_survey else model.plan.options.small_sample)
     influences = []
     for (sign, one_way), dimension in zip(sampling.dimensions(), rule.dimensions, strict=True):
         influence = Influence(ranked, first_stage, one_way)

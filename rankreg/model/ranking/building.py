@@ -153,7 +153,7 @@ class StageBuilder:
                 + (", or cr() for a continuous covariate." if planned.kind == "r" else ".")
             )
         return source, EmpiricalRanks(
-            ties, self.weights, planned.omega, includes_self=planned.kind == "r"
+            ties, self.weights, planned.omega, includes_self=planned.includes_self
         )
 
     def _regress(self, planned: PlannedStage, ties: TieGroups, basis: Basis) -> Ranks:

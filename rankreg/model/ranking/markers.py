@@ -104,7 +104,14 @@ def _rank_members(
         if isinstance(ranks, KnownRanks):
             ranks = _with_coding(ranks, planned, table, variables)
         sort = _Sorter.of(source, table, rows.positions[members]) if planned.is_imputed else None
-        stage = RankStage(ranks, members, rows.regressed, plan.options.scale, sort=sort)
+        stage = RankStage(
+            ranks,
+            members,
+            rows.regressed,
+            plan.options.scale,
+            sort=sort,
+            keeps_tie_rule=planned.is_mid_rank,
+        )
         built[planned] = source, stage
     return built
 

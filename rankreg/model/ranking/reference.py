@@ -69,13 +69,16 @@ class Reference:
             if conflict := order_conflict(name, table.column(name), self.table.column(name)):
                 raise DataError(f"{conflict} in the table of against=. Give them one order.")
         ties = _sort_together(source, variables, table, main.positions[regressed])
-        ranks = EmpiricalRanks(ties, np.append(np.zeros(len(regressed)), weights), planned.omega)
+        ranks = EmpiricalRanks(
+            ties, np.append(np.zeros(len(regressed)), weights), planned.omega, planned.includes_self
+        )
         stage = RankStage(
             ranks,
             members=np.append(regressed, len(main.positions) + available),
             regressed=main.regressed,
             scale=self.plan.options.scale,
             is_reference=ranks.weights > 0,
+            keeps_tie_rule=planned.is_mid_rank,
         )
         return source, stage
 

@@ -155,7 +155,7 @@ def design_effect(side: Side, rows: UsedRows) -> float:
     Siblings share a father, so they say less about his error than as many strangers would. The
     factor is the clustered variance of the rows' scores over their variance without clusters.
     """
-    if not (side.is_estimated and rows.sampling.clusters):
+    if not side.is_estimated or rows.sampling.has_independent_rows:
         return 1.0
     weights = rows.sampling.weights
     scores = side.profile.scores()

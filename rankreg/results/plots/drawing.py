@@ -185,6 +185,19 @@ def curve(table: pd.DataFrame, title: str, ax: Axes | None) -> Axes:
     return ax
 
 
+def concentration_curves(table: pd.DataFrame, title: str, ax: Axes | None) -> Axes:
+    """Draw each column of cumulative shares along the index, beside the line of equality."""
+    ax = _axes(ax, title, table.index.name, table.columns.name)
+    ax.plot([0, 1], [0, 1], color="0.6", linewidth=0.8, linestyle="--", label="equality")
+    for (name, shares), (colour, _) in zip(table.items(), _styles(), strict=False):
+        if table.shape[1] > MOST_SERIES:
+            ax.plot(table.index, shares, color=COLOURS[0], alpha=0.25, linewidth=0.7)
+        else:
+            ax.plot(table.index, shares, color=colour, label=_text(name, 40))
+    ax.set_xlim(0, 1)
+    return _legend(ax)
+
+
 def curves(table: pd.DataFrame, observed: pd.Series, labels: Labels, ax: Axes | None) -> Axes:
     """Draw a table along its first index level, with a curve for each value of the second."""
     ax = _axes(ax, labels.title, labels.x, labels.y)

@@ -1,5 +1,6 @@
 """What each picture of a fit shows. drawing.py draws it."""
 
+from collections.abc import Sequence
 from typing import Any
 
 import numpy as np
@@ -50,8 +51,8 @@ def _groups(model: RankedModel) -> Cells:
     return model.layout.groups[regressor_stage(model, None)]
 
 
-def _binned(model: RankedModel, bins: Any) -> tuple[Floats, Floats, Floats]:
-    """Return each row's rank of the regressor, and the two coordinates of the binned means.
+def _binned(model: RankedModel, bins: Any) -> tuple[Floats, Floats]:
+    """Return the two coordinates of the binned means.
 
     Each coordinate has a row for each group and a column for each bin.
     """
@@ -64,20 +65,27 @@ def _binned(model: RankedModel, bins: Any) -> tuple[Floats, Floats, Floats]:
     mean_y = binned_means.build(model, edges, None).statistic(ranked).values
     mean_x = origins.origin_means(shares, x.values[:, None])
     shape = (len(_groups(model)), -1)
-    return x.values, mean_x.reshape(shape), mean_y.reshape(shape)
+    return mean_x.reshape(shape), mean_y.reshape(shape)
 
 
-def scatter(model: RankedModel, table: pd.DataFrame, bins: Any, ax: Axes | None) -> Axes:
-    """Draw each group's line and binned means. `table` has its expected ranks at `points`."""
+def scatter(models: Sequence[RankedModel], table: pd.DataFrame, bins: Any, ax: Axes | None) -> Axes:
+    """Draw each group's line and binned means. `table` has its expected ranks at `points`.
+
+    There is one model, or one for each imputed copy of the data, whose means are then averaged.
+    """
+    model = models[0]
     plan = model.plan
     scale = plan.options.scale
     groups = _groups(model)
     at = points(model)
-    ranks, mean_x, mean_y = _binned(model, bins)
+    ranks = model.distributions.ranks[regressor_stage(model, None)]
+    mean_x, mean_y = np.mean([_binned(each, bins) for each in models], axis=0)
     uncorrected = None
     if isinstance(model, CorrectedModel):
-        statistic = expected_rank.build(model, at, None).statistic
-        uncorrected = table[[]].assign(estimate=statistic(model.distributions).values)
+        by_model = [
+            expected_rank.build(each, at, None).statistic(each.distributions) for each in models
+        ]
+        uncorrected = table[[]].assign(estimate=np.mean([line.values for line in by_model], axis=0))
     lines = {}
     observed_lines = {}
     means = {}

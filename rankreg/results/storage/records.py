@@ -4,6 +4,7 @@ import json
 import math
 import re
 from collections.abc import Sequence
+from dataclasses import asdict
 from importlib import import_module
 from typing import Any
 
@@ -11,6 +12,7 @@ import numpy as np
 import pandas as pd
 
 from rankreg.data.levels import label_of
+from rankreg.plan.samples import Replicates
 from rankreg.results.hypotheses import WaldTest
 
 FORMAT_VERSION = 1
@@ -31,6 +33,8 @@ def header(warnings: Sequence[str]) -> Record:
 
 def plain(value: Any) -> Any:
     """Return a value that JSON can hold. A label such as a date becomes text."""
+    if isinstance(value, Replicates):
+        return asdict(value)
     if isinstance(value, np.generic):
         value = value.item()
     if isinstance(value, float) and not math.isfinite(value):
