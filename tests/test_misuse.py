@@ -34,6 +34,7 @@ FORMULAS = {
     "groups": "r(child) ~ r(father):sex",
     "instruments": "r(child) ~ [r(father) ~ r(grandfather) + age] + fe(sex)",
     "schooling": "r(child) ~ r(father_school)",
+    "levels": "child ~ r(father)",
     "conditional": "cr(child) ~ cr(father) | sex",
     "latent": "r(log(child)) ~ me(log(father), sd=0.2) | educ",
 }
@@ -44,6 +45,7 @@ METHODS = {
     "coef": ("groups", {}),
     "combine": ("groups", {"expressions": "sex[f] - sex[m]"}),
     "compare_errors": ("groups", {}),
+    "concentration_index": ("levels", {}),
     "conditional_cdf": ("latent", {"y": 4, "at": 3.5}),
     "conditional_quantile": ("latent", {"tau": 0.5, "at": 3.5}),
     "confint": ("groups", {}),
@@ -134,6 +136,7 @@ ACCEPTED = {
     "fit": {
         **optional("weights frequency cluster subset ranks_from against impute impute_from"),
         **optional("percentiles missing inference small_sample reps scheme seed progress"),
+        **optional("strata fpc single_unit replicates plausible_values implicates"),
         "omega": ["None", "0.5"],
         "jobs": JOBS,
     },
@@ -141,7 +144,7 @@ ACCEPTED = {
     "irank": RANKING,
     "load": {"measure": OPTIONAL},
     "monotonicity_test": {
-        **optional("method reps seed subset missing"),
+        **optional("method reps seed subset missing weights cluster"),
         "bandwidth": ["None", "0.5", "{1}"],
         "grid": ["None", "{1}"],
     },

@@ -11,6 +11,7 @@ from scipy import linalg, sparse
 
 from rankreg._utils.arrays import Floats, Ints, Mask, Matrix, Rows, blocks
 from rankreg._utils.memory import require_memory
+from rankreg.errors import Degenerate
 
 COLLINEAR = 1e-7
 """A column is collinear if the others leave less than this share of its norm, as in R's lm()."""
@@ -144,9 +145,19 @@ def _factor_by_qr(matrix: Matrix, weights: Floats) -> Floats:
     by_row = matrix.tocsr() if sparse.issparse(matrix) else matrix
     upper = np.zeros((width, width))
     for rows in blocks(length, width, cells=max(2**18, 4 * width**2)):
-        block = dense(by_row[rows]) * np.sqrt(weights[rows])[:, None]
+        block = dense(by_row[rows]) * np.sqrt(weights[rows].clip(min=0))[:, None]
         upper = np.asarray(np.linalg.qr(np.vstack([upper, block]), mode="r"))
-    return upper
+    negative = np.flatnonzero(weights < 0)
+    if not len(negative):
+        return upper
+    # A few replicate weights may be negative. With N their scaled rows, and N = S R, the product
+    # that is wanted is R'R - N'N = R'(I - S'S)R.
+    scaled = dense(by_row[negative]) * np.sqrt(-weights[negative])[:, None]
+    shares = np.linalg.lstsq(upper.T, scaled.T)[0]
+    try:
+        return np.asarray(linalg.cholesky(np.eye(width) - shares @ shares.T) @ upper)
+    except linalg.LinAlgError:
+        raise Degenerate("negative weights outweighed the others in some regressor") from None
 
 
 def is_singular(upper: Floats) -> bool:

@@ -133,7 +133,10 @@ class Side:
 
     def variance(self, weights: Floats) -> float:
         """Return the variance of the adjusted values, which includes that of the error."""
-        return float(np.cov(self.adjusted_values(weights), aweights=weights, ddof=0))
+        values = self.adjusted_values(weights)
+        return float(
+            np.average((values - np.average(values, weights=weights)) ** 2, weights=weights)
+        )
 
     @cached_property
     def units(self) -> tuple[Floats, float]:

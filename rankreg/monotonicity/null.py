@@ -15,8 +15,8 @@ from rankreg._utils.arrays import Floats, generator
 from rankreg._utils.checks import integer_between, one_of
 from rankreg.errors import DataError, FormulaError, RankregError
 from rankreg.monotonicity.bootstrap import multiplier_peaks, shuffled_peaks
+from rankreg.monotonicity.multipliers import design_peaks
 from rankreg.monotonicity.process import Process
-from rankreg.monotonicity.wild import wild_peaks
 from rankreg.plan.options import MAX_REPS, Options
 
 _METHODS = ("bootstrap", "multiplier", "refined", "gumbel")
@@ -163,7 +163,7 @@ def _for_design(
             "weights or clusters. Remove it."
         )
     reps = _checked_reps(reps)
-    draws = wild_peaks(processes, reps, generator(options.seed, "shuffle"))
+    draws = design_peaks(processes, reps, generator(options.seed, "shuffle"))
     unit = "cluster" if options.cluster else "row"
     return Simulated(draws), f"multiplier bootstrap of {unit}s; {reps:,} draws, seed {options.seed}"
 

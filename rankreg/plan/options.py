@@ -177,12 +177,14 @@ class Options:
         "names",
         _plausible_values,
         "a name and the columns that it stands for in turn, as in 'math=PV*MATH'; may be repeated",
+        is_setting=False,
     )
     implicates: str | None = option(
         None,
         "column",
         text("a column's name, or a label for each row"),
         "a column that numbers the imputed copies of the sample",
+        is_setting=False,
     )
 
     # The rows, and whom they are ranked against

@@ -5,7 +5,6 @@ from typing import Any
 
 from rankreg.formula.terms import term_text
 from rankreg.plan.options import DESIGN_OPTIONS, EXECUTION_OPTIONS, OPTIONS, is_used_by
-from rankreg.plan.patterns import in_words
 from rankreg.plan.plan import Plan
 
 LIST_SEPARATOR = ", "
@@ -52,6 +51,8 @@ def _facts(plan: Plan) -> dict[str, tuple[str, ...]]:
     for name in DESIGN_OPTIONS:
         is_given = name in plan.options.given
         facts[OPTIONS[name].design_label] = plan.options.names_in(name) if is_given else ()
+    facts["Plausible values"] = tuple(plan.options.plausible_values or ())
+    facts["Implicates"] = plan.options.names_in("implicates")
     facts["Fixed effects"] = tuple(map(term_text, plan.absorbed))
     facts["Instruments"] = tuple(":".join(map(plan.label, term)) for term in plan.instruments)
     return facts
@@ -82,8 +83,6 @@ def _settings(plan: Plan) -> dict[str, str]:
 
 def _brief(value: Any) -> str:
     """Return an option's value as text that is short enough for a cell."""
-    if isinstance(value, dict):
-        return ", ".join(f"{name} = {in_words(columns)}" for name, columns in value.items())
     if not isinstance(value, tuple):
         return "default" if value is None else str(value)
     if len(value) <= _MOST_LEVELS_LISTED:

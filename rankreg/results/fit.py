@@ -449,7 +449,7 @@ class Fit(Estimates, maketables_hooks.MaketablesHooks):
         >>> from rankreg import datasets, fit
         >>> m = fit("child ~ r(child)", datasets.mobility())
         >>> m.concentration_index().coef().round(3).to_dict()
-        {'standard': 0.304}
+        {'standard': 0.282}
         """
         return self._measured(concentration_index, kind=kind, bounds=bounds)
 

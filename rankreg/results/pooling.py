@@ -159,7 +159,9 @@ class PooledFit(Fit):
                 for name, columns in options.plausible_values.items()
             ]
             source = f"plausible values of {listing(names)}"
-        about = f"{len(self._fits)} {source}. The next lines describe the first copy"
+        about = (
+            f"{len(self._fits)} {source}. Counts of ties and other details are those of the first"
+        )
         facts = []
         for label, text in report.facts:
             is_pooled = label == "R-squared"

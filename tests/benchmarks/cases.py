@@ -153,6 +153,25 @@ def corrected_mobility(formula, **options):
     return lambda: fit(formula, data, **options).tidy()
 
 
+def assessment(is_whole):
+    """Fit 10,000 students: under 80 replicates and 10 plausible values, or with one weight."""
+    rng = np.random.default_rng(5)
+    n = 10_000
+    status, ability = rng.standard_normal((2, n))
+    weight = rng.uniform(1, 3, n)
+    data = {"status": status, "weight": weight}
+    data |= {f"pv{k}": 0.5 * status + ability + 0.3 * rng.standard_normal(n) for k in range(10)}
+    data |= {f"fay{k}": weight * rng.choice([0.5, 1.5], n) for k in range(80)}
+    sample = rankreg.Sample(pd.DataFrame(data), weights="weight")
+    if not is_whole:
+        return lambda: fit("r(pv0) ~ r(status)", sample).se()
+    design = {
+        "replicates": rankreg.Replicates("fay*", method="fay", rho=0.5),
+        "plausible_values": {"score": "pv*"},
+    }
+    return lambda: fit("r(score) ~ r(status)", sample, **design).se()
+
+
 def rank_sets(populations, reps):
     estimates = np.random.default_rng(4).standard_normal(populations)
     return lambda: rankreg.csranks(estimates, se=np.full(populations, 0.1), reps=reps)
@@ -255,6 +274,10 @@ CASES = [
         "me_groups", "The same in four groups",
         Job(partial(corrected_mobility, UNKNOWN_ERRORS.format(":C(quarter)"))),
         POOLED_ME, "Without groups", "2",
+    ),
+    Case(
+        "survey", "80 replicate weights and 10 plausible values, 10,000 rows",
+        Job(partial(assessment, True)), Job(partial(assessment, False), 30), "One plain fit", "200",
     ),
     in_units("sets", "`csranks`, 741 populations, 10,000 draws", "", 1, rank_sets, 741, 10_000),
     in_units("monotonicity", "`monotonicity_test`", "", 1, monotonicity, MILLION),

@@ -119,7 +119,9 @@ def test_each_draw_is_the_statistic_of_a_shuffled_sample(n_values):
     settings = Settings(
         bandwidth=0.8, grid=grid, kernel="epanechnikov", scale="u_statistic", sign=1
     )
-    draws = shuffled_peaks(group_process(x, y, settings), 10, np.random.default_rng(1))
+    draws = shuffled_peaks(
+        group_process(x, y, np.ones(40), np.arange(40), settings), 10, np.random.default_rng(1)
+    )
 
     same_stream = np.random.default_rng(1)
     for draw in draws:

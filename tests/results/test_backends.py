@@ -17,51 +17,53 @@ FORMULAS = {
     "iv": "r(child) ~ [r(father) ~ educ + I(educ^2)] + sex + fe(canton)",
     "cr": "cr(child) ~ cr(father):sex | educ + sex",
     "me": "r(log(child)) ~ me(log(father), sd=0.2) | educ",
+    "pooled": "income ~ r(father):sex",
 }
 # Which method applies to which of those fits. This is stated here, and not asked of the library,
 # so that a method that wrongly refuses (or wrongly answers) fails its test.
 TABLE = """
-method                 ols  ranks  bins  iv   cr   me
-anderson_rubin         no   no     no    yes  no   no
-binned_means           no   yes    yes   yes  yes  yes
-coef                   yes  yes    yes   yes  yes  yes
-combine                yes  yes    yes   yes  yes  yes
-compare_errors         yes  yes    yes   yes  yes  no
-conditional_cdf        no   no     no    no   no   yes
-conditional_quantile   no   no     no    no   no   yes
-confint                yes  yes    yes   yes  yes  yes
-decompose              no   no     no    no   yes  yes
-df                     yes  yes    yes   yes  yes  yes
-expected_rank          no   yes    yes   yes  yes  yes
-expected_rank_bounds   no   no     yes   no   no   no
-first_stage            no   no     no    yes  no   no
-fitted                 yes  yes    yes   yes  yes  no
-fixed_effects          no   no     no    yes  no   no
-influence              yes  yes    yes   yes  yes  no
-model_matrix           yes  yes    yes   yes  yes  no
-observed               no   no     no    no   no   yes
-overidentification     no   no     no    yes  no   no
-parameters             no   no     no    no   no   yes
-plot                   yes  yes    yes   yes  yes  yes
-predict                yes  yes    yes   yes  yes  no
-quantile_coefficients  no   no     no    no   no   yes
-rank_sets              yes  yes    no    no   yes  no
-ranks                  yes  yes    yes   yes  yes  no
-resid                  yes  yes    yes   yes  yes  no
-save                   yes  yes    yes   yes  yes  yes
-se                     yes  yes    yes   yes  yes  yes
-sensitivity            no   no     no    no   no   yes
-shorrocks              no   yes    yes   yes  yes  yes
-slopes                 no   yes    yes   yes  yes  yes
-spearman               no   yes    yes   yes  yes  yes
-summary                yes  yes    yes   yes  yes  yes
-test                   yes  yes    yes   yes  yes  yes
-tidy                   yes  yes    yes   yes  yes  yes
-tie_sensitivity        no   yes    yes   yes  yes  no
-transition_matrix      no   yes    yes   yes  yes  yes
-update                 yes  yes    yes   yes  yes  yes
-upward_mobility        no   yes    yes   yes  yes  yes
-vcov                   yes  yes    yes   yes  yes  yes
+method                 ols  ranks  bins  iv   cr   me  pooled
+anderson_rubin         no   no     no    yes  no   no  no
+binned_means           no   yes    yes   yes  yes  yes yes
+coef                   yes  yes    yes   yes  yes  yes yes
+combine                yes  yes    yes   yes  yes  yes yes
+compare_errors         yes  yes    yes   yes  yes  no  yes
+concentration_index    no   no     no    no   no   no  yes
+conditional_cdf        no   no     no    no   no   yes no
+conditional_quantile   no   no     no    no   no   yes no
+confint                yes  yes    yes   yes  yes  yes yes
+decompose              no   no     no    no   yes  yes no
+df                     yes  yes    yes   yes  yes  yes yes
+expected_rank          no   yes    yes   yes  yes  yes yes
+expected_rank_bounds   no   no     yes   no   no   no  no
+first_stage            no   no     no    yes  no   no  no
+fitted                 yes  yes    yes   yes  yes  no  no
+fixed_effects          no   no     no    yes  no   no  no
+influence              yes  yes    yes   yes  yes  no  no
+model_matrix           yes  yes    yes   yes  yes  no  no
+observed               no   no     no    no   no   yes no
+overidentification     no   no     no    yes  no   no  no
+parameters             no   no     no    no   no   yes no
+plot                   yes  yes    yes   yes  yes  yes yes
+predict                yes  yes    yes   yes  yes  no  yes
+quantile_coefficients  no   no     no    no   no   yes no
+rank_sets              yes  yes    no    no   yes  no  yes
+ranks                  yes  yes    yes   yes  yes  no  no
+resid                  yes  yes    yes   yes  yes  no  no
+save                   yes  yes    yes   yes  yes  yes yes
+se                     yes  yes    yes   yes  yes  yes yes
+sensitivity            no   no     no    no   no   yes no
+shorrocks              no   yes    yes   yes  yes  yes yes
+slopes                 no   yes    yes   yes  yes  yes yes
+spearman               no   yes    yes   yes  yes  yes yes
+summary                yes  yes    yes   yes  yes  yes yes
+test                   yes  yes    yes   yes  yes  yes yes
+tidy                   yes  yes    yes   yes  yes  yes yes
+tie_sensitivity        no   yes    yes   yes  yes  no  yes
+transition_matrix      no   yes    yes   yes  yes  yes yes
+update                 yes  yes    yes   yes  yes  yes yes
+upward_mobility        no   yes    yes   yes  yes  yes yes
+vcov                   yes  yes    yes   yes  yes  yes yes
 """
 APPLIES = pd.read_csv(io.StringIO(TABLE), sep=r"\s+", index_col="method") == "yes"
 ARGUMENTS = {
@@ -80,7 +82,12 @@ ARGUMENTS = {
 @cache
 def fitted(kind):
     inference = explain(FORMULAS[kind]).inference
-    return fit(FORMULAS[kind], datasets.mobility(600), reps=20, inference=inference)
+    data = datasets.mobility(600)
+    survey = {}
+    if kind == "pooled":  # a stratified sample with plausible values
+        data = data.assign(income1=data.child, income2=data.child + data.educ)
+        survey = {"plausible_values": {"income": "income?"}, "strata": "canton"}
+    return fit(FORMULAS[kind], data, reps=20, inference=inference, **survey)
 
 
 def arguments_of(method, model):

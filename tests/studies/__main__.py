@@ -15,6 +15,7 @@ STUDIES = [
     "rank_sets",
     "size",
     "small_samples",
+    "surveys",
     "true_values",
 ]
 

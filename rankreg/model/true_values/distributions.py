@@ -224,8 +224,10 @@ def _regressed(columns: Matrix, fit: ProjectedFit) -> Floats:
 
 
 def correlation(first: Floats, second: Floats, weights: Floats) -> float:
-    """Return the weighted correlation of two variables."""
-    moments = np.cov(first, second, aweights=weights, ddof=0)
+    """Return the weighted correlation of two variables. A replicate's weights may be negative."""
+    pair = np.array([first, second])
+    centred = pair - np.average(pair, axis=1, weights=weights)[:, None]
+    moments = (centred * weights) @ centred.T
     return float(moments[0, 1] / np.sqrt(moments[0, 0] * moments[1, 1]))
 
 
