@@ -253,9 +253,9 @@ def test_negative_replicate_weights_count_as_they_are(replicated):
     replicated.loc[::50, "fay1"] *= -0.5
     replicated.loc[::70, "fay1"] = 0
     replicated["fay2"] = replicated.w
-    replicated["near"] = replicated.age + 1e-4 * replicated.visits  # this takes the route by QR
+    replicated["score1"] = replicated.age + 1e-4 * replicated.visits  # this takes the route by QR
     design = {"weights": "w", "replicates": Replicates(["fay1", "fay2"], scale=1)}
-    m = fit("child ~ r(parent) + age + near", replicated, **design)
+    m = fit("child ~ r(parent) + age + score1", replicated, **design)
     weights = replicated.fay1.to_numpy()
     parent = replicated.parent.to_numpy()
     ranks = (parent[:, None] >= parent) @ weights / weights.sum()
