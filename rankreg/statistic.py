@@ -17,7 +17,8 @@ from typing import Any, Literal, NamedTuple, Protocol, Self, runtime_checkable
 import numpy as np
 from scipy import linalg, sparse
 
-from rankreg._utils.arrays import Floats, Ints, Matrix
+from rankreg._utils.arrays import MANY_GROUPS, Floats, Ints, Matrix
+from rankreg._utils.linalg import combine, dense
 from rankreg.errors import Degenerate
 from rankreg.ranks.stage import RankStage
 
@@ -111,6 +112,73 @@ def equations_of(value: Value) -> Equations | None:
     return value.equations() if isinstance(value, Factorable) else None
 
 
+@dataclass(frozen=True)
+class ByGroup:
+    """Estimates that each depend directly on the rows of only one of very many groups.
+
+    The other rows move them through the ranks, and through the coefficients of common controls.
+    """
+
+    codes: Ints
+    """The group of each row of the regression."""
+    places: Ints
+    """The numbers of those estimates, as layers by groups. A layer has one for each group."""
+    shared: Differentiable | None = None
+    """The coefficients of the common controls."""
+    loadings: Matrix = None
+    """How each estimate moves with each of those, as all estimates by controls."""
+
+    @classmethod
+    def in_order(cls, codes: Ints, groups: int, estimates: int) -> "ByGroup | None":
+        """Describe estimates that run over the groups first, or return None if those are few."""
+        if groups < MANY_GROUPS:
+            return None
+        return cls(codes, np.arange(estimates).reshape(groups, -1).T)
+
+    @property
+    def count(self) -> int:
+        return len(self.places[0])
+
+    def loadings_of(self, places: Ints) -> Floats:
+        return np.empty((len(places), 0)) if self.shared is None else dense(self.loadings[places])
+
+    def combined(self, combinations: Matrix, codes: Ints) -> "ByGroup | None":
+        """Describe combinations of the estimates, which run over the groups of `codes` first."""
+        if codes is not self.codes and not np.array_equal(codes, self.codes):
+            return None
+        places = np.arange(combinations.shape[0]).reshape(self.count, -1).T
+        loadings = None if self.loadings is None else dense(combinations @ self.loadings)
+        return ByGroup(codes, places, self.shared, loadings)
+
+
+@runtime_checkable
+class Separable(Protocol):
+    """A value that may have the form of `ByGroup`."""
+
+    def by_group(self) -> ByGroup | None:
+        """Return that form, or None if the groups are few or have rows in common."""
+
+
+def by_group_of(value: Value) -> ByGroup | None:
+    return value.by_group() if isinstance(value, Separable) else None
+
+
+@dataclass(frozen=True)
+class Combinations:
+    """Linear combinations of the values of a statistic."""
+
+    source: Differentiable
+    matrix: Matrix
+    """Combinations by the source's values."""
+
+    @cached_property
+    def values(self) -> Floats:
+        return np.asarray(self.matrix @ np.nan_to_num(self.source.values))
+
+    def partials(self, contrast: Floats) -> Iterator[Partial]:
+        return self.source.partials(dense(contrast @ self.matrix))
+
+
 @dataclass(frozen=True, eq=False)
 class Regression:
     """A weighted least-squares fit, as far as the rule for small samples needs to know it."""
@@ -124,37 +192,95 @@ class Regression:
     absorbed: Sequence[Ints] = ()
     """Each row's level in each factor of absorbed effects."""
 
-    @classmethod
-    def of_means(cls, values: Floats, codes: Ints, groups: int, weights: Floats) -> "Regression":
-        """Regress the values on a dummy for each group. `codes` numbers the groups from 0."""
-        totals = np.bincount(codes, weights, groups)
-        totals = np.where(totals > 0, totals, 1.0)
-        means = np.bincount(codes, weights * values, groups) / totals
-        columns = np.ones((len(codes), 1))
-        if groups > 1:
-            row_starts = np.arange(len(codes) + 1)
-            shape = (len(codes), groups)
-            columns = sparse.csr_array((columns[:, 0], codes, row_starts), shape).tocsc()
-        return cls(columns, np.diag(np.sqrt(totals)), weights, values - means[codes])
-
     @cached_property
     def inverse(self) -> Floats:
         """The inverse of X'WX."""
         triangle = np.triu(linalg.lapack.dpotri(self.upper)[0])
         return np.asarray(triangle + np.triu(triangle, 1).T)
 
-    def spread(self) -> float:
-        """Return the root mean square of the residuals, or a tiny number if they are all zero."""
-        squares = np.average(np.nan_to_num(self.residuals) ** 2, weights=self.weights)
-        return max(float(np.sqrt(squares)), 1e-30)
+    def moved_by_rows(self, contrast: Matrix) -> Matrix:
+        """Return c (X'WX)^-1 x_i for each contrast c and row i, as contrasts by rows."""
+        return combine(dense(contrast) @ self.inverse, self.columns)
+
+
+@dataclass(frozen=True, eq=False)
+class GroupRegression:
+    """A separate fit within each group, on a constant and perhaps one centred regressor.
+
+    Its coefficients are the mean in each group, and then the slope in each.
+    """
+
+    codes: Ints
+    """The group of each row, numbered from 0."""
+    count: int
+    weights: Floats
+    residuals: Floats
+    centred: Floats | float = 0.0
+    """The regressor, less its mean in the group. Without one, the slopes play no part."""
+
+    @cached_property
+    def squares(self) -> Floats:
+        """The diagonal of X'WX, as two by groups. A column of zeros gets infinity."""
+        terms = (self.weights, self.weights * self.centred**2)
+        totals, squares = (np.bincount(self.codes, term, self.count) for term in terms)
+        return np.where([totals > 0, squares > 1e-12 * totals], [totals, squares], np.inf)
+
+    def moved_by_rows(self, contrast: Matrix) -> Floats:
+        """Return c (X'WX)^-1 x_i for each contrast c and row i, as contrasts by rows."""
+        scaled = dense(contrast).reshape(-1, 2, self.count) / self.squares
+        return np.asarray(scaled[:, 0, self.codes] + scaled[:, 1, self.codes] * self.centred)
+
+    def restricted(self, groups: Ints, rows: Ints | slice) -> tuple[Regression, Ints]:
+        """Return the fit of some groups, whose rows these are, as an ordinary regression.
+
+        Also return which of the coefficients it has.
+        """
+        codes = np.searchsorted(groups, self.codes[rows])
+        columns = np.ones((len(codes), 1))
+        kept = groups
+        if np.ndim(self.centred):
+            columns = np.column_stack([columns, np.asarray(self.centred)[rows]])
+            kept = np.concatenate([groups, self.count + groups])
+        if len(groups) > 1:
+            width = columns.shape[1]
+            places = (codes[:, None] + len(groups) * np.arange(width)).ravel()
+            layout = columns.ravel(), places, width * np.arange(len(codes) + 1)
+            columns = sparse.csr_array(layout, (len(codes), len(kept))).tocsc()
+        squares = self.squares.ravel()[kept]
+        upper = np.diag(np.sqrt(np.where(np.isinf(squares), 1, squares)))
+        return Regression(columns, upper, self.weights[rows], self.residuals[rows]), kept
+
+    def term(self, loadings: Matrix) -> "ResidualTerm":
+        """Return the term with these loadings. With few groups, it is an ordinary regression."""
+        if self.count >= MANY_GROUPS:
+            return ResidualTerm(self, loadings)
+        regression, kept = self.restricted(np.arange(self.count), slice(None))
+        return ResidualTerm(regression, sparse.csr_array(loadings)[:, kept])
+
+
+def mean_term(
+    values: Floats, codes: Ints, groups: int, weights: Floats, repeats: int = 1
+) -> "ResidualTerm":
+    """Describe estimates that are each group's mean of the values, `repeats` times for each."""
+    totals = np.bincount(codes, weights, groups)
+    means = np.bincount(codes, weights * values, groups) / np.where(totals > 0, totals, 1.0)
+    loadings = sparse.kron(sparse.eye_array(groups, 2 * groups), np.ones((repeats, 1)), "csr")
+    regression = GroupRegression(codes, groups, weights, values - means[codes])
+    return regression.term(sparse.csr_array(loadings))
 
 
 class ResidualTerm(NamedTuple):
     """A part of H1 that comes from a regression. In row i, it is loadings (X'WX)^-1 x_i e_i."""
 
-    regression: Regression
+    regression: Regression | GroupRegression
     loadings: Matrix
     """How each estimate moves with each of the regression's coefficients."""
+
+    def spread(self) -> float:
+        """Return the root mean square of the residuals, or a tiny number if they are all zero."""
+        residuals = np.nan_to_num(self.regression.residuals)
+        squares = np.average(residuals**2, weights=self.regression.weights)
+        return max(float(np.sqrt(squares)), 1e-30)
 
 
 @runtime_checkable

@@ -25,7 +25,7 @@ JUNK = {
     "ragged": [[1, 2], [3]],
     "dict": {"a": 1},
     "{1}": {1},
-    "function": len,
+    "function": repr,
     "bytes": b"x",
     "complex": 1j,
 }
@@ -56,6 +56,7 @@ METHODS = {
     "first_stage": ("instruments", {}),
     "fitted": ("groups", {}),
     "fixed_effects": ("instruments", {}),
+    "from_values": ("groups", {"values": [3, 2, 1], "se": [1, 1, 1]}),
     "influence": ("groups", {}),
     "model_matrix": ("groups", {}),
     "observed": ("latent", {}),
@@ -71,6 +72,8 @@ METHODS = {
     "se": ("groups", {}),
     "sensitivity": ("latent", {"reliability": 0.9}),
     "shorrocks": ("groups", {}),
+    "shrink": ("places", {}),
+    "signal": ("places", {}),
     "slopes": ("groups", {}),
     "spearman": ("groups", {}),
     "summary": ("groups", {}),
@@ -159,14 +162,18 @@ ACCEPTED = {
     "Fit.confint": {"level": SHARE},
     "Fit.expected_rank": {"p": ["0.5", "{1}"], "regressor": OPTIONAL, "covariates": OPTIONAL},
     "Fit.expected_rank_bounds": {"low": SHARE, "high": ["None", "0.5"], "regressor": OPTIONAL},
+    "Fit.from_values": {"cov": OPTIONAL},
     "Fit.plot": optional("ax kind bins"),
     "Fit.predict": {"new": OPTIONAL},
     "Fit.quantile_coefficients": {"tau": SHARE},
     "Fit.sensitivity": {"reliability": ["0.5", "{1}"]},
     "Fit.shorrocks": {"regressor": OPTIONAL},
+    "Fit.shrink": {"toward": OPTIONAL},
+    "Fit.signal": {"toward": OPTIONAL},
     "Fit.slopes": {"regressor": OPTIONAL},
     "Fit.spearman": {"regressor": OPTIONAL},
     "Fit.tidy": {"level": SHARE},
+    "Fit.tie_sensitivity": {"measure": OPTIONAL},
     "Fit.transition_matrix": {"regressor": OPTIONAL},
     "Fit.update": {"formula": OPTIONAL},
     "Fit.upward_mobility": {"delta": SHARE, "regressor": OPTIONAL},
@@ -176,6 +183,8 @@ ACCEPTED = {
 @cache
 def fitted(kind):
     with warnings.catch_warnings(action="ignore"):
+        if kind == "places":
+            return fit("r(child) ~ r(father):canton", datasets.mobility()).slopes()
         if kind == "latent":
             return fit(FORMULAS[kind], datasets.mobility(300), inference="none")
         return fit(FORMULAS[kind], DATA)

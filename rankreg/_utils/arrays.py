@@ -19,6 +19,8 @@ Matrix: TypeAlias = Any
 
 LARGE_SAMPLE = 100_000
 """The number of rows from which the methods for large samples are used (docs/performance.md)."""
+MANY_GROUPS = 200
+"""From this many groups, each is fitted on its own, and no matrix of groups by groups is formed."""
 
 
 def blocks(length: int, width: int, cells: int = 2**18) -> Iterator[slice]:

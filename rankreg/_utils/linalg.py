@@ -203,6 +203,11 @@ class Selection:
     scale: Floats
     """The weighted root mean square of each dropped column."""
 
+    @classmethod
+    def of_all(cls, width: int) -> "Selection":
+        """Keep every one of so many columns."""
+        return cls(np.arange(width), np.arange(0), np.zeros((width, 0)), np.zeros(0))
+
     def apply(self, matrix: Matrix) -> Matrix:
         """Return the kept columns."""
         return matrix[:, self.kept] if len(self.dropped) else matrix
@@ -230,7 +235,7 @@ def independent_columns(upper: Floats, total: float, priority: Ints | None = Non
     """Do what `select_columns` does, given the triangular factor and the `total` weight."""
     width = len(upper)
     if not is_singular(upper):
-        return Selection(np.arange(width), np.arange(0), np.zeros((width, 0)), np.zeros(0))
+        return Selection.of_all(width)
     norms = np.linalg.norm(upper, axis=0)
     normalised = upper / np.where(norms > 0, norms, 1)
     # The first rows of this array are an orthonormal basis of the columns chosen so far.
@@ -288,3 +293,8 @@ class Basis:
         upper = upper * np.sign(np.diag(upper))[:, None]
         rotation = linalg.solve_triangular(upper, np.eye(len(upper))).T
         return cls(rotation, rotation @ covariates.T)
+
+
+def selecting(places: Ints, count: int) -> Floats:
+    """Return the rows of the identity matrix that pick these places out of `count`."""
+    return np.asarray(places[:, None] == np.arange(count), dtype=float)

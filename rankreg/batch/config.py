@@ -113,6 +113,8 @@ def _merged(defaults: Mapping[str, Any], settings: Mapping[str, Any]) -> dict[st
     """Lay settings over their defaults. Inner tables merge key by key, but an empty one clears."""
     merged = {**defaults, **settings}
     for key, value in settings.items():
+        if key in ("replicates", "plausible_values"):  # their keys only make sense together
+            continue
         if isinstance(value, Mapping) and value and isinstance(defaults.get(key), Mapping):
             merged[key] = {**defaults[key], **value}
     return merged

@@ -11,8 +11,13 @@ from rankreg.plan.plan import Plan
 
 import_module("rankreg.results.fit")  # Fit imports every measure, which fills MEASURES.
 
-# A config may also ask for these methods, which all estimates have. Each has one argument.
-_ARGUMENT_OF_METHOD = {"combine": "expressions", "test": "hypothesis"}
+# A config may also ask for these methods of any estimates. Each is listed with what it needs.
+_ARGUMENTS_OF_METHOD = {
+    "combine": ["expressions"],
+    "test": ["hypothesis"],
+    "signal": ["of"],
+    "shrink": ["of"],
+}
 
 
 @dataclass(frozen=True)
@@ -63,16 +68,18 @@ def _request(entry: Mapping[str, Any], plan: Plan) -> tuple[str, Request]:
     """Check one entry of the list, and return its label and its request."""
     arguments = dict(entry)
     name = arguments.pop("name", None)
-    known = [*MEASURES, *_ARGUMENT_OF_METHOD]
+    known = [*MEASURES, *_ARGUMENTS_OF_METHOD]
     if not isinstance(name, str) or name not in known:
         cure = hint(name, known) if isinstance(name, str) else "Each needs a name."
         raise RankregError(f"the measure {name!r} is unknown. {cure}")
-    if name in MEASURES:
+    if name == "compare_errors" and "of" in arguments:
+        _check_keys(name, arguments, ["of", "label"], required=[])
+    elif name in MEASURES:
         measure = MEASURES[name]
         _check_keys(name, arguments, [*measure.arguments, "label"], required=measure.required)
     else:
-        argument = _ARGUMENT_OF_METHOD[name]
-        _check_keys(name, arguments, [argument, "of", "label"], required=[argument])
+        required = _ARGUMENTS_OF_METHOD[name]
+        _check_keys(name, arguments, list(dict.fromkeys([*required, "of", "label"])), required)
     label = arguments.pop("label", name)
     of = arguments.pop("of", None)
     if not (isinstance(label, str) and label.strip() and isinstance(of, str | None)):

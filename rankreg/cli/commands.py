@@ -104,15 +104,16 @@ def _ranks(args: Namespace, data: pd.DataFrame) -> Outcome:
 
     def pop_column(option: str) -> pd.Series:
         """Return the column that an option names. By default, it has the option's own name."""
-        name = options.pop(option, option)
-        names = [str(column) for column in data.columns]
-        if names.count(name) != 1:
-            cure = column_cure(name, names)
-            raise RankregError(f"--{option} must name one column, and {name!r} does not. {cure}")
-        return data.iloc[:, names.index(name)]
+        return _column(data, option, options.pop(option, option))
 
     labels = pop_column("label") if "label" in options else range(1, len(data) + 1)
     data = data.set_axis(pd.Index([label_of(label) for label in labels], name="label"))
+    if options.pop("shrink", False):
+        estimates = Estimates.from_values(pop_column("estimate"), se=pop_column("se"))
+        toward = {name: _column(data, "toward", name) for name in options.pop("toward", [])}
+        _refuse_ignored(options, list(options), "with --shrink")
+        return _shrunken(estimates, toward)
+    _refuse_ignored(options, ["toward"], "without --shrink")
     if "counts" in options:
         _refuse_ignored(options, _ONLY_FOR_ESTIMATES, "with --counts")
         sets = csranks_multinom(pop_column("counts"), **options)
@@ -121,6 +122,24 @@ def _ranks(args: Namespace, data: pd.DataFrame) -> Outcome:
         sets = csranks(pop_column("estimate"), se=pop_column("se"), **options)
     table = sets.tidy()
     return Outcome(sets, table, lambda: {"options": options, "ranks": records.by_label(table)})
+
+
+def _column(data: pd.DataFrame, option: str, name: str) -> pd.Series:
+    names = [str(column) for column in data.columns]
+    if names.count(name) != 1:
+        cure = column_cure(name, names)
+        raise RankregError(f"--{option} must name one column, and {name!r} does not. {cure}")
+    return data.iloc[:, names.index(name)]
+
+
+def _shrunken(estimates: Estimates, toward: dict[str, pd.Series]) -> Outcome:
+    shrunken = estimates.shrink(toward or None)
+    table = shrunken.tidy()
+    table.insert(0, "before", estimates.coef())
+    options = {"shrink": True, "toward": list(toward)}
+    return Outcome(
+        shrunken, table, lambda: {"options": options, "shrunken": records.by_label(table)}
+    )
 
 
 def _refuse_ignored(given: dict[str, Any], names: Sequence[str], circumstance: str) -> None:

@@ -14,6 +14,7 @@ from scipy import sparse
 from rankreg._utils.arrays import Floats, Ints, Mask, Matrix
 from rankreg._utils.linalg import combine, matvec, scaled_columns
 from rankreg.design.absorption import Absorption
+from rankreg.design.lines import Lines
 
 
 class RankFactor(Protocol):
@@ -209,6 +210,8 @@ class Design:
     """The exogenous regressors, and the excluded instruments."""
     prepared: Absorption | None = None
     """The absorption at the sample's own weights, which is slow to set up."""
+    lines: Lines | None = None
+    """With a line for each of very many groups, where those lie among the regressors."""
 
     def absorption(self, weights: Floats) -> Absorption:
         """Return the absorption of the fixed effects at these weights."""

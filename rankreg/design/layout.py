@@ -2,11 +2,12 @@
 
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
+from itertools import groupby
 
 import numpy as np
 
 from rankreg._utils.arrays import Floats, Ints, Mask
-from rankreg._utils.linalg import select_columns
+from rankreg._utils.linalg import Selection, select_columns
 from rankreg.data.cells import Cells
 from rankreg.data.values import numbers
 from rankreg.data.variables import Variables
@@ -15,10 +16,12 @@ from rankreg.design.columns import IndependentColumns
 from rankreg.design.design import Design, Outcome, Rank, RankFactor, Regressors
 from rankreg.design.functions import RankFunction
 from rankreg.design.groups import grouping_factors, with_group_intercepts
+from rankreg.design.line_terms import LineTerms
+from rankreg.design.lines import Lines, WithinGroups
 from rankreg.design.matrix import Column, MatrixSpec
 from rankreg.errors import DataError, count, listing
 from rankreg.formula.terms import Term
-from rankreg.formula.tree import Marker, is_derived, markers_in
+from rankreg.formula.tree import Marker, Node, is_derived, markers_in
 from rankreg.plan.plan import Plan
 
 
@@ -50,7 +53,11 @@ class Layout:
         codes = tuple(levels.codes for levels in absorbed)
         builder = _Builder(plan, variables, ranks, Absorption(codes, weights))
         terms, intercept = with_group_intercepts(plan, variables, absorbed)
-        regressors, columns = builder.independent(terms, intercept, drop_first=plan.endogenous)
+        lines = None
+        if line_terms := LineTerms.find(plan, terms, intercept, variables):
+            regressors, columns, lines = builder.with_lines(terms, line_terms)
+        else:
+            regressors, columns = builder.independent(terms, intercept, drop_first=plan.endogenous)
         instruments, instrument_columns = builder.instruments(terms, intercept, columns)
         total_offset = offset(plan, variables)
         design = Design(
@@ -60,6 +67,7 @@ class Layout:
             absorbed=codes,
             instruments=instruments,
             prepared=builder.absorption,
+            lines=lines,
         )
         return cls(
             design=design,
@@ -130,6 +138,23 @@ class _Builder:
         if len(selection.dropped):
             regressors = regressors.select(selection.kept)
         return regressors, IndependentColumns(spec, built, selection, tuple(implied))
+
+    def with_lines(
+        self, terms: Sequence[Term], line_terms: LineTerms
+    ) -> tuple[Regressors, IndependentColumns, Lines]:
+        """Do the same for a line in each of very many groups. Only controls can be left out."""
+        in_lines = 2 * len(line_terms.groups)
+        spec = MatrixSpec.of(terms, False, self.variables, self.plan.label, in_lines=in_lines)
+        regressors, built = _regressors(self.plan, spec, self.variables)
+        _check_size(self.variables.nobs, len(built))
+        lines = line_terms.located(built, regressors.fixed)
+        selection = Selection.of_all(lines.width)
+        if len(lines.controls):
+            within = WithinGroups.of(lines, self.ranks[lines.stage], self.absorption.weights)
+            selection = within.independent_columns(regressors.at(self.ranks))
+        if len(selection.dropped):
+            regressors = regressors.select(selection.kept)
+        return regressors, IndependentColumns(spec, built, selection), lines.among(selection.kept)
 
     def instruments(
         self, terms: Sequence[Term], intercept: bool, regressors: IndependentColumns
@@ -216,8 +241,7 @@ def _regressors(
     for node, factor in spec.factors.items():
         if not (isinstance(node, Marker) or is_derived(node)):
             continue
-        # For each column, which level or basis column of this factor it holds, or -1 for none.
-        parts = np.array([dict(column.parts).get(node, -1) for column in built], dtype=np.intp)
+        parts = _parts_of(node, built)
         if not np.any(parts >= 0):
             continue
         if isinstance(node, Marker):
@@ -225,6 +249,21 @@ def _regressors(
         else:
             factors[RankFunction.of(plan, node, variables, factor.levels)] = parts
     return Regressors(fixed, factors), built
+
+
+def _parts_of(node: Node, columns: Sequence[Column]) -> Ints:
+    """Return the level or basis column of this factor that each column holds, or -1 for none."""
+    parts: list[int] = []
+    # The columns of one product have their factors in the same order, so one search serves all.
+    for _, together in groupby(columns, lambda column: [id(part[0]) for part in column.parts]):
+        same = list(together)
+        nodes = [each for each, _ in same[0].parts]
+        if node in nodes:
+            place = nodes.index(node)
+            parts += [column.parts[place][1] for column in same]
+        else:
+            parts += [-1] * len(same)
+    return np.array(parts, dtype=np.intp)
 
 
 def slope_groups(plan: Plan, regressors: Regressors, variables: Variables) -> dict[int, Cells]:

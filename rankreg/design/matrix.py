@@ -63,7 +63,8 @@ class Factor:
     def example(self) -> Any:
         """Return one row of the kind that formulaic needs to see."""
         if self.levels:
-            return pd.Series(pd.Categorical.from_codes([0], range(self.width)))
+            # The contrasts do not depend on the number of levels, and many would be slow.
+            return pd.Series(pd.Categorical.from_codes([0], range(min(self.width, 2))))
         return np.ones((1, self.basis) if self.basis else 1)
 
     def entries(self, variables: Variables) -> list[Entry]:
@@ -137,6 +138,8 @@ class MatrixSpec:
     terms: tuple[Term, ...]
     intercept: bool
     factors: Mapping[Node, Factor]
+    has_lines: bool = False
+    """Whether it has a line for each of very many groups."""
 
     @classmethod
     def of(
@@ -146,15 +149,17 @@ class MatrixSpec:
         variables: Variables,
         label: Callable[[Node], str],
         limit: int = MAX_COLUMNS,
+        in_lines: int = 0,
     ) -> "MatrixSpec":
         """Learn the levels and widths of the terms' factors from the fitted rows.
 
-        `label` gives a factor's part of the column names. More than `limit` columns are refused.
+        `label` gives a factor's part of the column names. More than `limit` columns are refused,
+        not counting the `in_lines` that make a line for each of very many groups (lines.py).
         """
         factors = {node: _factor(node, label(node), variables) for node in factors_of(terms)}
-        spec = cls(tuple(terms), intercept, factors)
-        spec._check_width(limit)
-        spec._check_memory(variables.rows)
+        spec = cls(tuple(terms), intercept, factors, has_lines=in_lines > 0)
+        spec._check_width(limit + in_lines)
+        spec._check_memory(variables.rows, in_lines)
         return spec
 
     def term_width(self, term: Term) -> int:
@@ -176,22 +181,27 @@ class MatrixSpec:
 
     def _is_sparse(self) -> bool:
         """Say whether the matrix is wide and empty enough for sparse storage to pay."""
-        return self.width > 40 and self.width > 8 * self._filled
+        return self.has_lines or (self.width > 40 and self.width > 8 * self._filled)
 
     def _check_width(self, limit: int) -> None:
         if self.width > limit:
             widest = max(self.terms, key=self.term_width)
             raise DataError(
                 f"the terms make {self.width:,} columns, and the limit is {limit:,}. The widest is "
-                f"{term_text(widest)}. Is a category really a number or an identifier?"
+                f"{term_text(widest)}. Is a category really a number or an identifier? Any "
+                "number of groups can have a line each, as in r(y) ~ r(x):g + controls, where g is "
+                "one column and the formula has no *, fe(), me() or instruments."
             )
 
-    def _check_memory(self, rows: int) -> None:
+    def _check_memory(self, rows: int, in_lines: int) -> None:
         """Stop unless about three copies of the matrix, and a few square ones, fit in memory."""
         # A sparse matrix stores a position beside each value.
         stored = 2 * self._filled if self._is_sparse() else self.width
+        others = self.width - in_lines
+        if in_lines:  # net of the lines, the other columns are dense
+            stored += others
         require_memory(
-            rows * (3 * stored + _VECTORS) + 6 * self.width**2,
+            rows * (3 * stored + _VECTORS) + 6 * others**2,
             f"a fit of {rows:,} rows and {self.width:,} columns",
             "Use fewer rows or terms.",
         )
@@ -264,9 +274,7 @@ def _columns(term: Term, coding: Sequence[_CodedFactor]) -> Iterator[Column]:
     """Yield the columns of one product, in which the first factor varies fastest."""
     choices = [_factor_columns(coded) for coded in coding]
     for backwards in product(*reversed(choices)):
-        chosen = backwards[::-1]
-        names = tuple(name for name, _ in chosen)
-        parts = tuple(part for _, part in chosen)
+        names, parts = zip(*backwards[::-1], strict=True) if backwards else ((), ())
         yield Column(names, parts, term)
 
 

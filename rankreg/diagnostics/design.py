@@ -30,8 +30,9 @@ _EXACT_FIT = 1e-10
 
 def check(model: RankedModel) -> Iterator[Finding]:
     """Run the checks on the regressors, the fixed effects and the instruments."""
-    for groups in model.inestimable:
-        yield Finding("inestimable_groups", groups=groups.description)
+    if model.inestimable:
+        sentences = [groups.description for groups in model.inestimable]
+        yield Finding("inestimable_groups", groups=" And ".join(sentences))
     for term in model.plan.terms:
         yield from _numeric_groups(model, term)
         if categories := grouping_factors(model.plan, term, model.variables):

@@ -9,7 +9,6 @@ from collections.abc import Iterator, Sequence
 from dataclasses import replace
 
 import numpy as np
-from scipy import sparse
 
 from rankreg._utils.arrays import Floats, Ints, Mask
 from rankreg.diagnostics.wording import Finding
@@ -18,7 +17,7 @@ from rankreg.inference.sources import Inference, Target
 from rankreg.model import RankedModel, model_for_draws
 from rankreg.plan.backends import BACKENDS
 from rankreg.sampling.rows import UsedRows
-from rankreg.statistic import Regression, ResidualTerm, residual_terms_of
+from rankreg.statistic import mean_term, residual_terms_of
 
 FEWEST_DF = 4
 """With fewer degrees of freedom, even a corrected interval is unreliable."""
@@ -84,9 +83,7 @@ def _for_means(rows: UsedRows, group_codes: Ints | None, wanted: Mask) -> SmallS
     weights = rows.of_regression.weights
     codes = np.zeros(len(weights), dtype=np.intp) if group_codes is None else group_codes
     groups = int(codes.max()) + 1
-    regression = Regression.of_means(np.zeros(len(weights)), codes, groups, weights)
-    loadings = sparse.kron(sparse.eye_array(groups), np.ones((len(wanted) // groups, 1)), "csr")
-    terms = [ResidualTerm(regression, sparse.csr_array(loadings))]
+    terms = [mean_term(np.zeros(len(weights)), codes, groups, weights, len(wanted) // groups)]
     return replace(SmallSample.of(terms, rows.sampling, rows.regressed, wanted), is_resampled=True)
 
 

@@ -6,12 +6,14 @@ import numpy as np
 import pandas as pd
 
 from rankreg._utils.arrays import Floats
+from rankreg.data.evaluate import Evaluator
 from rankreg.data.levels import bracketed
 from rankreg.diagnostics import design
 from rankreg.diagnostics.sample import ENOUGH_UNITS
 from rankreg.diagnostics.wording import Finding
 from rankreg.measurement_error.joint import Latent, residual_correlation
 from rankreg.measurement_error.side import Side
+from rankreg.model import CorrectedModel
 from rankreg.model.true_values.correction import Correction
 from rankreg.model.true_values.distributions import TrueValues, rank_correlation
 from rankreg.model.true_values.variable import LatentVariable
@@ -63,6 +65,33 @@ def check(correction: Correction) -> Iterator[Finding]:
         yield from at_bound
     else:
         yield from _misfit(correction.true_values)
+
+
+def selected_on_noise(model: CorrectedModel) -> Iterator[Finding]:
+    """Find a subset= that cuts off a part of a noisy variable's range.
+
+    The rows that remain near the cut are those whose errors point away from it. Leaving out a mass
+    point, such as zeros, is another matter, so the commonest value beyond the cut does not count.
+    """
+    condition = model.plan.condition
+    if condition is None:
+        return
+    dropped = np.delete(np.arange(len(model.table.index)), model.rows.positions)
+    for variable in model.correction.modelled.values():
+        planned = variable.planned
+        if variable.side.is_exact or planned.repeated:
+            continue
+        if not (len(dropped) and set(planned.value.columns()) & set(condition.columns())):
+            continue
+        evaluator = Evaluator.of(
+            model.table, [planned.value], dropped, dict(model.variables.states)
+        )
+        left_out = pd.to_numeric(evaluator.value(planned.value), errors="coerce").astype(float)
+        kept = model.variables.series(planned.value)
+        beyond = left_out[np.isfinite(left_out) & ~left_out.between(kept.min(), kept.max())]
+        cut = beyond.value_counts().iloc[1:].sum()
+        if cut > _MASS_POINT * (cut + len(kept)):
+            yield Finding("selected_on_noise", name=planned.value, share=cut / (cut + len(kept)))
 
 
 def _mass_point(variable: LatentVariable) -> Iterator[Finding]:

@@ -15,7 +15,7 @@ from rankreg.diagnostics import design
 from rankreg.diagnostics.uniformity import explained_part, tolerable, uniformity
 from rankreg.diagnostics.wording import Finding
 from rankreg.errors import Degenerate
-from rankreg.estimators.least_squares import LeastSquares
+from rankreg.estimators.group_lines import least_squares
 from rankreg.formula.tree import Marker, Text
 from rankreg.model import RankedModel
 from rankreg.model.debiasing import HARMFUL_BIAS_IN_SE, attenuation, has_enough_triples
@@ -182,7 +182,7 @@ def _has_intercept_for_each(model: RankedModel, cells: Ints) -> bool:
     # If it does, it fits exactly any outcome that is constant within each cell.
     made_up = generator(0, "cells").random(cells.max() + 1)[cells]
     design = replace(model.layout.design, outcome=Outcome(made_up))
-    return bool(np.abs(LeastSquares(design)(model.distributions).residuals).max() < 1e-6)
+    return bool(np.abs(least_squares(design)(model.distributions).residuals).max() < 1e-6)
 
 
 def _known_scale(source: StageSource, ranks: Ranks) -> Iterator[Finding]:

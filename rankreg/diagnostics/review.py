@@ -20,6 +20,7 @@ def review(model: RankedModel) -> Iterator[Finding]:
     yield from ranks.check(model)
     if isinstance(model, CorrectedModel):
         yield from latent.check(model.correction)
+        yield from latent.selected_on_noise(model)
 
 
 def remarks(model: RankedModel, values: Floats, se: Floats | None) -> Iterator[Finding]:

@@ -28,6 +28,15 @@ WARNINGS = {
         "{column} holds both {first!r} and {second!r}, which count as different values. "
         "If they mean the same, convert the column to numbers, as pandas.to_numeric does."
     ),
+    "selected_on_noise": (
+        "subset= cuts off {share:.0%} of the rows by their value of {name}, which is noisy. The "
+        "errors of the rest are then not independent of the true values, and the correction can be "
+        "far off. Fit all rows, and use binned_means() for a part of the distribution."
+    ),
+    "few_groups": (
+        "The spread of the true values rests on about {groups:.0f} groups, after weighting. With "
+        "fewer than {enough} it is uncertain, and the intervals can miss more often than they say."
+    ),
     "like_strata": (
         "cluster= lists {outer} and {inner}, which asks for two-way clusters. But {inner} looks "
         "like units within {outer}. If the survey drew them in each {outer}, "
@@ -263,6 +272,16 @@ WARNINGS = {
     "not_ranked": "Left out of the ranking, because they have no standard error: {names:list5}.",
 }
 NOTES = {
+    "signal": (
+        "sd is the standard deviation of the true values of {groups:,} groups around {target}. "
+        "reliability is the share of the estimates' variance that is not noise."
+    ),
+    "empirical_bayes": (
+        "The estimates are pulled toward {target}. The true values have a standard deviation of "
+        "{sd:.3g} around that, so the median group keeps {share:.0%} of its distance. "
+        "The intervals cover on average over the groups, and not for each on its own."
+    ),
+    "left_out_of_signal": "These have no standard error, and so are left out: {names:list5}.",
     "taken_as_known": (
         "The numbers behind {calls:list4} come from this sample, but are taken as known: "
         "the standard errors leave out their sampling noise."

@@ -86,7 +86,10 @@ class ProjectedFit(LinearFit):
 
     def partials(self, contrast: Floats) -> Iterator[Partial]:
         """Use db = A^-1 sum_j d(w_j Z_j e_j), as in Chetverikov and Wilhelm's theorem 1."""
-        return self._equation_partials(linalg.solve_normal(self.upper, contrast.T).T)
+        return self._equation_partials(self.normal_solution(contrast))
+
+    def normal_solution(self, contrast: Floats) -> Floats:
+        return linalg.solve_normal(self.upper, contrast.T).T
 
     def equations(self) -> Equations | None:
         if not sparse.issparse(self.columns):
@@ -115,16 +118,20 @@ class LeastSquaresFit(ProjectedFit):
         return self.columns
 
     def _equation_partials(self, combinations: Matrix) -> Iterator[Partial]:
-        """Differentiate w_j Z_j e_j in its weight (H1), residual (H2) and regressors (H3)."""
-        weights = self.ranked.weights
-        projected = linalg.combine(combinations, self.columns)
-        yield Partial("H1", linalg.times_rows(projected, self.residuals))
-        projected = linalg.times_rows(projected, weights)
-        yield from self.through_residuals(projected)
-        del projected  # It is as large as a partial, so it is freed before the next is built.
-        for stage, derivative in self.data.combined_derivatives(combinations):
-            yield Partial(
-                "H3",
-                linalg.times_rows(derivative, weights * self.residuals),
-                self.ranked.stages[stage],
-            )
+        return normal_equation_partials(self, combinations)
+
+
+def normal_equation_partials(fit: LinearFit, combinations: Matrix) -> Iterator[Partial]:
+    """Differentiate w_j Z_j e_j in its weight (H1), residual (H2) and regressors (H3).
+
+    `combinations` has a row for each combination of the equations, and a column for each equation.
+    """
+    weights = fit.ranked.weights
+    projected = linalg.combine(combinations, fit.net_regressors)
+    yield Partial("H1", linalg.times_rows(projected, fit.residuals))
+    projected = linalg.times_rows(projected, weights)
+    yield from fit.through_residuals(projected)
+    del projected  # It is as large as a partial, so it is freed before the next is built.
+    for stage, derivative in fit.data.combined_derivatives(combinations):
+        in_ranks = linalg.times_rows(derivative, weights * fit.residuals)
+        yield Partial("H3", in_ranks, fit.ranked.stages[stage])

@@ -13,7 +13,7 @@ from rankreg._utils.linalg import times_rows
 from rankreg.design.absorption import Absorption, summed_effects
 from rankreg.design.design import Design, DesignValues
 from rankreg.ranks.stage import Ranked
-from rankreg.statistic import Equations, Partial, ResidualTerm
+from rankreg.statistic import ByGroup, Equations, Partial, ResidualTerm
 
 
 @dataclass(frozen=True)
@@ -48,6 +48,14 @@ class LinearFit(ABC):
     @abstractmethod
     def residual_terms(self) -> list[ResidualTerm]:
         """Return the parts of H1 that the rule for small samples corrects for leverage."""
+
+    def by_group(self) -> ByGroup | None:
+        """Return the form of a line for each of very many groups, if the fit has it."""
+        return None
+
+    def normal_solution(self, contrast: Floats) -> Floats:
+        """Return contrast (Z'WZ)^-1, for a fit that projects the outcome on some columns Z."""
+        raise NotImplementedError
 
     @property
     def net_regressors(self) -> Matrix:

@@ -7,9 +7,9 @@ from typing import Any
 import numpy as np
 from scipy import sparse
 
-from rankreg._utils.arrays import Floats, Ints, Mask, Matrix
+from rankreg._utils.arrays import MANY_GROUPS, Floats, Ints, Mask
 from rankreg.ranks.stage import RankStage
-from rankreg.statistic import Partial, Regression, ResidualTerm, jacobian
+from rankreg.statistic import ByGroup, GroupRegression, Partial, ResidualTerm, jacobian
 
 _INDEPENDENT_MEANS = np.array([0, 0, 1 / 12, 1 / 12, 0])
 """The five moments of independent ranks."""
@@ -136,8 +136,6 @@ class PairValue:
         squares = groups.sums(weights * centred**2)
         squares = np.where(squares > 1e-12 * totals, squares, totals)
         slopes = groups.sums(weights * centred * u) / squares
-        columns = _intercepts_and_slopes(centred, groups)
-        upper = np.diag(np.sqrt(np.concatenate([totals, squares])))
         residuals = u - mean_u[codes] - slopes[codes] * centred
         # For each output, its derivatives in the groups' intercepts, and then in their slopes.
         blocks = [
@@ -147,17 +145,11 @@ class PairValue:
             ]
             for by_mean in self.derivative
         ]
-        regression = Regression(columns, upper, weights, residuals)
-        return [ResidualTerm(regression, sparse.block_array(blocks, format="csr"))]
+        regression = GroupRegression(codes, groups.count, weights, residuals, centred)
+        return [regression.term(sparse.block_array(blocks, format="csr"))]
 
-
-def _intercepts_and_slopes(regressor: Floats, groups: Grouping) -> Matrix:
-    """Return a column for each group's intercept, and then one for each group's slope."""
-    rows = len(regressor)
-    columns = np.column_stack([np.ones(rows), regressor])
-    if groups.count <= 1:
-        return columns
-    indices = np.column_stack([groups.codes, groups.count + groups.codes]).ravel()
-    row_starts = 2 * np.arange(rows + 1)
-    shape = (rows, 2 * groups.count)
-    return sparse.csr_array((columns.ravel(), indices, row_starts), shape).tocsc()
+    def by_group(self) -> ByGroup | None:
+        groups = self.moments.grouping
+        if groups.count < MANY_GROUPS:
+            return None
+        return ByGroup(groups.codes, np.arange(len(self.values)).reshape(-1, groups.count))

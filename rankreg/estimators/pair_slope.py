@@ -13,7 +13,7 @@ from rankreg.estimators.linear import LinearFit
 from rankreg.estimators.moments import Grouping, PairMoments, PairValue
 from rankreg.estimators.small_cells import SmallCells
 from rankreg.ranks.stage import Ranked
-from rankreg.statistic import Partial, ResidualTerm
+from rankreg.statistic import ByGroup, Partial, ResidualTerm
 
 # Each takes the means of u, v, u^2, v^2 and uv, with the ranks centred at 1/2.
 SLOPES: dict[str, Callable[..., Any]] = {
@@ -88,3 +88,6 @@ class PairFit(LinearFit):
         yield from self.through_residuals(in_outcome.values)
         rest = in_regressor.values + in_outcome.values * self.slopes[1]
         yield Partial("H3", rest, in_regressor.stage)
+
+    def by_group(self) -> ByGroup | None:
+        return self.line.by_group()

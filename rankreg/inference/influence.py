@@ -18,21 +18,34 @@ import numpy as np
 from scipy import sparse
 
 from rankreg._utils.arrays import Floats, Ints, Matrix, blocks
-from rankreg._utils.linalg import dense, times_rows
+from rankreg._utils.linalg import dense, selecting, times_rows
 from rankreg._utils.memory import require_memory
 from rankreg._utils.progress import SETTINGS, Settings, running, with_progress
 from rankreg._utils.threads import map_in_threads
-from rankreg.inference import one_pass
-from rankreg.inference.normal import correlation
+from rankreg.errors import DataError
+from rankreg.inference import by_group, one_pass
+from rankreg.inference.by_group import GroupInfluence
+from rankreg.inference.normal import correlation, require_covariance_memory
 from rankreg.inference.one_pass import OnePass
 from rankreg.ranks.stage import Ranked, RankStage
 from rankreg.sampling.sampling import Sampling
-from rankreg.statistic import Composed, Differentiable, Part, Partial, equations_of
+from rankreg.statistic import (
+    ByGroup,
+    Composed,
+    Differentiable,
+    Part,
+    Partial,
+    by_group_of,
+    equations_of,
+)
 
 _BLOCK = 2**20
 """Influence values computed at one time. Each passes through a few arrays of this size."""
 _KEPT = 2**25
 """Influence values held at one time for the covariance matrix."""
+_MOST_EXACT = 10_000
+_MOST_STEPS = 2e10
+"""Past both this many estimates, and this many estimates times rows, exact errors take hours."""
 
 _ByStage = dict[RankStage | None, Matrix]
 """The partials in the ranks of each stage and, under None, those in the weights."""
@@ -70,11 +83,6 @@ def _total_derivative(ranked: Ranked, sums: _ByStage, count: int) -> Floats:
         stage.add_correction(sums.pop(stage), total)
     total *= ranked.all_weights
     return total
-
-
-def _selecting(places: Ints, count: int) -> Floats:
-    """Return the contrasts that pick these estimates out of `count`."""
-    return np.asarray(places[:, None] == np.arange(count), dtype=float)
 
 
 def _sum_of_squares(scores: Matrix) -> Floats:
@@ -128,7 +136,7 @@ class Influence:
         require_memory(count * self.rows, what, "se() and vcov() do without it.")
         result = np.empty((count, self.rows))
         for block in blocks(count, self.rows, _BLOCK):
-            influence = self._of_rows(_selecting(np.arange(count)[block], count), part)
+            influence = self._of_rows(selecting(np.arange(count)[block], count), part)
             samples = self.sampling.split(influence)
             size = sum(sample.size for sample, _ in samples)
             pieces = [sample.per_observation(values) for sample, values in samples]
@@ -140,10 +148,51 @@ class Influence:
     def covariance(self, contrast: Floats, part: Part | None = None) -> Floats:
         """Return the covariance of contrast @ estimates, or that of one part of the influence."""
         with running(*self.settings):
-            quick = self._one_pass() if len(contrast) >= one_pass.MANY_ESTIMATES else None
+            is_many = len(contrast) >= one_pass.MANY_ESTIMATES
+            if is_many and (grouped := self._by_group()):
+                return self._covariance_by_group(grouped, contrast, part)
+            quick = self._one_pass() if is_many else None
             if quick is None:
                 return self._exact_covariance(contrast, part)
             return self._covariance_in_one_pass(quick, contrast, part)
+
+    def _by_group(self) -> GroupInfluence | None:
+        """Return the quick method of by_group.py, or None where it does not apply."""
+        form = by_group_of(self.value)
+        if form is None or not by_group.applies(self.ranked, form):
+            return None
+        return GroupInfluence(self.ranked, self.value, form, self._of_all_rows)
+
+    def _of_all_rows(self, value: Differentiable) -> Floats:
+        count = len(value.values)
+        influence = replace(self, value=value)
+        parts = blocks(count, self.rows, _BLOCK)
+        return np.vstack([influence._of_rows(np.eye(count)[block]) for block in parts])
+
+    def _covariance_by_group(
+        self, grouped: GroupInfluence, contrast: Floats, part: Part | None
+    ) -> Floats:
+        places = grouped.form.places.ravel()
+        others = np.setdiff1d(np.arange(contrast.shape[1]), places)
+        require_covariance_memory(len(places))
+        vcov = np.zeros((contrast.shape[1], contrast.shape[1]))
+        vcov[np.ix_(places, places)] = grouped.covariance(self.sampling, only_h1=part == "H1")
+        if len(others):  # these are the common controls, which get a pass over the rows each
+            vcov[:, others] = self._with_controls(grouped, others, part)
+            vcov[others] = vcov[:, others].T
+        if part is None:  # the diagonal must agree with the standard errors
+            se = np.sqrt(self.variances.total)
+            vcov = correlation(vcov) * np.outer(se, se)
+        narrow = sparse.csr_array(contrast)
+        return np.asarray(narrow @ (narrow @ vcov).T)
+
+    def _with_controls(self, grouped: GroupInfluence, controls: Ints, part: Part | None) -> Floats:
+        """Return the covariance of every estimate with the coefficients of the common controls."""
+        count = len(self.value.values)
+        influences = self._of_rows(selecting(controls, count), part)
+        result = grouped.covariance_with(influences, self.sampling, only_h1=part == "H1")
+        result[controls] = self.sampling.covariance(influences)
+        return result
 
     def _one_pass(self) -> OnePass | None:
         """Return the quick approximation of one_pass.py, or None where it does not apply.
@@ -198,7 +247,11 @@ class Influence:
         count = len(self.value.values)
         result = np.empty((len(Variances._fields), count))
         doubtful = np.arange(count)
-        if quick := self._one_pass():
+        if grouped := self._by_group():
+            result, is_doubtful = grouped.variances(self.sampling)
+            doubtful = np.flatnonzero(is_doubtful)
+            del grouped
+        elif quick := self._one_pass():
             independent = self.sampling.unclustered()
             meat, of_ranks = quick.meat(self.sampling)
             result[:2] = quick.diagonal(meat)
@@ -209,8 +262,15 @@ class Influence:
                 quick.needs_exact_variance(result[0], of_ranks, self.sampling)
             )
             del quick
+        if len(doubtful) > _MOST_EXACT and len(doubtful) * self.rows > _MOST_STEPS:
+            raise DataError(
+                f"the errors of {len(doubtful):,} estimates would each take a pass over all "
+                f"{self.rows:,} rows. For so many groups, rank within the groups themselves or "
+                "within at most 128 cells, with r() or with cr() and debias=False. Or fit one "
+                "region at a time, with subset=."
+            )
         result[:, doubtful] = self._exact_variances(
-            lambda block: _selecting(doubtful[block], count), len(doubtful)
+            lambda block: selecting(doubtful[block], count), len(doubtful)
         )
         return result
 
@@ -260,21 +320,36 @@ class Influence:
     def composed(self, values: Floats, gradients: Floats) -> "Influence":
         return replace(self, value=Composed((self.value,), values, gradients))
 
-    def bias(self, contrast: Floats) -> Floats:
+    def bias(self, contrast: Matrix) -> Floats:
         """Return the term of order 1/n that comes from each row's part in its own rank."""
         bias_of_ranks = cache(self._bias_of_ranks)
-        is_many = len(contrast) >= one_pass.MANY_ESTIMATES
+        count = contrast.shape[0]
+        is_many = count >= one_pass.MANY_ESTIMATES
+        if is_many and (form := by_group_of(self.value)):
+            return np.asarray(contrast @ self._bias_by_group(form, bias_of_ranks))
         if is_many and (equations := equations_of(self.value)):
             by_equation = np.zeros(equations.loadings.shape[1])
             for partial in equations.partials:
                 if partial.stage is not None:
                     by_equation += partial.values @ bias_of_ranks(partial.stage)
             return np.asarray(contrast @ (equations.loadings @ by_equation))
-        result = np.zeros(len(contrast))
-        for block in blocks(len(contrast), self.rows, _BLOCK):
-            for partial in self.value.partials(contrast[block]):
+        result = np.zeros(count)
+        for block in blocks(count, self.rows, _BLOCK):
+            for partial in self.value.partials(dense(contrast[block])):
                 if partial.stage is not None:
                     result[block] += partial.values @ bias_of_ranks(partial.stage)
+        return result
+
+    def _bias_by_group(self, form: ByGroup, of_ranks: Callable[[RankStage], Floats]) -> Floats:
+        """Return the bias of every estimate, a layer at a time."""
+        result = np.zeros(len(self.value.values))
+        if form.shared is not None:
+            of_shared = replace(self, value=form.shared).bias(np.eye(len(form.shared.values)))
+            result += form.loadings @ of_shared
+        for layer in form.places:
+            for stage, gradient in by_group.layer_partials(self.value, form, layer).items():
+                if stage is not None:
+                    result[layer] += np.bincount(form.codes, gradient * of_ranks(stage), form.count)
         return result
 
     def _bias_of_ranks(self, stage: RankStage) -> Floats:

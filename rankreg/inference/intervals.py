@@ -14,14 +14,18 @@ _MANY_INTERVALS = 20
 """From this many simultaneous intervals, each depends on the far tail of its t statistic."""
 _HEAVY_TAIL = 1.2
 """If few degrees of freedom widen them by more than this, skewness matters in that tail too."""
+_MOST_SIMULATED = 5_000
+"""For more estimates than this, the covariance is too large to simulate from."""
 
 
 def interval(errors: Uncertainty, level: float, simultaneous: bool = False) -> Floats:
     """Return two rows: the lower end of each estimate's interval, and the upper end."""
-    if errors.table:
-        if simultaneous or level != 0.95:
-            raise DataError(errors.table.refusal)
-        return np.array([errors.table.lower, errors.table.upper])
+    if table := errors.table:
+        if level == 0.95 and not simultaneous:
+            return _within_limits(errors, np.array([table.lower, table.upper]))
+        if simultaneous or table.at_level is None:
+            raise DataError(table.refusal)
+        return _within_limits(errors, table.at_level(level))
     if errors.extremes:
         by_case = np.array([interval(case, level, simultaneous) for case in _cases(errors)])
         ends = np.array([by_case[:, 0].min(axis=0), by_case[:, 1].max(axis=0)])
@@ -31,6 +35,10 @@ def interval(errors: Uncertainty, level: float, simultaneous: bool = False) -> F
     else:
         half_width = errors.se * _critical_values(errors, level, simultaneous)
         ends = np.array([errors.estimates - half_width, errors.estimates + half_width])
+    return _within_limits(errors, ends)
+
+
+def _within_limits(errors: Uncertainty, ends: Floats) -> Floats:
     # An estimate can itself lie outside the range, and its interval must still hold it.
     lowest = np.minimum(errors.limits.lower, errors.estimates)
     highest = np.maximum(errors.limits.upper, errors.estimates)
@@ -92,6 +100,8 @@ def _critical_values(errors: Uncertainty, level: float, simultaneous: bool) -> F
         )
     if errors.draws is not None and has_error.all() and not errors.is_widened.any():
         joint = bootstrap.simultaneous_critical_value(errors.draws, errors.sampling_se, level)
+    elif len(pointwise) > _MOST_SIMULATED:
+        joint = normal.sidak(level, int(has_error.sum()), reference.common_df)
     else:
         joint = normal.sup_t(errors.sampling_vcov, level, errors.seed, reference.common_df)
     if errors.draws is None:

@@ -15,6 +15,8 @@ _NULL_VARIANCE = 1e-10
 """An eigenvalue of a correlation matrix below this is rounding error."""
 _DRAWS = 100_000
 """The normal draws behind a simultaneous critical value. They give it about three digits."""
+_MOST_IN_A_COVARIANCE = 20_000
+"""The covariance of this many estimates takes 3.2 GB."""
 
 
 class Wald(NamedTuple):
@@ -167,10 +169,17 @@ def sup_t(vcov: Floats, level: float, seed: int, df: float) -> float:
     """Return the quantile of the largest |t|, by simulation. Sidak's bound caps it."""
     largest = [np.abs(block).max(axis=1) for block in standard_draws(vcov, _DRAWS, seed)]
     simulated = np.quantile(np.concatenate(largest) * t_scales(_DRAWS, df, seed), level)
-    return float(np.clip(simulated, two_sided(level, df), two_sided(level ** (1 / len(vcov)), df)))
+    return float(np.clip(simulated, two_sided(level, df), sidak(level, len(vcov), df)))
+
+
+def sidak(level: float, count: int, df: float) -> float:
+    """Return a critical value for the largest of `count` values of |t|, however correlated."""
+    return two_sided(level ** (1 / count), df)
 
 
 def require_covariance_memory(count: int) -> None:
-    require_memory(
-        3 * count**2, f"the covariance of {count:,} estimates", "Ask for fewer at a time."
-    )
+    what = f"the covariance of {count:,} estimates"
+    cure = "se() needs no such matrix, and combine() or test() need only the estimates they name."
+    if count > _MOST_IN_A_COVARIANCE:
+        raise DataError(f"{what} is past the limit of {_MOST_IN_A_COVARIANCE:,}. {cure}")
+    require_memory(3 * count**2, what, cure)

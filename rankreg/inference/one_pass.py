@@ -9,7 +9,8 @@ So a row's influence on all the equations is L phi. The row's features phi are s
 part in the equations that it enters, and its shares in its two nearest knots in each rank. L holds
 the corrections at the knots. The covariance of the equations is then L (sum of phi phi') L'. It is
 called the meat, because it is the middle of the sandwich formula: the covariance of the estimates
-is loadings @ meat @ loadings'.
+is loadings @ meat @ loadings'. With very many groups even the meat is too large, and by_group.py
+computes only its diagonal from the same tables.
 """
 
 from collections.abc import Callable, Iterator
@@ -61,18 +62,18 @@ def _is_supported(stage: RankStage) -> bool:
 
 
 @dataclass(frozen=True)
-class _Interpolated:
+class Interpolated:
     """The corrections for one rank stage, tabulated at its knots."""
 
     stage: RankStage
     knots: Knots
     at_knots: Floats
     """The exact corrections, as equations by knots."""
-    roughness: Matrix
+    roughness: Matrix = None
     """The covariance, between equations, of what interpolation misses in a typical row."""
 
     @classmethod
-    def of(cls, stage: RankStage, gradient: Matrix) -> tuple["_Interpolated", Matrix]:
+    def of(cls, stage: RankStage, gradient: Matrix) -> tuple["Interpolated", Matrix]:
         """Return the tabulated corrections, and what they miss in the equations that a row enters.
 
         `gradient` is the derivative in the stage's ranks. Both it and the second result are
@@ -86,14 +87,20 @@ class _Interpolated:
             gradient = gradient * stage.scale
         rows = np.arange(len(stage.ranks.weights))[stage.rows]
         at_knots = knots.corrections(gradient, rows)
-        missed = knots.missed(rows)
-        if stage.is_reference is not None:
-            missed *= stage.is_reference[rows]
         # Between two knots, what is missed is a Brownian bridge.
         roughness = sparse.csr_array(gram(gradient.T, np.ones(gradient.shape[1]))) * (
             (cells / total) ** 2 / (6 * len(knots.groups))
         )
-        return cls(stage, knots, at_knots, roughness), times_rows(gradient, missed)
+        tabulated = cls(stage, knots, at_knots, roughness)
+        return tabulated, times_rows(gradient, tabulated.missed())
+
+    def missed(self) -> Floats:
+        """Return what interpolation misses of each regression row's effect on its own rank."""
+        rows = np.arange(len(self.stage.ranks.weights))[self.stage.rows]
+        missed = self.knots.missed(rows)
+        if self.stage.is_reference is not None:
+            missed *= self.stage.is_reference[rows]
+        return missed
 
     def interpolation_matrix(self, rows: Ints) -> Matrix:
         """Return the shares of some weighted rows in their two nearest knots, as rows by knots.
@@ -113,9 +120,9 @@ class _Interpolated:
         return shares
 
 
-def _runs(starts: Ints) -> Iterator[slice]:
-    """Cut the rows of a CSR matrix into runs of about `_ENTRIES` entries, given its `indptr`."""
-    cuts = np.unique([0, *np.searchsorted(starts, range(0, starts[-1], _ENTRIES)), len(starts) - 1])
+def runs(starts: Ints, entries: int = _ENTRIES) -> Iterator[slice]:
+    """Cut the rows of a CSR matrix into runs of about so many entries, given its `indptr`."""
+    cuts = np.unique([0, *np.searchsorted(starts, range(0, starts[-1], entries)), len(starts) - 1])
     return map(slice, cuts[:-1], cuts[1:])
 
 
@@ -152,7 +159,7 @@ def _products_of_sums(
     width = features(np.arange(1)).shape[1]
     total = np.zeros((width, width))
     nearly_dense = []
-    for units in with_progress(list(_runs(summing.indptr)), "errors"):
+    for units in with_progress(list(runs(summing.indptr)), "errors"):
         run = summing[units]
         # The same sums, with weights, and with a column only for each row of these units.
         weighted_sums = sparse.csr_array(
@@ -183,7 +190,7 @@ class OnePass:
     """H1 of each weighted row, in each equation."""
     direct_and_missed: Matrix
     """The same, plus the effect of the row's weight on its own rank that interpolation misses."""
-    stages: tuple[_Interpolated, ...]
+    stages: tuple[Interpolated, ...]
 
     @classmethod
     def of(cls, ranked: Ranked, equations: Equations) -> "OnePass":
@@ -204,7 +211,7 @@ class OnePass:
         stages = []
         for stage in filter(None, list(sums)):
             if isinstance(stage.ranks, EmpiricalRanks):
-                interpolated, missed = _Interpolated.of(stage, sums.pop(stage))
+                interpolated, missed = Interpolated.of(stage, sums.pop(stage))
                 stages.append(interpolated)
                 direct_and_missed = direct_and_missed + missed
                 del missed

@@ -1,13 +1,13 @@
 """An Uncertainty as plain data, and back again. docs/batch.md describes the keys."""
 
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass, replace
 from functools import partial
 from typing import Any
 
 import numpy as np
 
-from rankreg._utils.arrays import Floats
+from rankreg._utils.arrays import Floats, Matrix
 from rankreg.errors import DataError
 from rankreg.inference import adjustments, bootstrap, partial_identification, vanishing
 from rankreg.inference.degrees_of_freedom import LargeSample
@@ -173,7 +173,7 @@ class _StoredRanking:
         total = contrast @ np.nan_to_num(self.total) @ contrast.T
         return total, contrast @ np.nan_to_num(self.of_h1) @ contrast.T
 
-    def bias(self, contrast: Floats) -> Floats:
+    def bias(self, contrast: Matrix) -> Floats:
         return np.asarray(contrast @ np.nan_to_num(self.biases))
 
     def composed(self, values: Floats, gradients: Floats) -> "_StoredRanking":
@@ -203,10 +203,28 @@ def _from_table(record: Record, values: Floats) -> Uncertainty:
     errors = adjustments.with_degrees_of_freedom(errors, _OfSingleEstimates(np.inf, np.inf, df))
     # An error is enough for other levels and tests only if t or the normal gave the intervals.
     reach = np.array([columns["lower"], columns["upper"]]) - values
-    if np.allclose(interval(errors, 0.95) - values, reach, rtol=1e-6, atol=0, equal_nan=True):
+    by_formula = interval(errors, 0.95) - values
+    has_tests = not np.isnan(columns["p_value"]).all()
+    if has_tests and np.allclose(by_formula, reach, rtol=1e-6, atol=0, equal_nan=True):
         return errors
     table = StoredTable(columns["p_value"], columns["lower"], columns["upper"], refusal)
     return replace(errors, table=table, parts=(CovariancePart(1, partial(_refuse, refusal)),))
+
+
+def with_intervals_alone(
+    values: Floats, se: Floats, interval: Callable[[float], Floats], refusal: str, **fields: Any
+) -> Uncertainty:
+    """Return an uncertainty whose `interval` is a function of the level, and that has no tests."""
+    lower, upper = interval(0.95)
+    return Uncertainty.of(
+        values,
+        se,
+        CovariancePart(1, partial(_refuse, refusal)),
+        table=StoredTable(np.full(len(values), np.nan), lower, upper, refusal, interval),
+        omitted=refusal,
+        seed=0,
+        **fields,
+    )
 
 
 @dataclass(frozen=True)

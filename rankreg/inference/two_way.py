@@ -23,11 +23,17 @@ def _raw_sum(parts: Signed) -> Floats:
     return np.asarray(np.sum([sign * covariance for sign, covariance in parts], axis=0))
 
 
+def floored_variances(parts: Signed, floor: float) -> Floats:
+    """Return the sum of some signed variances, or the largest one-way variance if that is low."""
+    total = _raw_sum(parts)
+    one_way = np.max([variances for sign, variances in parts if sign > 0], axis=0)
+    return np.where(total < floor * one_way, one_way, total)
+
+
 def signed_sum(parts: Signed, floor: float = ANALYTIC_FLOOR) -> Floats:
     """Return the sum, with a floor under its variances and no negative eigenvalue."""
     total = _raw_sum(parts)
-    one_way = np.max([np.diag(covariance) for sign, covariance in parts if sign > 0], axis=0)
-    se = np.sqrt(np.where(np.diag(total) < floor * one_way, one_way, np.diag(total)))
+    se = np.sqrt(floored_variances([(sign, np.diag(part)) for sign, part in parts], floor))
     correlation = np.nan_to_num(normal.ratios(total, np.outer(se, se)), posinf=0, neginf=0)
     np.fill_diagonal(correlation, 1)
     variances, axes = np.linalg.eigh(correlation)

@@ -7,7 +7,7 @@ from typing import Any, NamedTuple, Protocol
 
 import numpy as np
 
-from rankreg._utils.arrays import Floats, Mask
+from rankreg._utils.arrays import Floats, Mask, Matrix
 from rankreg.inference import normal, two_way
 from rankreg.inference.degrees_of_freedom import DegreesOfFreedom, LargeSample
 
@@ -52,7 +52,7 @@ class RankingEffect(Protocol):
     def with_and_without_ranking(self, contrast: Floats) -> tuple[Floats, Floats]:
         """Return two covariances of the contrasts without clusters: in all, and of H1 alone."""
 
-    def bias(self, contrast: Floats) -> Floats:
+    def bias(self, contrast: Matrix) -> Floats:
         """Return each contrast's bias of order 1/n."""
 
     def composed(self, values: Floats, gradients: Floats) -> "RankingEffect":
@@ -73,13 +73,19 @@ UNLIMITED = Limits()
 
 
 class StoredTable(NamedTuple):
-    """The p-values and 95% intervals of a file that lacks the draws which gave them."""
+    """P-values and 95% intervals that do not follow from a covariance or from draws.
+
+    They come from a file that lacks the draws which gave them, or from signal() or shrink().
+    """
 
     p_values: Floats
+    """They are all NaN if the method gives none."""
     lower: Floats
     upper: Floats
     refusal: str
     """What to say when anything else is asked for."""
+    at_level: Callable[[float], Floats] | None = None
+    """Returns the lower and the upper ends at any level, if those can be had."""
 
 
 @dataclass(frozen=True, eq=False)
@@ -121,9 +127,9 @@ class Uncertainty:
     corrected: Callable[[], "Uncertainty"] | None = None
     """If the rule for small samples could correct more of the estimates: computes that result."""
     omitted: str = ""
-    """For a result from a file that has no covariance: why it has none."""
+    """For a result that has no covariance, as from some files: why it has none."""
     table: StoredTable | None = None
-    """For such a file: its p-values and intervals, if they do not follow from `se` and `df`."""
+    """For such a result: its p-values and intervals, if they do not follow from `se` and `df`."""
 
     def suited_to(self, contrast: Floats) -> "Uncertainty":
         """Return this, or the corrected uncertainty if an interval for some contrast needs it.
@@ -152,6 +158,11 @@ class Uncertainty:
             degrees_of_freedom=LargeSample(np.inf, np.inf),
             **fields,
         )
+
+    @property
+    def has_intervals_alone(self) -> bool:
+        """Whether there are no tests, as for shrunken estimates."""
+        return self.table is not None and bool(np.isnan(self.table.p_values).all())
 
     @property
     def is_widened(self) -> Mask:

@@ -10,6 +10,7 @@ H1 is the influence that a row would have if the ranks were known.
 from dataclasses import replace
 
 import numpy as np
+from scipy import sparse
 
 from rankreg._utils.arrays import Floats
 from rankreg.inference import normal
@@ -70,7 +71,7 @@ def _added_variances(ranking: RankingEffect) -> Floats:
     added = np.zeros(len(total))
     places = np.flatnonzero(total < _CANCELLED * of_h1)
     if len(places):
-        contrast = np.asarray(places[:, None] == np.arange(len(total)), dtype=float)
+        contrast = sparse.eye_array(len(total), format="csr")[places]
         remaining = total[places] / of_h1[places]
         squared_bias = ranking.bias(contrast) ** 2 / of_h1[places]
         added[places] = of_h1[places] * _shortfall(remaining, squared_bias, ranking.sample_size)

@@ -10,7 +10,6 @@ from typing import Any
 
 import numpy as np
 import pandas as pd
-from scipy import sparse
 
 from rankreg._utils.arrays import Floats
 from rankreg._utils.checks import number, number_list, one_of, refuse
@@ -26,7 +25,7 @@ from rankreg.model import RankedModel
 from rankreg.ranks.empirical import EmpiricalRanks
 from rankreg.ranks.stage import Ranked, RankStage
 from rankreg.ranks.ties import TieGroups
-from rankreg.statistic import Partial, Regression, ResidualTerm
+from rankreg.statistic import ByGroup, Partial, ResidualTerm, mean_term
 
 DEFAULT_BOUNDS = (0, 1)
 _TITLES = {
@@ -218,5 +217,7 @@ class ConcentrationValue:
         """For the rule for small samples, each index is a mean over its group."""
         groups = self.grouping
         weights = self.stage.ranks.weights
-        regression = Regression.of_means(self.in_weight, groups.codes, groups.count, weights)
-        return [ResidualTerm(regression, sparse.eye_array(groups.count, format="csr"))]
+        return [mean_term(self.in_weight, groups.codes, groups.count, weights)]
+
+    def by_group(self) -> ByGroup | None:
+        return ByGroup.in_order(self.grouping.codes, self.grouping.count, len(self.values))

@@ -12,7 +12,8 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from rankreg._utils.arrays import Floats
+from rankreg._utils.arrays import MANY_GROUPS, Floats
+from rankreg._utils.checks import flag
 from rankreg.diagnostics.wording import Finding
 from rankreg.errors import FormulaError
 from rankreg.estimators.moments import Grouping, PairMoments, PairValue
@@ -21,23 +22,27 @@ from rankreg.estimators.small_cells import SmallCells
 from rankreg.formula.terms import term_set
 from rankreg.formula.tree import is_derived
 from rankreg.inference.uncertainty import Limits
-from rankreg.measures.definition import LATENT, Measure, measure
+from rankreg.measures import pairs
+from rankreg.measures.definition import LATENT, Measure, measure, product_index
 from rankreg.measures.true_persistence import true_persistence
 from rankreg.measures.variance_shares import as_a_mean, variance_shares
 from rankreg.model import CorrectedModel, RankedModel
 from rankreg.ranks.conditional import ConditionalRanks
 from rankreg.ranks.empirical import EmpiricalRanks
 from rankreg.ranks.stage import Ranked, RankStage
+from rankreg.ranks.ties import TieGroups
 from rankreg.statistic import Composed, Partial, ResidualTerm
 
 _PARTS = ["overall", "within", "between", "within_share", "between_means", "between_covariances"]
 
 
-@measure(("crrr", *LATENT))
-def decompose(model: RankedModel) -> Measure:
+@measure(("crrr", *LATENT), by_group=flag)
+def decompose(model: RankedModel, by_group: bool = False) -> Measure:
     """Build whichever decomposition suits the formula."""
+    if by_group:
+        _require_groups(model)
     if isinstance(model, CorrectedModel):
-        return true_persistence(model)
+        return true_persistence(model, by_group)
     plan = model.plan
     kinds = [stage.kind for stage in plan.stages]
     is_plain = plan.is_plain and not plan.imputation and not any(map(is_derived, plan.factors()))
@@ -45,14 +50,57 @@ def decompose(model: RankedModel) -> Measure:
         marker = plan.stages[1].marker
         controls = [term for term in plan.terms if marker not in term]
         is_marginal = kinds == ["r", "cr"] and not plan.stages[0].given
-        if is_marginal and controls and len(plan.terms) == len(controls) + 1:
+        if is_marginal and not by_group and controls and len(plan.terms) == len(controls) + 1:
             return variance_shares(model, controls)
         if "cr" in kinds and len(plan.terms) == 1:
-            return _within_and_between(model)
+            return _in_each_group(model) if by_group else _within_and_between(model)
     raise FormulaError(
         "decompose() applies to cr(y) ~ cr(x) | a, for within and between persistence, and to "
         "r(y) ~ cr(x | a) + a, for shares of variance, with no fe(), instruments, impute= or "
         "functions of ranks"
+    )
+
+
+def _require_groups(model: RankedModel) -> None:
+    count = len(model.layout.groups[pairs.regressor_stage(model, None)])
+    if count == 1:
+        raise FormulaError("by_group=True needs groups, as in cr(y) ~ cr(x):g | a + g")
+    if count >= MANY_GROUPS:
+        raise FormulaError(
+            f"by_group=True takes fewer than {MANY_GROUPS} groups. For more, slopes() gives the "
+            "persistence within, and spearman() of r(y) ~ r(x):g gives the overall one."
+        )
+
+
+def _in_each_group(model: RankedModel) -> Measure:
+    """Decompose as if each group were the whole sample. Its rows are ranked among themselves."""
+    outcome, regressor = model.plan.stages
+    ranked = model.distributions
+    groups = pairs.grouping(model, 1)
+    sampling = model.rows.of_regression
+
+    def among_own_rows(stage: RankStage) -> RankStage:
+        ties = TieGroups.of(stage.ranks.ties.places()[stage.rows], sampling.frequency)
+        ranks = EmpiricalRanks(ties.within(groups.codes), ranked.weights, stage.ranks.omega, False)
+        return RankStage(ranks, ranked.rows, ranked.rows)
+
+    u, v = map(among_own_rows, ranked.stages)
+    statistic = GroupPersistence(model.plan.estimator, (u, v), groups, model.small_cells)
+    overall, within = np.abs(statistic(ranked).values.reshape(groups.count, -1).T[:2])
+    # The floor is that of the whole sample, in which each group bears its share of the columns.
+    bias = within * sum(map(_columns, ranked.stages)) / sampling.effective_size
+    if model.small_cells:
+        bias = bias * (1 - model.debiasing)
+    bounds = np.array([1, 1 if model.plan.estimator == "correlation" else np.inf, np.inf, np.inf])
+    bounds = np.tile(bounds, groups.count)
+    return Measure(
+        f"Persistence from {regressor.marker.value} to {outcome.marker.value}",
+        product_index(pairs.group_labels(model, 1), pd.Index(_PARTS[:4], name="part")),
+        statistic,
+        smallest_se=np.column_stack([0 * bias, 0 * bias, bias, bias / overall]).ravel(),
+        limits=Limits(-bounds, bounds),
+        groups=groups.count,
+        group_codes=groups.codes,
     )
 
 
@@ -192,6 +240,32 @@ class Persistence:
         within = PairValue.of(conditional, lambda means: SLOPES[self.estimator](*means))
         means = [CovarianceOfMeans.of(ranked, (u, v))] if self.split else []
         return Composed.of(_persistence, overall, within, *means)
+
+
+@dataclass(frozen=True)
+class GroupPersistence:
+    """The first four of `_PARTS`, for each group."""
+
+    estimator: str
+    marginal: tuple[RankStage, RankStage]
+    grouping: Grouping
+    small_cells: SmallCells | None
+
+    def __call__(self, ranked: Ranked) -> Composed:
+        u, v = (side.reweighted(ranked.all_weights) for side in self.marginal)
+        marginal = PairMoments.of(u, v, ranked.weights, self.grouping)
+        overall = PairValue.of(marginal, lambda means: SLOPES["correlation"](*means))
+        stages = ranked.stages
+        conditional = PairMoments.of(stages[0], stages[1], ranked.weights, self.grouping)
+        if self.small_cells:
+            conditional = self.small_cells.corrected(conditional)
+        within = PairValue.of(conditional, lambda means: SLOPES[self.estimator](*means))
+        return Composed.of(_parts_by_group, overall, within)
+
+
+def _parts_by_group(inputs: Any) -> Any:
+    overall, within = inputs.reshape(2, -1)
+    return np.column_stack([overall, within, overall - within, within / overall]).ravel()
 
 
 def _correlation_and_scale(means: Any) -> Any:

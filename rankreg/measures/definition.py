@@ -3,7 +3,7 @@
 from collections.abc import Callable, Iterable, Mapping, Sequence
 from dataclasses import dataclass, replace
 from math import prod
-from typing import Any, Generic, TypeVar, cast
+from typing import Any, Generic, NoReturn, TypeVar, cast
 
 import pandas as pd
 
@@ -11,8 +11,9 @@ from rankreg._utils.arrays import Floats, Ints, Mask
 from rankreg._utils.checks import Check
 from rankreg._utils.memory import require_memory
 from rankreg.diagnostics.wording import Finding
-from rankreg.errors import FormulaError
+from rankreg.errors import FormulaError, RankregError
 from rankreg.inference.uncertainty import UNLIMITED, Limits
+from rankreg.measures import pairs
 from rankreg.measures.correcting import Correcting
 from rankreg.model import CorrectedModel, RankedModel
 from rankreg.plan.backends import BACKEND_OF_MARKER
@@ -20,6 +21,7 @@ from rankreg.plan.plan import Plan
 from rankreg.statistic import Distributions, Statistic
 
 Result = TypeVar("Result")
+Remarks = Callable[[Floats, Floats], Iterable[Finding]]
 
 ON_RANKS = ("rrr", "crrr", "measurement_error")
 """The backends of formulas that have r(), cr() or me()."""
@@ -63,6 +65,8 @@ class Measure:
     """Whether the labels are numbers, along which a plot joins the estimates."""
     is_matrix: bool = False
     """Whether the last two labels are an origin and a destination."""
+    edges: tuple[float, ...] = ()
+    """For such a matrix, the edges of its bins, from 0 to 1. Older files do not have them."""
     smallest_se: Floats | float = 0.0
     """A floor under the standard errors, for estimates whose sampling variance can vanish."""
     withheld: Mask | bool = False
@@ -79,7 +83,7 @@ class Measure:
     """The number of groups. The estimates run over them first."""
     group_codes: Ints | None = None
     """With groups, the group of each row of the regression."""
-    remarks: Callable[[Floats, Floats], Iterable[Finding]] | None = None
+    remarks: Remarks | None = None
     """What the summary adds, given the estimates and their standard errors."""
     if_undefined: str = "A rank takes a single value there."
     """Why some estimates may have no value."""
@@ -89,6 +93,21 @@ class Measure:
     """For a concentration index, each group's concentration curve, which its plot draws."""
     correcting: Correcting | None = None
     """How me() corrects the statistic. None is for one that is already of the true values."""
+    ordinary_errors: Callable[[], dict[str, Floats]] | None = None
+    """Returns the standard errors that ordinary software would print, by the name of their kind."""
+    stage: int | None = None
+    """If the estimates run over the groups of a ranked regressor, its stage."""
+    group_weights: Floats | None = None
+    """How much each of those groups counts when their spread is measured."""
+    fitted_places: Ints | None = None
+    """If rows of NaN were added for groups that could not be fitted, the places of the others."""
+    before_shrinking: Floats | None = None
+    """For shrunken estimates, the ones that they were made from."""
+
+
+def without_data(_: Any, /) -> NoReturn:
+    """Stand in for the statistic of estimates that were read from a file, or given as numbers."""
+    raise RankregError("these estimates have no data to compute anything from")
 
 
 @dataclass(frozen=True)
@@ -133,11 +152,15 @@ class Definition(Generic[Result]):
         ]
         return f"one that is built on {' or '.join(reversed(markers))}"
 
-    def __call__(self, model: RankedModel, **arguments: Any) -> Result:
-        """Check that the model has this measure and that the arguments are valid, and build it."""
-        if lacking := self.lacking(model.plan):
+    def require(self, plan: Plan) -> None:
+        """Refuse a formula that does not have this measure."""
+        if lacking := self.lacking(plan):
             name = self.build.__name__
             raise FormulaError(f"{name}() does not apply to this formula. It needs {lacking}.")
+
+    def __call__(self, model: RankedModel, **arguments: Any) -> Result:
+        """Check that the model has this measure and that the arguments are valid, and build it."""
+        self.require(model.plan)
         return self.built(model, **self.checked(arguments, model.plan.options.scale))
 
     def built(self, model: RankedModel, **arguments: Any) -> Result:
@@ -148,6 +171,12 @@ class Definition(Generic[Result]):
         result = self.build(model, **arguments)
         if not isinstance(result, Measure):
             return result
+        return cast(Result, self._completed(result, model, arguments))
+
+    def _completed(self, result: Measure, model: RankedModel, arguments: dict[str, Any]) -> Measure:
+        if result.groups > 1 or (model.inestimable and "regressor" in arguments):
+            stage = pairs.regressor_stage(model, arguments.get("regressor"))
+            result = replace(result, stage=stage, group_weights=pairs.group_weights(model, stage))
 
         def statistic_of(other: RankedModel) -> Statistic:
             return cast(Measure, self.build(other, **arguments)).statistic

@@ -16,7 +16,7 @@ from rankreg.design.design import Design, DesignValues
 from rankreg.diagnostics import measures as checks
 from rankreg.estimators.linear import Estimator, LinearFit
 from rankreg.estimators.moments import Grouping
-from rankreg.measures import pairs
+from rankreg.measures import pairs, robustness
 from rankreg.measures.correcting import AtCorrectedCoefficients
 from rankreg.measures.definition import (
     ON_RANKS,
@@ -28,7 +28,7 @@ from rankreg.measures.definition import (
 from rankreg.model import RankedModel
 from rankreg.model.fixed_covariates import at_fixed_covariates
 from rankreg.ranks.stage import Ranked
-from rankreg.statistic import Equations, Partial, Regression, ResidualTerm
+from rankreg.statistic import ByGroup, Equations, Partial, ResidualTerm, mean_term
 
 
 def _values_by_name(name: str, value: Any) -> dict[str, Any]:
@@ -66,7 +66,8 @@ def expected_rank(
     groups = pairs.group_labels(model, stage)
     at = "p" if len(p) > 1 else f"{p[0]:g}"
     at += "".join(f", {name} = {value}" for name, value in (covariates or {}).items())
-    findings = checks.points(model, stage, p, statistic.of(model.fit).values)
+    value = statistic.of(model.fit)
+    findings = checks.points(model, stage, p, value.values)
     return Measure(
         f"Expected {plan.label(plan.response)} at {plan.stages[stage].label} = {at}",
         product_index(groups, [] if groups and len(p) == 1 else points),
@@ -76,6 +77,7 @@ def expected_rank(
         groups=statistic.grouping.count,
         unit=pairs.outcome_unit(model),
         correcting=AtCorrectedCoefficients,
+        ordinary_errors=partial(robustness.of_expected_ranks, model, value.means, stage),
     )
 
 
@@ -98,6 +100,12 @@ class ExpectedRank:
     held: Mapping[int, float] = field(default_factory=dict)
     """Other ranks that are held fixed, by their stage."""
 
+    @property
+    def has_controls(self) -> bool:
+        """Whether predictions may differ within a group. With lines alone they do not."""
+        lines = self.design.lines
+        return lines is None or len(lines.controls) > 0 or np.ndim(self.design.offset) > 0
+
     def at(self, ranked: Ranked, point: float) -> DesignValues:
         """Return the design with the regressor's rank set to `point` in every row."""
         inputs = list(ranked.inputs)
@@ -110,20 +118,31 @@ class ExpectedRank:
 
     def of(self, fit: LinearFit) -> "ExpectedRankValue":
         """Return the expected outcomes from a regression that is already fitted."""
+        if self.design.lines and not self.has_controls:
+            means = _by_group_and_point([self.design.lines.at(point) for point in self.points])
+            return ExpectedRankValue(self, fit, means, fit.predict(means) + self.design.offset)
         weights = fit.ranked.weights
         averaging = _averaging(self.grouping, weights)
-        means = np.stack(
-            [dense(averaging @ self.at(fit.ranked, point).matrix) for point in self.points], axis=1
-        )
+        by_point = [averaging @ self.at(fit.ranked, point).matrix for point in self.points]
         offsets = averaging @ np.broadcast_to(self.design.offset, len(weights))
         if fit.absorption.factors:
             # A row's fixed effects are the outcome's projection on them, less the regressors'
             # projection times the coefficients.
             offsets += averaging @ fit.absorption.projected(fit.data.outcome)
-            means -= dense(averaging @ fit.data.matrix - averaging @ fit.net_regressors)[:, None]
+            absorbed = dense(averaging @ fit.data.matrix) - dense(averaging @ fit.net_regressors)
+            by_point = [dense(means) - absorbed for means in by_point]
         offsets[self.grouping.sums(weights) == 0] = np.nan  # a draw has left this group out
-        values = fit.predict(means.reshape(-1, means.shape[2]))
-        return ExpectedRankValue(self, fit, means, values + np.repeat(offsets, len(self.points)))
+        means = _by_group_and_point(by_point)
+        values = fit.predict(means) + np.repeat(offsets, len(self.points))
+        return ExpectedRankValue(self, fit, means, values)
+
+
+def _by_group_and_point(by_point: Sequence[Matrix]) -> Matrix:
+    """Join matrices of groups by columns into one whose rows run over the groups first."""
+    order = np.arange(len(by_point) * by_point[0].shape[0]).reshape(len(by_point), -1).T.ravel()
+    if sparse.issparse(by_point[0]):
+        return sparse.vstack(by_point, format="csr")[order]
+    return np.vstack(by_point)[order]
 
 
 @dataclass(frozen=True)
@@ -132,9 +151,18 @@ class ExpectedRankValue:
 
     statistic: ExpectedRank
     fit: LinearFit
-    means: Floats
-    """The mean regressors, as groups by points by columns."""
+    means: Matrix
+    """The mean regressors, with a row for each of the values."""
     values: Floats
+
+    @property
+    def _shape(self) -> tuple[int, int]:
+        """The number of groups, and of points."""
+        return self.statistic.grouping.count, len(self.statistic.points)
+
+    def by_group(self) -> ByGroup | None:
+        form = self.fit.by_group()
+        return form and form.combined(self.means, self.statistic.grouping.codes)
 
     def _predictions(self, point: float) -> Floats:
         """Return each row's prediction, with its own controls, at one rank of the regressor."""
@@ -144,7 +172,7 @@ class ExpectedRankValue:
 
     def departures(self, place: int) -> Floats:
         """Return how far each row's own prediction at one of the points is from its group's."""
-        means = np.nan_to_num(self.values).reshape(self.means.shape[:2])[:, place]
+        means = np.nan_to_num(self.values).reshape(self._shape)[:, place]
         predictions = self._predictions(self.statistic.points[place])
         return np.asarray(predictions - means[self.statistic.grouping.codes])
 
@@ -152,13 +180,12 @@ class ExpectedRankValue:
         """The coefficients are estimated, and so are the means of the other regressors."""
         fit = self.fit
         grouping = self.statistic.grouping
-        yield from fit.partials(contrast @ self.means.reshape(len(self.values), -1))
-        scaled = (
-            contrast.reshape(-1, *self.means.shape[:2])
-            / grouping.weights(fit.ranked.weights)[:, None]
-        )
+        yield from fit.partials(dense(contrast @ self.means))
+        scaled = contrast.reshape(-1, *self._shape) / grouping.weights(fit.ranked.weights)[:, None]
         if fit.absorption.factors:
             yield from fit.effect_partials(scaled.sum(axis=2)[:, grouping.codes])
+        if not self.statistic.has_controls:
+            return
         for place in np.flatnonzero(scaled.any(axis=(0, 1))).tolist():
             yield from self._of_means(place, scaled[:, grouping.codes, place])
 
@@ -186,23 +213,29 @@ class ExpectedRankValue:
         fit = self.fit
         groups = self.statistic.grouping
         weights = fit.ranked.weights
-        middle = np.median(fit.ranked.inputs[self.statistic.stage])
-        predictions = self._predictions(float(middle))
-        of_controls = Regression.of_means(predictions, groups.codes, groups.count, weights)
-        means = self.means
+        combinations = sparse.csr_array(self.means)
         of_means = []
-        if np.abs(of_controls.residuals).max() > 1e-9 * np.abs(predictions).max():
-            means = means - dense(_averaging(groups, weights) @ fit.net_regressors)[:, None]
-            outcomes = fit.residuals + predictions
-            regression = Regression.of_means(outcomes, groups.codes, groups.count, weights)
-            each_point = np.ones((len(self.statistic.points), 1))
-            loadings = sparse.kron(sparse.eye_array(groups.count), each_point, "csr")
-            of_means.append(ResidualTerm(regression, sparse.csr_array(loadings)))
-        combinations = sparse.csr_array(means.reshape(len(self.values), -1))
+        if self.statistic.has_controls:
+            middle = np.median(fit.ranked.inputs[self.statistic.stage])
+            predictions = self._predictions(float(middle))
+            group_means = groups.sums(weights * predictions) / groups.weights(weights)
+            if (
+                np.abs(predictions - group_means[groups.codes]).max()
+                > 1e-9 * np.abs(predictions).max()
+            ):
+                points = len(self.statistic.points)
+                centre = _averaging(groups, weights) @ fit.net_regressors
+                combinations = combinations - sparse.csr_array(
+                    _by_group_and_point([centre] * points)
+                )
+                outcomes = fit.residuals + predictions
+                of_means.append(mean_term(outcomes, groups.codes, groups.count, weights, points))
         of_slopes = [
             ResidualTerm(regression, combinations @ loadings)
             for regression, loadings in fit.residual_terms()
         ]
+        if fit.by_group():  # by_group.py takes the controls' part, which is tiny, as it is
+            of_slopes = of_slopes[:1]
         return of_slopes + of_means
 
     def equations(self) -> Equations | None:
@@ -214,7 +247,8 @@ class ExpectedRankValue:
             return None
         grouping = self.statistic.grouping
         codes = grouping.codes
-        _, points, coefficients = self.means.shape
+        points = len(self.statistic.points)
+        coefficients = self.means.shape[1]
         estimates = len(self.values)
         shape = (coefficients + estimates, len(codes))
         shares = 1 / grouping.weights(self.fit.ranked.weights)[codes]
@@ -232,5 +266,5 @@ class ExpectedRankValue:
                 )
                 yield from self._of_means(place, compact(by_row))
 
-        through_coefficients = self.means.reshape(estimates, -1) @ of_fit.loadings
+        through_coefficients = self.means @ of_fit.loadings
         return Equations(np.hstack([through_coefficients, np.eye(estimates)]), partials())

@@ -46,6 +46,24 @@ def grouping(model: RankedModel, stage: int) -> Grouping:
     return Grouping(model.layout.groups[stage].codes, len(model.layout.groups[stage]))
 
 
+def group_weights(model: RankedModel, stage: int) -> Floats:
+    """Return how much each group counts when the spread of the groups is measured.
+
+    That is Kish's effective number of its rows. But a few rows with nearly the same rank give a
+    line whose variance has no bound. So a group whose ranks vary less than is usual counts less,
+    in proportion. The outcome plays no part.
+    """
+    groups = grouping(model, stage)
+    weights = model.distributions.weights
+    ranks = model.distributions.ranks[stage]
+    totals = groups.weights(weights)
+    rows = totals**2 / groups.weights(weights * model.rows.of_regression.per_observation(weights))
+    weighted = weights * ranks
+    variances = groups.sums(weighted * ranks) / totals - (groups.sums(weighted) / totals) ** 2
+    usual = max(float(np.average(variances, weights=rows)), 1e-300)
+    return np.asarray(rows * np.clip(variances / usual, 0, 1))
+
+
 def pair_name(model: RankedModel, stage: int) -> str:
     """Return the words for a title, such as "r(father) to r(child)"."""
     plan = model.plan

@@ -2,41 +2,39 @@
 
 from collections.abc import Iterator
 from dataclasses import dataclass
+from functools import partial
 
 import numpy as np
 import pandas as pd
 from scipy import sparse
 
-from rankreg._utils.arrays import Floats, Mask, Matrix
+from rankreg._utils.arrays import Floats, Ints, Mask, Matrix
 from rankreg._utils.linalg import dense
 from rankreg.errors import FormulaError
 from rankreg.estimators.linear import Estimator, LinearFit
 from rankreg.formula.terms import term_text
 from rankreg.formula.tree import markers_in
 from rankreg.inference.uncertainty import UNLIMITED
-from rankreg.measures import pairs
+from rankreg.measures import pairs, robustness
 from rankreg.measures.coefficients import slopes_by_group
 from rankreg.measures.correcting import AtCorrectedCoefficients
 from rankreg.measures.definition import ON_RANKS, Measure, limits_of, measure, product_index
 from rankreg.model import RankedModel
 from rankreg.ranks.stage import Ranked
-from rankreg.statistic import Equations, Partial, ResidualTerm
+from rankreg.statistic import ByGroup, Equations, Partial, ResidualTerm
 
 
 @measure(ON_RANKS, regressor=pairs.regressor_name)
 def slopes(model: RankedModel, regressor: str | None) -> Measure:
     plan = model.plan
     stage = pairs.regressor_stage(model, regressor)
-    selection = model.layout.columns.selection
-    of_all_columns = _sums_of_columns(model, stage)
-    is_unknown = np.asarray(selection.violations(of_all_columns).any(axis=1))
-    sums = sparse.csr_array(selection.apply(of_all_columns))
+    sums, is_unknown = _sums_of_coefficients(model, stage)
     groups = pairs.group_labels(model, stage)
     label = plan.stages[stage].label
     return Measure(
         f"Slope of {plan.label(plan.response)} on {label}",
         product_index(groups) if groups else pd.Index([label]),
-        Slopes(model.estimator, sums, is_unknown),
+        Slopes(model.estimator, sums, is_unknown, model.layout.groups[stage].codes),
         withheld=sums @ model.singletons.coefficients > 0,
         limits=limits_of(model, -1, 1) if plan.estimator == "correlation" else UNLIMITED,
         unit=pairs.outcome_unit(model) / model.distributions.ranks[stage].std(),
@@ -45,7 +43,20 @@ def slopes(model: RankedModel, regressor: str | None) -> Measure:
         group_codes=model.layout.groups[stage].codes,
         if_undefined="The other regressors determine the rank there.",
         correcting=AtCorrectedCoefficients,
+        ordinary_errors=partial(robustness.of_combinations, model, sums, stage),
     )
+
+
+def _sums_of_coefficients(model: RankedModel, stage: int) -> tuple[Matrix, Mask]:
+    """Return which coefficients add up to each group's slope, and mark the slopes that none do."""
+    lines = model.layout.design.lines
+    if lines and lines.stage == stage:
+        sums = sparse.eye_array(lines.width, format="csr")[lines.slopes]
+        return sums, np.zeros(lines.count, dtype=bool)
+    selection = model.layout.columns.selection
+    of_all_columns = _sums_of_columns(model, stage)
+    is_unknown = np.asarray(selection.violations(of_all_columns).any(axis=1))
+    return sparse.csr_array(selection.apply(of_all_columns)), is_unknown
 
 
 def _sums_of_columns(model: RankedModel, stage: int) -> Floats:
@@ -74,13 +85,15 @@ class Slopes:
     """Groups by coefficients."""
     is_unknown: Mask
     """Marks the groups whose slope depends on a column that was left out as collinear."""
+    codes: Ints
+    """The group of each row."""
 
     def __call__(self, ranked: Ranked) -> "SlopesValue":
         return self.of(self.estimator(ranked))
 
     def of(self, fit: LinearFit) -> "SlopesValue":
         values = np.where(self.is_unknown, np.nan, fit.predict(self.sums))
-        return SlopesValue(fit, self.sums, values)
+        return SlopesValue(fit, self.sums, self.codes, values)
 
 
 @dataclass(frozen=True)
@@ -89,7 +102,12 @@ class SlopesValue:
 
     fit: LinearFit
     sums: Matrix
+    codes: Ints
     values: Floats
+
+    def by_group(self) -> ByGroup | None:
+        form = self.fit.by_group()
+        return form and form.combined(self.sums, self.codes)
 
     def partials(self, contrast: Floats) -> Iterator[Partial]:
         return self.fit.partials(dense(contrast @ self.sums))

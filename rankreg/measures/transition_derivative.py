@@ -11,28 +11,30 @@ from functools import cached_property
 import numpy as np
 from scipy import sparse
 
-from rankreg._utils.arrays import LARGE_SAMPLE, Floats, Ints, Matrix
+from rankreg._utils.arrays import LARGE_SAMPLE, MANY_GROUPS, Floats, Ints, Matrix
 from rankreg._utils.linalg import dense, times_rows
 from rankreg.measures import origins
 from rankreg.model import RankedModel
 from rankreg.ranks.stage import RankStage
-from rankreg.statistic import Partial
+from rankreg.statistic import ByGroup, Partial
 
-_MOST_ESTIMATES = 500
-"""Each estimate takes a pass over the rows, as a draw does. Beyond this, the draws are quicker."""
+_MOST_PASSES = 500
+"""Each estimate takes a pass over the rows, as a draw does, except that very many groups share
+theirs. Beyond this many passes, the draws are quicker."""
 _ROWS_IN_A_CELL = 20_000
 """With fewer rows in a cell of the ranks, too few lie near an edge to show what moving it does."""
 
 
-def is_analytic(model: RankedModel, stages: list[RankStage], estimates: int) -> bool:
+def is_analytic(model: RankedModel, stages: list[RankStage], estimates: int, groups: int) -> bool:
     """Say whether the sample is large enough for analytic errors, and no draws were asked for."""
     plan = model.plan
+    passes = estimates // groups if groups >= MANY_GROUPS else estimates
     return (
         plan.inference == "analytic"
         and not {"reps", "scheme"} & set(plan.options.given)
         and model.rows.of_regression.effective_size >= LARGE_SAMPLE / 2
         and len(model.distributions.weights) >= LARGE_SAMPLE
-        and estimates <= _MOST_ESTIMATES
+        and passes <= _MOST_PASSES
         and min(map(_rows_in_a_cell, stages)) >= _ROWS_IN_A_CELL
     )
 
@@ -112,6 +114,10 @@ class TransitionValue:
         joint, _ = self._parts
         totals = (self.weights @ joint).reshape(-1, len(self.edges) - 1).sum(axis=1, keepdims=True)
         return np.where(totals > 0, totals, np.inf)
+
+    def by_group(self) -> ByGroup | None:
+        groups = len(self.values) // (len(self.edges) - 1) ** 2
+        return ByGroup.in_order(self.groups, groups, len(self.values))
 
     def partials(self, contrast: Floats) -> Iterator[Partial]:
         """A share is a ratio of two sums, and each row adds to both."""

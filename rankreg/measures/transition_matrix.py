@@ -32,10 +32,12 @@ def transition_matrix(model: RankedModel, bins: origins.Edges, regressor: str | 
     result = origins.of_shares(
         model,
         stage,
-        Measure(title, index, Transitions(pair, bins), is_matrix=True, correcting=Raked),
+        Measure(
+            title, index, Transitions(pair, bins), is_matrix=True, edges=bins, correcting=Raked
+        ),
         if_tied="ties_spread",
     )
-    if is_analytic(model, pair.stages(model.distributions), len(index)):
+    if is_analytic(model, pair.stages(model.distributions), len(index), pair.grouping.count):
         return replace(result, statistic=WithDerivative(Transitions(pair, bins)))
     return result
 

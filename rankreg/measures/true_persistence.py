@@ -13,23 +13,35 @@ import pandas as pd
 from rankreg._utils.arrays import Floats, Ints
 from rankreg.measurement_error import anchoring
 from rankreg.measurement_error.joint import Latent
-from rankreg.measures.definition import Measure, limits_of
+from rankreg.measures import pairs
+from rankreg.measures.definition import Measure, limits_of, product_index
 from rankreg.measures.latent_parameters import joined_pair
 from rankreg.model import CorrectedModel
 from rankreg.model.true_values.distributions import TrueValues, rank_correlation
 from rankreg.statistic import Numbers
 
 
-def true_persistence(model: CorrectedModel) -> Measure:
+def true_persistence(model: CorrectedModel, by_group: bool) -> Measure:
     outcome, regressor = joined_pair(model, "decompose()").modelled.values()
-    bounds = np.array([1, 1, np.inf, np.inf])
+    sign = 1 if outcome.planned.increasing == regressor.planned.increasing else -1
+    index = pd.Index(["overall", "within", "between", "within_share"])
+    statistic = TruePersistence(sign)
+    if by_group:
+        stage = pairs.regressor_stage(model, None)
+        index = product_index(pairs.group_labels(model, stage), index.rename("part"))
+        groups = pairs.grouping(model, stage)
+        in_data = np.full(len(model.rows.positions), -1)
+        in_data[model.rows.regressed] = groups.codes
+        in_table = pairs.grouping(model.correction.simulated, stage).codes
+        statistic = TruePersistence(sign, groups.count, in_data, in_table)
+    bounds = np.tile([1, 1, np.inf, np.inf], statistic.groups)
     return Measure(
         f"Persistence from {regressor.side.name} to {outcome.side.name}, for the true values",
-        pd.Index(["overall", "within", "between", "within_share"]),
-        TruePersistence(
-            sign=1 if outcome.planned.increasing == regressor.planned.increasing else -1
-        ),
+        index,
+        statistic,
         limits=limits_of(model, -bounds, bounds),
+        groups=statistic.groups,
+        group_codes=groups.codes if by_group else None,
     )
 
 
@@ -37,20 +49,29 @@ def true_persistence(model: CorrectedModel) -> Measure:
 class TruePersistence:
     sign: int
     """It is -1 if one of the two ranks is decreasing."""
+    groups: int = 1
+    in_data: Ints | int = 0
+    """The group of each row of the data."""
+    in_table: Ints | int = 0
+    """The group of each row of the simulated table."""
 
     def __call__(self, true_values: TrueValues) -> Numbers:
+        return Numbers(np.ravel([self._of(true_values, group) for group in range(self.groups)]))
+
+    def _of(self, true_values: TrueValues, group: int) -> Floats:
         latent = true_values.latent
         points = true_values.tables.points
         simulated = true_values.simulated
-        weights = points.weights(latent)
+        weights = points.weights(latent) * (self.in_table == group)
         correlations = _correlations(latent, simulated.true, points.patterns, weights)
         if true_values.anchor:
             values = [side.adjusted_values(latent.all_weights) for side in latent.sides]
-            observed = _correlations(latent, values, latent.patterns.codes, latent.all_weights)
+            of_data = latent.all_weights * (self.in_data == group)
+            observed = _correlations(latent, values, latent.patterns.codes, of_data)
             noisy = _correlations(latent, simulated.noisy, points.patterns, weights)
             correlations = anchoring.by_ratio(observed, correlations, noisy)
         overall, within = self.sign * correlations
-        return Numbers(np.array([overall, within, overall - within, within / overall]))
+        return np.array([overall, within, overall - within, within / overall])
 
 
 def _correlations(

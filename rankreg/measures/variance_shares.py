@@ -17,7 +17,7 @@ from rankreg.inference.uncertainty import Limits
 from rankreg.measures.definition import Measure
 from rankreg.model import RankedModel
 from rankreg.ranks.stage import Ranked
-from rankreg.statistic import Composed, Partial, Regression, ResidualTerm
+from rankreg.statistic import Composed, Partial, ResidualTerm, mean_term
 
 
 def variance_shares(model: RankedModel, controls: list[Term]) -> Measure:
@@ -90,4 +90,4 @@ class ResidualVariance:
 def as_a_mean(values: Floats, weights: Floats) -> ResidualTerm:
     """Describe a weighted mean of these values, for the rule for small samples."""
     one_group = np.zeros(len(values), dtype=np.intp)
-    return ResidualTerm(Regression.of_means(values, one_group, 1, weights), np.ones((1, 1)))
+    return mean_term(values, one_group, 1, weights)

@@ -3,6 +3,7 @@
 from collections.abc import Iterator
 
 import numpy as np
+import pandas as pd
 
 from rankreg.data.levels import Levels
 from rankreg.data.table import Table
@@ -70,9 +71,30 @@ def _check_same_rows(first_name: str, first: RankedModel, name: str, model: Rank
     if is_same and model.plan.options.plausible_values:
         in_first, in_this = (each.rows.positions[each.rows.regressed] for each in (first, model))
         is_same = np.array_equal(in_first, in_this)
+    elif is_same and model.rows.nobs < len(model.table.index):
+        is_same = _use_same_units(first, model)
     if not is_same:
         raise DataError(
             f"the copies use different rows: {first_name} has {first.rows.nobs:,}, and {name} has "
             f"{model.rows.nobs:,}, not all of them the same. Rubin's rules need one sample. Leave "
             "out the rows that any copy lacks, and do not let subset= depend on an imputed value."
         )
+
+
+def _use_same_units(first: RankedModel, second: RankedModel) -> bool:
+    """Say whether two stacked copies, whose rows may be in any order, use the same units.
+
+    A column that is not imputed holds the same values in both copies. It must then do so in the
+    rows that they use, too. A sum of hashes compares values whatever their order.
+    """
+    for name in first.table.columns:
+        checksums = []
+        for model in (first, second):
+            hashes = pd.util.hash_array(model.table.column(name).astype(str).to_numpy(dtype=object))
+            checksums.append(
+                (hashes.sum(), hashes[model.rows.positions[model.rows.regressed]].sum())
+            )
+        (whole, used), (other_whole, other_used) = checksums
+        if whole == other_whole and used != other_used:
+            return False
+    return True

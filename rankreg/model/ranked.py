@@ -20,7 +20,7 @@ from rankreg.design.functions import RankFunction, with_computed
 from rankreg.design.groups import InestimableGroups, grouping_factors, inestimable_groups
 from rankreg.design.layout import Layout
 from rankreg.errors import DataError, listing
-from rankreg.estimators.least_squares import LeastSquares
+from rankreg.estimators.group_lines import least_squares
 from rankreg.estimators.linear import Estimator, LinearFit
 from rankreg.estimators.moments import Grouping
 from rankreg.estimators.pair_slope import PairSlope
@@ -274,7 +274,7 @@ def estimator_of(plan: Plan, variables: Variables, layout: Layout) -> Estimator:
     if plan.instruments:
         return TwoStageLeastSquares(layout.design)
     if plan.estimator == "regression":
-        return LeastSquares(layout.design)
+        return least_squares(layout.design)
     (term,) = plan.terms
     categories = grouping_factors(plan, term, variables)
     for factor in term:

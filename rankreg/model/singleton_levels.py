@@ -15,7 +15,7 @@ from rankreg.data.variables import Variables
 from rankreg.design.design import Outcome
 from rankreg.design.layout import Layout
 from rankreg.design.matrix import Factor
-from rankreg.estimators.least_squares import LeastSquares
+from rankreg.estimators.group_lines import least_squares
 from rankreg.formula.tree import Marker, Node
 from rankreg.plan.plan import Plan
 from rankreg.ranks.stage import Ranked
@@ -68,9 +68,10 @@ def singleton_levels(
         shift = amounts[cells.codes]
         for node in set(term) - set(categories):
             shift *= _numeric_factor(node, plan, variables, ranked)
-        fit = LeastSquares(replace(layout.design, outcome=Outcome(shift)))(ranked)
+        fit = least_squares(replace(layout.design, outcome=Outcome(shift)))(ranked)
         if np.abs(fit.residuals).max() < _NEGLIGIBLE * np.abs(shift).max():
-            contributions = np.abs(fit.solution) * np.linalg.norm(fit.upper, axis=0)
+            columns = fit.net_regressors
+            contributions = np.abs(fit.solution) * np.sqrt(ranked.weights @ (columns * columns))
             affected |= contributions > _NEGLIGIBLE * np.sqrt(ranked.weights @ shift**2)
             names += [f"({cells.name(cell)})" for cell in np.flatnonzero(is_singleton)]
     return SingletonLevels(tuple(dict.fromkeys(names)), affected)

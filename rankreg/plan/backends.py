@@ -53,6 +53,11 @@ def choose_backend(markers: Sequence[Marker], options: Options) -> str:
     for option in options.given:
         if not is_used_by(option, name):
             users = [kind for kind, other in BACKEND_OF_MARKER.items() if is_used_by(option, other)]
+            if option == "omega" and name == "measurement_error":
+                raise FormulaError(
+                    "omega= would be ignored in a formula with me(). The ties of a noisy variable "
+                    "get mid-ranks, and those of r() their largest rank. Remove it."
+                )
             raise FormulaError(
                 f"{option}= would be ignored: it serves formulas built on "
                 f"{' or '.join(f'{kind}()' for kind in reversed(users))}. Remove it."

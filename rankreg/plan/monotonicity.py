@@ -78,7 +78,8 @@ def _check_design(options: Options) -> None:
         if name in options.given and name not in ("weights", "cluster"):
             raise FormulaError(
                 f"the test takes weights and clusters, but cannot allow for {name}=. Give it the "
-                "table with those two alone. Leaving out strata makes it conservative."
+                "table with those two alone. Leaving out strata makes it conservative. Replicate "
+                "weights can be left out only if the clusters are known and given."
             )
     if len(options.clusters) > 1:
         raise FormulaError("the test takes one dimension of clusters. Choose the coarser.")

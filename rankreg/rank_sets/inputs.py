@@ -47,10 +47,18 @@ def finite(values: Any, name: str) -> pd.Series:
 
 
 def populations(values: Any, name: str) -> pd.Series:
-    """Return one finite number for each population, as a Series whose labels all differ."""
-    series = finite(values, name)
+    """Return one finite number for each population, if there are not too many to rank."""
+    series = labelled(values, name)
     if not 2 <= len(series) <= MAX_POPULATIONS:
         raise DataError(f"{name} must hold 2 to {MAX_POPULATIONS:,} values, not {len(series):,}")
+    return series
+
+
+def labelled(values: Any, name: str) -> pd.Series:
+    """Return finite numbers as a Series whose labels all differ."""
+    series = finite(values, name)
+    if series.empty:
+        raise DataError(f"{name} is empty")
     if series.index.has_duplicates:
         repeated = listing(series.index[series.index.duplicated()].unique())
         raise DataError(f"the labels of {name} must differ, but these repeat: {repeated}")
@@ -82,13 +90,9 @@ def covariance(estimates: Any, labels: pd.Index, se: Any, cov: Any) -> Floats:
     """
     if (se is None) == (cov is None):
         raise DataError("give either se=, for independent estimates, or cov=, and not both")
-    by_label = _has_labels(estimates) and _has_labels(cov if se is None else se)
     if se is not None:
-        errors = finite(se, "se")
-        if (errors < 0).any():
-            raise DataError(f"se is negative at {listing(errors.index[errors < 0])}")
-        order = _order(errors.index, labels, "se", by_label)
-        return np.diag(errors.to_numpy()[order] ** 2)
+        return np.diag(standard_errors(estimates, labels, se) ** 2)
+    by_label = _has_labels(estimates) and _has_labels(cov)
     try:
         frame = pd.DataFrame(cov).astype(float)
     except (TypeError, ValueError):
@@ -98,6 +102,15 @@ def covariance(estimates: Any, labels: pd.Index, se: Any, cov: Any) -> Floats:
     rows = _order(frame.index, labels, "cov", by_label)
     columns = _order(frame.columns, labels, "cov", by_label)
     return _checked_covariance(frame.to_numpy()[np.ix_(rows, columns)])
+
+
+def standard_errors(estimates: Any, labels: pd.Index, se: Any) -> Floats:
+    """Return `se` in the order of `labels`. It is paired with the estimates as in `covariance`."""
+    errors = finite(se, "se")
+    if (errors < 0).any():
+        raise DataError(f"se is negative at {listing(errors.index[errors < 0])}")
+    by_label = _has_labels(estimates) and _has_labels(se)
+    return np.asarray(errors.to_numpy()[_order(errors.index, labels, "se", by_label)])
 
 
 def _has_labels(values: Any) -> bool:

@@ -5,7 +5,7 @@ from dataclasses import replace
 from typing import Any
 
 from rankreg._utils.arguments import explains_misuse
-from rankreg._utils.checks import is_several
+from rankreg._utils.checks import flag, is_several
 from rankreg.errors import RankregError
 from rankreg.results.estimates import Estimates
 from rankreg.results.tables.compare_columns import Column
@@ -24,6 +24,7 @@ def compare(
     drop: str | Sequence[str] | None = None,
     labels: Mapping[str, str] | None = None,
     stars: bool | Sequence[float] = False,
+    intervals: bool = False,
 ) -> Comparison:
     """Put fits, or their measures, side by side.
 
@@ -39,6 +40,8 @@ def compare(
         New labels for coefficients, for variables, and for words of the foot.
     stars : bool or list of float
         True marks p-values below 0.1, 0.05 and 0.01. Or give the levels.
+    intervals : bool
+        Show 95% intervals in place of the standard errors.
 
     Returns
     -------
@@ -75,6 +78,8 @@ def compare(
         _beside_corrected(column, result, columns)
         for column, result in zip(columns, named.values(), strict=True)
     ]
+    if flag("intervals", intervals):
+        columns = [replace(column, shows_intervals=bool(column.method)) for column in columns]
     return side_by_side(columns, digits=digits, keep=keep, drop=drop, labels=labels, stars=stars)
 
 
@@ -99,7 +104,9 @@ def _column(heading: str, result: Estimates) -> Column:
         statistics=result._statistics(),
         method=None if errors is None else errors.method,
         is_corrected=result._is_corrected,
-        shows_intervals=errors is not None and bool(errors.extremes),
+        shows_intervals=errors is not None
+        and (bool(errors.extremes) or errors.has_intervals_alone),
+        spans_error_sizes=errors is not None and bool(errors.extremes),
     )
 
 

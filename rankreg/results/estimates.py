@@ -10,9 +10,10 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from rankreg._utils.arguments import methods_explain_misuse
-from rankreg._utils.arrays import Floats, Mask
-from rankreg._utils.checks import coverage, flag, is_several, number
+from rankreg._utils.arguments import explains_misuse, methods_explain_misuse
+from rankreg._utils.arrays import MANY_GROUPS, Floats, Ints, Mask
+from rankreg._utils.checks import coverage, flag, is_several, number, one_of
+from rankreg._utils.linalg import selecting
 from rankreg._utils.writing import system_path, write_atomically
 from rankreg.data.levels import bracketed
 from rankreg.diagnostics import few_units
@@ -20,11 +21,12 @@ from rankreg.diagnostics.measures import errors as check_errors
 from rankreg.diagnostics.wording import Finding, notes_in, warnings_in
 from rankreg.errors import DataError, FormulaError, RankregError, hint, warn
 from rankreg.formula.parser import parse_expression
-from rankreg.inference import intervals, wald
+from rankreg.inference import equality, intervals, wald
 from rankreg.inference.combining import combined
-from rankreg.inference.normal import ratios
+from rankreg.inference.normal import Wald, ratios
 from rankreg.inference.uncertainty import Uncertainty
 from rankreg.measures.definition import Measure
+from rankreg.rank_sets.inputs import MAX_POPULATIONS
 from rankreg.results.about import About
 from rankreg.results.expressions import Expressions, Names, is_linear
 from rankreg.results.hypotheses import (
@@ -36,14 +38,17 @@ from rankreg.results.hypotheses import (
     equations,
     independent,
     linear_rows,
+    require_room,
     rows_against_zero,
 )
 from rankreg.results.labels import short_labels
 from rankreg.results.plots import drawing
 from rankreg.results.plots.drawing import Axes
+from rankreg.results.published import AS_INDEPENDENT, published
 from rankreg.results.rank_sets import RankSets, gaussian_sets
+from rankreg.results.shrinking import Shrinkage
 from rankreg.results.storage import records, saving
-from rankreg.results.tables.report import Displayed, Report
+from rankreg.results.tables.report import Displayed, Report, spread_of
 
 _BEYOND_DOUBT = 3.3
 """From this |z|, a p-value prints as "<0.001"."""
@@ -55,8 +60,8 @@ _RANK_SET_OPTIONS = ("level", "side", "simultaneous", "stepdown", "which", "reps
 class Estimates(Displayed):
     """Numbers with standard errors, intervals and tests.
 
-    Fits and their measures return these; there is no need to make one. The uncertainty is
-    computed when it is first asked for.
+    Fits and their measures return these, and `from_values` makes them from a published table.
+    The uncertainty is computed when it is first asked for.
 
     Examples
     --------
@@ -80,6 +85,29 @@ class Estimates(Displayed):
     """Whether these are a fit's coefficients, rather than one of its measures."""
     _corrected_parts: tuple[tuple[str, ...], ...] = field(default=(), kw_only=True)
     """For a result of observed(), the `Measure.parts` of the me() fit that it came from."""
+
+    @staticmethod
+    @explains_misuse
+    def from_values(values: Any, *, se: Any = None, cov: Any = None) -> "Estimates":
+        """Return published numbers as estimates, which can be tested, ranked and shrunk.
+
+        Parameters
+        ----------
+        values : Series, dict or sequence of numbers
+            The estimates. The index of a Series, or the keys of a dict, label them.
+        se : Series, dict or sequence of numbers, optional
+            Their standard errors, if they are independent.
+        cov : square table, optional
+            Or else their covariance. Where both arguments have labels, they are paired by label.
+
+        Examples
+        --------
+        >>> from rankreg import Estimates
+        >>> towns = Estimates.from_values({"a": 0.3, "b": 0.5}, se=[0.03, 0.04])
+        >>> towns.combine({"gap": "b - a"}).se().round(3).to_dict()
+        {'gap': 0.05}
+        """
+        return _finished(*published(values, se, cov), About(formula="", nobs=0))
 
     @cached_property
     def _uncertainty(self) -> Uncertainty | None:
@@ -188,7 +216,8 @@ class Estimates(Displayed):
         pandas.DataFrame
             ``estimate``, ``std_error``, ``statistic``, ``p_value``, ``lower`` and ``upper``.
             An interval excludes zero exactly when the p-value is below ``1 - level``. With
-            ``inference="none"`` there is only the first column.
+            ``inference="none"`` there is only the first column. The results of `signal` and
+            `shrink` have no ``statistic`` or ``p_value``.
 
         Examples
         --------
@@ -202,13 +231,11 @@ class Estimates(Displayed):
         if self._uncertainty is None:
             return table
         bounds = self.confint(level)
-        return table.assign(
-            std_error=self._uncertainty.se,
-            statistic=ratios(self._values, self._uncertainty.se),
-            p_value=intervals.p_values(self._uncertainty),
-            lower=bounds["lower"].to_numpy(),
-            upper=bounds["upper"].to_numpy(),
-        )
+        table["std_error"] = self._uncertainty.se
+        if not self._uncertainty.has_intervals_alone:
+            table["statistic"] = ratios(self._values, self._uncertainty.se)
+            table["p_value"] = intervals.p_values(self._uncertainty)
+        return table.assign(lower=bounds["lower"].to_numpy(), upper=bounds["upper"].to_numpy())
 
     def test(self, hypothesis: str | Sequence[str]) -> WaldTest:
         """Test hypotheses jointly, by a Wald test.
@@ -237,6 +264,9 @@ class Estimates(Displayed):
         texts: list[Any] = list(hypothesis) if is_several(hypothesis) else [hypothesis]
         if not texts or not all(isinstance(text, str) for text in texts):
             raise FormulaError('a hypothesis is text, such as "r(x) = 0", or a list of texts')
+        self._require_tests()
+        if len(texts) == 1 and (result := self._test_of_many_groups(texts[0])):
+            return WaldTest(texts[0], *result)
         names = Names.of(self._measure)
         rows = []
         nodes = []
@@ -260,6 +290,38 @@ class Estimates(Displayed):
             gaps = self._combined(Expressions(tuple(nodes), names), list(map(str, nodes)))
             result = wald.test(gaps._errors, np.eye(len(nodes)), gaps._values)
         return WaldTest(", ".join(texts), *result)
+
+    def _families(self, phrase: str) -> list[Ints]:
+        """Return the sets of estimates, each with one for every group, that a phrase sets equal."""
+        measure = self._measure
+        places = np.arange(len(self._values)).reshape(measure.groups, -1)
+        if phrase == EQUAL_GROUPS or (phrase == ALL_EQUAL and places.shape[1] == 1):
+            return list(places.T)
+        return []
+
+    def _group_weights(self) -> Floats | None:
+        return self._measure.group_weights
+
+    def _test_of_many_groups(self, text: str) -> Wald | None:
+        """Test that very many groups are equal, or return None if the usual test is to be used."""
+        families = self._families(text)
+        if not families or len(families[0]) < MANY_GROUPS:
+            return None
+        errors = self._errors
+        weights = self._group_weights()
+        if errors.corrected:
+            errors = errors.corrected()
+        elif errors.method == AS_INDEPENDENT and errors.se.all():
+            weights = (errors.se.min() / errors.se) ** 2
+        elif not self._is_corrected:  # the test needs variances that have no bias
+            return None
+        return None if weights is None else equality.test(errors, families, weights)
+
+    def _require_tests(self) -> None:
+        """Refuse at once to test or rank estimates that have only intervals."""
+        errors = self._errors
+        if errors.table and errors.has_intervals_alone:
+            raise DataError(errors.table.refusal)
 
     def combine(self, expressions: str | Sequence[str] | Mapping[str, str]) -> "Estimates":
         """Return gaps, ratios or other functions of these estimates, with their errors.
@@ -347,13 +409,20 @@ class Estimates(Displayed):
         for name in options:
             if name not in _RANK_SET_OPTIONS:
                 raise FormulaError(f"no option named {name!r}. {hint(name, _RANK_SET_OPTIONS)}")
+        self._require_tests()
         comparable = self._comparable()
+        if comparable.sum() > MAX_POPULATIONS:
+            raise DataError(
+                f"rank sets compare every pair, and so take at most {MAX_POPULATIONS:,} estimates, "
+                f"not {comparable.sum():,}. Pass the values and errors of some of them to "
+                "csranks(), such as the most populous places. Or map them all with shrink()."
+            )
         lacks_error = np.isnan(self._errors.se)
         if (comparable & lacks_error).any():
             names = list(map(bracketed, self._measure.index[comparable & lacks_error]))
             warn(str(Finding("not_ranked", names=names)))
         ranked = comparable & ~lacks_error
-        vcov = wald.covariance(self._errors, np.eye(len(ranked))[ranked])
+        vcov = wald.covariance(self._errors, selecting(np.flatnonzero(ranked), len(ranked)))
         reference = self._errors.degrees_of_freedom.simultaneous()
         factors = reference.widening(coverage(options.get("level", 0.95)), ranked)
         vcov = vcov * np.outer(factors, factors)
@@ -363,12 +432,69 @@ class Estimates(Displayed):
         """Mark the estimates that it makes sense to rank against each other."""
         return np.ones(len(self._values), dtype=bool)
 
-    def plot(self, ax: Axes | None = None) -> Axes:
+    def signal(self, toward: Any = None) -> "Estimates":
+        """Return how much the groups truly differ, once the noise is taken out of their spread.
+
+        Parameters
+        ----------
+        toward : pandas table or Series, optional
+            Covariates of the groups, with the same index as the estimates. The result is then
+            about the differences that those leave unexplained.
+
+        Returns
+        -------
+        Estimates
+            ``sd`` is the standard deviation of the true values. ``reliability`` is their share in
+            the variance of the estimates, from 0 (all noise) to 1 (no noise).
+
+        Examples
+        --------
+        >>> import numpy as np
+        >>> from rankreg import Estimates
+        >>> values = np.random.default_rng(0).normal(0, 5, 1000)  # simulated
+        >>> Estimates.from_values(values, se=np.full(1000, 3)).signal().coef().round(1).to_dict()
+        {'sd': 3.9, 'reliability': 0.6}
+        """
+        return _finished(*Shrinkage.of(self._measure, self._errors, toward).signal(), self._about)
+
+    def shrink(self, toward: Any = None) -> "Estimates":
+        """Pull each group's estimate toward the mean, and the more so the noisier it is.
+
+        These empirical Bayes estimates are nearer to the truth on average, which suits a map. Their
+        intervals cover on average over the groups, whatever the shape of the true values. They do
+        not cover for each group on its own, so there are no tests, combinations or rank sets.
+
+        Parameters
+        ----------
+        toward : pandas table or Series, optional
+            Covariates of the groups, with the same index as the estimates. Each estimate is then
+            pulled toward what those predict.
+
+        Examples
+        --------
+        >>> import numpy as np
+        >>> from rankreg import Estimates
+        >>> values = np.random.default_rng(0).normal(0, 5, 1000)  # simulated
+        >>> shrunken = Estimates.from_values(values, se=np.full(1000, 3)).shrink()
+        >>> float(values.max().round(1)), float(shrunken.coef().max().round(1))
+        (15.3, 9.5)
+        """
+        return _finished(*Shrinkage.of(self._measure, self._errors, toward).shrunken(), self._about)
+
+    def plot(self, ax: Axes | None = None, *, kind: str | None = None) -> Axes:
         """Draw the estimates with their 95% intervals, and return the matplotlib axes.
 
         A transition matrix is drawn as a heatmap. A conditional distribution at several values
         is drawn as curves, beside those that ignore the measurement error. A concentration index
-        is drawn as its concentration curve.
+        is drawn as its concentration curve. Shrunken estimates are drawn against the raw ones. More
+        than 60 other estimates are sorted by their size.
+
+        Parameters
+        ----------
+        ax : matplotlib.axes.Axes, optional
+        kind : {"errors", "deviation"}, optional
+            ``"errors"`` draws `compare_errors`. ``"deviation"`` is for a transition matrix, and
+            shows by how many percent each share departs from that under independence.
 
         Examples
         --------
@@ -379,8 +505,17 @@ class Estimates(Displayed):
         """
         measure = self._measure
         index = measure.index
+        if isinstance(ax, str):
+            raise FormulaError(f"name the kind of plot, as in plot(kind={ax!r})")
+        if kind is not None and one_of("errors", "deviation")("kind", kind) == "errors":
+            return drawing.errors(self.tidy(), self.compare_errors(), ax)
+        if kind == "deviation":
+            return drawing.deviations(self._from_independence(), measure.title, ax)
         if measure.is_matrix:
             return drawing.heatmap(self.coef(), measure.title, ax)
+        if measure.before_shrinking is not None:
+            table = self.tidy().assign(before=measure.before_shrinking)
+            return drawing.before_and_after(table, measure.title, ax)
         if measure.concentration is not None:
             return drawing.concentration_curves(measure.concentration, measure.title, ax)
         if measure.is_curve and len(index) > 1:
@@ -396,6 +531,47 @@ class Estimates(Displayed):
         # With one value of the regressor, the curve runs along the other level of the index.
         labels = drawing.Labels(measure.title, index.names[1], curves.y)
         return drawing.curves(table.swaplevel(), observed.swaplevel(), labels, ax)
+
+    def _from_independence(self) -> pd.Series:
+        """Return each share of a transition matrix as a percentage above that of independence."""
+        if not self._measure.is_matrix:
+            raise FormulaError("plot(kind='deviation') is for the result of transition_matrix()")
+        if not self._measure.edges:
+            raise FormulaError(
+                "this file does not have the edges of its bins. Fit the model again."
+            )
+        # Under independence, a destination gets a share that equals its width, from every origin.
+        widths = np.diff(self._measure.edges)
+        return 100 * (self.coef() / np.tile(widths, len(self._values) // len(widths)) - 1)
+
+    def compare_errors(self) -> pd.DataFrame:
+        """Return the valid standard errors beside those that ordinary software would print.
+
+        This is for a fit's coefficients, its `slopes` and its `expected_rank`.
+
+        Returns
+        -------
+        pandas.DataFrame
+            ``correct`` is this fit's. ``homoskedastic`` (as R's ``lm``) and ``eicker_white``
+            (HC0) come from least squares on the ranks, taken as known and as independent rows.
+            Where groups have their own lines, each has its own residual variance, as in a
+            regression for each group. With ``cluster=``, ``clustered`` allows for the clusters but
+            not for the ranking. For a survey, that column is called ``design``.
+
+        Examples
+        --------
+        >>> from rankreg import datasets, fit
+        >>> m = fit("r(childHeight) ~ r(father) + gender", datasets.galton())
+        >>> m.compare_errors().loc["r(father)"].round(4).to_dict()
+        {'correct': 0.0206, 'homoskedastic': 0.0203, 'eicker_white': 0.0201}
+        """
+        if self._measure.ordinary_errors is None:
+            raise FormulaError(
+                "compare_errors() applies to a fit's coefficients, slopes() and expected_rank(). "
+                "It needs the fit itself, and not a saved result."
+            )
+        ordinary = self._measure.ordinary_errors()
+        return self.se().to_frame("correct").assign(**ordinary)
 
     def save(self, path: str | os.PathLike[str]) -> None:
         """Write these estimates to a JSON file, which `load` reads back in any later release.
@@ -438,6 +614,8 @@ class Estimates(Displayed):
 
     def _phrase(self, text: str) -> Floats | None:
         """Return the contrasts that a hypothesis in words stands for, or None for other text."""
+        if text in (ALL_EQUAL, EQUAL_GROUPS):
+            require_room(text, len(self._values))
         if text == ALL_EQUAL:
             contrasts = np.diff(np.eye(len(self._values))[~np.isnan(self._values)], axis=0)
         elif text == EQUAL_GROUPS:
@@ -469,7 +647,14 @@ class Estimates(Displayed):
 
     def _display(self) -> Report:
         """Show a transition matrix as the square that it is, where that fits."""
-        return self._report().square() if self._measure.is_matrix else self._report()
+        if self._measure.is_matrix:
+            return self._report().square()
+        return replace(self._report(), spread=self._spread())
+
+    def _spread(self) -> str:
+        """Say how the estimates of many groups are spread, for a table that shows only some."""
+        is_one_for_each = 1 < self._measure.groups == len(self._values)
+        return spread_of("estimates", self._values) if is_one_for_each else ""
 
     @cached_property
     def _observed_values(self) -> Floats | None:
@@ -487,7 +672,7 @@ class Estimates(Displayed):
             return table
         if errors.extremes:
             return table.drop(columns=["std_error", "statistic"])
-        if errors.limits.use_logit:
+        if errors.limits.use_logit and "p_value" in table:
             # Zero is no possible value of such a share, though it may be few errors away.
             is_at_odds = (table["p_value"] == 0) & (table["statistic"].abs() < _BEYOND_DOUBT)
             table["statistic"] = table["statistic"].mask(is_at_odds)
@@ -532,13 +717,20 @@ class Estimates(Displayed):
 
     def _tests(self, errors: Uncertainty) -> list[str]:
         """Name the distribution behind the p-values, unless they come from draws."""
-        if errors.draws is not None or errors.extremes:
+        if errors.draws is not None or errors.extremes or errors.has_intervals_alone:
             return []
         if self._has_own_df(errors):
             return ["t tests"]
         if np.isinf(errors.df).all():
             return ["z tests"]
         return [f"t tests with {errors.df.min():,.0f} degrees of freedom"]
+
+
+def _finished(measure: Measure, errors: Uncertainty, about: About) -> Estimates:
+    """Issue the measure's warnings, and wrap estimates whose uncertainty is already known."""
+    for message in warnings_in(measure.findings):
+        warn(message)
+    return Estimates(measure, errors.estimates, partial(_given, errors), about, False)
 
 
 def _given(errors: Uncertainty) -> Uncertainty:

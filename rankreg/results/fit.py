@@ -21,7 +21,7 @@ from rankreg.errors import FormulaError, collected, warn
 from rankreg.inference import wald
 from rankreg.inference.influence import Influence
 from rankreg.inference.sources import Inference
-from rankreg.measures import coefficients, instruments, robustness
+from rankreg.measures import coefficients, instruments, pairs, robustness
 from rankreg.measures.binned_means import binned_means
 from rankreg.measures.bounds import expected_rank_bounds
 from rankreg.measures.concentration import DEFAULT_BOUNDS, concentration_index
@@ -46,12 +46,13 @@ from rankreg.plan.update import changed, updated_call
 from rankreg.results import first_stage
 from rankreg.results.estimates import Estimates
 from rankreg.results.estimation import estimate, estimate_coefficients
-from rankreg.results.hypotheses import EQUAL_SLOPES, Terms, WaldTest
-from rankreg.results.plots import fit_plots
+from rankreg.results.hypotheses import EQUAL_GROUPS, EQUAL_SLOPES, Terms, WaldTest, require_room
+from rankreg.results.plots import drawing, fit_plots
 from rankreg.results.plots.drawing import Axes
 from rankreg.results.storage.records import Record
 from rankreg.results.tables import fit_report, maketables_hooks
-from rankreg.results.tables.report import Report
+from rankreg.results.tables.report import Report, spread_of
+from rankreg.results.unfitted import with_unfitted_groups
 from rankreg.statistic import Part
 
 Bins = int | Sequence[float]
@@ -80,7 +81,11 @@ class Fit(Estimates, maketables_hooks.MaketablesHooks):
 
     @classmethod
     def _of(cls, model: RankedModel, refit: Callable[..., Fit]) -> Fit:
-        measure = replace(coefficients.coefficients(model), findings=tuple(review(model)))
+        measure = replace(
+            coefficients.coefficients(model),
+            findings=tuple(review(model)),
+            ordinary_errors=partial(robustness.of_coefficients, model),
+        )
         result, inference = estimate_coefficients(model, measure)
         return cls(**vars(result), _model=model, _inference=inference, _refit=refit)
 
@@ -100,7 +105,8 @@ class Fit(Estimates, maketables_hooks.MaketablesHooks):
         return Fit._of(models[0], refit)
 
     def _measured(self, definition: Definition[Measure], **arguments: Any) -> Estimates:
-        return estimate(self._model, definition(self._model, **arguments), self._inference)
+        result = estimate(self._model, definition(self._model, **arguments), self._inference)
+        return with_unfitted_groups(result, self._model)
 
     def _by_tie_rule(self) -> dict[float, Estimates]:
         measure = replace(self._measure, findings=())
@@ -108,9 +114,6 @@ class Fit(Estimates, maketables_hooks.MaketablesHooks):
             omega: estimate(self._model, measure, replace(self._inference, distributions=ranked))
             for omega, ranked in robustness.tie_sensitivity(self._model).items()
         }
-
-    def _ordinary_errors(self) -> dict[str, Floats]:
-        return robustness.compare_errors(self._model)
 
     def _one_model(self, method: str) -> RankedModel:
         """Return the model, for a method whose results cannot be pooled over imputations."""
@@ -453,8 +456,14 @@ class Fit(Estimates, maketables_hooks.MaketablesHooks):
         """
         return self._measured(concentration_index, kind=kind, bounds=bounds)
 
-    def decompose(self) -> Estimates:
+    def decompose(self, by_group: bool = False) -> Estimates:
         """Split overall persistence into its parts within and between groups.
+
+        Parameters
+        ----------
+        by_group : bool
+            For ``cr(y) ~ cr(x):g | a + g``, or the same with ``me``: give the first four parts for
+            each level of g, as if it were the whole sample. The index is then g and ``part``.
 
         Returns
         -------
@@ -472,7 +481,7 @@ class Fit(Estimates, maketables_hooks.MaketablesHooks):
         >>> m.decompose().coef()[["overall", "within"]].round(2).tolist()
         [0.25, 0.4]
         """
-        return self._measured(decompose)
+        return self._measured(decompose, by_group=by_group)
 
     def observed(self) -> Fit:
         """Return an ``me`` fit without its correction: the same rows, with ``r`` for each ``me``.
@@ -765,34 +774,20 @@ class Fit(Estimates, maketables_hooks.MaketablesHooks):
         text, merged = updated_call(self.plan, formula, data, options)
         return self._refit(text, data, **merged)
 
-    def compare_errors(self) -> pd.DataFrame:
-        """Return the valid standard errors beside those that ordinary software would print.
-
-        Returns
-        -------
-        pandas.DataFrame
-            ``correct`` is this fit's. ``homoskedastic`` (as R's ``lm``) and ``eicker_white``
-            (HC0) come from least squares on the ranks, taken as known and as independent rows.
-            With ``cluster=``, ``clustered`` allows for the clusters but not for the ranking. For a
-            survey, that column is called ``design``.
-
-        Examples
-        --------
-        >>> from rankreg import datasets, fit
-        >>> m = fit("r(childHeight) ~ r(father) + gender", datasets.galton())
-        >>> m.compare_errors().loc["r(father)"].round(4).to_dict()
-        {'correct': 0.0206, 'homoskedastic': 0.0203, 'eicker_white': 0.0201}
-        """
-        ordinary = self._ordinary_errors()
-        return self.se().to_frame("correct").assign(**ordinary)
-
-    def tie_sensitivity(self) -> pd.DataFrame:
+    def tie_sensitivity(self, measure: Callable[[Fit], Estimates] | None = None) -> pd.DataFrame:
         """Return the fit under the smallest, the middle and the largest rank for ties.
 
+        Parameters
+        ----------
+        measure : function, optional
+            What to compute from each fit in place of its coefficients, such as
+            ``lambda m: m.expected_rank(0.25)``.
+
         Returns
         -------
         pandas.DataFrame
-            The `tidy` tables at ``omega`` 0, 0.5 and 1, indexed by ``omega`` and ``term``.
+            The `tidy` tables at ``omega`` 0, 0.5 and 1, indexed by ``omega`` and ``term``, or by
+            ``omega`` and the measure's own labels.
 
         Examples
         --------
@@ -801,10 +796,30 @@ class Fit(Estimates, maketables_hooks.MaketablesHooks):
         >>> m.tie_sensitivity().xs("r(father)", level="term").estimate.round(3).tolist()
         [0.274, 0.27, 0.263]
         """
+        if measure is not None:
+            return self._measure_by_tie_rule(measure)
         with collected():  # the fit has issued these warnings already
             results = self._by_tie_rule()
         tables = {omega: result.tidy() for omega, result in results.items()}
         return pd.concat(tables, names=["omega", "term"])
+
+    def _measure_by_tie_rule(self, measure: Callable[[Fit], Estimates]) -> pd.DataFrame:
+        refusal = FormulaError(
+            "tie_sensitivity() takes a function from a fit to estimates, such as "
+            "lambda m: m.expected_rank(0.25)"
+        )
+        if not callable(measure):
+            raise refusal
+        robustness.tie_sensitivity.require(self.plan)
+        tables = {}
+        for omega in robustness.TIE_RULES:
+            with collected():  # the fit has issued these warnings already
+                refitted = self.update(omega=omega)
+            result = measure(refitted)
+            if not isinstance(result, Estimates):
+                raise refusal
+            tables[omega] = result.tidy()
+        return pd.concat(tables, names=["omega"])
 
     def plot(
         self, ax: Axes | None = None, *, kind: str | None = None, bins: Bins | None = None
@@ -839,10 +854,12 @@ class Fit(Estimates, maketables_hooks.MaketablesHooks):
         if bins is not None and kind != "ranks":
             raise FormulaError(f"bins= would be ignored by the plot of kind {kind!r}. Remove it.")
         match kind:
+            case "ranks" if fit_plots.has_many_groups(self._model):
+                return fit_plots.fan(self._models, bins, ax)
             case "ranks":
                 return fit_plots.scatter(self._models, self._lines(), bins, ax)
             case "errors":
-                return fit_plots.errors(self.tidy().loc[shown], self.compare_errors(), ax)
+                return drawing.errors(self.tidy().loc[shown], self.compare_errors(), ax)
             case "ties":
                 return fit_plots.ties(self.tie_sensitivity(), shown, ax)
             case "diagnostics":
@@ -853,7 +870,9 @@ class Fit(Estimates, maketables_hooks.MaketablesHooks):
         """Return each group's expected rank along the regressor, with intervals if they show."""
         with collected():  # the picture clips each line to its data, so it extrapolates nothing
             lines = self.expected_rank(fit_plots.points(self._model))
-        return lines.tidy() if fit_plots.has_bands(self._model) else lines.coef().to_frame()
+        table = lines.tidy() if fit_plots.has_bands(self._model) else lines.coef().to_frame()
+        places = lines._measure.fitted_places
+        return table if places is None else table.iloc[places]
 
     def _record(self, most: int) -> Record:
         options = self.plan.options
@@ -871,6 +890,8 @@ class Fit(Estimates, maketables_hooks.MaketablesHooks):
 
     def _comparable(self) -> Mask:
         plan = self.plan
+        if lines := self._model.layout.design.lines:
+            return np.isin(np.arange(lines.width), lines.slopes)
         contrasts = coefficients.equal_slopes(self._model)
         is_slope = np.asarray(contrasts.any(axis=0))
         # If k contrasts are differences among k + 1 coefficients, then each of those is a slope
@@ -887,6 +908,7 @@ class Fit(Estimates, maketables_hooks.MaketablesHooks):
     def _phrase(self, text: str) -> Floats | None:
         if text != EQUAL_SLOPES:
             return super()._phrase(text)
+        require_room(text, len(self._values))
         contrasts = coefficients.equal_slopes(self._model)
         if not len(contrasts):
             raise FormulaError(
@@ -894,6 +916,21 @@ class Fit(Estimates, maketables_hooks.MaketablesHooks):
                 "several ranked regressors."
             )
         return contrasts
+
+    def _families(self, phrase: str) -> list[Ints]:
+        lines = self._model.layout.design.lines
+        if lines is None:
+            return []
+        by_phrase = {EQUAL_SLOPES: [lines.slopes], EQUAL_GROUPS: [lines.intercepts, lines.slopes]}
+        return by_phrase.get(phrase, [])
+
+    def _group_weights(self) -> Floats | None:
+        lines = self._model.layout.design.lines
+        return pairs.group_weights(self._model, lines.stage) if lines else None
+
+    def _spread(self) -> str:
+        lines = self._model.layout.design.lines
+        return spread_of("slopes", self._values[lines.slopes]) if lines else ""
 
     def _equal_groups(self) -> Floats:
         return coefficients.equal_groups(self._model)

@@ -20,6 +20,7 @@ from rankreg.results.tables.report import format_p
 ALL_EQUAL = "all are equal"
 EQUAL_GROUPS = "all groups are equal"
 EQUAL_SLOPES = "all slopes are equal"
+_MOST_COMPARED = 10_000
 
 Terms = Mapping[tuple[str, ...], Sequence[int]]
 """The places of each term's estimates, by its factors. A term that cannot be tested has none."""
@@ -80,6 +81,17 @@ def linear_rows(nodes: Sequence[Node], names: Names) -> Floats:
 def rows_against_zero(contrasts: Floats) -> Floats:
     """Return a row (c, 0), in the form of `linear_rows`, for each contrast c."""
     return np.pad(contrasts, ((0, 0), (0, 1)))
+
+
+def require_room(phrase: str, estimates: int) -> None:
+    """Refuse a Wald test of a phrase if its matrices would be too large."""
+    if estimates > _MOST_COMPARED:
+        raise FormulaError(
+            f"{phrase!r} cannot be tested here, for {estimates:,} estimates. Past "
+            f"{_MOST_COMPARED:,}, only the equality of groups can be tested, on its own, and only "
+            "with analytic errors that are corrected for small samples. signal() shows how much "
+            "the groups differ."
+        )
 
 
 def equal_groups(measure: Measure, values: Floats) -> Floats:

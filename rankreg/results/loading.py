@@ -4,7 +4,7 @@ import json
 import os
 from dataclasses import dataclass
 from functools import cached_property, partial
-from typing import Any, NoReturn
+from typing import Any
 
 import numpy as np
 
@@ -14,7 +14,7 @@ from rankreg._utils.checks import optional, text
 from rankreg.errors import DataError, FormulaError, RankregError, prefixed
 from rankreg.inference.stored import uncertainty_of
 from rankreg.inference.stored_numbers import array
-from rankreg.measures.definition import Measure
+from rankreg.measures.definition import Measure, without_data
 from rankreg.results.estimates import Estimates
 from rankreg.results.hypotheses import Terms
 from rankreg.results.storage import reading
@@ -74,10 +74,6 @@ def load(path: str | os.PathLike[str], measure: str | None = None) -> Estimates:
     return result
 
 
-def _no_data(_: Any, /) -> NoReturn:
-    raise RankregError("a stored result has no data to compute anything from")
-
-
 @dataclass(frozen=True, eq=False, repr=False)
 class Stored(Estimates):
     """Estimates that were read from a file, which answers what a fit would ask its model."""
@@ -92,11 +88,14 @@ class Stored(Estimates):
         measure = Measure(
             str(record["title"]),
             reading.index_of(record["labels"]),
-            _no_data,
+            without_data,
             is_curve=bool(layout["is_curve"]),
             is_matrix=bool(layout["is_matrix"]),
+            edges=tuple(map(float, layout.get("edges", ()))),
             groups=int(layout["groups"]),
             parts=tuple(tuple(map(str, factors)) for factors in layout["parts"]),
+            group_weights=_optional(record, "group_weights", int(layout["groups"])),
+            before_shrinking=_optional(record, "before_shrinking", len(values)),
         )
         errors = partial(uncertainty_of, record["errors"], values) if record["errors"] else None
         checked = {
@@ -120,8 +119,7 @@ class Stored(Estimates):
 
     @cached_property
     def _observed_values(self) -> Floats | None:
-        observed = self._stored.get("observed")
-        return None if observed is None else array(observed, len(self._values))
+        return _optional(self._stored, "observed", len(self._values))
 
     def _report(self) -> Report:
         stored = self._stored["report"]
@@ -164,6 +162,11 @@ class Stored(Estimates):
         contrasts = np.zeros((max(rows) + 1, len(self._values)))
         contrasts[rows, columns] = values
         return contrasts
+
+
+def _optional(record: Record, key: str, length: int) -> Floats | None:
+    """Return a list of numbers that only some files have."""
+    return None if record.get(key) is None else array(record[key], length)
 
 
 def _unless_refused(stored: Any) -> Any:

@@ -52,6 +52,7 @@ def pooled(copies: Sequence[Estimates]) -> Estimates:
         remarks=partial(_remarks, first._measure, between),
         concentration=_mean_table([copy._measure.concentration for copy in copies]),
         curves=None,  # the uncorrected curves would be those of one copy
+        ordinary_errors=first._measure.ordinary_errors and partial(_ordinary, copies, between),
     )
     return Estimates(
         _measure=measure,
@@ -69,6 +70,15 @@ def _mean_table(tables: Sequence[Any]) -> pd.DataFrame | None:
 
 def _pooled_errors(copies: Sequence[Estimates]) -> Uncertainty:
     return rubin.pooled([copy._errors for copy in copies])
+
+
+def _ordinary(copies: Sequence[Estimates], between: Floats) -> dict[str, Floats]:
+    """Pool the errors that ordinary software would print, by the same rules."""
+    by_copy = [copy._measure.ordinary_errors() for copy in copies if copy._measure.ordinary_errors]
+    return {
+        name: np.sqrt(np.mean([errors[name] ** 2 for errors in by_copy], axis=0) + between)
+        for name in by_copy[0]
+    }
 
 
 def _remarks(measure: Measure, between: Floats, values: Floats, se: Floats) -> Iterator[Finding]:
@@ -133,14 +143,6 @@ class PooledFit(Fit):
     def _by_tie_rule(self) -> dict[float, Estimates]:
         by_copy = [fit._by_tie_rule() for fit in self._fits]
         return {omega: pooled([results[omega] for results in by_copy]) for omega in by_copy[0]}
-
-    def _ordinary_errors(self) -> dict[str, Floats]:
-        by_copy = pd.concat([pd.DataFrame(fit._ordinary_errors()) for fit in self._fits])
-        within = (by_copy**2).groupby(level=0).mean()
-        between = np.sum(
-            rubin.between_root(np.array([fit._values for fit in self._fits])) ** 2, axis=1
-        )
-        return {name: np.sqrt(column.to_numpy() + between) for name, column in within.items()}
 
     def _one_model(self, method: str) -> NoReturn:
         raise FormulaError(

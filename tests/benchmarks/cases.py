@@ -215,6 +215,11 @@ def in_units(name, title, target, repeats, *arguments, **options):
     return Case(name, title, Job(partial(*arguments, **options), repeats), *UNIT, target)
 
 
+def versus_plain(name, title, n, groups):
+    job = Job(partial(measure_of, GROUPS, "expected_rank", 0.25, n, levels=groups))
+    return Case(name, title, job, Job(partial(ours, PLAIN, n)), "Without groups", "5")
+
+
 def versus_pandas(name, title, /, **style):
     jobs = (Job(partial(text_file, is_ours, **style), 5) for is_ours in (True, False))
     return Case(name, title, *jobs, "`pandas.read_csv`", "2")
@@ -238,10 +243,8 @@ CASES = [
         "0.2", levels=100,
     ),
     ZONES,
-    in_units(
-        "p25", "Their `expected_rank(0.25)`", "40", 2,
-        measure_of, GROUPS, "expected_rank", 0.25, MILLION, levels=741,
-    ),
+    versus_plain("p25", "Their `expected_rank(0.25)`", MILLION, 741),
+    versus_plain("tracts", "The same for 70,000 groups, 4,000,000 rows", 4 * MILLION, 70_000),
     Case(
         "zones_large", "741 groups, 10,000,000 rows",
         Job(partial(ours, GROUPS, 10 * MILLION, levels=741), 1), ZONES.job, "1,000,000 rows", "12",

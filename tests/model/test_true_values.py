@@ -280,7 +280,21 @@ def test_a_group_that_cannot_be_fitted_is_still_ranked(small):
     with pytest.warns(RankregWarning, match="too few rows"):
         m = fit(noisy("Y ~ X:g", sd=0), odd, inference="none")
     assert_allclose(m.coef(), m.observed().coef(), atol=1e-3)
-    assert list(m.transition_matrix(2).coef().index.levels[0]) == ["a", "b"]
+    is_lacking = m.transition_matrix(2).coef().isna().groupby("g").all()
+    assert is_lacking.to_dict() == {"a": False, "b": False, "c": True}
+
+
+def test_selecting_on_a_noisy_value_gets_a_warning_but_leaving_out_zeros_does_not(small):
+    with pytest.warns(RankregWarning, match="cuts off .* by their value of x"):
+        fit(noisy("Y ~ X"), small, subset="x < 0", inference="none")
+    coded = small.assign(x=small.x.mask(small.index % 5 == 0, -99))
+    assert fit(noisy("Y ~ X"), coded, subset="x > -99", inference="none").nobs == 0.8 * len(small)
+
+
+def test_an_error_must_leave_every_group_some_variance(small):
+    narrow = small.assign(x=small.x.mask(small.g == "a", 0.3 * small.x))
+    with pytest.raises(DataError, match="in the group g = a"):
+        fit(noisy("Y ~ X:g"), narrow, inference="none")
 
 
 @pytest.mark.parametrize(

@@ -2,7 +2,7 @@
 
 import inspect
 import io
-from functools import cache
+from functools import cache, partial
 
 import pandas as pd
 import pytest
@@ -39,6 +39,7 @@ expected_rank_bounds   no   no     yes   no   no   no  no
 first_stage            no   no     no    yes  no   no  no
 fitted                 yes  yes    yes   yes  yes  no  no
 fixed_effects          no   no     no    yes  no   no  no
+from_values            yes  yes    yes   yes  yes  yes yes
 influence              yes  yes    yes   yes  yes  no  no
 model_matrix           yes  yes    yes   yes  yes  no  no
 observed               no   no     no    no   no   yes no
@@ -54,6 +55,8 @@ save                   yes  yes    yes   yes  yes  yes yes
 se                     yes  yes    yes   yes  yes  yes yes
 sensitivity            no   no     no    no   no   yes no
 shorrocks              no   yes    yes   yes  yes  yes yes
+shrink                 no   no     no    no   no   no  no
+signal                 no   no     no    no   no   no  no
 slopes                 no   yes    yes   yes  yes  yes yes
 spearman               no   yes    yes   yes  yes  yes yes
 summary                yes  yes    yes   yes  yes  yes yes
@@ -106,11 +109,13 @@ def test_the_table_has_every_method():
 def test_a_method_works_or_says_why_not(kind, method, tmp_path, monkeypatch):
     monkeypatch.chdir(tmp_path)
     call = getattr(fitted(kind), method)
+    if method == "from_values":
+        call = partial(call, [1, 2], se=[1, 1])
     arguments = arguments_of(method, fitted(kind))
     if APPLIES.loc[method, kind]:
         text = repr(call(*arguments))
         pyplot.close("all")
         assert not {"nan", "na"} & set(text.lower().split())
     else:
-        with pytest.raises(FormulaError, match=r"appl|needs|mean nothing|the bounds are for"):
+        with pytest.raises(FormulaError, match=r"appl|need|mean nothing|the bounds are for"):
             call(*arguments)

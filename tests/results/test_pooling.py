@@ -8,7 +8,7 @@ import polars as pl
 import pytest
 from numpy.testing import assert_allclose
 
-from rankreg import Fit, RankregError, RankregWarning, Replicates, fit, load
+from rankreg import Fit, RankregError, RankregWarning, Replicates, fit, load, run
 from tests.support import reference, table
 
 R = reference("survey")["plausible_values"]
@@ -61,6 +61,31 @@ def test_implicates_are_plausible_values_in_another_layout(kind, survey):
     long = wide.update(data=kind(shuffled), plausible_values=None, implicates="copy")
     assert long.nobs == len(survey)
     assert_allclose(long.tidy(), wide.tidy(), rtol=1e-7)
+
+
+@pytest.mark.filterwarnings("ignore:Dropped")
+def test_implicates_must_lack_the_same_units_in_any_order(survey):
+    long = stacked(survey)
+    unit = long.index % len(survey)
+    same = long.assign(score=long.score.mask(unit < 30)).sample(frac=1, random_state=0)
+    assert fit("r(score) ~ r(parent)", same, implicates="copy").nobs == len(survey) - 30
+    different = long.assign(score=long.score.mask(unit // 30 == long.index // len(survey)))
+    with pytest.raises(RankregError, match="different rows"):
+        fit("r(score) ~ r(parent)", different, implicates="copy")
+
+
+def test_a_model_s_replicates_replace_the_default_whole(tmp_path):
+    table("survey_replicates").to_csv(tmp_path / "survey.csv", index=False)
+    default = {"columns": "fay*", "method": "fay", "rho": 0.5, "df": 5}
+    own = {"columns": "fay*", "method": "brr"}
+    config = {
+        "data": str(tmp_path / "survey.csv"),
+        "output": str(tmp_path / "out"),
+        "defaults": {"weights": "w", "replicates": default},
+        "models": [{"name": "a", "formula": "r(child) ~ r(parent)", "replicates": own}],
+    }
+    run(config)
+    assert load(tmp_path / "out" / "a.json").df().tolist() == [23, 23]
 
 
 GROUPS = "r(score) ~ r(parent):sex + age"

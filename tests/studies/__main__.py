@@ -11,6 +11,7 @@ STUDIES = [
     "designs",
     "measurement_error",
     "monotonicity",
+    "places",
     "practice",
     "rank_sets",
     "size",

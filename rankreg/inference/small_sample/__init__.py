@@ -24,5 +24,6 @@ on the outcome.
 Start with rule.py, which decides where the rule applies. screen.py rules it out cheaply in most
 large samples. Otherwise hat.py builds P, directions.py takes each P_gg apart into eigenvectors, and
 satterthwaite.py computes the degrees of freedom from those. correction.py applies the correction to
-the influence function.
+the influence function. For a line in each of very many groups, groups.py and many_groups.py take
+the place of the middle three.
 """

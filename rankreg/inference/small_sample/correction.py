@@ -11,9 +11,18 @@ import numpy as np
 from scipy import sparse
 
 from rankreg._utils.arrays import Floats, Mask, Matrix
-from rankreg._utils.linalg import combine, dense, times_rows
+from rankreg._utils.linalg import dense, times_rows
 from rankreg.inference.small_sample.rule import Dimension
-from rankreg.statistic import Differentiable, Equations, Partial, ResidualTerm, equations_of
+from rankreg.statistic import (
+    ByGroup,
+    Differentiable,
+    Equations,
+    Partial,
+    Regression,
+    ResidualTerm,
+    by_group_of,
+    equations_of,
+)
 
 
 @dataclass(frozen=True)
@@ -35,7 +44,7 @@ class LeverageCorrected:
         """Correct the marked estimates, and leave the others as they are."""
         selecting = sparse.diags_array(marked.astype(float))
         terms = [term._replace(loadings=selecting @ term.loadings) for term in dimension.terms]
-        changes = [directions.residual_change for directions in dimension.model.regressions]
+        changes = dimension.model.residual_changes
         factors = np.where(marked, 1.0, np.sqrt(dimension.cluster_factor))
         return cls(value, tuple(terms), tuple(changes), factors)
 
@@ -46,8 +55,13 @@ class LeverageCorrected:
     def partials(self, contrast: Floats) -> Iterator[Partial]:
         yield from self.value.partials(contrast * self.factors)
         for (regression, loadings), change in zip(self.terms, self.residual_changes, strict=True):
-            projected = combine(dense(contrast @ loadings) @ regression.inverse, regression.columns)
-            yield Partial("H1", times_rows(projected, change))
+            yield Partial("H1", times_rows(regression.moved_by_rows(contrast @ loadings), change))
+
+    def by_group(self) -> ByGroup | None:
+        form = by_group_of(self.value)
+        if form is None or form.loadings is None:
+            return form
+        return replace(form, loadings=self.factors[:, None] * form.loadings)
 
     def equations(self) -> Equations | None:
         """Return the corrected derivative as sparse equations, or None if it has no such form.
@@ -56,12 +70,13 @@ class LeverageCorrected:
         its first ones. `starts` records where each regression's equations begin.
         """
         of_value = equations_of(self.value)
-        if of_value is None:
+        ordinary = [each for each, _ in self.terms if isinstance(each, Regression)]
+        if of_value is None or len(ordinary) < len(self.terms):
             return None
         loadings = [self.factors[:, None] * of_value.loadings]
         starts = []
-        for term in self.terms:
-            of_term = dense(term.loadings @ term.regression.inverse)
+        for term, regression in zip(self.terms, ordinary, strict=True):
+            of_term = dense(term.loadings @ regression.inverse)
             if np.array_equal(of_term, loadings[0][:, : of_term.shape[1]]):
                 starts.append(0)
             else:
@@ -72,8 +87,8 @@ class LeverageCorrected:
         def partials() -> Iterator[Partial]:
             for partial in of_value.partials:
                 yield replace(partial, values=_among_equations(partial.values, 0, count))
-            for term, change, start in zip(self.terms, self.residual_changes, starts, strict=True):
-                by_equation = sparse.csr_array(term.regression.columns).T
+            for each, change, start in zip(ordinary, self.residual_changes, starts, strict=True):
+                by_equation = sparse.csr_array(each.columns).T
                 yield Partial("H1", _among_equations(times_rows(by_equation, change), start, count))
 
         return Equations(np.hstack(loadings), partials())

@@ -23,7 +23,7 @@ from rankreg.statistic import Regression
 
 _ROUNDING = 1e-10
 """An eigenvalue below this is zero."""
-_FULL_LEVERAGE = 1 - 1e-7
+FULL_LEVERAGE = 1 - 1e-7
 """From this leverage, a direction's residual is zero whatever its error."""
 _SMALL_CLUSTER = 16
 """Clusters of up to this many rows are always taken apart many at a time."""
@@ -93,12 +93,12 @@ class Directions(_Batch):
     @property
     def is_lost(self) -> Mask:
         """Marks the directions whose noise leaves no trace in the residuals."""
-        return self.leverage >= _FULL_LEVERAGE
+        return self.leverage >= FULL_LEVERAGE
 
     @property
     def correction(self) -> Floats:
         """The factor along each direction. The pseudo-inverse makes it zero where that is lost."""
-        return np.where(self.is_lost, 0, _factors(self.leverage))
+        return np.where(self.is_lost, 0, leverage_factors(self.leverage))
 
     @cached_property
     def regressors(self) -> Matrix:
@@ -106,9 +106,9 @@ class Directions(_Batch):
         return self.columns[:, : len(self.hat.coordinates)]
 
 
-def _factors(leverage: Floats) -> Floats:
+def leverage_factors(leverage: Floats) -> Floats:
     """Return 1 / sqrt(1 - leverage). Where the residual is zero anyway, it is left alone."""
-    return np.asarray(1 / np.sqrt(np.where(leverage < _FULL_LEVERAGE, 1 - leverage, 1)))
+    return np.asarray(1 / np.sqrt(np.where(leverage < FULL_LEVERAGE, 1 - leverage, 1)))
 
 
 def _scaled(matrix: Matrix, factors: Floats) -> Matrix:
@@ -131,7 +131,7 @@ def _by_row(
         weighted_columns=_scaled(hat.columns, variances),
         error_covariance=sparse.diags_array(variances, format="csr"),
     )
-    return batch, residuals * _factors(leverage)
+    return batch, residuals * leverage_factors(leverage)
 
 
 def _widths(hat: Hat, sampling: Sampling) -> Ints:
@@ -173,12 +173,14 @@ def _by_cluster(
     sizes = np.bincount(clusters)
     is_small = sizes <= np.maximum(_widths(hat, sampling), _SMALL_CLUSTER)
     # Leverage that the hat matrix leaves out is corrected for first, row by row.
-    residuals = residuals * _factors(hat.other_leverage)
+    residuals = residuals * leverage_factors(hat.other_leverage)
     corrected = residuals.copy()
     batches = []
     if is_small.any():
         batch, directions = _small_clusters(hat, clusters, is_small, variances)
-        corrected += directions.T @ ((_factors(batch.leverage) - 1) * (directions @ residuals))
+        corrected += directions.T @ (
+            (leverage_factors(batch.leverage) - 1) * (directions @ residuals)
+        )
         batches.append(batch)
     if not is_small.all():
         batch, change = _large_clusters(hat, clusters, ~is_small, variances, residuals)
@@ -248,7 +250,7 @@ def _large_clusters(
         products = gram(columns, np.ones(len(rows)))
         leverage, combinations = _eigenvectors(products, hat.metric(used))
         along = combinations.T @ (columns.T @ residuals[rows])
-        change[rows] = columns @ (combinations @ ((_factors(leverage) - 1) * along))
+        change[rows] = columns @ (combinations @ ((leverage_factors(leverage) - 1) * along))
         units.append(np.full(len(leverage), clusters[rows[0]]))
         leverages.append(leverage)
         places.append(np.broadcast_to(used, combinations.T.shape))

@@ -11,10 +11,12 @@ from rankreg._utils.arrays import Floats, Mask, Matrix, Rows
 from rankreg.inference import normal
 from rankreg.inference.degrees_of_freedom import JointReference, Simultaneous
 from rankreg.inference.small_sample.directions import Directions
+from rankreg.inference.small_sample.groups import GroupLeverage
+from rankreg.inference.small_sample.many_groups import ManyGroupsModel
 from rankreg.inference.small_sample.satterthwaite import Precision, WorkingModel
 from rankreg.inference.small_sample.screen import Screen, guessed_precision
 from rankreg.sampling.sampling import Sampling
-from rankreg.statistic import ResidualTerm
+from rankreg.statistic import Regression, ResidualTerm
 
 TOO_SHORT = 0.05
 """By default the rule applies if an interval would be too short by more than this share."""
@@ -41,14 +43,22 @@ class Dimension:
         return cls(tuple(terms), one_way.restricted(rows), one_way.cluster_factor)
 
     @cached_property
-    def screens(self) -> list[Screen]:
+    def screens(self) -> list[Screen | GroupLeverage]:
         """Cheap bounds on the leverage in each regression."""
-        return [Screen(term.regression, self.sampling) for term in self.terms]
+        return [
+            Screen(regression, self.sampling)
+            if isinstance(regression, Regression)
+            else GroupLeverage.of(regression, self.sampling)
+            for regression, _ in self.terms
+        ]
 
     @cached_property
-    def model(self) -> WorkingModel:
+    def model(self) -> WorkingModel | ManyGroupsModel:
         """The working model, which is costly to build."""
-        directions = [Directions.of(term.regression, self.sampling) for term in self.terms]
+        ordinary = [screen for screen in self.screens if isinstance(screen, Screen)]
+        if len(ordinary) < len(self.screens):
+            return ManyGroupsModel(tuple(self.screens), self.sampling)
+        directions = [Directions.of(screen.regression, self.sampling) for screen in ordinary]
         return WorkingModel(tuple(directions), self.sampling)
 
 
@@ -79,7 +89,7 @@ class SmallSample:
         )
         contrasts = [term.loadings for term in terms]
         if len(terms) > 1:  # with one regression, the spread of its errors cancels out
-            contrasts = [term.loadings * term.regression.spread() for term in terms]
+            contrasts = [term.loadings * term.spread() for term in terms]
         return cls(dimensions, tuple(contrasts), sampling, rows, wanted)
 
     def to_correct(self, choice: bool | None, absorbable: Mask | bool = False) -> Mask:

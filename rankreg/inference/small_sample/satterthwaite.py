@@ -35,7 +35,7 @@ _MANY_ESTIMATES = 40
 _EXACT_AMONG_MANY = 8
 """With so many estimates, this takes the place of _EXACT_BELOW. The approximation lengthens the
 other intervals by about 1%."""
-_LEAST_SHOWN = 0.5
+LEAST_SHOWN = 0.5
 """A row of extreme weight hides its noise even from corrected residuals. If those show less than
 this share of a variance, K describes only the other rows, and would give far too many degrees."""
 _MOST_SCORES = 600
@@ -70,6 +70,11 @@ class WorkingModel:
 
     regressions: tuple[Directions, ...]
     sampling: Sampling
+
+    @property
+    def residual_changes(self) -> list[Floats]:
+        """For each regression, what the correction adds to its residuals."""
+        return [directions.residual_change for directions in self.regressions]
 
     def of_each(self, contrasts: Sequence[Matrix]) -> Precision:
         """Return the precision of each estimate on its own."""
@@ -229,7 +234,7 @@ class WorkingModel:
         units = np.arange(len(frequency))
         diagonal_blocks = within + between[units, :, units]
         vcov += np.einsum("g,gst->st", frequency, diagonal_blocks)
-        if np.trace(vcov) < _LEAST_SHOWN * true_variance:
+        if np.trace(vcov) < LEAST_SHOWN * true_variance:
             return float(from_true_variances)
         total_noise /= (np.trace(vcov) / equations) ** 2
         inverse = np.linalg.pinv(vcov, hermitian=True)

@@ -15,6 +15,7 @@ from scipy import linalg, sparse
 
 from rankreg._utils.arrays import LARGE_SAMPLE, Floats, Ints, Matrix, generator
 from rankreg._utils.linalg import dense, gram, is_singular, qr_factor
+from rankreg.inference.small_sample.groups import GroupLeverage
 from rankreg.inference.small_sample.hat import is_nested, quadratic_forms, weight_in_one_unit
 from rankreg.inference.small_sample.satterthwaite import Precision
 from rankreg.sampling.sampling import Sampling
@@ -110,7 +111,9 @@ class Screen:
         return np.asarray(by_cluster[clusters], dtype=float)
 
 
-def guessed_precision(screens: Sequence[Screen], contrasts: Sequence[Matrix] | None) -> Precision:
+def guessed_precision(
+    screens: Sequence[Screen | GroupLeverage], contrasts: Sequence[Matrix] | None
+) -> Precision:
     """Return a pessimistic guess at the precision, given a screen for each regression.
 
     `contrasts` has a matrix of estimates by coefficients for each regression. Without it, the

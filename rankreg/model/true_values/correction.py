@@ -3,7 +3,10 @@
 from collections.abc import Callable
 from dataclasses import dataclass, field, fields, replace
 
+import numpy as np
+
 from rankreg._utils.arrays import Floats
+from rankreg.data.cells import Cells
 from rankreg.data.variables import Variables
 from rankreg.errors import DataError, Degenerate
 from rankreg.estimators.linear import LinearFit
@@ -11,12 +14,13 @@ from rankreg.formula.terms import factors_of
 from rankreg.formula.tree import markers_in
 from rankreg.measurement_error.copulas import FAMILIES
 from rankreg.measurement_error.joint import Latent
+from rankreg.measurement_error.side import Side
 from rankreg.measurement_error.simulation import Points
 from rankreg.model.ranked import RankedModel, estimator_of
 from rankreg.model.true_values.distributions import Regression, Tables, TrueValues, sort_keys
 from rankreg.model.true_values.roles import CopulaGroups, ModelRoles
 from rankreg.model.true_values.table import simulated_model
-from rankreg.model.true_values.variable import LatentVariable, design_effect
+from rankreg.model.true_values.variable import MIN_ROWS, LatentVariable, design_effect
 from rankreg.plan.measurement_error import noisy_stages
 from rankreg.plan.plan import Plan
 from rankreg.plan.stages import PlannedStage
@@ -120,6 +124,8 @@ def _correction(model: RankedModel, roles: ModelRoles) -> Correction:
         for stage in roles.modelled
     }
     sides = [variable.side for variable in modelled.values()]
+    for side in sides:
+        _check_error_fits_groups(side, groups.cells)
     families = list(FAMILIES) if options.copula == "auto" else [options.copula]
     latent = Latent.of(sides, groups.cells.codes, families)
     latent = replace(latent, design_effects=tuple(design_effect(side, rows) for side in sides))
@@ -141,6 +147,24 @@ def _correction(model: RankedModel, roles: ModelRoles) -> Correction:
     )
     true_values = TrueValues(latent, tables, options.anchor)
     return Correction(modelled, variables, groups, simulated, true_values)
+
+
+def _check_error_fits_groups(side: Side, groups: Cells) -> None:
+    """Refuse a stated error that would leave some group's true values no variance."""
+    if len(groups) == 1:  # the fit of the side checks the whole sample
+        return
+    sd = side.stated_sd(side.weights)
+    values = side.adjusted_values(side.weights)
+    # In a small group the spread can be this low by chance.
+    for group in np.flatnonzero(groups.sizes() >= MIN_ROWS).tolist():
+        rows = groups.codes == group
+        spread = np.sqrt(np.cov(values[rows], aweights=side.weights[rows]))
+        if sd >= spread:
+            raise Degenerate(
+                f"the error of {side.name} would have sd {sd:.3g}, but in the group "
+                f"{groups.name(group)}, {side.name} itself has only {spread:.3g}. Assume a smaller "
+                "error, or fit that group on its own"
+            )
 
 
 def _with_bar(plan: Plan, stage: PlannedStage) -> PlannedStage:

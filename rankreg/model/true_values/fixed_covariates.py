@@ -11,7 +11,7 @@ from rankreg._utils.checks import refuse
 from rankreg.data.evaluate import columns_of
 from rankreg.data.table import Table
 from rankreg.data.variables import Variables
-from rankreg.errors import DataError, FormulaError, hint
+from rankreg.errors import DataError, FormulaError, hint, listing, warn
 from rankreg.formula.terms import factors_of
 from rankreg.formula.tree import Node
 from rankreg.measurement_error.joint import Latent
@@ -63,6 +63,9 @@ def _from_table(
     fitted = correction.variables
     names = [name.name for name in columns_of(nodes)]
     if set(names) <= set(table.columns):
+        # Rows of the data may come with all their columns, but any other name is a slip.
+        if unknown := [name for name in table.columns if name not in model.table.columns]:
+            warn(f"covariates= has {listing(unknown)}, which the data lack. That is ignored.")
         variables = _complete(fitted, table, nodes, np.arange(len(table.index)))
         shares = np.full(variables.rows, 1 / variables.rows)
         return Cases(_columns(correction, variables), correction.groups.locate(variables), shares)

@@ -11,6 +11,8 @@ import pandas as pd
 
 from rankreg._utils.checks import refuse
 from rankreg.data.levels import label_of
+from rankreg.errors import count
+from rankreg.inference.normal import two_sided
 from rankreg.results.tables.report import format_p
 
 if TYPE_CHECKING:
@@ -95,6 +97,8 @@ def intervals(tables: Mapping[str, pd.DataFrame], title: str, ax: Axes | None) -
     """Draw estimates as rows, with each table's interval under the last one's."""
     first = next(iter(tables.values()))
     x = "Estimate and 95% interval" if "lower" in first else "Estimate"
+    if len(first) > _MOST_LABELS:
+        return _sorted_intervals(tables, Labels(title, "", x), ax)
     ax = _axes(ax, title, x, height=_height(len(first), len(tables)))
     for number, ((label, table), style) in enumerate(zip(tables.items(), _styles(), strict=False)):
         offset = min(0.22, 0.7 / len(tables)) * (number - (len(tables) - 1) / 2)
@@ -107,25 +111,110 @@ def intervals(tables: Mapping[str, pd.DataFrame], title: str, ax: Axes | None) -
     return ax
 
 
-def rank_sets(table: pd.DataFrame, count: int, title: str, ax: Axes | None) -> Axes:
-    """Draw each rank with its confidence set. `count` populations were ranked."""
+def _sorted_intervals(tables: Mapping[str, pd.DataFrame], labels: Labels, ax: Axes | None) -> Axes:
+    """Draw many estimates as a rising curve, with the ends of their intervals as dots beside it."""
+    estimates = next(iter(tables.values()))["estimate"].to_numpy()
+    order = np.argsort(estimates)[: np.count_nonzero(~np.isnan(estimates))]
+    ax = _axes(ax, labels.title, f"{len(order):,} estimates, from lowest to highest", labels.y)
+    places = np.arange(1, len(order) + 1)
+    shown = []
+    for (label, table), (colour, _) in zip(tables.items(), _styles(), strict=False):
+        ends = table.iloc[order].filter(["lower", "upper"]).to_numpy()
+        _dots(ax, np.repeat(places, ends.shape[1]), ends.ravel(), colour)
+        ax.plot(places, table["estimate"].iloc[order], color=colour, label=label)
+        shown += [ends.ravel(), table["estimate"].to_numpy()]
+    _leave_out_extremes(ax, np.concatenate(shown))
+    return _legend(ax)
+
+
+def _dots(ax: Axes, x: Any, y: Any, colour: str, label: str = "") -> None:
+    """Draw a cloud of points, the fainter the more there are."""
+    alpha = float(np.clip(20 / math.sqrt(len(x) + 1), 0.05, 0.8))
+    size = 4 if len(x) <= 200 else 2
+    ax.plot(x, y, "o", color=colour, ms=size, mew=0, alpha=alpha, label=label, rasterized=True)
+
+
+def _leave_out_extremes(ax: Axes, values: Any) -> None:
+    """Keep a few wild values of tiny groups from flattening all the others, and say so."""
+    low, high = np.nanquantile(values, [0.01, 0.99])
+    margin = (high - low) / 2
+    is_outside = (values < low - margin) | (values > high + margin)
+    if margin > 0 and is_outside.any():
+        ax.set_ylim(max(low - margin, ax.get_ylim()[0]), min(high + margin, ax.get_ylim()[1]))
+        words = f"{count(int(is_outside.sum()), 'point')} beyond the axis"
+        ax.annotate(words, (0.99, 0.01), xycoords="axes fraction", ha="right", fontsize="small")
+
+
+def errors(fitted: pd.DataFrame, standard_errors: pd.DataFrame, ax: Axes | None) -> Axes:
+    """Draw the intervals of the tidy table `fitted`, and those from compare_errors().
+
+    Many intervals could not be told apart, so the ratios of their errors are drawn instead.
+    """
+    standard_errors = standard_errors.loc[fitted.index]
+    ordinary = standard_errors.iloc[:, 1:].rename(columns={"eicker_white": "Eicker-White"})
+    if len(fitted) > _MOST_LABELS:
+        correct = standard_errors["correct"]
+        ax = _axes(ax, "Ordinary errors, relative to the correct ones", "Correct standard error")
+        for (name, se), (colour, _) in zip(ordinary.items(), _styles(), strict=False):
+            _dots(ax, correct, se / correct, colour)
+            ax.plot([], [], "o", color=colour, label=name)
+        ax.axhline(1, color="0.3", linewidth=0.8)
+        ax.set(xscale="log", ylabel="Ratio")
+        return _legend(ax)
+    tables = {"correct": fitted}
+    for name, se in ordinary.items():
+        margin = two_sided(0.95) * se
+        tables[name] = fitted.assign(
+            lower=fitted["estimate"] - margin, upper=fitted["estimate"] + margin
+        )
+    return intervals(tables, "Correct intervals, and those of ordinary software", ax)
+
+
+def before_and_after(table: pd.DataFrame, title: str, ax: Axes | None) -> Axes:
+    """Draw shrunken estimates, and the raw ones of the column `before`."""
+    if len(table) <= _MOST_LABELS:
+        raw = table[["before"]].rename(columns={"before": "estimate"})
+        return intervals({"shrunken": table, "before": raw}, title, ax)
+    ax = _axes(ax, title, "Before shrinking", "After shrinking")
+    _dots(ax, table["before"], table["estimate"], COLOURS[0])
+    middle = table["estimate"].mean()
+    ax.axline((middle, middle), slope=1, color="0.5", linewidth=0.8, label="unchanged")
+    return _legend(ax)
+
+
+def rank_sets(table: pd.DataFrame, ranked: int, title: str, ax: Axes | None) -> Axes:
+    """Draw each rank with its confidence set. `ranked` populations were ranked."""
     ax = _axes(ax, title, "Rank (1 is the largest)", height=_height(len(table)))
     _bars(ax, table.assign(estimate=table["rank"]), np.arange(len(table)), next(_styles()))
     _label_rows(ax, table.index)
-    ax.set_xlim(0.5 - 0.01 * count, 0.5 + 1.01 * count)
+    ax.set_xlim(0.5 - 0.01 * ranked, 0.5 + 1.01 * ranked)
     ax.locator_params(axis="x", integer=True)
     return ax
 
 
 def heatmap(shares: pd.Series, title: str, ax: Axes | None) -> Axes:
     """Draw a transition matrix. The last level of the index is the destination."""
-    bins = int(shares.index.get_level_values(-1).max())
-    values = shares.to_numpy().reshape(-1, bins)
-    rows = shares.index.droplevel(-1)[::bins]
+    return _cells(shares, title, "Share of the origin", "{:.2f}", ax, cmap="Blues", vmin=0)
+
+
+def deviations(percentages: pd.Series, title: str, ax: Axes | None) -> Axes:
+    """Draw how far each share of a transition matrix is from that under independence."""
+    reach = percentages.abs().max()
+    scale = "Percent above or below independence"
+    return _cells(percentages, title, scale, "{:+.0f}%", ax, cmap="RdBu", vmin=-reach, vmax=reach)
+
+
+def _cells(
+    cells: pd.Series, title: str, scale: str, template: str, ax: Axes | None, **colours: Any
+) -> Axes:
+    """Draw origins by destinations. `scale` names the colours, and `template` writes a number."""
+    bins = int(cells.index.get_level_values(-1).max())
+    values = cells.to_numpy().reshape(-1, bins)
+    rows = cells.index.droplevel(-1)[::bins]
     y = "Origin (1 is the lowest)" if rows.nlevels == 1 else "Group and origin"
     ax = _axes(ax, title, "Destination (1 is the lowest)", y, max(4.4, _height(len(rows))))
-    image = ax.imshow(values, cmap="Blues", vmin=0, aspect="auto", origin="lower")
-    ax.figure.colorbar(image, ax=ax, label="Share of the origin")
+    image = ax.imshow(values, aspect="auto", origin="lower", **colours)
+    ax.figure.colorbar(image, ax=ax, label=scale)
     _label_rows(ax, rows)
     ax.set_ylim(-0.5, len(rows) - 0.5)
     if len(rows) <= _MOST_LABELS:
@@ -133,11 +222,10 @@ def heatmap(shares: pd.Series, title: str, ax: Axes | None) -> Axes:
     ticks = range(0, bins, math.ceil(bins / 20))
     ax.set_xticks(ticks, [str(tick + 1) for tick in ticks])
     if bins <= 10 and len(rows) <= 40:
-        for (row, column), share in np.ndenumerate(values):
-            colour = "white" if share > 0.6 * np.nanmax(values) else "black"
-            ax.text(
-                column, row, f"{share:.2f}", ha="center", va="center", color=colour, size="small"
-            )
+        for (row, column), value in np.ndenumerate(values):
+            colour = "white" if abs(value) > 0.6 * np.nanmax(np.abs(values)) else "black"
+            words = template.format(value)
+            ax.text(column, row, words, ha="center", va="center", color=colour, size="small")
     return ax
 
 
@@ -175,6 +263,18 @@ def lines_and_points(
         ax.plot([], [], color="0.3", label="corrected")
         ax.plot([], [], "o--", color="0.3", markersize=4, label="as observed")
     return _legend(ax, legend)
+
+
+def fan(quantiles: pd.DataFrame, labels: Labels, ax: Axes | None) -> Axes:
+    """Draw the median of many lines, and two bands. The columns are the levels of the quantiles."""
+    ax = _axes(ax, labels.title, labels.x, labels.y)
+    ax.plot(quantiles.index, quantiles[0.5], color=COLOURS[0], label="the median group")
+    for low, high, alpha in ((0.25, 0.75, 0.3), (0.1, 0.9, 0.15)):
+        words = f"the middle {high - low:.0%} of the groups"
+        ends = quantiles[low], quantiles[high]
+        ax.fill_between(quantiles.index, *ends, color=COLOURS[0], alpha=alpha, lw=0, label=words)
+    ax.margins(x=0)
+    return _legend(ax)
 
 
 def curve(table: pd.DataFrame, title: str, ax: Axes | None) -> Axes:

@@ -6,13 +6,12 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from rankreg._utils.arrays import Floats
+from rankreg._utils.arrays import MANY_GROUPS, Floats
 from rankreg.data.cells import Cells
 from rankreg.data.levels import label_of
 from rankreg.errors import FormulaError
 from rankreg.formula.terms import factors_of
 from rankreg.formula.tree import is_derived
-from rankreg.inference.normal import two_sided
 from rankreg.measures import origins, pairs
 from rankreg.measures.binned_means import binned_means
 from rankreg.measures.expected_rank import expected_rank
@@ -45,6 +44,33 @@ def points(model: RankedModel) -> list[float]:
 def has_bands(model: RankedModel) -> bool:
     """Say whether the groups are few enough for each line to be drawn with its confidence band."""
     return len(_groups(model)) <= drawing.MOST_SERIES
+
+
+def has_many_groups(model: RankedModel) -> bool:
+    """Say whether a line for each group would cover the whole picture."""
+    return len(_groups(model)) >= MANY_GROUPS
+
+
+def fan(models: Sequence[RankedModel], bins: Any, ax: Axes | None) -> Axes:
+    """Draw how the lines of very many groups are spread, at each rank of the regressor."""
+    model = models[0]
+    plan = model.plan
+    count = len(_groups(model))
+    if bins is not None:
+        raise FormulaError(f"bins= would be ignored: with {count:,} groups no points are drawn")
+    at = points(model)
+    by_model = [
+        expected_rank.built(each, p=at, regressor=None).statistic(each.resampled())
+        for each in models
+    ]
+    lines = np.mean([line.values for line in by_model], axis=0).reshape(count, -1)
+    quantiles = pd.DataFrame(np.nanquantile(lines, _QUANTILES, axis=0).T, at, _QUANTILES)
+    labels = drawing.Labels(
+        title=f"{plan.formula}: the lines of {count:,} groups, noise included",
+        x=plan.stages[regressor_stage(model, None)].label,
+        y=f"Mean of {plan.label(plan.response)}",
+    )
+    return drawing.fan(quantiles, labels, ax)
 
 
 def _groups(model: RankedModel) -> Cells:
@@ -113,17 +139,6 @@ def _clipped(line: pd.DataFrame, low: float, high: float) -> pd.DataFrame:
     return pd.DataFrame(
         {name: np.interp(at, line.index, column) for name, column in line.items()}, at
     )
-
-
-def errors(fitted: pd.DataFrame, standard_errors: pd.DataFrame, ax: Axes | None) -> Axes:
-    """Draw the intervals of the tidy table `fitted`, and those from compare_errors()."""
-    tables = {"correct": fitted}
-    for column in standard_errors.columns[1:]:
-        margin = two_sided(0.95) * standard_errors[column].loc[fitted.index]
-        tables[column.replace("eicker_white", "Eicker-White")] = fitted.assign(
-            lower=fitted["estimate"] - margin, upper=fitted["estimate"] + margin
-        )
-    return drawing.intervals(tables, "Correct intervals, and those of ordinary software", ax)
 
 
 def ties(table: pd.DataFrame, slopes: pd.Index, ax: Axes | None) -> Axes:

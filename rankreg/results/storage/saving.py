@@ -7,12 +7,13 @@ from typing import Any
 
 import numpy as np
 
+from rankreg._utils.arrays import Floats
 from rankreg.errors import FormulaError, warn
 from rankreg.inference import stored
 from rankreg.inference.stored_numbers import listed
 from rankreg.inference.uncertainty import Uncertainty
 from rankreg.results.about import LIST_SEPARATOR, About
-from rankreg.results.hypotheses import EQUAL_GROUPS, EQUAL_SLOPES
+from rankreg.results.hypotheses import EQUAL_GROUPS, EQUAL_SLOPES, require_room
 from rankreg.results.storage.records import Record, plain
 
 MOST_SAVED = 5_000_000
@@ -39,11 +40,14 @@ def estimates_record(result: Any, most: int) -> Record:
             for level in levels
         ],
         "values": listed(result._values),
-        "observed": None if result._observed_values is None else listed(result._observed_values),
+        "observed": _optional(result._observed_values),
+        "group_weights": _optional(measure.group_weights),
+        "before_shrinking": _optional(measure.before_shrinking),
         "errors": None if result._uncertainty is None else result._errors_record(most),
         "is_corrected": result._is_corrected,
         "layout": {
-            name: getattr(measure, name) for name in ("parts", "groups", "is_matrix", "is_curve")
+            name: getattr(measure, name)
+            for name in ("parts", "groups", "is_matrix", "is_curve", "edges")
         },
         "about": about_record(result._about),
         "statistics": result._statistics(),
@@ -54,6 +58,10 @@ def estimates_record(result: Any, most: int) -> Record:
             text: _or_refusal(partial(_nonzero_contrasts, result, text)) for text in PHRASES
         },
     }
+
+
+def _optional(values: Floats | None) -> Any:
+    return None if values is None else listed(values)
 
 
 def about_record(about: About) -> Record:
@@ -68,7 +76,7 @@ def errors_record(result: Any, errors: Uncertainty, most: int) -> Record:
     `errors` is the uncertainty of `result`, an Estimates, which supplies the title for the warning
     and the joint tests whose degrees of freedom are kept.
     """
-    if errors.omitted:  # it was loaded from a file that had no covariance either
+    if errors.omitted:  # it has no covariance to keep
         return stored.table_record(errors, errors.omitted)
     if stored.numbers_needed(errors) <= most:
         return stored.record_of(errors, list(result._named_tests()))
@@ -91,6 +99,7 @@ def _or_refusal(compute: Callable[[], Any]) -> Any:
 
 def _nonzero_contrasts(result: Any, phrase: str) -> list[Any] | None:
     """Return the rows, the columns and the values of the nonzero entries of its contrasts."""
+    require_room(phrase, len(result._values))
     contrasts = result._phrase(phrase)
     if contrasts is None:
         return None

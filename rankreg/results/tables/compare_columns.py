@@ -32,7 +32,9 @@ class Column:
     is_corrected: bool
     """Whether the rule for small samples is applied."""
     shows_intervals: bool
-    """Whether intervals over all sizes of measurement error replace the standard errors."""
+    """Whether intervals replace the standard errors."""
+    spans_error_sizes: bool
+    """Whether the intervals hold for all sizes of a measurement error."""
 
 
 def aligned_tables(columns: Sequence[Column]) -> tuple[list[pd.DataFrame], str]:

@@ -24,7 +24,7 @@ def footer(columns: Sequence[Column]) -> list[Row]:
         *(row for row in settings if len(set(row[1:])) > 1),
         *_rows([{"Errors": _errors(column)} for column in columns]),
         *_rows([_statistics(column) for column in columns]),
-        *_rows([{"Rows": _cell(f"{column.about.nobs:,}")} for column in columns]),
+        *_rows([{"Rows": _cell(_row_count(column))} for column in columns]),
     ]
     return [row for row in rows if any(row[1:])]
 
@@ -75,3 +75,8 @@ def _settings(column: Column, names: Sequence[str]) -> dict[str, Cell]:
         is_used = is_bootstrap or name not in _BOOTSTRAP_OPTIONS
         cells[name] = _cell(column.about.settings.get(name, "")) if is_used else ()
     return cells
+
+
+def _row_count(column: Column) -> str:
+    """Estimates that were given as numbers have no rows."""
+    return f"{column.about.nobs:,}" if column.about.nobs else ""

@@ -42,6 +42,7 @@ def side_by_side(
         _stars=_stars(tables, terms, levels).loc[numbers.index],
         _intervals=_intervals(columns, tables),
         _levels=levels,
+        _explanation=_explanation(columns),
     )
 
 
@@ -94,3 +95,18 @@ def _intervals(columns: Sequence[Column], tables: list[pd.DataFrame]) -> Interva
             for term, row in table.dropna(subset="lower").iterrows():
                 intervals[str(term), place] = (row["lower"], row["upper"])
     return intervals
+
+
+def _explanation(columns: Sequence[Column]) -> str:
+    """Say what stands below the estimates."""
+    with_intervals = [column for column in columns if column.shows_intervals]
+    sentences = []
+    if len(with_intervals) < len(columns):
+        sentences.append("Standard errors in parentheses.")
+    if with_intervals and all(column.spans_error_sizes for column in with_intervals):
+        sentences.append("In brackets, 95% intervals over all sizes of measurement error.")
+    elif with_intervals:
+        sentences.append("In brackets, 95% intervals.")
+        if any(column.spans_error_sizes for column in with_intervals):
+            sentences.append("They span all sizes of a measurement error whose size is unknown.")
+    return " ".join(sentences)

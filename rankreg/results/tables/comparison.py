@@ -18,8 +18,6 @@ from rankreg.results.tables.report import text_table
 Intervals = Mapping[tuple[str, int], tuple[float, float]]
 """The lower and upper ends of intervals, by the term and by the number of the column."""
 
-_NOTE = "Standard errors in parentheses."
-_INTERVAL_NOTE = "In brackets, 95% intervals over all sizes of measurement error."
 _MOST_TERMS = 30
 """At a prompt, more terms than this would scroll the headings out of sight."""
 _WIDEST_CELL = 20
@@ -42,16 +40,16 @@ class Comparison:
     _stars: pd.DataFrame
     """The marks that follow each number of the frame."""
     _intervals: Intervals
-    """The intervals that are shown where there is no standard error."""
+    """The intervals that are shown in place of standard errors."""
     _levels: tuple[float, ...]
     """The p-values below which an estimate earns each star."""
+    _explanation: str
+    """What the parentheses and any brackets hold."""
 
     @property
     def _note(self) -> str:
         marks = [f"{'*' * count} p < {level:g}" for count, level in enumerate(self._levels, 1)]
-        sentences = [_NOTE]
-        if self._intervals:
-            sentences.append(_INTERVAL_NOTE)
+        sentences = [self._explanation]
         if marks:
             sentences.append(f"{', '.join(marks)}.")
         return " ".join(sentences)

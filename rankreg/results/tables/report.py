@@ -9,6 +9,7 @@ import pandas as pd
 from tabulate import tabulate
 
 from rankreg._utils.arguments import methods_explain_misuse
+from rankreg._utils.arrays import Floats
 from rankreg.data.levels import label_of
 from rankreg.plan.display import WIDTH, labelled_html, labelled_lines
 from rankreg.results.tables import formats
@@ -43,6 +44,12 @@ def format_number(value: float) -> str:
     if value == 0 or 1e-3 <= abs(value) < 100:
         return f"{value:.4f}"
     return f"{value:.1f}" if 100 <= abs(value) < 1e6 else f"{value:.2e}"
+
+
+def spread_of(noun: str, values: Floats) -> str:
+    """Describe many estimates in one sentence."""
+    low, middle, high = map(format_number, np.nanquantile(values, [0.1, 0.5, 0.9]))
+    return f"The {noun} have a median of {middle}, and 80% of them lie from {low} to {high}."
 
 
 def format_p(value: float) -> str:
@@ -110,6 +117,8 @@ class Report:
     """Those that were issued when the result was made."""
     statistic: str = "z"
     """The heading of the column of test statistics."""
+    spread: str = ""
+    """A sentence on all the estimates, which is added if only some of them are shown."""
 
     def _foot(self) -> list[str]:
         return [*self.notes, *(f"Warning: {warning}" for warning in self.warnings)]
@@ -123,7 +132,7 @@ class Report:
             "summary() and tidy() have them all."
         )
         ends = pd.concat([self.table.head(_MOST_ROWS // 4), self.table.tail(_MOST_ROWS // 4)])
-        return replace(self, table=ends, notes=(note, *self.notes))
+        return replace(self, table=ends, notes=(f"{note} {self.spread}".strip(), *self.notes))
 
     def square(self) -> "Report":
         """Spread the index's last level over the columns, unless the result is too large."""
