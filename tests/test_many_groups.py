@@ -245,7 +245,7 @@ def test_very_many_estimates_print_plot_combine_and_save(tracts, tmp_path):
     assert loaded.test("all are equal") == slopes.test("all are equal")
 
 
-def test_a_transition_matrix_of_many_groups_is_analytic_in_a_large_sample(monkeypatch):
+def test_a_transition_matrix_of_many_groups_is_analytic_in_a_large_sample():
     m = fit("r(y) ~ r(x):g", places(rows=100_000))
     shares = m.transition_matrix(2)
     assert "analytic" in shares.summary()
@@ -254,3 +254,6 @@ def test_a_transition_matrix_of_many_groups_is_analytic_in_a_large_sample(monkey
     stay = shares.coef().xs((1, 1), level=[1, 2]).to_numpy()
     binomial = np.sqrt(stay * (1 - stay) / counts.to_numpy())
     np.testing.assert_allclose(shares.se().xs((1, 1), level=[1, 2]), binomial, rtol=0.02)
+    # With two bins, Shorrocks' index is two less the shares that stay.
+    stays = shares.combine("[7, 1, 1] + [7, 2, 2]")
+    assert m.shorrocks(2).se()[7] == pytest.approx(stays.se().iloc[0], rel=1e-3)

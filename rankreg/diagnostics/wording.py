@@ -33,6 +33,10 @@ WARNINGS = {
         "errors of the rest are then not independent of the true values, and the correction can be "
         "far off. Fit all rows, and use binned_means() for a part of the distribution."
     ),
+    "noise_as_signal": (
+        "The groups are small, and their standard errors are not corrected for that, as in a "
+        "survey or with small_sample=False. So some of their noise passes for true differences."
+    ),
     "few_groups": (
         "The spread of the true values rests on about {groups:.0f} groups, after weighting. With "
         "fewer than {enough} it is uncertain, and the intervals can miss more often than they say."

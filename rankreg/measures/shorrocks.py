@@ -1,16 +1,28 @@
 """Shorrocks' (1978) index of mobility: (bins - trace) / (bins - 1) of the transition matrix."""
 
+from collections.abc import Iterator
 from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
 import pandas as pd
+from scipy import sparse
 
+from rankreg._utils.arrays import Floats, Matrix
+from rankreg._utils.linalg import dense
 from rankreg.measures import origins, pairs
 from rankreg.measures.definition import ON_RANKS, Measure, limits_of, measure, product_index
 from rankreg.measures.transition_matrix import transition_matrix
 from rankreg.model import RankedModel
-from rankreg.statistic import Composed, Differentiable, Numbers, Statistic, Value
+from rankreg.statistic import (
+    ByGroup,
+    Differentiable,
+    Numbers,
+    Partial,
+    Statistic,
+    Value,
+    by_group_of,
+)
 
 
 @measure(ON_RANKS, needs_draws=True, bins=origins.bins_check(2), regressor=pairs.regressor_name)
@@ -47,5 +59,21 @@ class Shorrocks:
         if not isinstance(matrices, Differentiable):
             return Numbers(values)
         # Each index depends only on the diagonal of its own group's matrix.
-        jacobian = np.kron(np.eye(len(values)), np.eye(bins).ravel()) / (1 - bins)
-        return Composed((matrices,), values, jacobian)
+        of_diagonal = np.eye(bins).reshape(1, -1) / (1 - bins)
+        jacobian = sparse.kron(sparse.eye_array(len(values)), of_diagonal, "csr")
+        return ShorrocksValue(matrices, sparse.csr_array(jacobian), values)
+
+
+@dataclass(frozen=True)
+class ShorrocksValue:
+    matrices: Differentiable
+    jacobian: Matrix
+    """The derivative of the indices in the shares."""
+    values: Floats
+
+    def partials(self, contrast: Floats) -> Iterator[Partial]:
+        return self.matrices.partials(dense(contrast @ self.jacobian))
+
+    def by_group(self) -> ByGroup | None:
+        form = by_group_of(self.matrices)
+        return form and form.combined(self.jacobian, form.codes)

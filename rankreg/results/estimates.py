@@ -455,7 +455,10 @@ class Estimates(Displayed):
         >>> Estimates.from_values(values, se=np.full(1000, 3)).signal().coef().round(1).to_dict()
         {'sd': 3.9, 'reliability': 0.6}
         """
-        return _finished(*Shrinkage.of(self._measure, self._errors, toward).signal(), self._about)
+        return _finished(*self._shrinkage(toward).signal(), self._about)
+
+    def _shrinkage(self, toward: Any) -> Shrinkage:
+        return Shrinkage.of(self._measure, self._errors, self._is_corrected, toward)
 
     def shrink(self, toward: Any = None) -> "Estimates":
         """Pull each group's estimate toward the mean, and the more so the noisier it is.
@@ -479,7 +482,7 @@ class Estimates(Displayed):
         >>> float(values.max().round(1)), float(shrunken.coef().max().round(1))
         (15.3, 9.5)
         """
-        return _finished(*Shrinkage.of(self._measure, self._errors, toward).shrunken(), self._about)
+        return _finished(*self._shrinkage(toward).shrunken(), self._about)
 
     def plot(self, ax: Axes | None = None, *, kind: str | None = None) -> Axes:
         """Draw the estimates with their 95% intervals, and return the matplotlib axes.

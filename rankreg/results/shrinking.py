@@ -22,6 +22,8 @@ _FEWEST_GROUPS = 4
 """With fewer groups than this beyond the covariates, shrinkage cannot even reduce the error."""
 _ENOUGH_GROUPS = 50
 """With fewer, the signal variance is too noisy for the intervals to keep their level."""
+_ENOUGH_ROWS = 60
+"""Without the correction, the variance of a line of fewer rows is over 5% too small."""
 _MOST_CORRELATION = 0.1
 """The errors count as independent up to this mean correlation between two of them."""
 _NOT_JOINT = (
@@ -41,13 +43,18 @@ class Shrinkage:
     """Marks those estimates among all of the measure's."""
     target: str
     """What the estimates are shrunk toward, in words."""
+    has_small_errors: bool
+    """Whether the standard errors are known to be too small, for want of a correction."""
 
     @classmethod
-    def of(cls, measure: Measure, errors: Uncertainty, toward: Any) -> "Shrinkage":
+    def of(
+        cls, measure: Measure, errors: Uncertainty, is_corrected: bool, toward: Any
+    ) -> "Shrinkage":
         _require_one_for_each_group(measure, errors)
         if errors.corrected:
             # A standard error that is a little too small would pass for signal in every group.
             errors = errors.corrected()
+            is_corrected = True
         is_used = ~np.isnan(errors.se)
         index = measure.index[is_used]
         covariates = _covariates(toward, index)
@@ -63,13 +70,17 @@ class Shrinkage:
             covariates=covariates,
         )
         target = "their mean" if toward is None else "what the covariates predict"
-        return cls(measure, estimates, is_used, target)
+        are_small = measure.group_weights is not None and weights.mean() < _ENOUGH_ROWS
+        is_biased = errors.method in ("analytic", "replicates") and not is_corrected
+        return cls(measure, estimates, is_used, target, are_small and is_biased)
 
     def _findings(self) -> list[Finding]:
         findings = []
         if not self.is_used.all():
             names = list(map(bracketed, self.measure.index[~self.is_used]))
             findings.append(Finding("left_out_of_signal", names=names))
+        if self.has_small_errors:
+            findings.append(Finding("noise_as_signal"))
         weights = self.estimates.weights
         effective = 1 / (weights @ weights)
         if effective < _ENOUGH_GROUPS:

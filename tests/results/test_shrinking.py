@@ -79,12 +79,14 @@ def test_shrinkage_follows_the_formula(towns):
 @pytest.mark.parametrize("shape", SHAPES)
 def test_places_of_three_rows_do_not_spoil_the_signal(shape):
     coverage = []
+    misses = []
     for seed in range(5):  # the promise is one of an average over samples, too
         data, truth = places(np.random.default_rng(seed), SHAPES[shape], 2000, typical=12)
         raw = fit("y ~ r(x):place", data).expected_rank(0.25)
-        assert raw.signal().coef()["sd"] == pytest.approx(truth.std(), abs=0.02)
+        misses.append(raw.signal().coef()["sd"] ** 2 - truth.var())
         coverage.append(covers(raw.shrink(), truth))
     assert np.mean(coverage) > 0.94
+    assert abs(np.mean(misses)) < 0.02**2
 
 
 def test_shrunken_estimates_refuse_what_would_mislead_even_when_loaded(towns, tmp_path):
@@ -131,6 +133,13 @@ def test_a_given_covariance_is_used():
 def test_few_groups_get_a_warning():
     with pytest.warns(RankregWarning, match="about 6 groups"):
         Estimates.from_values([1, 5, 2, 8, 3, 4], se=[1] * 6).shrink()
+
+
+def test_errors_that_are_too_small_get_a_warning():
+    data, _ = places(np.random.default_rng(0), SHAPES["Normal"], 300, typical=20)
+    slopes = fit("y ~ r(x):place", data, small_sample=False).slopes()
+    with pytest.warns(RankregWarning, match="noise passes for true differences"):
+        slopes.signal()
 
 
 SHARED = 0.5 * (np.eye(60) + 1)

@@ -43,7 +43,7 @@ def shrinkage_row(runner, name, count):
         shrunken = raw.shrink()
         signal = raw.signal().tidy().loc["sd"]
         true_sd = 0.05 * (name != "No differences")
-        misses = [np.median(np.abs(each.coef() - truth)) for each in (raw, shrunken)]
+        misses = [(each.coef() - truth).abs().median() for each in (raw, shrunken)]
         is_covered = signal.lower <= true_sd <= signal.upper
         return covers(raw, truth), covers(shrunken, truth), is_covered, signal.estimate, *misses
 

@@ -160,6 +160,8 @@ def errors(fitted: pd.DataFrame, standard_errors: pd.DataFrame, ax: Axes | None)
             ax.plot([], [], "o", color=colour, label=name)
         ax.axhline(1, color="0.3", linewidth=0.8)
         ax.set(xscale="log", ylabel="Ratio")
+        ax.xaxis.set_major_formatter("{x:g}")
+        ax.xaxis.set_minor_formatter(lambda x, _: f"{x:g}" if f"{x:e}"[0] in "25" else "")
         return _legend(ax)
     tables = {"correct": fitted}
     for name, se in ordinary.items():
