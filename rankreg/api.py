@@ -16,9 +16,10 @@ from rankreg.plan.compile import compile_plan
 from rankreg.plan.options import OPTIONS
 from rankreg.plan.plan import Plan
 from rankreg.plan.samples import Replicates
+from rankreg.readers.sources import loaded
 from rankreg.results.fit import Fit
 from rankreg.results.pooling import PooledFit
-from rankreg.sampling.row_values import table_and_options, with_row_values
+from rankreg.sampling.row_values import with_row_values
 
 
 @explains_misuse
@@ -60,8 +61,10 @@ def fit(
         An R-style formula. ``r(x)`` is a rank, ``cr(x)`` a rank conditional on the covariates
         after the bar, and ``me(x)`` the rank of a value that is measured with error.
         ``fe(g)`` absorbs fixed effects, and ``[r(x) ~ r(z)]`` gives a regressor instruments.
-    data : pandas, polars or Arrow table, dict of columns, or Sample
-        Never modified. A `Sample` brings its own weights, clusters and the rest of its design.
+    data : table, dict of columns, path, or Sample
+        A table of pandas, polars or Arrow is never modified. Of a lazy table (polars, DuckDB or
+        Dask), a file, or a folder or pattern of Parquet files, only the needed columns are loaded.
+        A `Sample` brings its own weights, clusters and the rest of its design.
     weights : str, Series or array, optional
         Sampling weights, or their column. They enter the ranks and the regression, at any scale.
     frequency : str, Series or array, optional
@@ -143,7 +146,7 @@ def fit(
     """
     # Each option in the signature is declared in plan/options.py, which checks its value.
     options |= {name: value for name, value in locals().items() if name in OPTIONS}
-    table, options = table_and_options(data, options)
+    table, options = loaded(formula, data, options)
     plan = compile_plan(formula, options, table.columns)
     for message in plan.warnings:
         warn(message)
@@ -164,7 +167,7 @@ def explain(formula: str, data: Any = None, **options: Any) -> Plan:
     Parameters
     ----------
     formula : str
-    data : table, dict or Sample, optional
+    data : table, dict, path or Sample, optional
         With it, the column names are checked and "." is expanded.
     **options
         Any other argument of `fit`.
@@ -184,5 +187,5 @@ def explain(formula: str, data: Any = None, **options: Any) -> Plan:
     """
     if data is None:
         return compile_plan(formula, with_row_values(None, options)[1])
-    table, options = table_and_options(data, options)
+    table, options = loaded(formula, data, options, with_rows=False)
     return compile_plan(formula, options, table.columns)

@@ -25,6 +25,7 @@ from rankreg.plan.needed import needed_columns
 from rankreg.plan.options import DESIGN_OPTIONS, SAMPLE_OPTIONS
 from rankreg.plan.samples import Sample
 from rankreg.readers.options import ReadOptions
+from rankreg.readers.parquet_files import ParquetFiles, names_several
 from rankreg.readers.reading import read_file
 from rankreg.results.compare import compare
 from rankreg.results.estimates import Estimates
@@ -47,6 +48,11 @@ def _read_data(args: Namespace) -> pd.DataFrame:
     """Read DATA. If there is a formula, only the columns that it and the options use are read."""
     needed = needed_columns(args.formula, vars(args)) if "formula" in args else None
     options = ReadOptions.of(_given(args, args.read_names))
+    if names_several(system_path(args.data)):
+        options.only("Parquet files")
+        files = ParquetFiles.at(system_path(args.data))
+        names = files.names()
+        return files.read([names[place] for place in replace(options, needed=needed).places(names)])
     return read_file(args.data, replace(options, needed=needed))
 
 

@@ -1,6 +1,6 @@
 """One way to read the columns of pandas, polars and Arrow tables, and of dicts."""
 
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, field, replace
 from typing import Any
 
@@ -33,6 +33,8 @@ class Table:
     """Each row's frequency, if the fit has any. A missing one counts as zero here."""
     selected: Ints | None = None
     """If this is only some rows of `frame`, their positions."""
+    unread: tuple[str, ...] = ()
+    """Columns that the source has, and that were not loaded. They come last among `columns`."""
 
     @classmethod
     def of(cls, data: object) -> "Table":
@@ -47,6 +49,16 @@ class Table:
         if not isinstance(other, nw.DataFrame):
             raise _not_a_table(data)
         return cls(other.clone().to_native(), tuple(other.columns), pd.RangeIndex(len(other)))
+
+    def of_source(self, names: Sequence[str]) -> "Table":
+        """Note that these columns were loaded from a source that has all of the `names`."""
+        unread = tuple(name for name in dict.fromkeys(names) if name not in self.columns)
+        return replace(self, columns=(*self.columns, *unread), unread=unread)
+
+    @property
+    def loaded(self) -> list[str]:
+        """The names of the columns whose values are at hand."""
+        return [name for name in self.columns if name not in self.unread or name in self.attached]
 
     def with_columns(self, columns: Mapping[str, pd.Series]) -> "Table":
         """Add columns that formulas can name. They hide any that have the same names."""
@@ -77,6 +89,11 @@ class Table:
         """Return a column, indexed by position."""
         if name in self.attached:
             return self.attached[name].rename(name)
+        if name in self.unread:  # the source may have changed since, or may order its rows anew
+            raise DataError(
+                f"the fit loaded only the columns that it needed, and not {name!r}. Give the data "
+                "again, as in update(..., data=...)."
+            )
         if self.columns.count(name) > 1:
             raise DataError(f"more than one column is named {name!r}. Rename or drop one.")
         if isinstance(self.frame, pd.DataFrame):

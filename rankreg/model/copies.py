@@ -87,7 +87,7 @@ def _use_same_units(first: RankedModel, second: RankedModel) -> bool:
     A column that is not imputed holds the same values in both copies. It must then do so in the
     rows that they use, too. A sum of hashes compares values whatever their order.
     """
-    for name in first.table.columns:
+    for name in first.table.loaded:
         checksums = []
         for model in (first, second):
             hashes = pd.util.hash_array(model.table.column(name).astype(str).to_numpy(dtype=object))

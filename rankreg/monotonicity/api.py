@@ -17,11 +17,11 @@ from rankreg.monotonicity.null import NullDistribution, null_distribution
 from rankreg.monotonicity.prepare import Setup
 from rankreg.monotonicity.windows import Settings
 from rankreg.plan.monotonicity import MonotonicityPlan, compile_test
+from rankreg.readers.sources import loaded
 from rankreg.results.plots import drawing
 from rankreg.results.plots.drawing import Axes
 from rankreg.results.tables.facts import sample_facts
 from rankreg.results.tables.report import Displayed, Report
-from rankreg.sampling.row_values import table_and_options
 
 _ROUNDING = 1e-9
 """A statistic below this is zero but for rounding."""
@@ -123,7 +123,7 @@ def monotonicity_test(
     ----------
     formula : str
         ``y ~ x``, ``y ~ r(x)``, ``y ~ x1 + x2``, or ``y ~ x | g`` within discrete groups.
-    data : table, dict of columns, or Sample
+    data : table, dict of columns, path, or Sample
     bandwidth : float or list of float, optional
         In the regressor's units. The default is ``0.5 * range * (n / 100) ** (-1 / (4 + d))``,
         for d regressors, with the range from the 1st to the 99th percentile. A wider gap
@@ -155,7 +155,7 @@ def monotonicity_test(
         "weights": weights,
         "cluster": cluster,
     }
-    table, options = table_and_options(data, options)
+    table, options = loaded(formula, data, options)
     plan = compile_test(formula, options, table.columns)
     kernel = one_of(*KERNELS)("kernel", kernel)
     scale = one_of("u_statistic", "density")("scale", scale)

@@ -1,7 +1,7 @@
 """Sets of columns that are given as a list, or as a pattern such as "W_FSTR*"."""
 
 import re
-from collections.abc import Sequence
+from collections.abc import Collection, Sequence
 from typing import Any
 
 from rankreg._utils.checks import is_several, refuse
@@ -33,7 +33,7 @@ def matching(columns: Columns, available: Sequence[str], option: str) -> list[st
                     f"{option}= has {name!r}, which is not a column. {hint(name, available)}"
                 )
         return list(columns)
-    pattern = re.escape(re.sub(r"\*+", "*", columns)).replace(r"\*", ".*").replace(r"\?", ".")
+    pattern = _regular_expression(columns)
     found = sorted((name for name in available if re.fullmatch(pattern, name)), key=_natural_order)
     if len(found) < 2:
         in_any_case = [name for name in available if re.fullmatch(pattern, name, re.IGNORECASE)]
@@ -45,6 +45,17 @@ def matching(columns: Columns, available: Sequence[str], option: str) -> list[st
             f"the pattern {columns!r} of {option}= matches {what}, and it needs two or more. {cure}"
         )
     return found
+
+
+def is_among(name: str, names_and_patterns: Collection[str]) -> bool:
+    """Say whether a column is one of these names, or matches one of these patterns."""
+    return any(
+        re.fullmatch(_regular_expression(each), name, re.DOTALL) for each in names_and_patterns
+    )
+
+
+def _regular_expression(pattern: str) -> str:
+    return re.escape(re.sub(r"\*+", "*", pattern)).replace(r"\*", ".*").replace(r"\?", ".")
 
 
 def _natural_order(name: str) -> list[tuple[str, int]]:

@@ -23,14 +23,14 @@ def read_parquet(file: IO[bytes], options: ReadOptions) -> pd.DataFrame:
         names = source.schema_arrow.names
         if options.columns and not set(options.columns) <= set(names):
             # The name may be that of an index, which pandas stores as a range and not as a column.
-            return _to_frame(source.read(), options)
-        return _to_frame(source.read([names[place] for place in options.places(names)]), options)
+            return to_frame(source.read(), options)
+        return to_frame(source.read([names[place] for place in options.places(names)]), options)
 
 
 def read_feather(file: IO[bytes], options: ReadOptions) -> pd.DataFrame:
     options.only("a Feather file")
     with reading("Feather"):
-        return _to_frame(feather.read_table(file), options)
+        return to_frame(feather.read_table(file), options)
 
 
 def read_stream(file: IO[bytes], options: ReadOptions) -> pd.DataFrame:
@@ -55,10 +55,10 @@ def read_stream(file: IO[bytes], options: ReadOptions) -> pd.DataFrame:
                 "The Arrow stream lacks the marker of its end, so rows may be missing. Check that "
                 "the program which wrote it had finished."
             )
-        return _to_frame(pa.Table.from_batches(batches, stream.schema), options)
+        return to_frame(pa.Table.from_batches(batches, stream.schema), options)
 
 
-def _to_frame(table: pa.Table, options: ReadOptions) -> pd.DataFrame:
+def to_frame(table: pa.Table, options: ReadOptions) -> pd.DataFrame:
     """Convert a table. A named index becomes a column, and integers stay exact beside a null."""
     frame = table.to_pandas()
     index_names = [name for name in frame.index.names if name is not None and name not in frame]

@@ -1,7 +1,7 @@
 """The options of read_data()."""
 
 import codecs
-from collections.abc import Mapping, Sequence
+from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass
 from typing import Any
 
@@ -24,6 +24,8 @@ class ReadOptions:
     dayfirst: bool | None = None
     needed: frozenset[str] | None = None
     """The columns that the formulas of a command or a batch use. No user sets this."""
+    on_names: Callable[[Sequence[str]], None] | None = None
+    """It is told the names of all the file's columns, whether or not they are read."""
 
     @classmethod
     def of(cls, given: Mapping[str, Any]) -> "ReadOptions":
@@ -46,6 +48,8 @@ class ReadOptions:
 
     def places(self, names: Sequence[str]) -> list[int]:
         """Return the positions, among a file's `names`, of the columns to read, in their order."""
+        if self.on_names:
+            self.on_names(names)
         if self.columns is not None:
             for name in self.columns:
                 if name not in names:

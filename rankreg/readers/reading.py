@@ -174,7 +174,7 @@ def unreadable(file: Path, error: Exception) -> DataError:
         )
     cure = ""
     if isinstance(error, IsADirectoryError):
-        cure = "Name one file. pandas.read_parquet reads a folder of Parquet files."
+        cure = "Name one file. fit() itself takes a folder of Parquet files."
     elif isinstance(error, FileNotFoundError) and os.access(file.parent, os.R_OK):
         cure = suggestion(file.name, os.listdir(file.parent))
     if not cure and "~" in file.name[1:]:

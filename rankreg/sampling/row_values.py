@@ -92,7 +92,7 @@ def _attach(table: Table | None, values: Any, option: str, name: str) -> tuple[T
         return table, name
     series = _aligned(values, table, option)
     label = getattr(values, "name", None)
-    if isinstance(label, str) and label in table.columns and table.column(label).equals(series):
+    if isinstance(label, str) and label in table.loaded and table.column(label).equals(series):
         return table, label
     return replace(table, attached={**table.attached, name: series}), name
 
