@@ -217,6 +217,8 @@ class GroupRegression:
     residuals: Floats
     centred: Floats | float = 0.0
     """The regressor, less its mean in the group. Without one, the slopes play no part."""
+    of_controls: Floats | float = 0.0
+    """Each row's leverage in any common controls, for one unit of its weight."""
 
     @cached_property
     def squares(self) -> Floats:

@@ -257,3 +257,42 @@ def test_a_transition_matrix_of_many_groups_is_analytic_in_a_large_sample():
     # With two bins, Shorrocks' index is two less the shares that stay.
     stays = shares.combine("[7, 1, 1] + [7, 2, 2]")
     assert m.shorrocks(2).se()[7] == pytest.approx(stays.se().iloc[0], rel=1e-3)
+
+
+@pytest.mark.parametrize("formula", ["r(y) ~ r(x):g + fe(cohort)", "r(y) ~ r(x) * g + age"])
+def test_many_small_groups_on_the_general_route_are_corrected_too(formula):
+    data = places(rows=5_000)
+    found = fit(formula, data).expected_rank(0.25)
+    lines = fit(formula.replace("fe(", "C(").replace(" * ", ":"), data).expected_rank(0.25)
+    np.testing.assert_allclose(found.se(), lines.se(), rtol=0.01)
+
+
+@pytest.mark.parametrize("cluster", [None, "family"])
+def test_controls_that_lie_in_a_few_groups_count_in_their_leverage(cluster, monkeypatch):
+    monkeypatch.setattr(by_group, "_WORTH_IT", 0)
+    data = places(rows=2_400)
+    data["near"] = data.g.astype(int) // 3 * 3 + data.cohort
+    in_nine = data.index[data.g == 9]
+    data = data.drop(in_nine[3:]).assign(rare=lambda rows: 1.0 * (rows.index == in_nine[0]))
+    many, general = (
+        fit(f"r(y) ~ r(x){sign}g + rare + C(near)", data, cluster=cluster).slopes().se()
+        for sign in (":", " * ")
+    )
+    assert np.isnan(many[9])
+    assert np.isnan(general[9])
+    assert (many / general - 1).abs().median() < (0.01 if cluster else 0.001)
+
+
+def test_small_groups_with_uncorrected_errors_are_not_called_different():
+    data = places(rows=5_000)
+    with pytest.raises(DataError, match="rejects far too often"):
+        fit("r(y) ~ r(x):g", data, strata="stratum").slopes().test("all are equal")
+    slopes = fit("r(y) ~ r(x):g", data, small_sample=False).slopes()
+    with pytest.warns(RankregWarning, match="rejects far too often"):
+        slopes.test("all are equal")
+
+
+def test_a_group_with_one_outcome_is_not_taken_for_precise():
+    data = places(rows=5_000)
+    data.loc[data.g == 4, "y"] = -2
+    assert fit("r(y) ~ r(x):g", data).slopes().shrink().coef().isna().tolist()[3:6] == [0, 1, 0]

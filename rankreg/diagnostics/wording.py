@@ -285,7 +285,9 @@ NOTES = {
         "{sd:.3g} around that, so the median group keeps {share:.0%} of its distance. "
         "The intervals cover on average over the groups, and not for each on its own."
     ),
-    "left_out_of_signal": "These have no standard error, and so are left out: {names:list5}.",
+    "left_out_of_signal": (
+        "These have no standard error, or one of zero, and so are left out: {names:list5}."
+    ),
     "taken_as_known": (
         "The numbers behind {calls:list4} come from this sample, but are taken as known: "
         "the standard errors leave out their sampling noise."

@@ -12,7 +12,7 @@ import numpy as np
 from scipy import sparse
 
 from rankreg._utils import linalg
-from rankreg._utils.arrays import Floats, Mask, Matrix
+from rankreg._utils.arrays import Floats, Mask, Matrix, blocks
 from rankreg.design.design import Design, DesignValues
 from rankreg.design.lines import WithinGroups, null_combinations
 from rankreg.estimators.least_squares import LeastSquares, normal_equation_partials
@@ -85,6 +85,12 @@ class _Controls:
         is_unknown = np.any(null > linalg.COLLINEAR * null.max(axis=0), axis=1)
         return cls(selection.apply(net), selection.apply(combinations), upper, is_unknown)
 
+    def leverage(self) -> Floats:
+        """Return each row's leverage in these controls, for one unit of its weight."""
+        root = np.linalg.inv(self.upper)
+        parts = (self.net[rows] @ root for rows in blocks(len(self.net), max(len(root), 1)))
+        return np.concatenate([np.vecdot(part, part) for part in parts])
+
 
 @dataclass(frozen=True)
 class GroupLinesFit(LinearFit):
@@ -136,18 +142,21 @@ class GroupLinesFit(LinearFit):
         return ByGroup(lines.codes, places, shared, self.controls.combinations)
 
     def residual_terms(self) -> list[ResidualTerm]:
-        """The controls' own regression counts only for their coefficients.
-
-        Each of them has about as much leverage as one more group, which no line can feel.
-        """
+        """The lines make one regression, and the controls net of the lines make another."""
         return self._residual_terms
 
     @cached_property
     def _residual_terms(self) -> list[ResidualTerm]:
         within = self.within
         lines = within.lines
+        controls = self.controls
         regression = GroupRegression(
-            lines.codes, lines.count, within.weights, self.residuals, within.centred
+            codes=lines.codes,
+            count=lines.count,
+            weights=within.weights,
+            residuals=self.residuals,
+            centred=within.centred,
+            of_controls=controls.leverage() if controls else 0.0,
         )
         # An intercept is the group's mean, less the slope times the group's mean rank.
         groups = np.arange(lines.count)
@@ -157,8 +166,7 @@ class GroupLinesFit(LinearFit):
         columns = np.concatenate([groups, lines.count + groups, lines.count + groups])
         loadings = sparse.csr_array((entries, (rows, columns)), (lines.width, 2 * lines.count))
         terms = [ResidualTerm(regression, loadings)]
-        if controls := self.controls:
+        if controls and controls.net.size:
             of_controls = Regression(controls.net, controls.upper, within.weights, self.residuals)
-            own_rows = sparse.csr_array(linalg.selecting(lines.controls, lines.width).T)
-            terms.append(ResidualTerm(of_controls, own_rows))
+            terms.append(ResidualTerm(of_controls, sparse.csr_array(controls.combinations)))
         return terms

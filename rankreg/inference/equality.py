@@ -12,9 +12,14 @@ import numpy as np
 from scipy import special
 
 from rankreg._utils.arrays import Floats, Ints
-from rankreg.errors import DataError
+from rankreg.errors import DataError, warn
 from rankreg.inference.normal import Wald
 from rankreg.inference.uncertainty import Uncertainty
+
+_EXCESS = 6
+"""An uncorrected squared t statistic of a line with n rows has a mean of about 1 + 6 / n."""
+_HARMLESS_SHIFT = 0.2
+"""A shift by this many standard deviations takes a 5% test to 7.4%."""
 
 
 def test(errors: Uncertainty, families: Sequence[Ints], weights: Floats) -> Wald:
@@ -33,6 +38,24 @@ def test(errors: Uncertainty, families: Sequence[Ints], weights: Floats) -> Wald
         p_value=min(1.0, len(results) * strongest.p_value),
         reference=f"{strongest.reference}; the strongest of {len(results)} tests, by Bonferroni",
     )
+
+
+def check_wald_test(rows: Floats, is_by_choice: bool) -> None:
+    """Stop a Wald test of many groups whose errors are too small, or warn if the user chose those.
+
+    `rows` has each group's effective number of rows.
+    """
+    rows = rows[rows > 0].clip(min=1)
+    # Under the null the statistic has a standard deviation of the root of twice its terms.
+    if np.sum(_EXCESS / rows) <= _HARMLESS_SHIFT * np.sqrt(2 * len(rows)):
+        return
+    problem = (
+        f"these {len(rows):,} groups are small, and their standard errors are not corrected for "
+        "that. A test that all are equal then rejects far too often."
+    )
+    if not is_by_choice:
+        raise DataError(f"{problem} Use larger groups, or the slopes of a fit that is no survey.")
+    warn(f"With small_sample=False, {problem}")
 
 
 def _of_family(values: Floats, se: Floats, weights: Floats) -> Wald:

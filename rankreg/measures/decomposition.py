@@ -31,7 +31,7 @@ from rankreg.ranks.conditional import ConditionalRanks
 from rankreg.ranks.empirical import EmpiricalRanks
 from rankreg.ranks.stage import Ranked, RankStage
 from rankreg.ranks.ties import TieGroups
-from rankreg.statistic import Composed, Partial, ResidualTerm
+from rankreg.statistic import Composed, Partial, ResidualTerm, jacobian
 
 _PARTS = ["overall", "within", "between", "within_share", "between_means", "between_covariances"]
 
@@ -97,7 +97,7 @@ def _in_each_group(model: RankedModel) -> Measure:
         f"Persistence from {regressor.marker.value} to {outcome.marker.value}",
         product_index(pairs.group_labels(model, 1), pd.Index(_PARTS[:4], name="part")),
         statistic,
-        smallest_se=np.column_stack([0 * bias, 0 * bias, bias, bias / overall]).ravel(),
+        smallest_se=np.nan_to_num([0 * bias, 0 * bias, bias, bias / overall]).T.ravel(),
         limits=Limits(-bounds, bounds),
         groups=groups.count,
         group_codes=groups.codes,
@@ -260,7 +260,10 @@ class GroupPersistence:
         if self.small_cells:
             conditional = self.small_cells.corrected(conditional)
         within = PairValue.of(conditional, lambda means: SLOPES[self.estimator](*means))
-        return Composed.of(_parts_by_group, overall, within)
+        # A group whose ranks do not vary has no parts, and must not spoil those of the others.
+        inputs = np.concatenate([overall.values, within.values])
+        derivative = jacobian(_parts_by_group, np.nan_to_num(inputs, nan=1.0))
+        return Composed((overall, within), _parts_by_group(inputs), derivative)
 
 
 def _parts_by_group(inputs: Any) -> Any:

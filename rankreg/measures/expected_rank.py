@@ -234,8 +234,6 @@ class ExpectedRankValue:
             ResidualTerm(regression, combinations @ loadings)
             for regression, loadings in fit.residual_terms()
         ]
-        if fit.by_group():  # by_group.py takes the controls' part, which is tiny, as it is
-            of_slopes = of_slopes[:1]
         return of_slopes + of_means
 
     def equations(self) -> Equations | None:

@@ -5,6 +5,7 @@ need not return its rows in the same order twice.
 """
 
 import os
+import sys
 from collections.abc import Callable, Mapping, Sequence
 from typing import Any
 
@@ -75,10 +76,26 @@ def _in_memory(data: Any, formula: Any, options: dict[str, Any], role: str, with
         return _from_path(os.fspath(data), _needed(formula, options, role), with_rows)
     if isinstance(data, Table | pd.DataFrame | Mapping):
         return data
+    if _is_dask(data):
+        needed = _needed(formula, options, role)
+        return _from_lazy(
+            lambda: list(data.columns), lambda names: data[names].compute(), needed, with_rows
+        )
     lazy = nw.from_native(data, pass_through=True)
     if not isinstance(lazy, nw.LazyFrame):
         return data
-    return _from_lazy(lazy, _needed(formula, options, role), with_rows)
+    return _from_lazy(
+        lambda: lazy.collect_schema().names(),
+        lambda names: lazy.select(names).collect().to_native(),
+        _needed(formula, options, role),
+        with_rows,
+    )
+
+
+def _is_dask(data: Any) -> bool:
+    """Ask Dask itself, since narwhals is moving its support to another package."""
+    dataframes = sys.modules.get("dask.dataframe")  # whoever has such a table has imported this
+    return dataframes is not None and isinstance(data, dataframes.DataFrame)
 
 
 def _needed(formula: Any, options: Mapping[str, Any], role: str) -> Needed:
@@ -110,12 +127,14 @@ def _from_path(path: str, needed: Needed, with_rows: bool) -> Table:
     return Table.of(frame).of_source(names)
 
 
-def _from_lazy(lazy: "nw.LazyFrame[Any]", needed: Needed, with_rows: bool) -> Table:
-    def read(names: list[str]) -> Any:
-        return lazy.select(names).collect().to_native()
-
+def _from_lazy(
+    names: Callable[[], Sequence[str]],
+    read: Callable[[list[str]], Any],
+    needed: Needed,
+    with_rows: bool,
+) -> Table:
     try:
-        return _chosen(lazy.collect_schema().names(), needed, read, with_rows)
+        return _chosen(names(), needed, read, with_rows)
     except (DataError, MemoryError):
         raise
     except Exception as error:  # each library fails in its own ways

@@ -314,6 +314,8 @@ class Estimates(Displayed):
         elif errors.method == AS_INDEPENDENT and errors.se.all():
             weights = (errors.se.min() / errors.se) ** 2
         elif not self._is_corrected:  # the test needs variances that have no bias
+            if weights is not None and errors.method == "analytic":
+                equality.check_wald_test(weights, is_by_choice="small_sample" in self._about.given)
             return None
         return None if weights is None else equality.test(errors, families, weights)
 

@@ -4,8 +4,10 @@ from functools import partial
 from typing import Any
 
 import numpy as np
+import pandas as pd
 
 from rankreg._utils.arrays import Floats
+from rankreg.errors import DataError, listing
 from rankreg.inference.uncertainty import CovariancePart, Uncertainty
 from rankreg.measures.definition import Measure, without_data
 from rankreg.rank_sets import inputs
@@ -16,6 +18,11 @@ AS_INDEPENDENT = "as given"
 
 def published(values: Any, se: Any, cov: Any) -> tuple[Measure, Uncertainty]:
     """Check the arguments of `Estimates.from_values`, and return what it is made of."""
+    if isinstance(values, pd.Series) and values.isna().any():
+        raise DataError(
+            f"there is no estimate for {listing(values.index[values.isna()])}. Leave out the rows "
+            "that have missing values, as table.dropna() does."
+        )
     series = inputs.labelled(values, "values")
     if se is not None and cov is None:
         errors = inputs.standard_errors(values, series.index, se)

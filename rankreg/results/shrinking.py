@@ -24,6 +24,8 @@ _ENOUGH_GROUPS = 50
 """With fewer, the signal variance is too noisy for the intervals to keep their level."""
 _ENOUGH_ROWS = 60
 """Without the correction, the variance of a line of fewer rows is over 5% too small."""
+_ROUNDING = 1e-8
+"""A standard error below this share of the median one is zero but for rounding."""
 _MOST_CORRELATION = 0.1
 """The errors count as independent up to this mean correlation between two of them."""
 _NOT_JOINT = (
@@ -56,6 +58,9 @@ class Shrinkage:
             errors = errors.corrected()
             is_corrected = True
         is_used = ~np.isnan(errors.se)
+        if measure.group_weights is not None and is_used.any():
+            # A few rows that all have one outcome fit a line exactly, and that is no precision.
+            is_used &= errors.se > _ROUNDING * np.nanmedian(errors.se)
         index = measure.index[is_used]
         covariates = _covariates(toward, index)
         _require_enough(len(index), covariates)

@@ -56,6 +56,14 @@ def test_each_group_is_decomposed_as_if_it_were_alone(options):
         fit("cr(child) ~ cr(father) | canton", DATA).decompose(by_group=True)
 
 
+@pytest.mark.filterwarnings("ignore::rankreg.RankregWarning")
+def test_a_group_with_one_outcome_does_not_stop_the_decomposition_of_others():
+    data = DATA.assign(child=DATA.child.mask(DATA.canton == "TI", 1.0))
+    parts = fit("cr(child) ~ cr(father):canton | canton", data).decompose(by_group=True).tidy()
+    assert parts.loc["TI"].isna().all(axis=None)
+    assert parts.drop("TI").std_error.notna().all()
+
+
 def test_true_values_are_decomposed_by_group():
     data = families(np.random.default_rng(0), 6000)
     m = fit("me(y, sd=0.4) ~ me(x, sd=0.4):g | age", data, inference="none")

@@ -61,7 +61,18 @@ class LeverageCorrected:
         form = by_group_of(self.value)
         if form is None or form.loadings is None:
             return form
-        return replace(form, loadings=self.factors[:, None] * form.loadings)
+        loadings = self.factors[:, None] * form.loadings
+        shared = form.shared
+        # The correction of the controls' own regression reaches all groups, as the controls do.
+        for (regression, of_term), change in zip(self.terms, self.residual_changes, strict=True):
+            if shared is not None and isinstance(regression, Regression):
+                of_term = dense(of_term)
+                is_same = of_term.shape == loadings.shape and np.allclose(
+                    of_term, loadings, atol=1e-12
+                )
+                shared = _WithCorrection(shared, regression, change, is_same)
+                loadings = loadings if is_same else np.hstack([loadings, of_term])
+        return replace(form, shared=shared, loadings=loadings)
 
     def equations(self) -> Equations | None:
         """Return the corrected derivative as sparse equations, or None if it has no such form.
@@ -92,6 +103,27 @@ class LeverageCorrected:
                 yield Partial("H1", _among_equations(times_rows(by_equation, change), start, count))
 
         return Equations(np.hstack(loadings), partials())
+
+
+@dataclass(frozen=True)
+class _WithCorrection:
+    """The coefficients of a regression, and what the correction adds to their influence."""
+
+    coefficients: Differentiable
+    regression: Regression
+    change: Floats
+    is_added: bool
+    """Whether the two are added up. Otherwise the corrections follow as values of their own."""
+
+    @property
+    def values(self) -> Floats:
+        values = self.coefficients.values
+        return values if self.is_added else np.append(values, np.zeros(len(self.regression.upper)))
+
+    def partials(self, contrast: Floats) -> Iterator[Partial]:
+        yield from self.coefficients.partials(contrast[:, : len(self.coefficients.values)])
+        of_corrections = contrast[:, -len(self.regression.upper) :]
+        yield Partial("H1", times_rows(self.regression.moved_by_rows(of_corrections), self.change))
 
 
 def _among_equations(values: Matrix, start: int, count: int) -> Matrix:

@@ -149,6 +149,13 @@ class GroupLeverage(ABC):
         columns *= self._root_weights
         return np.asarray(columns)
 
+    @property
+    def _in_controls(self) -> Floats | float:
+        """Each row's leverage in the common controls. It adds to that in the row's own line."""
+        if np.ndim(self.regression.of_controls) == 0:
+            return 0.0
+        return self._root_weights**2 * self.regression.of_controls
+
     @cached_property
     def _variances(self) -> Floats:
         """w, the variance of each row's scaled error."""
@@ -297,7 +304,7 @@ class _OfRows(GroupLeverage):
 
     @cached_property
     def _leverage(self) -> Floats:
-        return _dot(self._columns, self._columns)
+        return np.asarray(_dot(self._columns, self._columns) + self._in_controls)
 
     @cached_property
     def _factors(self) -> Floats:
@@ -356,8 +363,20 @@ class _OfClusters(GroupLeverage):
         return _Symmetric.of_products(self._columns, self._variances, self._cells[0])
 
     @cached_property
+    def _taken_by_controls(self) -> Floats:
+        """The share that the controls take of what a row's line leaves of its noise.
+
+        The controls are allowed for row by row, and not for the cluster as a whole.
+        """
+        left = 1 - _dot(self._columns, self._columns)
+        return np.asarray(np.clip(self._in_controls / left.clip(min=_EQUAL), 0, 1))
+
+    @cached_property
     def _eigenvalues(self) -> Floats:
-        return self._products.eigenvalues().clip(0, 1)
+        """The two leverages of each cell, in its line and in the controls together."""
+        cell_of_row = self._cells[0]
+        taken = np.bincount(cell_of_row, self._taken_by_controls) / np.bincount(cell_of_row)
+        return np.asarray(1 - (1 - self._products.eigenvalues().clip(0, 1)) * (1 - taken))
 
     @property
     def _leverage(self) -> Floats:
@@ -372,19 +391,21 @@ class _OfClusters(GroupLeverage):
     @property
     def residual_change(self) -> Floats:
         cell_of_row = self._cells[0]
-        scaled = self._root_weights * np.nan_to_num(self.regression.residuals)
-        along = np.array(
-            [np.bincount(cell_of_row, column * scaled) for column in self._columns], float
-        )
-        leverage = self._eigenvalues.clip(min=_EQUAL)
+        residuals = np.nan_to_num(self.regression.residuals)
+        for_controls = residuals * leverage_factors(self._taken_by_controls)
+        scaled = self._root_weights * for_controls
+        along = np.array([np.bincount(cell_of_row, each * scaled) for each in self._columns], float)
+        leverage = self._products.eigenvalues().clip(_EQUAL, 1)
         rates = self._products.with_eigenvalues((leverage_factors(leverage) - 1) / leverage)
         change = _dot(self._columns, np.take(rates.times(along), cell_of_row, axis=1))
-        return np.asarray(change / np.where(self._root_weights > 0, self._root_weights, 1))
+        change /= np.where(self._root_weights > 0, self._root_weights, 1)
+        return np.asarray(for_controls - residuals + change)
 
     def _scores(self, coordinates: Floats) -> _Scores:
         corrected = self._correction.times(coordinates)
         weighted = self._weighted_products.times(corrected)
         of_true = self._weighted_products.times(coordinates)
+        shown = self._products.with_eigenvalues(1 - self._eigenvalues)
         lost: Floats | float = 0.0
         if (is_lost := self._eigenvalues >= FULL_LEVERAGE).any():
             along_lost = self._products.with_eigenvalues(is_lost.astype(float)).times(coordinates)
@@ -395,5 +416,5 @@ class _OfClusters(GroupLeverage):
             corrected=_dot(corrected, weighted),
             true=_dot(coordinates, of_true),
             lost=lost,
-            uncorrected=_dot(of_true, coordinates - self._products.times(coordinates)),
+            uncorrected=_dot(of_true, shown.times(coordinates)),
         )
