@@ -29,7 +29,7 @@ def interval(errors: Uncertainty, level: float, simultaneous: bool = False) -> F
     if errors.extremes:
         by_case = np.array([interval(case, level, simultaneous) for case in _cases(errors)])
         ends = np.array([by_case[:, 0].min(axis=0), by_case[:, 1].max(axis=0)])
-        return np.where(np.isnan(errors.se), np.nan, ends)
+        return np.where(np.isnan(errors.se), np.nan, _within_limits(errors, ends))
     if scale := LogitScale.of(errors):
         ends = scale.back(interval(scale.transformed(errors), level, simultaneous))
     else:

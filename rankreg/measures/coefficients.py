@@ -49,6 +49,11 @@ def _limits(model: RankedModel) -> Limits:
     """A slope is bounded only if it is estimated as a correlation."""
     if model.plan.estimator != "correlation":
         return UNLIMITED
+    if isinstance(model, CorrectedModel):
+        # The line of two true ranks passes through the middle, so its slope bounds its intercept.
+        is_slope = slopes(model)
+        lowest = np.where(is_slope, -1.0, 0.0)
+        return limits_of(model, lowest, np.where(is_slope, 1.0, model.plan.options.scale))
     bounds = np.where(slopes(model), 1.0, np.inf)
     return limits_of(model, -bounds, bounds)
 

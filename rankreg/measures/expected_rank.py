@@ -16,16 +16,18 @@ from rankreg.design.design import Design, DesignValues
 from rankreg.diagnostics import measures as checks
 from rankreg.estimators.linear import Estimator, LinearFit
 from rankreg.estimators.moments import Grouping
+from rankreg.inference.uncertainty import UNLIMITED, Limits
 from rankreg.measures import pairs, robustness
 from rankreg.measures.correcting import AtCorrectedCoefficients
 from rankreg.measures.definition import (
     ON_RANKS,
     Measure,
     OnScale,
+    limits_of,
     measure,
     product_index,
 )
-from rankreg.model import RankedModel
+from rankreg.model import CorrectedModel, RankedModel
 from rankreg.model.fixed_covariates import at_fixed_covariates
 from rankreg.ranks.stage import Ranked
 from rankreg.statistic import ByGroup, Equations, Partial, ResidualTerm, mean_term
@@ -73,12 +75,22 @@ def expected_rank(
         product_index(groups, [] if groups and len(p) == 1 else points),
         statistic,
         (*scale_findings, *findings),
+        limits=_limits(model, p),
         refits_effects=True,
         groups=statistic.grouping.count,
         unit=pairs.outcome_unit(model),
         correcting=AtCorrectedCoefficients,
         ordinary_errors=partial(robustness.of_expected_ranks, model, value.means, stage),
     )
+
+
+def _limits(model: RankedModel, points: Sequence[float]) -> Limits:
+    """The line of two true ranks passes through the middle, with a slope between -1 and 1."""
+    if not (isinstance(model, CorrectedModel) and model.plan.estimator == "correlation"):
+        return UNLIMITED
+    middle = model.plan.options.scale / 2
+    reach = np.abs(np.array(points) - middle)
+    return limits_of(model, middle - reach, middle + reach)
 
 
 def _averaging(groups: Grouping, weights: Floats) -> Matrix:

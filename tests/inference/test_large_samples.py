@@ -186,7 +186,7 @@ def test_long_work_shows_progress(census, capsys, monkeypatch):
 def test_the_outward_search_for_an_error_s_size_finds_what_the_whole_grid_does(monkeypatch):
     def results():
         m = fit("me(y) ~ r(t) | x", noisy(6000), inference="none")
-        latent = m._model.distributions
+        latent = m._model.correction.latent
         return len(latent.sides[0].profile.logits), [m.coef().iloc[1], *latent.allowed[0]]
 
     fitted, expected = results()
