@@ -12,7 +12,7 @@ import pandas as pd
 
 from rankreg._utils.arguments import explains_misuse, methods_explain_misuse
 from rankreg._utils.arrays import MANY_GROUPS, Floats, Ints, Mask
-from rankreg._utils.checks import coverage, flag, is_several, number, one_of
+from rankreg._utils.checks import coverage, flag, is_several, number
 from rankreg._utils.linalg import selecting
 from rankreg._utils.writing import system_path, write_atomically
 from rankreg.data.levels import bracketed
@@ -42,7 +42,7 @@ from rankreg.results.hypotheses import (
     rows_against_zero,
 )
 from rankreg.results.labels import short_labels
-from rankreg.results.plots import drawing
+from rankreg.results.plots import measure_plots
 from rankreg.results.plots.drawing import Axes
 from rankreg.results.published import AS_INDEPENDENT, published
 from rankreg.results.rank_sets import RankSets, gaussian_sets
@@ -508,46 +508,7 @@ class Estimates(Displayed):
         >>> m.transition_matrix().plot().get_xlabel()
         'Destination (1 is the lowest)'
         """
-        measure = self._measure
-        index = measure.index
-        if isinstance(ax, str):
-            raise FormulaError(f"name the kind of plot, as in plot(kind={ax!r})")
-        if kind is not None and one_of("errors", "deviation")("kind", kind) == "errors":
-            return drawing.errors(self.tidy(), self.compare_errors(), ax)
-        if kind == "deviation":
-            return drawing.deviations(self._from_independence(), measure.title, ax)
-        if measure.is_matrix:
-            return drawing.heatmap(self.coef(), measure.title, ax)
-        if measure.before_shrinking is not None:
-            table = self.tidy().assign(before=measure.before_shrinking)
-            return drawing.before_and_after(table, measure.title, ax)
-        if measure.concentration is not None:
-            return drawing.concentration_curves(measure.concentration, measure.title, ax)
-        if measure.is_curve and len(index) > 1:
-            return drawing.curve(self.tidy(), measure.title, ax)
-        if measure.curves is None or len(index) == 1:
-            return drawing.intervals({"": self.tidy()}, measure.title, ax)
-        table = self.tidy()
-        curves = measure.curves
-        observed = self._series(measure.statistic(curves.observed()).values, "observed")
-        if len(index.levels[0]) > 1:
-            labels = drawing.Labels(measure.title, curves.x, curves.y)
-            return drawing.curves(table, observed, labels, ax)
-        # With one value of the regressor, the curve runs along the other level of the index.
-        labels = drawing.Labels(measure.title, index.names[1], curves.y)
-        return drawing.curves(table.swaplevel(), observed.swaplevel(), labels, ax)
-
-    def _from_independence(self) -> pd.Series:
-        """Return each share of a transition matrix as a percentage above that of independence."""
-        if not self._measure.is_matrix:
-            raise FormulaError("plot(kind='deviation') is for the result of transition_matrix()")
-        if not self._measure.edges:
-            raise FormulaError(
-                "this file does not have the edges of its bins. Fit the model again."
-            )
-        # Under independence, a destination gets a share that equals its width, from every origin.
-        widths = np.diff(self._measure.edges)
-        return 100 * (self.coef() / np.tile(widths, len(self._values) // len(widths)) - 1)
+        return measure_plots.plot(self, self._measure, kind, ax)
 
     def compare_errors(self) -> pd.DataFrame:
         """Return the valid standard errors beside those that ordinary software would print.
