@@ -85,6 +85,6 @@ def main(runner):
     show(
         "Published", ["True values", "Robust intervals"], [published_row(runner, n) for n in SHAPES]
     )
-    sizes = [(200, 30, 400), (1000, 8, 400), (1000, 30, 400), (10_000, 15, 100)]
+    sizes = [(200, 30, 400), (1000, 8, 400), (1000, 30, 400), (10_000, 15, 300)]
     headers = ["Places", "Typical rows", "Samples", "Slopes", "Whole lines", "Expected ranks"]
     show("Equality", headers, [size_row(runner, *design) for design in sizes])
