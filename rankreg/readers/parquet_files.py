@@ -58,7 +58,8 @@ class ParquetFiles:
         files = {file for file in found if _holds_rows(file, root)}
         if not files:
             raise DataError(
-                f"there is no Parquet file at {path}. Other formats are read one file at a time."
+                f"no Parquet file is in the directory or pattern {str(path)!r}. Other formats are "
+                "read one file at a time."
             )
         return cls(tuple(sorted(files, key=_by_number)), root)
 

@@ -72,6 +72,8 @@ def _in_memory(data: Any, formula: Any, options: dict[str, Any], role: str, with
         has_row_values = len(named) < sum(value is not None for value in design.values())
         inner = _in_memory(data.data, formula, options | named, role, with_rows or has_row_values)
         return data if inner is data.data else Sample(inner, **design)
+    if isinstance(data, str) and not isinstance(formula, str):
+        return data  # the two arguments were swapped, which Table.of explains
     if isinstance(data, str | os.PathLike):
         return _from_path(os.fspath(data), _needed(formula, options, role), with_rows)
     if isinstance(data, Table | pd.DataFrame | Mapping):

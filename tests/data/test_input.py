@@ -146,7 +146,7 @@ def test_unusable_data_are_named(formula, change, message, families):
     ("data", "message"),
     [
         ([1, 2], "not a list"),
-        (pl.LazyFrame({"y": [1]}), "collect"),
+        (pl.LazyFrame({"y": ["a"], "x": [1]}).cast(pl.Int64), "could not be computed"),
         ({"y": [1, 2, 3], "x": [1, 2]}, "one length"),
         ({"y": pd.Series([1, 2]), "x": pd.Series([1, 2], [1, 0])}, "different indexes"),
         ({"y": [1, 2], "x": [2, 1]}, "too few rows"),

@@ -204,7 +204,7 @@ def test_a_rare_category_of_the_second_sample_fails_no_draw(halves):
         ("child ~ father", lambda d: {"against": d}, "would be ignored"),
         (PLAIN, lambda d: {"against": Sample(d, weights="w")}, "in against=: weights='w'"),
         (PLAIN, lambda d: {"against": Sample(d, cluster=["age", "sex"])}, "one cluster column"),
-        (PLAIN, lambda d: {"against": "census.csv"}, "read_data"),
+        (PLAIN, lambda d: {"against": "census.csv"}, "in against=: cannot read census.csv"),
         (PLAIN, lambda d: {"against": d, "scheme": "subsample"}, "two samples"),
         ("r(child, against=True) ~ age", lambda d: {}, "needs a second sample"),
         ("r(child) ~ r(father, out_of=10)", lambda d: {}, "father should hold ranks from 0 to 10"),
