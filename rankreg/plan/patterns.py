@@ -34,7 +34,7 @@ def matching(columns: Columns, available: Sequence[str], option: str) -> list[st
                 )
         return list(columns)
     pattern = _regular_expression(columns)
-    found = sorted((name for name in available if re.fullmatch(pattern, name)), key=_natural_order)
+    found = sorted((name for name in available if re.fullmatch(pattern, name)), key=natural_order)
     if len(found) < 2:
         in_any_case = [name for name in available if re.fullmatch(pattern, name, re.IGNORECASE)]
         cure = "In a pattern, * stands for any text and ? for one character."
@@ -58,5 +58,6 @@ def _regular_expression(pattern: str) -> str:
     return re.escape(re.sub(r"\*+", "*", pattern)).replace(r"\*", ".*").replace(r"\?", ".")
 
 
-def _natural_order(name: str) -> list[tuple[str, int]]:
+def natural_order(name: str) -> list[tuple[str, int]]:
+    """Return a key that sorts part-2 before part-10."""
     return [(text, int(digits or 0)) for text, digits in re.findall(r"(\D*)(\d{0,18})", name)]

@@ -17,6 +17,7 @@ from pyarrow import parquet
 
 from rankreg._utils.progress import with_progress
 from rankreg.errors import DataError, prefixed
+from rankreg.plan.patterns import natural_order
 from rankreg.readers.arrow import to_frame
 from rankreg.readers.options import ReadOptions
 from rankreg.readers.packages import reading
@@ -61,7 +62,7 @@ class ParquetFiles:
                 f"no Parquet file is in the directory or pattern {str(path)!r}. Other formats are "
                 "read one file at a time."
             )
-        return cls(tuple(sorted(files, key=_by_number)), root)
+        return cls(tuple(sorted(files, key=lambda file: natural_order(str(file)))), root)
 
     @contextmanager
     def _opened(self, file: Path) -> Iterator[parquet.ParquetFile]:
@@ -122,12 +123,6 @@ def _holds_rows(file: Path, root: Path) -> bool:
             return content.read(len(_FIRST_BYTES)) == _FIRST_BYTES
     except OSError as error:
         raise unreadable(file, error) from None
-
-
-def _by_number(file: Path) -> list[int | str]:
-    """Sort part-2 before part-10, which is the order in which they were written."""
-    pieces = re.split(r"([0-9]+)", str(file))
-    return [int(piece) if place % 2 else piece for place, piece in enumerate(pieces)]
 
 
 def _typed(texts: Sequence[str | None]) -> pa.Array:
