@@ -8,7 +8,10 @@ from collections.abc import Mapping, Sequence
 from typing import Any
 
 from rankreg._utils.arguments import explains_misuse
-from rankreg._utils.progress import running
+from rankreg._utils.memory import explaining_lack_of_memory
+from rankreg._utils.progress import Settings, running
+from rankreg.blocks.model import BlockModel
+from rankreg.blocks.passes import Passes
 from rankreg.errors import warn
 from rankreg.model import fit_model
 from rankreg.model.copies import fit_copies
@@ -16,7 +19,9 @@ from rankreg.plan.compile import compile_plan
 from rankreg.plan.options import OPTIONS
 from rankreg.plan.plan import Plan
 from rankreg.plan.samples import Replicates
+from rankreg.readers.engines import InBlocks, in_blocks
 from rankreg.readers.sources import loaded
+from rankreg.results.block_fit import BlockFit
 from rankreg.results.fit import Fit
 from rankreg.results.pooling import PooledFit
 from rankreg.sampling.row_values import with_row_values
@@ -51,6 +56,7 @@ def fit(
     seed: int = 0,
     jobs: int | None = None,
     progress: bool | None = None,
+    engine: str | None = None,
     **options: Any,
 ) -> Fit:
     """Fit a regression on ranks, with standard errors that allow for the ranking.
@@ -119,9 +125,13 @@ def fit(
         Fixes every draw, whatever the number of jobs.
     jobs : int, optional
         Processes for the bootstrap, or -1 for all cores. By default `joblib.parallel_config`
-        decides. It also limits the threads that a large fit uses.
+        decides. It also limits the threads that a large fit uses, or one by blocks.
     progress : bool, optional
         By default, a bar appears on long work in a terminal or a notebook.
+    engine : {"memory", "dask"}, optional
+        ``"dask"`` reads the rows in blocks, so that they need not fit in memory. It is for
+        regressions with ``r()``. By default it serves a Dask table, and Parquet files whose
+        columns would not fit. It runs on the cluster of an open ``distributed.Client``.
     **options
         For ``cr``: ``estimator``, ``link``, ``grid``, ``tails`` and ``debias``. For ``me``:
         ``copula``, ``errors``, ``components``, ``knots``, ``method`` and ``anchor``.
@@ -146,6 +156,13 @@ def fit(
     """
     # Each option in the signature is declared in plan/options.py, which checks its value.
     options |= {name: value for name, value in locals().items() if name in OPTIONS}
+    with explaining_lack_of_memory():
+        if blocks := in_blocks(formula, data, options):
+            return _fit_by_blocks(blocks)
+        return _fit_in_memory(formula, data, options)
+
+
+def _fit_in_memory(formula: str, data: Any, options: Mapping[str, Any]) -> Fit:
     table, options = loaded(formula, data, options)
     plan = compile_plan(formula, options, table.columns)
     for message in plan.warnings:
@@ -158,6 +175,15 @@ def fit(
     if plan.inference not in ("analytic", "none"):
         result.se()  # the draws, and any failure among them, belong to this call
     return result
+
+
+def _fit_by_blocks(blocks: InBlocks) -> Fit:
+    plan = blocks.plan
+    for message in plan.warnings:
+        warn(message)
+    settings = Settings(plan.options.jobs, plan.options.progress)
+    passes = Passes.over(blocks.source, blocks.columns, settings)
+    return BlockFit._of_blocks(BlockModel.of(plan, passes), refit=fit)
 
 
 @explains_misuse
@@ -187,5 +213,7 @@ def explain(formula: str, data: Any = None, **options: Any) -> Plan:
     """
     if data is None:
         return compile_plan(formula, with_row_values(None, options)[1])
+    if blocks := in_blocks(formula, data, options):
+        return blocks.plan
     table, options = loaded(formula, data, options, with_rows=False)
     return compile_plan(formula, options, table.columns)

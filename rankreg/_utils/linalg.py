@@ -4,6 +4,7 @@ A `matrix` X is rows by columns, and W is the diagonal matrix of the rows' weigh
 always the upper triangular factor R with R'R = X'WX, which `qr_factor` returns.
 """
 
+from contextlib import suppress
 from dataclasses import dataclass
 
 import numpy as np
@@ -98,6 +99,14 @@ def times_rows(matrix: Matrix, factors: Floats) -> Matrix:
     return type(matrix)((entries, matrix.indices.copy(), matrix.indptr.copy()), matrix.shape)
 
 
+def by_code(codes: Ints, count: int, values: Floats) -> Matrix:
+    """Return a sparse matrix of `count` codes by rows, with each row's value at its code.
+
+    Multiplied with a column, it gives the weighted sum of that column for each code.
+    """
+    return sparse.csc_array((values, codes, np.arange(len(codes) + 1)), (count, len(codes)))
+
+
 def compact(matrix: Matrix) -> Matrix:
     """Give a sparse matrix 32-bit indices where they suffice, which its products then keep."""
     if max(matrix.nnz, *matrix.shape) < 2**31:
@@ -137,6 +146,20 @@ def qr_factor(matrix: Matrix, weights: Floats) -> Floats:
         return _factor_by_qr(matrix, weights)
     safe = np.all(np.diag(upper) > _SAFE_PIVOT * np.sqrt(np.diag(products)))
     return upper if safe else _factor_by_qr(matrix, weights)
+
+
+def root_of_gram(products: Floats) -> Floats:
+    """Return the same factor from X'WX alone, where the rows are not at hand for a QR."""
+    norms = np.sqrt(np.diag(products))
+    with suppress(linalg.LinAlgError):
+        upper: Floats = linalg.cholesky(products)
+        if np.all(np.diag(upper) > _SAFE_PIVOT * norms):
+            return upper
+    divisors = np.where(norms > 0, norms, 1)
+    squares, axes = np.linalg.eigh(products / np.outer(divisors, divisors))
+    # The usual rule for a matrix's rank tells a collinearity from the rounding error that hides it.
+    squares[squares < len(squares) * np.finfo(float).eps * squares.max()] = 0
+    return np.asarray(np.linalg.qr((axes * np.sqrt(squares)).T * norms, mode="r"))
 
 
 def _factor_by_qr(matrix: Matrix, weights: Floats) -> Floats:

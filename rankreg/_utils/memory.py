@@ -2,7 +2,7 @@
 
 import sys
 from collections.abc import Iterator
-from contextlib import suppress
+from contextlib import contextmanager, suppress
 from pathlib import Path, PurePosixPath
 
 import psutil
@@ -15,6 +15,27 @@ _CGROUPS = Path("/sys/fs/cgroup")
 """Where Linux keeps the limits of control groups, which containers and schedulers set."""
 _PROCESS_CGROUPS = Path("/proc/self/cgroup")
 """The list of this process's control groups. Each line reads "number:controllers:path"."""
+TRY_BLOCKS = (
+    "For a regression with r(), engine='dask' works by blocks of rows, and needs little memory. "
+    "It can read Parquet files directly."
+)
+"""The cure for a fit that has too many rows."""
+
+
+class OutOfMemory(DataError, MemoryError):
+    """An allocation failed. It is still a MemoryError, for a program that catches those."""
+
+
+@contextmanager
+def explaining_lack_of_memory() -> Iterator[None]:
+    """Name the cure if an allocation fails, as it can although `require_memory` saw room."""
+    try:
+        yield
+    except OutOfMemory:
+        raise
+    except MemoryError as error:
+        cause = f" ({error})" if str(error) else ""
+        raise OutOfMemory(f"the memory ran out{cause}. {TRY_BLOCKS}") from None
 
 
 def _cgroup_limits() -> Iterator[int]:

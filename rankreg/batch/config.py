@@ -30,6 +30,7 @@ from rankreg.plan.options import (
 )
 from rankreg.plan.samples import Sample
 from rankreg.readers.options import ReadOptions
+from rankreg.readers.parquet_files import ParquetFiles, names_several
 from rankreg.readers.reading import opened, unreadable
 
 # A few lists under `vary` multiply quickly. More fits than this are probably a mistake.
@@ -247,11 +248,14 @@ def _source(settings: Mapping[str, Any], key: str, folder: Path) -> Source:
 
 
 def _data_path(value: Any, key: str, folder: Path) -> str:
-    """Return the name of an example, or the absolute path of a file that exists."""
+    """Return the name of an example, or the absolute path of one or more files that exist."""
     if isinstance(value, str) and value.startswith("example:"):
         opened(value).close()  # This raises if there is no such example.
         return value
     path = folder / _checked_path(value, key)
+    if names_several(path):
+        ParquetFiles.at(path)  # This raises if no Parquet file is there.
+        return str(path.resolve())
     try:
         path.stat()
     except OSError as error:

@@ -9,16 +9,21 @@ from typing import Any
 import pandas as pd
 
 from rankreg.batch.jobs import Job, Source
-from rankreg.errors import collected, warn
+from rankreg.errors import RankregError, collected, warn
 from rankreg.plan.samples import Sample
 from rankreg.readers import reading
+from rankreg.readers.engines import wants_blocks
+from rankreg.readers.options import ReadOptions
+from rankreg.readers.parquet_files import ParquetFiles, names_several
 
 
 @dataclass(frozen=True)
 class DataFile:
     """What one reading of a file gave."""
 
-    table: pd.DataFrame
+    table: pd.DataFrame | Path
+    """It is the path of Parquet files if some job reads them by blocks."""
+    columns: Sequence[str]
     digest: str
     """The SHA-256 of the bytes that the table was made from. The file may have changed since."""
     warnings: list[str]
@@ -36,7 +41,25 @@ class JobInputs:
 
 def read_main_file(jobs: Sequence[Job]) -> DataFile:
     """Read the `data` that these jobs share."""
-    return _read(jobs[0].source, [job.needed_columns("data") for job in jobs])
+    source = jobs[0].source
+    path = Path(source.path)
+    if source.options == ReadOptions() and any(
+        wants_blocks(job.formula, path, job.options) for job in jobs
+    ):
+        # If a file changes after this, its hash no longer matches, and the next run fits again.
+        digest = _digest(source.path) or ""
+        return DataFile(path, ParquetFiles.one_or_several(path).names(), digest, [])
+    return _read(source, [job.needed_columns("data") for job in jobs])
+
+
+def _digest(path: str) -> str | None:
+    """Hash a file, or several Parquet files. Return None if they cannot be read."""
+    if not names_several(Path(path)):
+        return reading.digest(path)
+    try:
+        return ParquetFiles.at(Path(path)).digest()
+    except RankregError:
+        return None
 
 
 def _read(source: Source, needs: Sequence[frozenset[str] | None]) -> DataFile:
@@ -46,10 +69,15 @@ def _read(source: Source, needs: Sequence[frozenset[str] | None]) -> DataFile:
         needed = frozenset(name for columns in needs if columns for name in columns)
     with collected() as warnings:
         options = replace(source.options, needed=needed)
-        table, digest = reading.read_with_digest(source.path, options)
+        if names_several(Path(source.path)):
+            files = ParquetFiles.at(Path(source.path))
+            digest = files.digest()
+            table = files.read_with(options)
+        else:
+            table, digest = reading.read_with_digest(source.path, options)
     for message in warnings:
         warn(f"{Path(source.path).name}: {message}")
-    return DataFile(table, digest, warnings)
+    return DataFile(table, list(map(str, table.columns)), digest, warnings)
 
 
 @dataclass(frozen=True)
@@ -73,7 +101,7 @@ class DataFiles:
             options[key] = Sample(second_file.table, **sample.design)
             digests[key] = second_file.digest
         for key, column in job.options_if_column.items():
-            if column in main_file.table:
+            if column in main_file.columns:
                 options[key] = column
         return JobInputs(options, digests)
 
@@ -86,8 +114,9 @@ class DataFiles:
         for source in job.sources.values():
             if source.path not in self._digests_on_disk:
                 # Hashing a pipe would use up its content.
-                is_pipe = os.path.exists(source.path) and not os.path.isfile(source.path)
-                digest = None if is_pipe else reading.digest(source.path)
+                is_stored = os.path.isfile(source.path) or names_several(Path(source.path))
+                is_pipe = os.path.exists(source.path) and not is_stored
+                digest = None if is_pipe else _digest(source.path)
                 self._digests_on_disk[source.path] = digest
         return {key: self._digests_on_disk[source.path] for key, source in job.sources.items()}
 

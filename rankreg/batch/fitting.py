@@ -3,6 +3,7 @@
 from collections.abc import Mapping, Sequence
 from contextlib import ExitStack
 from dataclasses import dataclass
+from pathlib import Path
 from typing import Any
 
 import joblib
@@ -22,7 +23,8 @@ from rankreg.results.storage.saving import MOST_IN_A_BATCH, estimates_record
 class Fitter:
     """All that a worker needs to fit any of the jobs that share one table."""
 
-    table: pd.DataFrame
+    table: pd.DataFrame | Path
+    """A path is that of Parquet files, which each job reads for itself."""
     jobs: Sequence[Job]
     """Their `options` are complete: they include the second samples."""
     jobs_in_parallel: bool
@@ -43,7 +45,7 @@ def failure_record(error: Exception) -> Record:
     return {"warnings": [], "error": f"{type(error).__name__}: {error}"}
 
 
-def _attempt(job: Job, table: pd.DataFrame) -> tuple[Record, list[str]]:
+def _attempt(job: Job, table: pd.DataFrame | Path) -> tuple[Record, list[str]]:
     """Return as much of the record as can be computed, and a message for each part that failed."""
     # Any exception, even from a bug, is recorded, so that the batch's other models still run.
     try:

@@ -4,18 +4,18 @@ import os
 import sys
 from collections import defaultdict
 from collections.abc import Generator, Iterator, Mapping, Sequence
-from contextlib import ExitStack, closing, contextmanager, suppress
+from contextlib import closing, suppress
 from dataclasses import dataclass, field, replace
 from pathlib import Path
 from typing import Any
 
-import joblib
 import pandas as pd
 
 from rankreg._utils.arguments import explains_misuse
 from rankreg._utils.checks import flag
 from rankreg._utils.writing import protect, system_path
 from rankreg.api import explain
+from rankreg.batch.cluster import on_cluster
 from rankreg.batch.config import Config, checked_config, raise_problems
 from rankreg.batch.data_files import DataFile, DataFiles, JobInputs, read_main_file
 from rankreg.batch.fingerprint import fingerprint
@@ -26,13 +26,9 @@ from rankreg.batch.loading import load_config
 from rankreg.errors import RankregError, count, listing, warn
 from rankreg.inference.parallel import WorkerError, Workers
 from rankreg.plan.options import checked_options
-from rankreg.readers.packages import require
 from rankreg.results.storage import records
 from rankreg.results.storage.records import Record
 from rankreg.results.tables import formats
-
-# A scheduler that is running answers at once. A longer wait would only delay the error.
-_SECONDS_TO_CONNECT = 10
 
 
 @explains_misuse
@@ -93,7 +89,7 @@ def run(
         force=flag("force", force),
         progress=flag("progress", progress),
     )
-    with _cluster(scheduler):
+    with on_cluster(scheduler):
         return batch.run()
 
 
@@ -111,22 +107,6 @@ def _read_config(config: Any) -> Config:
     inputs |= {Path(source.path) for job in settings.jobs for source in job.sources.values()}
     protect(OutputFolder(settings.output, settings.jobs).files(), inputs)
     return settings
-
-
-@contextmanager
-def _cluster(address: str | None) -> Iterator[None]:
-    """Within the block, let joblib use the Dask cluster at this address, if one is given."""
-    with ExitStack() as stack:
-        if address is not None:
-            distributed = require("distributed", "a scheduler", extra="dask")
-            try:
-                client = distributed.Client(address, timeout=_SECONDS_TO_CONNECT)
-                stack.enter_context(client)
-                stack.enter_context(joblib.parallel_config(backend="dask", client=client))
-                joblib.effective_n_jobs()  # This raises if the cluster has no workers.
-            except (OSError, ValueError, TypeError) as error:
-                raise RankregError(f"no Dask cluster with workers at {address}: {error}") from None
-        yield
 
 
 def _grouped_by_source(jobs: Sequence[Job]) -> list[list[Job]]:
@@ -228,14 +208,17 @@ class _Batch:
             )
 
     def _results(
-        self, table: pd.DataFrame, jobs: Sequence[Job]
+        self, table: pd.DataFrame | Path, jobs: Sequence[Job]
     ) -> Generator[tuple[int, Record], None, None]:
         """Yield the position and the result of each job as it finishes.
 
         The workers take one job each. If there are too few jobs for that, the jobs run in this
-        process, one after another, and the workers take their bootstrap draws.
+        process, one after another, and the workers take their bootstrap draws or their blocks.
         """
-        if 1 < self.workers.count() <= len(jobs):
+        by_blocks = isinstance(table, Path) or any(
+            job.options.get("engine") == "dask" for job in jobs
+        )
+        if 1 < self.workers.count() <= len(jobs) and not by_blocks:
             fitter = Fitter(table, jobs, jobs_in_parallel=True)
             return self.workers.stream(fitter, len(jobs), chunk_size=1)
         if self.workers.jobs:

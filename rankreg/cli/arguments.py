@@ -40,6 +40,7 @@ class _Command:
     second_sample: Sequence[Flag] = ()
     reading: Sequence[Flag] = ()
     output: Sequence[Flag] = ()
+    cluster: Sequence[Flag] = ()
 
 
 _COMMANDS = [
@@ -52,6 +53,7 @@ _COMMANDS = [
         second_sample=flags.SECOND_SAMPLE_FLAGS,
         reading=flags.READ_FLAGS,
         output=[*flags.OUTPUT_FLAGS, flags.PLOT_FLAG],
+        cluster=[flags.SCHEDULER_FLAG],
     ),
     _Command(
         name="explain",
@@ -132,6 +134,7 @@ def _add_command(subparsers: Any, command: _Command) -> None:
             nargs=positional.nargs,
         )
     option_names = _add_flags(parser, command.options)
+    _add_flags(parser, command.cluster)
     # The help leaves out a group that has no flags.
     _add_flags(parser.add_argument_group("the design of a second sample"), command.second_sample)
     reading = parser.add_argument_group("reading the data, where detection is not enough")

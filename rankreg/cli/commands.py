@@ -13,6 +13,7 @@ import pandas as pd
 
 from rankreg._utils.writing import system_path
 from rankreg.api import explain, fit
+from rankreg.batch.cluster import on_cluster
 from rankreg.batch.running import run
 from rankreg.cli.flags import flag_name
 from rankreg.cli.output import Destination, Outcome, comparison_text
@@ -24,6 +25,7 @@ from rankreg.plan.expressions import column_cure
 from rankreg.plan.needed import needed_columns
 from rankreg.plan.options import DESIGN_OPTIONS, SAMPLE_OPTIONS
 from rankreg.plan.samples import Sample
+from rankreg.readers.engines import wants_blocks
 from rankreg.readers.options import ReadOptions
 from rankreg.readers.parquet_files import ParquetFiles, names_several
 from rankreg.readers.reading import read_file
@@ -44,16 +46,20 @@ def _given(args: Namespace, names: Sequence[str]) -> dict[str, Any]:
     return {name: getattr(args, name) for name in names if getattr(args, name, None) is not None}
 
 
-def _read_data(args: Namespace) -> pd.DataFrame:
-    """Read DATA. If there is a formula, only the columns that it and the options use are read."""
+def _read_data(args: Namespace) -> pd.DataFrame | Path:
+    """Read DATA. If there is a formula, only the columns that it and the options use are read.
+
+    Parquet files are left for fit() to read, if it may do so by blocks.
+    """
     needed = needed_columns(args.formula, vars(args)) if "formula" in args else None
-    options = ReadOptions.of(_given(args, args.read_names))
-    if names_several(system_path(args.data)):
-        options.only("Parquet files")
-        files = ParquetFiles.at(system_path(args.data))
-        names = files.names()
-        return files.read([names[place] for place in replace(options, needed=needed).places(names)])
-    return read_file(args.data, replace(options, needed=needed))
+    given = _given(args, args.read_names)
+    options = replace(ReadOptions.of(given), needed=needed)
+    path = system_path(args.data)
+    if "engine" in args and not given and wants_blocks(args.formula, path, vars(args)):
+        return path
+    if names_several(path):
+        return ParquetFiles.at(path).read_with(options)
+    return read_file(args.data, options)
 
 
 def _fit_options(args: Namespace) -> dict[str, Any]:
@@ -73,7 +79,7 @@ def _fit_options(args: Namespace) -> dict[str, Any]:
     return options
 
 
-def _analyse(compute: Callable[[Namespace, pd.DataFrame], Outcome], args: Namespace) -> int:
+def _analyse(compute: Callable[[Namespace, Any], Outcome], args: Namespace) -> int:
     """Run a command that reads DATA, computes, and honours --format, --output and --plot."""
     inputs = _given(args, ["data", *SAMPLE_OPTIONS]).values()
     destination = Destination.of(args, map(system_path, inputs))
@@ -87,7 +93,16 @@ def _analyse(compute: Callable[[Namespace, pd.DataFrame], Outcome], args: Namesp
     return 0
 
 
-def _fit(args: Namespace, data: pd.DataFrame) -> Outcome:
+def _fit_command(args: Namespace) -> int:
+    if args.scheduler is not None:
+        if args.engine == "memory":
+            raise RankregError("--scheduler would be ignored with --engine memory. Remove one.")
+        args.engine = args.engine or "dask"
+    with on_cluster(args.scheduler):  # A plot may take further passes, so this holds to the end.
+        return _analyse(_fit, args)
+
+
+def _fit(args: Namespace, data: pd.DataFrame | Path) -> Outcome:
     result = fit(args.formula, data, **_fit_options(args))
     return Outcome(result, result.tidy(), lambda: result._record(MOST_IN_A_BATCH))
 
@@ -224,7 +239,7 @@ def _load_results(
 
 # Each takes the parsed arguments, and returns the exit status.
 COMMANDS: dict[str, Callable[[Namespace], int]] = {
-    "fit": partial(_analyse, _fit),
+    "fit": _fit_command,
     "explain": _explain,
     "run": _run,
     "table": _table,

@@ -95,6 +95,10 @@ _ROWS = [_of_option("subset"), _of_option("missing")]
 # The options of fit(), for the commands fit and explain.
 FIT_FLAGS = [_of_option(name) for name in OPTIONS]
 
+SCHEDULER_FLAG = Flag(
+    "--scheduler", TEXT, "the address of a Dask scheduler, whose workers then fit by blocks"
+)
+
 # The sampling design of each second data file.
 SECOND_SAMPLE_FLAGS = [
     Flag(

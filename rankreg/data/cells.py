@@ -1,7 +1,7 @@
 """Combinations of levels: the cells of r(y | a + b), and the groups of r(x):g."""
 
 from collections.abc import Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 import pandas as pd
@@ -79,12 +79,20 @@ class Cells:
         parts = zip(self.nodes, self.levels, self.members.T, strict=True)
         return [levels.values[codes].rename(plain_label(node)) for node, levels, codes in parts]
 
+    def in_rows(self, variables: Variables) -> "Cells":
+        """Return the same cells with the codes of other rows, which may leave some cells empty."""
+        return replace(self, codes=self.locate(variables), frequency=variables.frequency)
+
     def locate(self, variables: Variables, sample: str = "the fitted sample") -> Ints:
         """Return the cell of each new row."""
+        if not self.nodes:
+            return np.zeros(variables.rows, dtype=np.intp)
         level_codes = [
             levels.encode(variables.series(node), plain_label(node), sample)
             for node, levels in zip(self.nodes, self.levels, strict=True)
         ]
+        if len(self.nodes) == 1:  # each level is then a cell
+            return level_codes[0]
         # Numbering the fitted cells together with the new rows shows which cell each row is in.
         both = [np.concatenate(pair) for pair in zip(self.members.T, level_codes, strict=True)]
         codes = combinations(both, len(self) + variables.rows)[0]

@@ -121,12 +121,13 @@ class Evaluator:
                 return result
             case Call(function) if function not in SUMMARIES:
                 return self._call(node)
-        value = np.nan if isinstance(node, Missing) else self._constant(node)
+        value = np.nan if isinstance(node, Missing) else self.constant(node)
         if isinstance(value, tuple):
             raise node.span.error("this gives several numbers, where one is needed")
         return plain(pd.Series(value, index=range(self.rows)))
 
-    def _constant(self, node: Node) -> Any:
+    def constant(self, node: Node) -> Any:
+        """Return a value that is the same in every row, or several, as quantile() may give."""
         return constant(node, self._summary)
 
     def _summary(self, node: Call) -> Any:
@@ -137,7 +138,7 @@ class Evaluator:
 
     def _apply(self, symbol: str, left: pd.Series, operand: Node) -> pd.Series:
         if symbol in MEMBERSHIP:
-            choices = as_tuple(self._constant(operand))
+            choices = as_tuple(self.constant(operand))
             self._check_spelling(left, choices)
             return operators.member(left, choices)
         if symbol in ("==", "!=") and isinstance(operand, Text | Number):
@@ -169,7 +170,7 @@ class Evaluator:
         inputs = [self.series(argument) for argument in call.inputs]
         # R's include.lowest and Boundary.knots become include_lowest and boundary_knots.
         settings = {
-            key.lower().replace(".", "_"): self._constant(value)
+            key.lower().replace(".", "_"): self.constant(value)
             for key, value in call.settings.items()
         }
         if call.function == "cut" and type(call.inputs[0]) is RankOf:

@@ -44,11 +44,21 @@ def incomplete_rows(missing: dict[str, Mask], rows: int) -> Mask:
     return np.asarray(np.any([np.zeros(rows, dtype=bool), *missing.values()], axis=0))
 
 
+def missing_counts(table: Table, missing: dict[str, Mask], incomplete: Mask) -> dict[str, int]:
+    """Count the incomplete rows that lack each column or term."""
+    return {name: table.size(mask & incomplete) for name, mask in missing.items()}
+
+
 def describe_missing(table: Table, missing: dict[str, Mask], incomplete: Mask, policy: str) -> str:
     """Say how many rows are incomplete and why, or stop if the policy is "raise"."""
-    sizes = {name: table.size(mask & incomplete) for name, mask in missing.items()}
-    where = listing(f"{name}: {size:,}" for name, size in sizes.items() if size)
-    rows = count(table.size(incomplete), "row")
+    counts = missing_counts(table, missing, incomplete)
+    return missing_in_words(counts, table.size(incomplete), policy)
+
+
+def missing_in_words(counts: dict[str, int], total: int, policy: str) -> str:
+    """Do the same, given the `missing_counts` and the number of incomplete rows."""
+    where = listing(f"{name}: {size:,}" for name, size in counts.items() if size)
+    rows = count(total, "row")
     if policy == "raise":
         raise DataError(f"missing values in {rows} ({where}). Fill them, or pass missing='drop'.")
     return f"{rows} with missing values ({where})"

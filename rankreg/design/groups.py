@@ -106,9 +106,16 @@ class _Problem:
 
 
 def inestimable_groups(
-    plan: Plan, variables: Variables, ranks: Sequence[Floats], clusters: Sequence[Ints]
+    plan: Plan,
+    variables: Variables,
+    ranks: Sequence[Floats],
+    clusters: Sequence[Ints],
+    has_all_rows: bool = True,
 ) -> InestimableGroups | None:
-    """Find the first problem that some groups have. Stop if all have it, or if the plan says to."""
+    """Find the first problem that some groups have. Stop if all have it, or if the plan says to.
+
+    Without `has_all_rows`, these are only some rows of each group, so its size is not stated.
+    """
     for term in plan.terms:
         nodes = grouping_factors(plan, term, variables)
         if not nodes:
@@ -116,7 +123,8 @@ def inestimable_groups(
         groups = Cells.of(nodes, variables)
         for problem in _problems(plan, term, groups, variables, ranks, clusters):
             if problem.which.any():
-                return InestimableGroups(groups, problem.which, _report(groups, problem, plan))
+                text = _report(groups, problem, plan, has_all_rows)
+                return InestimableGroups(groups, problem.which, text)
     return None
 
 
@@ -157,11 +165,17 @@ def _problems(
         )
 
 
-def _report(groups: Cells, problem: _Problem, plan: Plan) -> str:
+def _report(groups: Cells, problem: _Problem, plan: Plan, with_sizes: bool) -> str:
     """Return a sentence that names the groups, or raise it if they cannot just be left out."""
     sizes = groups.sizes()
     unfit = np.flatnonzero(problem.which)
-    names = listing((f"{groups.name(group)} ({count(sizes[group], 'row')})" for group in unfit), 5)
+    names = listing(
+        (
+            groups.name(group) + (f" ({count(sizes[group], 'row')})" if with_sizes else "")
+            for group in unfit
+        ),
+        5,
+    )
     subject = "the group" if len(unfit) == 1 else "each of the groups"
     text = f"{subject} {names} has {problem.description}."
     if problem.which.all():

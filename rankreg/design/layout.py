@@ -7,7 +7,7 @@ from itertools import groupby
 import numpy as np
 
 from rankreg._utils.arrays import Floats, Ints, Mask
-from rankreg._utils.linalg import Selection, select_columns
+from rankreg._utils.linalg import Selection, independent_columns, select_columns
 from rankreg.data.cells import Cells
 from rankreg.data.values import numbers
 from rankreg.data.variables import Variables
@@ -59,12 +59,8 @@ class Layout:
         else:
             regressors, columns = builder.independent(terms, intercept, drop_first=plan.endogenous)
         instruments, instrument_columns = builder.instruments(terms, intercept, columns)
-        total_offset = offset(plan, variables)
-        design = Design(
-            regressors=regressors,
-            outcome=_outcome(plan, variables, total_offset),
-            offset=total_offset,
-            absorbed=codes,
+        design = replace(
+            _design(plan, variables, regressors, codes),
             instruments=instruments,
             prepared=builder.absorption,
             lines=lines,
@@ -75,6 +71,55 @@ class Layout:
             groups=slope_groups(plan, regressors, variables),
             absorbed=absorbed,
             instruments=instrument_columns,
+        )
+
+    @classmethod
+    def with_all_columns(cls, plan: Plan, variables: Variables) -> "Layout":
+        """Build the design of a plan without instruments, and leave out no column yet.
+
+        This is for rows that only show the levels of a larger table, which then decides what is
+        collinear. `selecting` applies that decision.
+        """
+        absorbed = _absorbed_levels(plan, variables)
+        terms, intercept = with_group_intercepts(plan, variables, absorbed)
+        spec = MatrixSpec.of(terms, intercept, variables, plan.label)
+        regressors, built = _regressors(plan, spec, variables)
+        selection = Selection.of_all(len(built))
+        return cls(
+            design=_design(plan, variables, regressors, [levels.codes for levels in absorbed]),
+            columns=IndependentColumns(spec, built, selection, _implied_terms(plan, terms)),
+            groups=slope_groups(plan, regressors, variables),
+            absorbed=absorbed,
+            instruments=None,
+        )
+
+    def selecting(self, plan: Plan, variables: Variables, upper: Floats, size: int) -> "Layout":
+        """Leave out the collinear columns, given the triangular factor of all of them.
+
+        That factor is of `size` observations, whose weights add up to that number.
+        """
+        regressors = self.design.regressors
+        _check_size(size, len(upper))
+        priority = np.argsort(regressors.ranked_columns(), kind="stable")
+        selection = independent_columns(upper, size, priority)
+        _check_any_kept(plan, selection)
+        regressors = regressors.select(selection.kept)
+        return replace(
+            self,
+            design=replace(self.design, regressors=regressors),
+            columns=replace(self.columns, selection=selection),
+            groups=slope_groups(plan, regressors, variables),
+        )
+
+    def in_block(self, plan: Plan, variables: Variables) -> "Layout":
+        """Return the same columns, groups and effects, in rows that may lack some levels."""
+        regressors = self.all_regressors(plan, variables).select(self.columns.selection.kept)
+        absorbed = tuple(levels.in_rows(variables) for levels in self.absorbed)
+        return replace(
+            self,
+            design=_design(plan, variables, regressors, [levels.codes for levels in absorbed]),
+            groups={stage: cells.in_rows(variables) for stage, cells in self.groups.items()},
+            absorbed=absorbed,
         )
 
     def all_regressors(self, plan: Plan, variables: Variables) -> Regressors:
@@ -89,12 +134,8 @@ class Layout:
             return regressors.select(columns.selection.kept)
 
         absorbed = _absorbed_levels(plan, variables)
-        total_offset = offset(plan, variables)
-        design = Design(
-            regressors=kept(self.columns),
-            outcome=_outcome(plan, variables, total_offset),
-            offset=total_offset,
-            absorbed=tuple(levels.codes for levels in absorbed),
+        design = replace(
+            _design(plan, variables, kept(self.columns), [levels.codes for levels in absorbed]),
             instruments=kept(self.instruments) if self.instruments else None,
         )
         groups = {stage: Cells.of(cells.nodes, variables) for stage, cells in self.groups.items()}
@@ -126,18 +167,10 @@ class _Builder:
         priority = np.lexsort([regressors.ranked_columns(), columns_in_terms(built, drop_first)])
         matrix = self.absorption.within(regressors.at(self.ranks))
         selection = select_columns(matrix, self.absorption.weights, priority)
-        if not len(selection.kept) and (plan.terms or not plan.absorbed):
-            raise DataError(
-                "the fixed effects absorb every regressor: none varies within their levels"
-                if plan.absorbed
-                else "every regressor is zero in these rows"
-            )
-        written = (*plan.terms, *plan.instruments)
-        # The empty term is the common intercept.
-        implied = [term for term in ((), *terms) if plan.absorbed and term not in written]
+        _check_any_kept(plan, selection)
         if len(selection.dropped):
             regressors = regressors.select(selection.kept)
-        return regressors, IndependentColumns(spec, built, selection, tuple(implied))
+        return regressors, IndependentColumns(spec, built, selection, _implied_terms(plan, terms))
 
     def with_lines(
         self, terms: Sequence[Term], line_terms: LineTerms
@@ -169,6 +202,30 @@ class _Builder:
         )
         _check_enough_instruments(plan, regressors, columns)
         return instruments, columns
+
+
+def _design(
+    plan: Plan, variables: Variables, regressors: Regressors, absorbed: Sequence[Ints]
+) -> Design:
+    total_offset = offset(plan, variables)
+    outcome = _outcome(plan, variables, total_offset)
+    return Design(regressors, outcome, total_offset, tuple(absorbed))
+
+
+def _implied_terms(plan: Plan, terms: Sequence[Term]) -> tuple[Term, ...]:
+    """Return the intercepts that the user did not write, if fixed effects may absorb them."""
+    written = (*plan.terms, *plan.instruments)
+    # The empty term is the common intercept.
+    return tuple(term for term in ((), *terms) if plan.absorbed and term not in written)
+
+
+def _check_any_kept(plan: Plan, selection: Selection) -> None:
+    if not len(selection.kept) and (plan.terms or not plan.absorbed):
+        raise DataError(
+            "the fixed effects absorb every regressor: none varies within their levels"
+            if plan.absorbed
+            else "every regressor is zero in these rows"
+        )
 
 
 def _check_size(rows: int, columns: int) -> None:

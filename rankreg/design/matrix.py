@@ -21,7 +21,7 @@ from formulaic.parser.types import Factor as FormulaicFactor
 from formulaic.parser.types import Term as FormulaicTerm
 
 from rankreg._utils.arrays import Matrix
-from rankreg._utils.memory import require_memory
+from rankreg._utils.memory import TRY_BLOCKS, require_memory
 from rankreg.data.levels import Levels
 from rankreg.data.values import kind_of, numbers, stray_text
 from rankreg.data.variables import Variables
@@ -203,7 +203,7 @@ class MatrixSpec:
         require_memory(
             rows * (3 * stored + _VECTORS) + 6 * others**2,
             f"a fit of {rows:,} rows and {self.width:,} columns",
-            "Use fewer rows or terms.",
+            f"Use fewer rows or terms. {TRY_BLOCKS}",
         )
 
     def build(self, variables: Variables) -> tuple[Matrix, tuple[Column, ...]]:

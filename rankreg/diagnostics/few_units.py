@@ -39,7 +39,7 @@ def check(
     df = rule.precision.df
     if not (target.is_corrected.any() or method == "jackknife") or model.rows.sampling.is_survey:
         cure = _cure(model, inference, target)
-        estimates = _with_df(target.labels, df, rule.too_short)
+        estimates = with_df(target.labels, df, rule.too_short)
         yield Finding("too_short", estimates=estimates, unit=unit, cure=cure)
         return
     # The jackknife gives an error even to an estimate whose variance no residual shows.
@@ -55,7 +55,7 @@ def of_corrected(labels: Sequence[object], df: Floats, unit: str) -> Iterator[Fi
         yield Finding("no_variation", names=names, unit=unit)
     is_few = (df < FEWEST_DF) & ~is_lost
     if is_few.any():
-        estimates = _with_df(labels, df, is_few)
+        estimates = with_df(labels, df, is_few)
         yield Finding("few_df", estimates=estimates, unit=unit, enough=FEWEST_DF)
 
 
@@ -87,7 +87,7 @@ def _for_means(rows: UsedRows, group_codes: Ints | None, wanted: Mask) -> SmallS
     return replace(SmallSample.of(terms, rows.sampling, rows.regressed, wanted), is_resampled=True)
 
 
-def _with_df(labels: Sequence[object], df: Floats, marked: Mask) -> list[Finding]:
+def with_df(labels: Sequence[object], df: Floats, marked: Mask) -> list[Finding]:
     """Name the marked estimates, those with the fewest degrees of freedom first."""
     places = np.flatnonzero(marked)
     places = places[np.argsort(df[places], kind="stable")]

@@ -55,7 +55,7 @@ def heavy_ties(stages: Sequence[RankStage], kind: str) -> list[Finding]:
     for stage in stages:
         if stage.ranks.ties.tied_rows():
             low, high = stage.ranks.bounds()
-            widths.append(np.mean(high - low))
+            widths.append(np.average(high - low, weights=stage.ranks.ties.frequency))
     return [Finding(kind)] if max(widths, default=0) > _HEAVY_TIES else []
 
 

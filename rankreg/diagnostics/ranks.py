@@ -49,6 +49,11 @@ def check(model: RankedModel) -> Iterator[Finding]:
     """Run the checks on each ranked variable, and then on the bias from noise in the ranks."""
     all_ranks = [stage.ranks for stage in model.distributions.stages]
     yield from _unused_options(model, all_ranks)
+    yield from of_each_stage(model)
+    yield from _attenuation(model)
+
+
+def of_each_stage(model: RankedModel) -> Iterator[Finding]:
     for source, stage in zip(model.sources, model.distributions.stages, strict=True):
         ranks = stage.ranks
         if source.columns:
@@ -65,7 +70,6 @@ def check(model: RankedModel) -> Iterator[Finding]:
         yield from _known_scale(source, ranks)
         if source.planned.kind == "cr":
             yield from _tie_rule(model.plan.estimator, source.planned.label, ranks)
-    yield from _attenuation(model)
 
 
 def _unused_options(model: RankedModel, all_ranks: list[Ranks]) -> Iterator[Finding]:

@@ -37,6 +37,13 @@ def like_strata(clusters: Sequence[Ints], names: Sequence[str]) -> Iterator[Find
         return
     counts = [codes.max() + 1 for codes in clusters]
     cells = len(np.unique(clusters[0] * counts[1] + clusters[1]))
+    yield from counts_like_strata(counts, cells, names)
+
+
+def counts_like_strata(
+    counts: Sequence[int], cells: int, names: Sequence[str]
+) -> Iterator[Finding]:
+    """Do the same, given the clusters in each dimension, and the cells in which they cross."""
     fewer, more = (names[place] for place in np.argsort(counts, kind="stable"))
     if min(counts) < max(counts) == cells:
         yield Finding("like_strata", outer=fewer, inner=more)

@@ -60,6 +60,11 @@ WARNINGS = {
         "and so they have few degrees of freedom (df): {estimates:list4}. "
         "This method does not allow for that, so their intervals may be too short.{cure}"
     ),
+    "small_levels": (
+        "The levels of fe({name}) are so small that the standard errors are about {share:.0%} too "
+        "small, and a fit by blocks cannot correct that. "
+        "Pass cluster={name!r}, which allows for it, or engine='memory'."
+    ),
     "small_sample": (
         "It has so few {unit}s, or such unequal ones, "
         "that its noise is estimated with only {df:.0f} degrees of freedom. "
@@ -304,6 +309,10 @@ NOTES = {
         "Ties matter: {name} is {values[0]:.4g}, {values[1]:.4g} and {values[2]:.4g} "
         "at omega = 0, 0.5 and 1, a range of more than its standard error. See tie_sensitivity()."
     ),
+    "ties_unchecked": (
+        "Many rows are tied, and they are ranked with omega = {omega:g}. "
+        "tie_sensitivity() shows whether that choice matters."
+    ),
     "shrunken": (
         "The corrected slope is nearer to zero than the observed one, "
         "though errors weaken a slope. "
@@ -377,6 +386,7 @@ PARTS = {
     "with_df": "{name} (df {df:.1f})",
     "value_range": "{name} from {low:.3g} to {high:.3g}",
     "beyond_design_df": " It gives every estimate the df of the whole survey.",
+    "try_memory": " A fit by blocks cannot correct for small samples, but engine='memory' does.",
     "try_analytic": " inference='analytic' allows for it.",
     "origin_size": "origin {origin} of {group} ({size:.0f})",
     "rank_range": "{low:.2f} to {high:.2f} in {group}",

@@ -78,6 +78,10 @@ class LinearFit(ABC):
         factors = self.absorption.factors
         return summed_effects(self.effects, factors) if factors else 0.0
 
+    def outcome_effects(self) -> Floats:
+        """Return the part of each row's outcome that the fixed effects alone would explain."""
+        return self.absorption.projected(self.data.outcome)
+
     def fitted(self) -> Floats:
         """Return the fitted values, with the fixed effects and any offset."""
         return self.predict(self.data.matrix) + self.row_effects + self.data.design.offset
@@ -115,14 +119,14 @@ class LinearFit(ABC):
             in_ranks *= -1
             yield Partial("H2", in_ranks, self.ranked.stages[stage])
 
-    def effect_partials(self, loadings: Floats) -> Iterator[Partial]:
-        """Yield the partials of sum_j w_j a_j (row j's effects), for each row a of `loadings`.
+    def effect_partials(self, projected: Matrix) -> Iterator[Partial]:
+        """Yield the partials of sum_j w_j a_j (row j's effects), for several vectors a.
 
-        The coefficients and the w_j of that sum are held fixed.
+        `projected` has a row for each of them, which is its projection on the fixed effects. The
+        coefficients and the w_j of that sum are held fixed.
         """
-        projected = self.absorption.projected(loadings.T).T
-        yield Partial("H1", projected * self.residuals)
-        yield from self.through_residuals(projected * self.ranked.weights)
+        yield Partial("H1", times_rows(projected, self.residuals))
+        yield from self.through_residuals(times_rows(projected, self.ranked.weights))
 
 
 class Estimator(Protocol):

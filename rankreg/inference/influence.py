@@ -62,7 +62,7 @@ class Variances(NamedTuple):
     """The variance if they were independent, and the ranks were known too."""
 
 
-def _by_stage(partials: Iterable[Partial]) -> _ByStage:
+def summed_by_stage(partials: Iterable[Partial]) -> _ByStage:
     """Add up the partials in the same ranks, so that one pass corrects them all."""
     sums: _ByStage = {}
     for partial in partials:
@@ -127,7 +127,7 @@ class Influence:
         """Return each row's influence on these contrasts, or one part of it."""
         partials = self.value.partials(contrast)
         chosen = (partial for partial in partials if part in (None, partial.part))
-        return _total_derivative(self.ranked, _by_stage(chosen), len(contrast))
+        return _total_derivative(self.ranked, summed_by_stage(chosen), len(contrast))
 
     def table(self, part: Part | None = None) -> Floats:
         """Return psi, or one part of it, for one observation of each row: rows by estimates."""
@@ -289,7 +289,7 @@ class Influence:
 
         def of_block(block: slice) -> Variances:
             """Return the variances of one slice of the contrasts."""
-            sums = _by_stage(self.value.partials(contrasts_in(block)))
+            sums = summed_by_stage(self.value.partials(contrasts_in(block)))
             # H1 is the partial in the weights. It is read first, as the next step empties `sums`.
             of_h1 = _sum_of_squares(times_rows(sums[None], weights))
             influence = _total_derivative(self.ranked, sums, block.stop - block.start)

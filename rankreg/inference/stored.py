@@ -7,7 +7,7 @@ from typing import Any
 
 import numpy as np
 
-from rankreg._utils.arrays import Floats, Matrix
+from rankreg._utils.arrays import Floats
 from rankreg.errors import DataError
 from rankreg.inference import adjustments, bootstrap, partial_identification, vanishing
 from rankreg.inference.degrees_of_freedom import LargeSample
@@ -19,6 +19,7 @@ from rankreg.inference.uncertainty import (
     CovariancePart,
     Limits,
     StoredTable,
+    SummedRanking,
     Uncertainty,
 )
 
@@ -146,39 +147,14 @@ def _from_method(record: Record, values: Floats) -> Uncertainty:
     return replace(errors, parts=tuple(parts), floor=float(record["floor"]))
 
 
-def _ranking(record: Record, count: int) -> "_StoredRanking | None":
+def _ranking(record: Record, count: int) -> SummedRanking | None:
     """Read what vanishing.py needs, or return None if the file does not have it."""
     if not (ranking := record.get("ranking")):
         return None
     # The unclustered covariance is null in a file where it equals the sampling covariance.
     total = square(ranking["unclustered"] or record["covariance"], count)
     of_h1 = square(ranking["h1"], count)
-    return _StoredRanking(int(ranking["rows"]), total, of_h1, array(ranking["bias"], count))
-
-
-@dataclass(frozen=True)
-class _StoredRanking:
-    """What a file keeps of an Influence. RankingEffect describes the members."""
-
-    sample_size: int
-    total: Floats
-    of_h1: Floats
-    biases: Floats
-
-    @property
-    def unclustered_variances(self) -> tuple[Floats, Floats]:
-        return np.diag(self.total), np.diag(self.of_h1)
-
-    def with_and_without_ranking(self, contrast: Floats) -> tuple[Floats, Floats]:
-        total = contrast @ np.nan_to_num(self.total) @ contrast.T
-        return total, contrast @ np.nan_to_num(self.of_h1) @ contrast.T
-
-    def bias(self, contrast: Matrix) -> Floats:
-        return np.asarray(contrast @ np.nan_to_num(self.biases))
-
-    def composed(self, values: Floats, gradients: Floats) -> "_StoredRanking":
-        total, of_h1 = self.with_and_without_ranking(gradients)
-        return _StoredRanking(self.sample_size, total, of_h1, self.bias(gradients))
+    return SummedRanking(int(ranking["rows"]), total, of_h1, array(ranking["bias"], count))
 
 
 def _from_table(record: Record, values: Floats) -> Uncertainty:

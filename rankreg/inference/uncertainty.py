@@ -59,6 +59,34 @@ class RankingEffect(Protocol):
         """Return the effect on functions of the estimates, with these values and gradients."""
 
 
+@dataclass(frozen=True)
+class SummedRanking:
+    """The sums of an influence function, without its rows. RankingEffect describes the members.
+
+    This is what a file keeps, and what a fit by blocks adds up.
+    """
+
+    sample_size: int
+    total: Floats
+    of_h1: Floats
+    biases: Floats
+
+    @property
+    def unclustered_variances(self) -> tuple[Floats, Floats]:
+        return np.diag(self.total), np.diag(self.of_h1)
+
+    def with_and_without_ranking(self, contrast: Floats) -> tuple[Floats, Floats]:
+        total = contrast @ np.nan_to_num(self.total) @ contrast.T
+        return total, contrast @ np.nan_to_num(self.of_h1) @ contrast.T
+
+    def bias(self, contrast: Matrix) -> Floats:
+        return np.asarray(contrast @ np.nan_to_num(self.biases))
+
+    def composed(self, values: Floats, gradients: Floats) -> "SummedRanking":
+        total, of_h1 = self.with_and_without_ranking(gradients)
+        return SummedRanking(self.sample_size, total, of_h1, self.bias(gradients))
+
+
 class Limits(NamedTuple):
     """The range in which each true value must lie, such as 0 to 1 for a share."""
 

@@ -5,7 +5,7 @@ from dataclasses import dataclass
 import numpy as np
 from scipy import linalg, sparse
 
-from rankreg._utils.arrays import Floats, Matrix, renumbered
+from rankreg._utils.arrays import Floats, Ints, Matrix, renumbered
 from rankreg._utils.linalg import COLLINEAR, gram
 from rankreg.design.absorption import Absorption, summed_effects
 from rankreg.design.design import Design, Regressors
@@ -17,7 +17,7 @@ from rankreg.inference.uncertainty import UNLIMITED, Limits
 from rankreg.measures import origins, pairs
 from rankreg.measures.correcting import AS_MEANS
 from rankreg.measures.definition import ON_RANKS, Measure, measure, product_index
-from rankreg.measures.expected_rank import ExpectedRank
+from rankreg.measures.expected_rank import ExpectedRank, ExpectedRankValue
 from rankreg.model import RankedModel
 from rankreg.ranks.stage import Ranked
 from rankreg.statistic import Numbers
@@ -40,20 +40,19 @@ def binned_means(model: RankedModel, bins: origins.Edges, regressor: str | None)
     grouping = pairs.grouping(model, stage)
     design = model.layout.design
     ends = None
-    if _has_controls(model, stage):
+    if has_controls(model, stage):
         ranks = ranked.inputs[stage]
         ends = ExpectedRank(model.estimator, design, stage, (ranks.min(), ranks.max()), grouping)
     sizes = origins.origin_sizes(
         model, origins.origin_weights(ranked.stages[stage], bins, grouping, ranked.weights)
     )
-    rows_per_group = model.rows.nobs / grouping.count
-    steps = int(np.clip(rows_per_group / _ROWS_PER_STEP, _FEWEST_STEPS, _MOST_STEPS))
+    steps = step_count(model.rows.nobs / grouping.count)
     return Measure(
         f"Mean {plan.label(plan.response)} by bin of {plan.stages[stage].label}"
         + origins.in_title(bins, plan.options.scale)
         + (", net of the other regressors" if ends else ""),
         product_index(pairs.group_labels(model, stage), origins.bin_labels("origin", bins)),
-        BinnedMeans(design, stage, bins, grouping, ends, _controls(model, stage), steps),
+        BinnedMeans(design, stage, bins, grouping, ends, control_columns(model, stage), steps),
         (*checks.thin_origins(model, stage, sizes), *checks.same_variable(model, stage)),
         limits=Limits(0, plan.options.scale) if isinstance(plan.response, Marker) else UNLIMITED,
         refits_effects=True,
@@ -65,7 +64,12 @@ def binned_means(model: RankedModel, bins: origins.Edges, regressor: str | None)
     )
 
 
-def _has_controls(model: RankedModel, stage: int) -> bool:
+def step_count(rows_per_group: float) -> int:
+    """Return the number of steps in each group's rank, beside which the controls are estimated."""
+    return int(np.clip(rows_per_group / _ROWS_PER_STEP, _FEWEST_STEPS, _MOST_STEPS))
+
+
+def has_controls(model: RankedModel, stage: int) -> bool:
     """Say whether the formula has anything beside this rank and its groups."""
     plan = model.plan
     groups = model.layout.groups[stage].nodes
@@ -74,7 +78,7 @@ def _has_controls(model: RankedModel, stage: int) -> bool:
     return bool(set(others) - set(groups) or plan.absorbed or plan.offsets)
 
 
-def _controls(model: RankedModel, stage: int) -> Regressors | None:
+def control_columns(model: RankedModel, stage: int) -> Regressors | None:
     """Return the columns that depend neither on this rank nor on the groups alone, if any."""
     regressors = model.layout.design.regressors
     groups = set(model.layout.groups[stage].nodes)
@@ -109,13 +113,27 @@ class BinnedMeans:
         outcomes = self.design.outcome.at(ranked.inputs) + self.design.offset
         if self.ends is None:
             return outcomes
-        # What the controls add is the same at every rank or, in an interaction, linear in the rank.
-        # So it can be interpolated between the lowest and the highest rank.
         curve = self.ends(ranked)
-        low, high = self.ends.points
-        share = (ranked.inputs[self.stage] - low) / (high - low)
-        net = outcomes - (1 - share) * curve.departures(0) - share * curve.departures(1)
+        net = outcomes - self.added_by_controls(curve)
         return np.asarray(net - self._still_explained(curve.fit.residuals, ranked))
+
+    def added_by_controls(self, curve: ExpectedRankValue) -> Floats:
+        """Return what each row's controls add to its fitted value, beyond its group's average.
+
+        That is the same at every rank or, in an interaction, linear in the rank. So it can be
+        interpolated between the two ranks at which `curve` was computed.
+        """
+        low, high = curve.statistic.points
+        share = (curve.fit.ranked.inputs[self.stage] - low) / (high - low)
+        return (1 - share) * curve.departures(0) + share * curve.departures(1)
+
+    def step_codes(self, ranked: Ranked) -> Ints:
+        """Return each row's step. Those of the first group come first."""
+        mid_ranks = np.mean(ranked.stages[self.stage].bounds(), axis=0)
+        # A rank on the edge of a step must not fall to either side as its sum was rounded.
+        steps = ((mid_ranks + origins.NARROWEST) * self.steps).astype(np.intp)
+        steps = steps.clip(0, self.steps - 1)
+        return np.asarray(self.grouping.codes * self.steps + steps)
 
     def _still_explained(self, residuals: Floats, ranked: Ranked) -> Floats:
         """Return what the controls still explain, beside fine steps in each group's rank.
@@ -125,9 +143,7 @@ class BinnedMeans:
         """
         weights = ranked.weights
         groups = self.grouping
-        mid_ranks = np.mean(ranked.stages[self.stage].bounds(), axis=0)
-        steps = np.clip(mid_ranks * self.steps, 0, self.steps - 1).astype(np.intp)
-        bins = renumbered(groups.codes * self.steps + steps)
+        bins = renumbered(self.step_codes(ranked))
         absorption = Absorption((bins, *self.design.absorbed), weights)
         explained = np.zeros(len(residuals))
         if self.controls is not None:
@@ -155,9 +171,15 @@ def _coefficients(controls: Matrix, outcome: Floats, absorption: Absorption) -> 
     else:
         raw_products = gram(controls, weights)
         products = gram(absorption.within(controls), weights)
-    # Measured against its size before the effects were removed, an absorbed control is near zero.
+    with_outcome = controls.T @ (weights * absorption.within(outcome))
+    return np.asarray(net_inverse(products, raw_products) @ with_outcome)
+
+
+def net_inverse(products: Floats, raw_products: Floats) -> Floats:
+    """Invert the controls' products net of some effects, given also those before.
+
+    Measured against its size before the effects were removed, an absorbed control is near zero.
+    """
     scale = np.sqrt(np.where(np.diag(raw_products) > 0, np.diag(raw_products), 1))
-    inverse = linalg.pinvh(products / np.outer(scale, scale), atol=COLLINEAR**2 * 100)
-    return np.asarray(
-        inverse @ (controls.T @ (weights * absorption.within(outcome)) / scale) / scale
-    )
+    scales = np.outer(scale, scale)
+    return np.asarray(linalg.pinvh(products / scales, atol=COLLINEAR**2 * 100) / scales)

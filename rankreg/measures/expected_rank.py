@@ -11,7 +11,7 @@ from scipy import sparse
 
 from rankreg._utils.arrays import Floats, Matrix
 from rankreg._utils.checks import number_list, optional, rank, refuse
-from rankreg._utils.linalg import compact, dense, times_rows
+from rankreg._utils.linalg import by_code, compact, dense, times_rows
 from rankreg.design.design import Design, DesignValues
 from rankreg.diagnostics import measures as checks
 from rankreg.estimators.linear import Estimator, LinearFit
@@ -96,7 +96,7 @@ def _limits(model: RankedModel, points: Sequence[float]) -> Limits:
 def _averaging(groups: Grouping, weights: Floats) -> Matrix:
     """Return the sparse matrix that takes a column to its weighted mean in each group."""
     shares = weights / groups.weights(weights)[groups.codes]
-    return sparse.csc_array((shares, groups.codes, np.arange(len(weights) + 1)))
+    return by_code(groups.codes, groups.count, shares)
 
 
 @dataclass(frozen=True)
@@ -140,7 +140,7 @@ class ExpectedRank:
         if fit.absorption.factors:
             # A row's fixed effects are the outcome's projection on them, less the regressors'
             # projection times the coefficients.
-            offsets += averaging @ fit.absorption.projected(fit.data.outcome)
+            offsets += averaging @ fit.outcome_effects()
             absorbed = dense(averaging @ fit.data.matrix) - dense(averaging @ fit.net_regressors)
             by_point = [dense(means) - absorbed for means in by_point]
         offsets[self.grouping.sums(weights) == 0] = np.nan  # a draw has left this group out
@@ -195,13 +195,14 @@ class ExpectedRankValue:
         yield from fit.partials(dense(contrast @ self.means))
         scaled = contrast.reshape(-1, *self._shape) / grouping.weights(fit.ranked.weights)[:, None]
         if fit.absorption.factors:
-            yield from fit.effect_partials(scaled.sum(axis=2)[:, grouping.codes])
+            by_row = scaled.sum(axis=2)[:, grouping.codes]
+            yield from fit.effect_partials(fit.absorption.projected(by_row.T).T)
         if not self.statistic.has_controls:
             return
         for place in np.flatnonzero(scaled.any(axis=(0, 1))).tolist():
-            yield from self._of_means(place, scaled[:, grouping.codes, place])
+            yield from self.partials_of_means(place, scaled[:, grouping.codes, place])
 
-    def _of_means(self, place: int, by_row: Matrix) -> Iterator[Partial]:
+    def partials_of_means(self, place: int, by_row: Matrix) -> Iterator[Partial]:
         """Yield the partials of weighted sums of the rows' predictions at one of the points.
 
         `place` is the number of the point, and `by_row` holds the weights, as sums by rows.
@@ -274,7 +275,7 @@ class ExpectedRankValue:
                 by_row = sparse.csc_array(
                     (shares, equation_of_row, np.arange(len(codes) + 1)), shape
                 )
-                yield from self._of_means(place, compact(by_row))
+                yield from self.partials_of_means(place, compact(by_row))
 
         through_coefficients = self.means @ of_fit.loadings
         return Equations(np.hstack([through_coefficients, np.eye(estimates)]), partials())

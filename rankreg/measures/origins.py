@@ -138,6 +138,17 @@ class ByOrigin(ABC):
         return Numbers(origin_means(self.origins(ranked), outcomes).ravel())
 
 
+def smallest_se(shares: Floats, sizes: Floats) -> Floats:
+    """Return a floor under the standard error of each share, given the `origin_sizes`.
+
+    A share near 0 or 1 hardly varies, but is not certain. If fewer than five rows lie on its rarer
+    side, it gets at least the error that four such rows would give: sqrt(4) / rows.
+    """
+    rows = np.repeat(np.maximum(sizes, 4), len(shares) // len(sizes))
+    is_near_bound = np.minimum(shares, 1 - shares) * rows < 5
+    return np.where(is_near_bound, 2 / rows, 0)
+
+
 def of_shares(model: RankedModel, stage: int, measure: Measure, if_tied: str) -> Measure:
     """Complete a measure of shares by origin with its checks, and the floor under its errors.
 
@@ -148,10 +159,6 @@ def of_shares(model: RankedModel, stage: int, measure: Measure, if_tied: str) ->
     assert isinstance(statistic, ByOrigin)
     sizes = origin_sizes(model, statistic.origins(ranked))
     shares = statistic(ranked).values
-    # A share near 0 or 1 hardly varies, but is not certain. If fewer than five rows lie on its
-    # rarer side, it gets at least the error that four such rows would give: sqrt(4) / rows.
-    rows = np.repeat(np.maximum(sizes, 4), len(shares) // len(sizes))
-    is_near_bound = np.minimum(shares, 1 - shares) * rows < 5
     return replace(
         measure,
         findings=(
@@ -160,7 +167,7 @@ def of_shares(model: RankedModel, stage: int, measure: Measure, if_tied: str) ->
             *checks.coarse_cells(statistic.pair.stages(ranked), len(statistic.edges) - 1),
             *checks.thin_origins(model, stage, sizes),
         ),
-        smallest_se=np.where(is_near_bound, 2 / rows, 0),
+        smallest_se=smallest_se(shares, sizes),
         limits=limits_of(model, 0, 1),
         groups=statistic.pair.grouping.count,
         group_codes=statistic.pair.grouping.codes,

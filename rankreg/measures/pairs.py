@@ -8,6 +8,7 @@ import pandas as pd
 
 from rankreg._utils.arrays import Floats
 from rankreg._utils.checks import text
+from rankreg.data.cells import Cells
 from rankreg.data.values import numbers
 from rankreg.data.variables import Variables
 from rankreg.errors import FormulaError, hint
@@ -17,6 +18,7 @@ from rankreg.model import RankedModel
 from rankreg.ranks.empirical import EmpiricalRanks
 from rankreg.ranks.stage import Ranked, RankStage
 from rankreg.ranks.ties import TieGroups
+from rankreg.sampling.sampling import Sampling
 
 Side = int | RankStage
 """The number of one of the fit's stages, or ranks that only a measure needs."""
@@ -47,19 +49,32 @@ def grouping(model: RankedModel, stage: int) -> Grouping:
 
 
 def group_weights(model: RankedModel, stage: int) -> Floats:
-    """Return how much each group counts when the spread of the groups is measured.
-
-    That is Kish's effective number of its rows. But a few rows with nearly the same rank give a
-    line whose variance has no bound. So a group whose ranks vary less than is usual counts less,
-    in proportion. The outcome plays no part.
-    """
-    groups = grouping(model, stage)
-    weights = model.distributions.weights
+    """Return how much each group counts when the spread of the groups is measured."""
     ranks = model.distributions.ranks[stage]
-    totals = groups.weights(weights)
-    rows = totals**2 / groups.weights(weights * model.rows.of_regression.per_observation(weights))
+    return weights_from(group_sums(model.layout.groups[stage], ranks, model.rows.of_regression))
+
+
+def group_sums(cells: Cells, ranks: Floats, sampling: Sampling) -> Floats:
+    """Return each group's sums of weights, of their squares, of ranks, and of squared ranks."""
+    groups = Grouping(cells.codes, len(cells))
+    weights = sampling.weights
+    squares = weights * sampling.per_observation(weights)
     weighted = weights * ranks
-    variances = groups.sums(weighted * ranks) / totals - (groups.sums(weighted) / totals) ** 2
+    return np.array(
+        [groups.sums(terms) for terms in (weights, squares, weighted, weighted * ranks)]
+    )
+
+
+def weights_from(sums: Floats) -> Floats:
+    """Return the `group_weights`, given the `group_sums`.
+
+    A group counts by Kish's effective number of its rows. But a few rows with nearly the same rank
+    give a line whose variance has no bound. So a group whose ranks vary less than is usual counts
+    less, in proportion. The outcome plays no part.
+    """
+    totals, squares, of_ranks, of_squared_ranks = sums
+    rows = totals**2 / squares
+    variances = of_squared_ranks / totals - (of_ranks / totals) ** 2
     usual = max(float(np.average(variances, weights=rows)), 1e-300)
     return np.asarray(rows * np.clip(variances / usual, 0, 1))
 

@@ -12,16 +12,17 @@ import numpy as np
 from scipy import sparse
 
 from rankreg._utils.arrays import LARGE_SAMPLE, MANY_GROUPS, Floats, Ints, Matrix
-from rankreg._utils.linalg import dense, times_rows
+from rankreg._utils.linalg import by_code, dense, times_rows
 from rankreg.measures import origins
 from rankreg.model import RankedModel
+from rankreg.ranks.bins import BinRanks
 from rankreg.ranks.stage import RankStage
 from rankreg.statistic import ByGroup, Partial
 
 _MOST_PASSES = 500
 """Each estimate takes a pass over the rows, as a draw does, except that very many groups share
 theirs. Beyond this many passes, the draws are quicker."""
-_ROWS_IN_A_CELL = 20_000
+ROWS_IN_A_CELL = 20_000
 """With fewer rows in a cell of the ranks, too few lie near an edge to show what moving it does."""
 
 
@@ -35,17 +36,19 @@ def is_analytic(model: RankedModel, stages: list[RankStage], estimates: int, gro
         and model.rows.of_regression.effective_size >= LARGE_SAMPLE / 2
         and len(model.distributions.weights) >= LARGE_SAMPLE
         and passes <= _MOST_PASSES
-        and min(map(_rows_in_a_cell, stages)) >= _ROWS_IN_A_CELL
+        and min(map(rows_in_a_cell, stages)) >= ROWS_IN_A_CELL
     )
 
 
-def _rows_in_a_cell(stage: RankStage) -> float:
+def rows_in_a_cell(stage: RankStage) -> float:
     """Return the mean number of rows in the cells within which the ranks are computed."""
-    return np.count_nonzero(stage.ranks.weights) / (len(stage.ranks.ties.edges) - 1)
+    ranks = stage.ranks
+    rows = ranks.rows if isinstance(ranks, BinRanks) else np.count_nonzero(ranks.weights)
+    return rows / (len(ranks.ties.edges) - 1)
 
 
 @dataclass(frozen=True)
-class _Crossings:
+class Crossings:
     """How rows near an edge move from bin to bin, as one end of their tie group rises."""
 
     stage: RankStage
@@ -56,12 +59,12 @@ class _Crossings:
     """The derivative of each of those rows' share in each bin, as rows by bins."""
 
     @classmethod
-    def of(cls, stage: RankStage, edges: origins.Edges) -> Iterator["_Crossings"]:
+    def of(cls, stage: RankStage, edges: origins.Edges) -> Iterator["Crossings"]:
         """Yield the crossings for the lower end of the tie groups, and then for the upper end."""
         low, high = stage.bounds()
         cuts = np.array(edges[1:-1])
         # The stretch narrows as the ranks become more precise, but is never below the tie group.
-        width = np.maximum(high - low, 4 / np.sqrt(_rows_in_a_cell(stage)))
+        width = np.maximum(high - low, 4 / np.sqrt(rows_in_a_cell(stage)))
         start = (low + high - width) / 2
         rows = np.flatnonzero(np.searchsorted(cuts, start) < np.searchsorted(cuts, start + width))
         below = (cuts - start[rows, None]) / width[rows, None]
@@ -70,6 +73,14 @@ class _Crossings:
             upward = is_cut * share / width[rows, None]
             end = replace(stage, ranks=stage.ranks.with_omega(omega), scale=1.0)
             yield cls(end, rows, sparse.csr_array(-np.diff(upward, axis=1, prepend=0, append=0)))
+
+    def partial(self, rates: Matrix, weights: Floats) -> Partial:
+        """Return the partial of weighted sums, given how the rows near an edge move each of them.
+
+        `rates` is those rows by sums, and `weights` has the weights of all rows.
+        """
+        among_all = by_code(self.rows, len(weights), weights[self.rows])
+        return Partial("H2", sparse.csc_array((among_all @ rates).T), self.stage)
 
 
 @dataclass(frozen=True)
@@ -93,16 +104,16 @@ class TransitionValue:
         return sparse.csr_array((both.data, (rows, places)), (len(groups), len(self.values)))
 
     @cached_property
-    def _parts(self) -> tuple[Matrix, list[tuple[_Crossings, Matrix]]]:
+    def _parts(self) -> tuple[Matrix, list[tuple[Crossings, Matrix]]]:
         """Each row's share in each estimate, and how that moves with the ranks on both sides."""
         origin = origins.bin_shares(self.regressor, self.edges)
         destination = origins.bin_shares(self.outcome, self.edges)
         moves = []
-        for crossings in _Crossings.of(self.regressor, self.edges):
+        for crossings in Crossings.of(self.regressor, self.edges):
             rows = crossings.rows
             rates = self._joint(self.groups[rows], crossings.rates, destination[rows])
             moves.append((crossings, rates))
-        for crossings in _Crossings.of(self.outcome, self.edges):
+        for crossings in Crossings.of(self.outcome, self.edges):
             rows = crossings.rows
             rates = self._joint(self.groups[rows], origin[rows], crossings.rates)
             moves.append((crossings, rates))
@@ -118,6 +129,13 @@ class TransitionValue:
     def by_group(self) -> ByGroup | None:
         groups = len(self.values) // (len(self.edges) - 1) ** 2
         return ByGroup.in_order(self.groups, groups, len(self.values))
+
+    def partials_of_cells(self) -> Iterator[Partial]:
+        """Yield the sparse partials of the weight in each cell, of which the shares are ratios."""
+        joint, moves = self._parts
+        yield Partial("H1", joint.T)
+        for crossings, rates in moves:
+            yield crossings.partial(rates, self.weights)
 
     def partials(self, contrast: Floats) -> Iterator[Partial]:
         """A share is a ratio of two sums, and each row adds to both."""

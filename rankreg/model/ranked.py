@@ -8,6 +8,7 @@ from typing import Any
 import numpy as np
 
 from rankreg._utils.arrays import Floats, Matrix
+from rankreg._utils.memory import TRY_BLOCKS, require_memory
 from rankreg.data.cells import Cells
 from rankreg.data.evaluate import Evaluator
 from rankreg.data.missing import describe_missing
@@ -37,6 +38,9 @@ from rankreg.plan.specification import data_needed
 from rankreg.ranks.stage import Ranked
 from rankreg.sampling.rows import UsedRows, choose_rows
 from rankreg.statistic import Distributions
+
+_NUMBERS_FOR_A_RANK = 5
+"""Sorting and ranking one variable holds at least so many numbers for each row."""
 
 
 @dataclass(frozen=True)
@@ -133,6 +137,10 @@ class RankedModel:
         """
         candidates, reference = _candidate_rows(plan, table, imputer)
         rows = candidates
+        size = len(rows.index)
+        require_memory(
+            _NUMBERS_FOR_A_RANK * len(plan.stages) * size, f"ranking {size:,} rows", TRY_BLOCKS
+        )
         variables, sources, ranked = rank_markers(plan, table, rows, reference)
         if imputer:
             ranked = replace(ranked, imputation=imputer.imputation(table, rows.positions))

@@ -9,7 +9,7 @@ from rankreg.formula import tree
 from rankreg.formula.parser import parse_expression, parse_formula
 from rankreg.formula.terms import expand, factors_of
 from rankreg.formula.tree import Chain, Formula, Marker, Name, Node, is_derived, markers_in
-from rankreg.plan import backends, imputation, measurement_error, surveys
+from rankreg.plan import backends, engine, imputation, measurement_error, surveys
 from rankreg.plan.expressions import (
     column_cure,
     names_in,
@@ -66,7 +66,10 @@ def compile_plan(
         *scale_slips(plan.factors_and_condition()),
         *unweighted_summaries(plan),
     ]
-    return replace(plan, inference=inference, warnings=tuple(dict.fromkeys(warnings)))
+    plan = replace(plan, inference=inference, warnings=tuple(dict.fromkeys(warnings)))
+    if options.engine == "dask":
+        engine.check(plan)
+    return plan
 
 
 def _plan_without_inference(

@@ -41,10 +41,17 @@ def describe(plan: Specification) -> tuple[str, list[tuple[str, str]]]:
         ("Estimand", _estimand(plan)),
         *((f"Step {number}", step) for number, step in enumerate(steps, 1)),
         ("Inference", _inference(plan)),
+        *_engine(plan),
         ("Source", backend.citation + "."),
         *(("Warning", warning) for warning in plan.warnings),
     ]
     return title_of(plan), facts
+
+
+def _engine(plan: Specification) -> list[tuple[str, str]]:
+    if plan.options.engine != "dask":
+        return []
+    return [("Engine", "Dask reads the rows in blocks, several times, and keeps only their sums.")]
 
 
 def _imputation(plan: Specification) -> list[str]:

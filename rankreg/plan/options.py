@@ -277,6 +277,15 @@ class Options:
         None, "switch", flag, "force the progress bar on or off", changes_numbers=False
     )
 
+    # Large data
+    engine: str | None = option(
+        None,
+        "text",
+        one_of("memory", "dask"),
+        "memory, or dask to work by blocks of rows (default: dask if Parquet files would not fit)",
+        is_setting=False,
+    )
+
     # Conditional ranks
     estimator: str | None = option(
         None,

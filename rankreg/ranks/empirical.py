@@ -36,6 +36,10 @@ class EmpiricalRanks:
     def with_omega(self, omega: float) -> Self:
         return replace(self, omega=omega)
 
+    def omega_in(self, groups: Ints) -> Floats | float:
+        """Return the rule for ties in these tie groups. Only the ranks of bins.py vary it."""
+        return self.omega
+
     @cached_property
     def cell_weights(self) -> Floats:
         """The total weight of each cell, to divide by."""

@@ -26,17 +26,18 @@ class Knots:
     """Where each tie group lies among the knots: 2.25 is a quarter of the way from 2 to 3."""
 
     @classmethod
-    def of(cls, ranks: EmpiricalRanks, count: int) -> "Knots":
+    def of(cls, ranks: EmpiricalRanks, count: int, tied_share: Floats | float = 1.0) -> "Knots":
         """Put knots at `count` quantiles, and on both sides of each place where corrections jump.
 
-        They jump between cells, and at every tie group that holds much of the weight.
+        They jump between cells, and at every tie group that holds much of the weight. Where the
+        groups are bins, only the `tied_share` of that weight makes a jump.
         """
         ties = ranks.ties
         # Rows that are only ranked have no weight, and still need knots near them.
         running = ties.running(ranks.weights / ranks.weights.sum() + 0.25 / len(ranks.weights))
         spacing = running[-1] / count
         quantiles = np.searchsorted(running, spacing * np.arange(count))
-        heavy = np.flatnonzero(np.diff(running) > spacing / 8)
+        heavy = np.flatnonzero(np.diff(running) * tied_share > spacing / 8)
         chosen = np.concatenate(
             [quantiles, heavy - 1, heavy, heavy + 1, ties.edges - 1, ties.edges]
         )
@@ -64,19 +65,45 @@ class Knots:
         hats = sparse.csr_array((shares.ravel(), knots.ravel(), row_starts), (len(rows), n_knots))
         return compact(hats)
 
+    def interpolated(self, at_knots: Floats, rows: Ints) -> Floats:
+        """Interpolate from estimates by knots to estimates by rows, where the estimates are few."""
+        left, fraction = self._locate(rows)
+        rises = np.diff(at_knots, axis=1, append=0)
+        result = rises.take(left, axis=1)
+        result *= fraction
+        result += at_knots.take(left, axis=1)
+        return result
+
     def corrections(self, gradient: Matrix, rows: Ints) -> Floats:
         """Return the exact correction at the knots, as estimates by knots.
 
-        `gradient` holds the derivatives in the ranks of `rows`, as a CSC array of estimates by
-        rows. `EmpiricalRanks.correction` gives the formula.
+        `gradient` holds the derivatives in the ranks of `rows`, as estimates by rows. It is dense,
+        or a CSC array. `EmpiricalRanks.correction` gives the formula.
         """
         cells = self.ranks.ties.cell_of_groups(self.groups)
-        total, tied, centre = self._sums_by_knot(gradient, rows) / self.ranks.cell_weights[cells]
-        same_cell = cells[:, None] == cells
+        summing = self._sums_by_knot if sparse.issparse(gradient) else self._dense_sums_by_knot
+        total, tied, centre = summing(gradient, rows) / self.ranks.cell_weights[cells]
+        # Every cell has knots, and they follow one another.
+        first_knots = np.flatnonzero(np.diff(cells, prepend=-1))
         # A row counts in full for the knots below it, and by omega for one that it ties with.
-        return np.asarray(
-            total @ np.tril(same_cell) - (1 - self.ranks.omega) * tied - centre @ same_cell
-        )
+        to_end_of_cell = np.cumsum(np.add.reduceat(total, first_knots, axis=1), axis=1)[:, cells]
+        at_or_above = to_end_of_cell - np.cumsum(total, axis=1) + total
+        centres = np.add.reduceat(centre, first_knots, axis=1)[:, cells]
+        return np.asarray(at_or_above - (1 - self.ranks.omega_in(self.groups)) * tied - centres)
+
+    def _dense_sums_by_knot(self, gradient: Floats, rows: Ints) -> Floats:
+        """Return the same as `_sums_by_knot`, for a dense gradient."""
+        n_knots = len(self.groups)
+        left, fraction = self._locate(rows)
+        # The rows at a knot get an even number, and those just past it the next odd one.
+        halves = 2 * left + (fraction > 0)
+        ranks = self.ranks.values[rows]
+        sums = np.empty((3, len(gradient), n_knots))
+        for estimate, in_ranks in enumerate(gradient):
+            at_knot, past_knot = np.bincount(halves, in_ranks, 2 * n_knots).reshape(-1, 2).T
+            times_rank = np.bincount(left, in_ranks * ranks, n_knots)
+            sums[:, estimate] = at_knot + past_knot, at_knot, times_rank
+        return sums
 
     def _sums_by_knot(self, gradient: Matrix, rows: Ints) -> Floats:
         """Return three sums over the rows from each knot to the next, as 3 by estimates by knots.

@@ -4,8 +4,10 @@ A directory named like "year=2020" gives the files below it a column of that nam
 """
 
 import glob
+import hashlib
+import json
 import re
-from collections.abc import Iterator, Sequence
+from collections.abc import Iterator, Mapping, Sequence
 from contextlib import contextmanager
 from dataclasses import dataclass
 from pathlib import Path
@@ -16,15 +18,18 @@ import pyarrow as pa
 from pyarrow import parquet
 
 from rankreg._utils.progress import with_progress
+from rankreg.blocks.sums import common_categories
 from rankreg.errors import DataError, prefixed
 from rankreg.plan.patterns import natural_order
 from rankreg.readers.arrow import to_frame
 from rankreg.readers.options import ReadOptions
 from rankreg.readers.packages import reading
-from rankreg.readers.reading import unreadable
+from rankreg.readers.reading import digest, unreadable
 
 _SUFFIXES = (".parquet", ".parq", ".pq")
 _FIRST_BYTES = b"PAR1"
+_BUFFER = 2**20
+"""So many bytes of a column are read at a time, however many rows were written together."""
 _WILDCARD = re.compile(r"[*?\[]")
 _MISSING_VALUE = "__HIVE_DEFAULT_PARTITION__"
 """What Arrow, Spark and others write in a directory's name for a missing value."""
@@ -64,16 +69,20 @@ class ParquetFiles:
             )
         return cls(tuple(sorted(files, key=lambda file: natural_order(str(file)))), root)
 
+    @classmethod
+    def one_or_several(cls, path: Path) -> "ParquetFiles":
+        return cls.at(path) if names_several(path) else cls((path,), path.parent)
+
     @contextmanager
-    def _opened(self, file: Path) -> Iterator[parquet.ParquetFile]:
+    def opened(self, file: Path) -> Iterator[parquet.ParquetFile]:
         # The file is opened here, so that Arrow never takes its name for an address.
         try:
-            with prefixed(self._name(file)), file.open("rb") as content, reading("Parquet"):
-                yield parquet.ParquetFile(content)
+            with prefixed(self.name_of(file)), file.open("rb") as content, reading("Parquet"):
+                yield parquet.ParquetFile(content, buffer_size=_BUFFER, pre_buffer=False)
         except OSError as error:
             raise unreadable(file, error) from None
 
-    def _name(self, file: Path) -> str:
+    def name_of(self, file: Path) -> str:
         return str(file.relative_to(self.root))
 
     def _from_directories(self, file: Path) -> dict[str, str]:
@@ -84,29 +93,92 @@ class ParquetFiles:
         """Return the names of all columns, without reading any rows."""
         names: dict[str, None] = {}
         for file in self.files:
-            with self._opened(file) as source:
+            with self.opened(file) as source:
                 names |= dict.fromkeys([*source.schema_arrow.names, *self._from_directories(file)])
         return [name for name in names if not _UNNAMED_INDEX.fullmatch(name)]
 
-    def read(self, names: Sequence[str]) -> pd.DataFrame:
-        """Return these columns of all files, one file after another."""
+    def digest(self) -> str:
+        """Return a SHA-256 of the files' names and contents."""
+        digests = {self.name_of(file): digest(str(file)) for file in self.files}
+        return hashlib.sha256(json.dumps(digests).encode()).hexdigest()
+
+    def read_with(self, options: ReadOptions) -> pd.DataFrame:
+        """Return the columns that these options of a command or a config choose."""
+        options.only("Parquet files")
+        names = self.names()
+        return self.read([names[place] for place in options.places(names)])
+
+    def rows(self) -> int:
+        """Count the rows of all files, without reading them."""
+        total = 0
+        for file in self.files:
+            with self.opened(file) as source:
+                total += source.metadata.num_rows
+        return total
+
+    def layout(self, names: Sequence[str]) -> tuple[pa.Schema, list[dict[str, pa.Scalar]]]:
+        """Return common types for these columns, and the values that each file's directories give.
+
+        This reads no rows, and refuses files whose columns do not agree.
+        """
         by_file = [self._from_directories(file) for file in self.files]
         from_directories = {name: _typed([each.get(name) for each in by_file]) for name in names}
-        tables: list[pa.Table] = []
         schema = pa.schema([])
+        constants = []
+        for number, file in enumerate(self.files):
+            with self.opened(file) as source:
+                stored = source.schema_arrow
+                lacking = [name for name in names if name not in stored.names]
+                for name in (name for name in lacking if name not in by_file[number]):
+                    raise DataError(f"it lacks the column {name!r}, which other files have")
+                constants.append({name: from_directories[name][number] for name in lacking})
+                fields = [
+                    pa.field(
+                        name, (constants[-1][name] if name in lacking else stored.field(name)).type
+                    )
+                    for name in names
+                ]
+                schema = _joined(schema, pa.schema(fields))
+        return schema, constants
+
+    def read(self, names: Sequence[str]) -> pd.DataFrame:
+        """Return these columns of all files, one file after another."""
+        schema, constants = self.layout(names)
+        tables: list[pa.Table] = []
         for number, file in enumerate(with_progress(self.files, "reading")):
-            with self._opened(file) as source:
-                stored = [name for name in names if name in source.schema_arrow.names]
-                table = source.read(stored).replace_schema_metadata()
-                for name in (name for name in names if name not in stored):
-                    if name not in by_file[number]:
-                        raise DataError(f"it lacks the column {name!r}, which other files have")
-                    value = from_directories[name][number]
-                    table = table.append_column(name, pa.repeat(value, source.metadata.num_rows))
-                schema = _joined(schema, table.schema)
-            tables.append(table.select(names))
+            with self.opened(file) as source:
+                table = source.read([name for name in names if name not in constants[number]])
+                tables.append(completed(table, constants[number], schema))
         with reading("Parquet"):
-            return to_frame(pa.concat_tables(tables, promote_options="permissive"), ReadOptions())
+            table = pa.concat_tables(tables)
+            frame = to_frame(table, ReadOptions())
+        for field in schema:
+            if pa.types.is_dictionary(field.type) and field.type.ordered and table.num_rows:
+                # Arrow would put the levels in the order in which it first meets them.
+                parts = [chunk[:0].to_pandas().dtype for chunk in table[field.name].chunks]
+                levels = common_categories(field.name, parts).categories
+                frame[field.name] = frame[field.name].cat.set_categories(levels)
+        return frame
+
+
+def completed(table: pa.Table, constants: Mapping[str, pa.Scalar], schema: pa.Schema) -> pa.Table:
+    """Add the columns that a file's directories give, and convert all to the common types."""
+    columns = [
+        pa.repeat(constants[name], table.num_rows) if name in constants else table[name]
+        for name in schema.names
+    ]
+    return pa.Table.from_arrays(columns, schema.names).cast(schema)
+
+
+def is_parquet(file: Path) -> bool:
+    """Say whether a path is that of a regular file that starts as Parquet does."""
+    try:
+        if not file.is_file():
+            return False
+        with file.open("rb") as content:
+            return content.read(len(_FIRST_BYTES)) == _FIRST_BYTES
+    except (OSError, ValueError):  # reading it will explain what is wrong
+        return False
 
 
 def _holds_rows(file: Path, root: Path) -> bool:

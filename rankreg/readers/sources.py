@@ -1,7 +1,7 @@
 """Data that are not yet in memory: a path, or a lazy table of polars, DuckDB or Dask.
 
 Only the columns that a call can use are loaded. They are all loaded at once, because a lazy table
-need not return its rows in the same order twice.
+need not return its rows in the same order twice. engines.py has the other way, by blocks.
 """
 
 import os
@@ -21,7 +21,7 @@ from rankreg.plan.options import COLUMN_OPTIONS, OPTIONS, SAMPLE_OPTIONS
 from rankreg.plan.patterns import is_among
 from rankreg.plan.samples import Sample, design_of
 from rankreg.readers.options import ReadOptions
-from rankreg.readers.parquet_files import ParquetFiles, names_several
+from rankreg.readers.parquet_files import ParquetFiles, is_parquet, names_several
 from rankreg.readers.reading import read_file
 from rankreg.sampling.row_values import table_and_options
 
@@ -43,11 +43,14 @@ def loaded(
             without_design = {name: as_text.get(name) for name in ("subset", "impute")}
             with prefixed(f"in {option}="):
                 options[option] = _in_memory(options[option], formula, without_design, option, True)
-    has_row_values = any(
-        options.get(name) is not None and name not in as_text for name in COLUMN_OPTIONS
-    )
-    data = _in_memory(data, formula, as_text, "data", with_rows or has_row_values)
+    data = _in_memory(data, formula, as_text, "data", with_rows or has_row_values(options))
     return table_and_options(data, options)
+
+
+def has_row_values(options: Mapping[str, Any]) -> bool:
+    """Say whether some option holds a value for each row, which needs the rows in a known order."""
+    as_text = _by_name(options)
+    return any(options.get(name) is not None and name not in as_text for name in COLUMN_OPTIONS)
 
 
 def _by_name(options: Mapping[str, Any]) -> dict[str, Any]:
@@ -69,8 +72,8 @@ def _in_memory(data: Any, formula: Any, options: dict[str, Any], role: str, with
     if isinstance(data, Sample):
         design = design_of(data)
         named = {name: value for name, value in _by_name(design).items() if value is not None}
-        has_row_values = len(named) < sum(value is not None for value in design.values())
-        inner = _in_memory(data.data, formula, options | named, role, with_rows or has_row_values)
+        with_rows = with_rows or has_row_values(design)
+        inner = _in_memory(data.data, formula, options | named, role, with_rows)
         return data if inner is data.data else Sample(inner, **design)
     if isinstance(data, str) and not isinstance(formula, str):
         return data  # the two arguments were swapped, which Table.of explains
@@ -78,7 +81,7 @@ def _in_memory(data: Any, formula: Any, options: dict[str, Any], role: str, with
         return _from_path(os.fspath(data), _needed(formula, options, role), with_rows)
     if isinstance(data, Table | pd.DataFrame | Mapping):
         return data
-    if _is_dask(data):
+    if is_dask(data):
         needed = _needed(formula, options, role)
         return _from_lazy(
             lambda: list(data.columns), lambda names: data[names].compute(), needed, with_rows
@@ -94,7 +97,7 @@ def _in_memory(data: Any, formula: Any, options: dict[str, Any], role: str, with
     )
 
 
-def _is_dask(data: Any) -> bool:
+def is_dask(data: Any) -> bool:
     """Ask Dask itself, since narwhals is moving its support to another package."""
     dataframes = sys.modules.get("dask.dataframe")  # whoever has such a table has imported this
     return dataframes is not None and isinstance(data, dataframes.DataFrame)
@@ -124,6 +127,8 @@ def _from_path(path: str, needed: Needed, with_rows: bool) -> Table:
     if names_several(system_path(path)):
         files = ParquetFiles.at(system_path(path))
         return _chosen(files.names(), needed, files.read, with_rows)
+    if not with_rows and is_parquet(file := system_path(path)):
+        return Table.of(pd.DataFrame(columns=ParquetFiles.one_or_several(file).names()))
     names: list[str] = []
     frame = read_file(path, ReadOptions(needed=needed, on_names=names.extend))
     return Table.of(frame).of_source(names)

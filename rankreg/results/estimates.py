@@ -14,6 +14,7 @@ from rankreg._utils.arguments import explains_misuse, methods_explain_misuse
 from rankreg._utils.arrays import MANY_GROUPS, Floats, Ints, Mask
 from rankreg._utils.checks import coverage, flag, is_several, number
 from rankreg._utils.linalg import selecting
+from rankreg._utils.memory import explaining_lack_of_memory
 from rankreg._utils.writing import system_path, write_atomically
 from rankreg.data.levels import bracketed
 from rankreg.diagnostics import few_units
@@ -111,7 +112,8 @@ class Estimates(Displayed):
 
     @cached_property
     def _uncertainty(self) -> Uncertainty | None:
-        return self._compute_errors() if self._compute_errors else None
+        with explaining_lack_of_memory():
+            return self._compute_errors() if self._compute_errors else None
 
     @property
     def _errors(self) -> Uncertainty:

@@ -14,6 +14,7 @@ from rankreg._utils.arguments import methods_explain_misuse
 from rankreg._utils.arrays import Floats, Ints, Mask
 from rankreg._utils.checks import coverage, flag, one_of
 from rankreg._utils.linalg import dense
+from rankreg._utils.memory import explaining_lack_of_memory
 from rankreg.data.table import Table
 from rankreg.diagnostics.review import review
 from rankreg.diagnostics.wording import Finding
@@ -31,6 +32,7 @@ from rankreg.measures.definition import Definition, Measure
 from rankreg.measures.expected_rank import expected_rank
 from rankreg.measures.fixed_effects import fixed_effects
 from rankreg.measures.latent_parameters import parameters, quantile_coefficients
+from rankreg.measures.origins import Edges
 from rankreg.measures.sensitivity import RELIABILITIES, sensitivity
 from rankreg.measures.shorrocks import shorrocks
 from rankreg.measures.slopes import slopes
@@ -89,7 +91,8 @@ class Fit(Estimates, maketables_hooks.MaketablesHooks):
         result, inference = estimate_coefficients(model, measure)
         return cls(**vars(result), _model=model, _inference=inference, _refit=refit)
 
-    # A fit to imputed data has several models, and replaces these methods. See pooling.py.
+    # A fit to imputed data replaces these methods, and so does one by blocks. See pooling.py and
+    # block_fit.py.
 
     @property
     def _table(self) -> Table:
@@ -105,7 +108,8 @@ class Fit(Estimates, maketables_hooks.MaketablesHooks):
         return Fit._of(models[0], refit)
 
     def _measured(self, definition: Definition[Measure], **arguments: Any) -> Estimates:
-        result = estimate(self._model, definition(self._model, **arguments), self._inference)
+        with explaining_lack_of_memory():
+            result = estimate(self._model, definition(self._model, **arguments), self._inference)
         return with_unfitted_groups(result, self._model)
 
     def _by_tie_rule(self) -> dict[float, Estimates]:
@@ -855,9 +859,10 @@ class Fit(Estimates, maketables_hooks.MaketablesHooks):
             raise FormulaError(f"bins= would be ignored by the plot of kind {kind!r}. Remove it.")
         match kind:
             case "ranks" if fit_plots.has_many_groups(self._model):
-                return fit_plots.fan(self._models, bins, ax)
+                return fit_plots.fan(self._model, self._line_values, bins, ax)
             case "ranks":
-                return fit_plots.scatter(self._models, self._lines(), bins, ax)
+                means = self._binned(fit_plots.checked_edges(self._model, bins))
+                return fit_plots.scatter(self._models, self._lines(), means, ax)
             case "errors":
                 return drawing.errors(self.tidy().loc[shown], self.compare_errors(), ax)
             case "ties":
@@ -865,6 +870,14 @@ class Fit(Estimates, maketables_hooks.MaketablesHooks):
             case "diagnostics":
                 return fit_plots.diagnostics(self._ranked("plot(kind='diagnostics')"), ax)
         return super().plot(ax)
+
+    def _binned(self, edges: Edges) -> tuple[Floats, Floats]:
+        """Return the points of the binned scatter, averaged over any imputed copies."""
+        mean_x, mean_y = np.mean([fit_plots.binned(each, edges) for each in self._models], axis=0)
+        return mean_x, mean_y
+
+    def _line_values(self, points: list[float]) -> Floats:
+        return fit_plots.line_values(self._models, points)
 
     def _lines(self) -> pd.DataFrame:
         """Return each group's expected rank along the regressor, with intervals if they show."""

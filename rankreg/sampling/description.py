@@ -1,6 +1,6 @@
 """The sampling design in words, for the head of a summary."""
 
-from collections.abc import Iterator
+from collections.abc import Iterator, Sequence
 
 import numpy as np
 
@@ -12,20 +12,27 @@ from rankreg.sampling.strata import Strata
 
 def design_facts(sampling: Sampling, options: Options) -> Iterator[tuple[str, str]]:
     """Yield a label and a text for each part of the design that the user gave."""
-    if options.weights:
-        yield "Weights", options.weights
-    if options.frequency:
-        rows = count(len(sampling.weights), "row")
-        yield "Frequency", f"{options.frequency}, in {rows} of the table"
-    dimensions = zip(options.clusters, sampling.clusters, strict=True)
-    clusters = [f"{count(codes.max() + 1, 'cluster')} of {name}" for name, codes in dimensions]
-    if clusters:
-        yield "Clusters", ", and ".join(clusters)
+    clusters = [int(codes.max()) + 1 for codes in sampling.clusters]
+    yield from counted_facts(len(sampling.weights), clusters, options)
     if sampling.strata:
         yield from _strata_facts(sampling.strata, options)
     if sampling.replicates:
         how = f"{len(sampling.replicates.factors):,} weights, {options.replicates}"
         yield "Replicates", f"{how}, with the scale {sampling.replicates.scale:.4g}"
+
+
+def counted_facts(
+    rows: int, clusters: Sequence[int], options: Options
+) -> Iterator[tuple[str, str]]:
+    """Yield the lines on weights and clusters. `clusters` is empty if they were not counted."""
+    if options.weights:
+        yield "Weights", options.weights
+    if options.frequency:
+        yield "Frequency", f"{options.frequency}, in {count(rows, 'row')} of the table"
+    dimensions = zip(options.clusters, clusters, strict=bool(clusters))
+    texts = [f"{count(number, 'cluster')} of {name}" for name, number in dimensions]
+    if options.clusters:
+        yield "Clusters", ", and ".join(texts or options.clusters)
 
 
 def _strata_facts(strata: Strata, options: Options) -> Iterator[tuple[str, str]]:

@@ -17,6 +17,12 @@ from rankreg.plan.samples import Sample, design_of
 
 def table_and_options(data: Any, options: Mapping[str, Any]) -> tuple[Any, dict[str, Any]]:
     """Return the data as a Table, and the options with its whole design as names of columns."""
+    data, options = with_design(data, options)
+    return with_row_values(Table.of(data), options)
+
+
+def with_design(data: Any, options: Mapping[str, Any]) -> tuple[Any, dict[str, Any]]:
+    """Take a Sample apart, into its table and further options. Other data stay as they are."""
     options = dict(options)
     if isinstance(data, Sample):
         for name, value in design_of(data).items():
@@ -28,7 +34,7 @@ def table_and_options(data: Any, options: Mapping[str, Any]) -> tuple[Any, dict[
                 raise FormulaError(f"{name}= is given twice, here and in the Sample. Remove one.")
             options[name] = value
         data = data.data
-    return with_row_values(Table.of(data), options)
+    return data, options
 
 
 def with_row_values(table: Table | None, options: Mapping[str, Any]) -> tuple[Any, dict[str, Any]]:

@@ -11,7 +11,7 @@ from rankreg._utils.arrays import Floats, Ints, Mask, Rows, ones
 from rankreg.data.evaluate import Evaluator, Unmatched
 from rankreg.data.learning import State
 from rankreg.data.levels import LookAlike
-from rankreg.data.missing import describe_missing, incomplete_rows, missing_values
+from rankreg.data.missing import incomplete_rows, missing_counts, missing_in_words, missing_values
 from rankreg.data.operators import truth
 from rankreg.data.table import Table
 from rankreg.data.values import is_missing, numbers, plain
@@ -22,7 +22,7 @@ from rankreg.sampling.replicate_columns import read_replicates
 from rankreg.sampling.sampling import Sampling
 from rankreg.sampling.units import read_units
 
-_MAX_SIZE = 1e15
+MAX_SIZE = 1e15
 """The limit on the sum of the frequencies. A float holds whole numbers exactly up to 9e15."""
 
 
@@ -103,30 +103,80 @@ def with_frequency(table: Table, name: str | None) -> Table:
             f"{table.column(name)[bad[0]]} at index {table.index[bad[0]]}. For sampling weights, "
             "which need not be whole, use weights=."
         )
-    if frequency.sum() > _MAX_SIZE:
+    if frequency.sum() > MAX_SIZE:
         raise DataError(
-            f"the frequencies in {name!r} add up to more than the limit of {_MAX_SIZE:.0e}"
+            f"the frequencies in {name!r} add up to more than the limit of {MAX_SIZE:.0e}"
         )
     return replace(table, frequency=frequency)
 
 
-def choose_rows(
+@dataclass(frozen=True)
+class Omissions:
+    """How many observations are not in the regression, and why."""
+
+    left_out: dict[str, int]
+    """The number for each reason. Each observation counts only once."""
+    missing: dict[str, int]
+    """How many of the incomplete ones lack each column or term."""
+    unmatched: tuple[Unmatched, ...]
+    """Constants of the subset's condition that the data never have."""
+
+    def reasons(self) -> dict[str, int]:
+        """Return those reasons in `left_out` that occur."""
+        return {reason: number for reason, number in self.left_out.items() if number}
+
+    def incomplete(self, policy: str) -> str | None:
+        """Describe the incomplete rows, if there are any. Stop if the policy is "raise"."""
+        number = self.left_out["incomplete"]
+        return missing_in_words(self.missing, number, policy) if number else None
+
+    def nothing_left(self, policy: str) -> DataError:
+        """Return the error for a regression without rows, which says where they went."""
+        reasons = listing(f"{number:,} {reason}" for reason, number in self.reasons().items())
+        described = self.incomplete(policy)
+        causes = [f"Dropped {described}."] if described else []
+        causes += [
+            f"{constant.name} is never {constant.value!r}. {constant.cure}"
+            for constant in self.unmatched
+        ]
+        return DataError(
+            " ".join([f"no rows are left ({reasons or 'every frequency is 0'}).", *causes])
+        )
+
+
+@dataclass(frozen=True)
+class RowRoles:
+    """What becomes of each row of a table. Every array has an entry for each of its rows."""
+
+    ranked: Mask
+    regressed: Mask
+    available: tuple[Mask, ...]
+    """With ranks_from="available", marks the rows that have each marker's variables."""
+    incomplete: Mask
+    weightless: Mask
+    weights: Floats
+    frequency: Floats
+    omissions: Omissions
+
+
+def row_roles(
     table: Table,
     variables: Sequence[Node],
     condition: Node | None,
     options: Options,
-    markers: Sequence[Sequence[Node]] = (),
-) -> UsedRows:
-    """Return the rows that are ranked and those that enter the regression, with their design.
+    markers: Sequence[Sequence[Node]],
+    states: dict[Node, State],
+    condition_states: dict[Node, State],
+) -> RowRoles:
+    """Decide which rows are ranked, and which enter the regression.
 
     A row enters the regression if it has all `variables`, meets the `condition` of subset=, and has
     a weight and a frequency other than zero. ranks_from= can add other rows to those that are
     ranked. `markers` lists the variables of each marker that is ranked wherever it is available.
+    What the variables and the condition learn from the table is added to the two dicts of states.
     """
     total = len(table.index)
-    if not total:
-        raise DataError("the data have no rows")
-    in_subset, undecided, unmatched = _subset(table, condition)
+    in_subset, undecided, unmatched = _subset(table, condition, condition_states)
     weights = _numbers(table, options.weights, "weights")
     frequency = _numbers(table, options.frequency, "frequency")
     ranks_all = options.ranks_from == "all"
@@ -140,7 +190,6 @@ def choose_rows(
     wanted &= ~weightless
 
     # Which of them are complete. `missing` marks, for each cause, the rows that it affects.
-    states: dict[Node, State] = {}
     available = [_available(table, nodes, weights, frequency, states) for nodes in markers]
     missing = missing_values(table, variables, wanted, states)
     for name, values in ((options.weights, weights), (options.frequency, frequency)):
@@ -150,39 +199,67 @@ def choose_rows(
     # Where the condition is unknown, a complete row can still be ranked among "all".
     incomplete = (wanted & ~complete) | (complete & undecided)
     regressed = complete & in_subset
-    used = np.any([complete if ranks_all else regressed, *available], axis=0)
+    ranked = np.any([complete if ranks_all else regressed, *available], axis=0)
 
     # What to tell the user about the others.
     missing["the subset's condition"] = undecided
-    incomplete_text = None
-    if incomplete.any():
-        incomplete_text = describe_missing(table, missing, incomplete, options.missing)
-    left_out = _count_left_out(table, incomplete, weightless, outside=has_observations & ~in_subset)
-    if not regressed.any():
-        raise _nothing_left(left_out, incomplete_text, unmatched)
+    outside = has_observations & ~in_subset & ~incomplete & ~weightless
+    left_out = {
+        "incomplete": table.size(incomplete),
+        "with zero weight": table.size(weightless),
+        "outside the subset": table.size(outside),
+    }
+    omissions = Omissions(left_out, missing_counts(table, missing, incomplete), tuple(unmatched))
+    return RowRoles(
+        ranked, regressed, tuple(available), incomplete, weightless, weights, frequency, omissions
+    )
 
+
+def choose_rows(
+    table: Table,
+    variables: Sequence[Node],
+    condition: Node | None,
+    options: Options,
+    markers: Sequence[Sequence[Node]] = (),
+) -> UsedRows:
+    """Return the rows that are ranked and those that enter the regression, with their design.
+
+    `row_roles` describes the arguments.
+    """
+    total = len(table.index)
+    if not total:
+        raise DataError("the data have no rows")
+    states: dict[Node, State] = {}
+    roles = row_roles(table, variables, condition, options, markers, states, {})
+    incomplete_text = roles.omissions.incomplete(options.missing)
+    if not roles.regressed.any():
+        raise roles.omissions.nothing_left(options.missing)
+
+    used = roles.ranked
+    weights = roles.weights
     positions = np.flatnonzero(used)
-    regressed = regressed[used]
-    _check_weights(weights[used], options.weights, table.index[positions])
+    regressed = roles.regressed[used]
+    check_weights(table, weights, positions, options.weights)
     clusters, strata, look_alikes = read_units(table, options, positions, regressed)
+    weightless = np.flatnonzero(roles.weightless)
     sampling = Sampling(
-        _scaled_weights(weights, frequency, used, options),
+        _scaled_weights(weights, roles.frequency, used, options),
         clusters,
         frequency=table.frequency_at(positions),
         strata=strata,
-        replicates=read_replicates(table, options, positions, weights, np.flatnonzero(weightless)),
+        replicates=read_replicates(table, options, positions, weights, weightless),
     )
     return UsedRows(
         chosen=slice(None) if len(positions) == total else positions,
         index=table.index if len(positions) == total else table.index[positions],
         regressed=slice(None) if regressed.all() else np.flatnonzero(regressed),
         sampling=sampling,
-        left_out=left_out,
+        left_out=roles.omissions.reasons(),
         incomplete=incomplete_text,
-        unmatched=tuple(unmatched),
+        unmatched=roles.omissions.unmatched,
         states=states,
-        dropped=np.flatnonzero(incomplete),
-        available=tuple(np.flatnonzero(has_marker[used]) for has_marker in available),
+        dropped=np.flatnonzero(roles.incomplete),
+        available=tuple(np.flatnonzero(has_marker[used]) for has_marker in roles.available),
         look_alikes=tuple(look_alikes),
     )
 
@@ -200,18 +277,6 @@ def _available(
     return np.asarray(has_weight & ~incomplete_rows(missing, len(table.index)))
 
 
-def _count_left_out(
-    table: Table, incomplete: Mask, weightless: Mask, outside: Mask
-) -> dict[str, int]:
-    """Count the observations that are left out for each reason that occurs, each only once."""
-    by_reason = {
-        "incomplete": table.size(incomplete),
-        "with zero weight": table.size(weightless),
-        "outside the subset": table.size(outside & ~incomplete & ~weightless),
-    }
-    return {reason: number for reason, number in by_reason.items() if number}
-
-
 def _scaled_weights(weights: Floats, frequency: Floats, used: Mask, options: Options) -> Floats:
     """Return the weight times the frequency of each used row, scaled to have the mean one."""
     if options.weights is None and options.frequency is None:
@@ -222,21 +287,9 @@ def _scaled_weights(weights: Floats, frequency: Floats, used: Mask, options: Opt
     return scaled
 
 
-def _nothing_left(
-    left_out: dict[str, int], described: str | None, unmatched: list[Unmatched]
-) -> DataError:
-    """Return the error for a regression without rows, which says where they went."""
-    reasons = listing(f"{number:,} {reason}" for reason, number in left_out.items())
-    causes = [f"Dropped {described}."] if described else []
-    causes += [
-        f"{constant.name} is never {constant.value!r}. {constant.cure}" for constant in unmatched
-    ]
-    return DataError(
-        " ".join([f"no rows are left ({reasons or 'every frequency is 0'}).", *causes])
-    )
-
-
-def _subset(table: Table, condition: Node | None) -> tuple[Mask, Mask, list[Unmatched]]:
+def _subset(
+    table: Table, condition: Node | None, states: dict[Node, State]
+) -> tuple[Mask, Mask, list[Unmatched]]:
     """Mark the rows where the condition is true, and those where a missing value leaves it open.
 
     The third result lists the condition's constants that the data never have, such as misspellings.
@@ -244,7 +297,7 @@ def _subset(table: Table, condition: Node | None) -> tuple[Mask, Mask, list[Unma
     total = len(table.index)
     if condition is None:
         return np.ones(total, dtype=bool), np.zeros(total, dtype=bool), []
-    evaluator = Evaluator.of(table, [condition], np.arange(total), {})
+    evaluator = Evaluator.of(table, [condition], np.arange(total), states)
     verdict = truth(evaluator.series(condition))
     return verdict.to_numpy(dtype=bool, na_value=False), is_missing(verdict), evaluator.unmatched
 
@@ -256,10 +309,13 @@ def _numbers(table: Table, name: str | None, option: str) -> Floats:
     return numbers(plain(table.column(name)), f"the {option} column {name!r}")
 
 
-def _check_weights(weights: Floats, name: str | None, index: pd.Index) -> None:
-    bad = np.flatnonzero((weights < 0) | np.isinf(weights))
+def check_weights(table: Table, weights: Floats, positions: Ints, name: str | None) -> None:
+    """Refuse a negative or an infinite weight in the rows at `positions`."""
+    if name is None:
+        return
+    bad = positions[((weights < 0) | np.isinf(weights))[positions]]
     if len(bad):
         raise DataError(
             f"the weights column {name!r} is negative or infinite in {count(len(bad), 'row')}, "
-            f"first at index {index[bad[0]]} ({weights[bad[0]]:g}). Correct or remove them."
+            f"first at index {table.index[bad[0]]} ({weights[bad[0]]:g}). Correct or remove them."
         )

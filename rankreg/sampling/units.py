@@ -24,12 +24,12 @@ def read_units(
     dimensions = []
     of_strata = [options.strata] if options.strata else []
     for name in of_strata:
-        look_alikes += _checked_labels(table, name, positions, "strata")[1]
+        look_alikes += checked_labels(table, name, positions, "strata")[2]
     for cluster in options.clusters:
         by_column = []
         # Clusters lie within strata, so the same label in two strata stands for two clusters.
         for name in [*of_strata, *cluster_columns(cluster, table.columns)]:
-            codes, pairs = _checked_labels(table, name, positions, "cluster")
+            codes, _, pairs = checked_labels(table, name, positions, "cluster")
             by_column.append(codes)
             look_alikes += pairs
         codes = by_column[0] if len(by_column) == 1 else combinations(by_column, len(positions))[0]
@@ -52,10 +52,10 @@ def _labels(table: Table, name: str, positions: Ints) -> tuple[Ints, pd.Index]:
     return np.where(is_missing(column) | np.isin(codes, blank), -1, codes), labels
 
 
-def _checked_labels(
+def checked_labels(
     table: Table, name: str, positions: Ints, option: str
-) -> tuple[Ints, list[LookAlike]]:
-    """Return the number of each row's label, and any two labels that may be meant as one."""
+) -> tuple[Ints, pd.Index, list[LookAlike]]:
+    """Return the number of each row's label, the labels, and any two that may be meant as one."""
     codes, labels = _labels(table, name, positions)
     missing = codes < 0
     if missing.any():
@@ -64,7 +64,7 @@ def _checked_labels(
             f"at index {table.index[positions[missing][0]]}. Label those rows, or remove them."
         )
     pair = spelled_twice(labels)
-    return codes, [LookAlike(name, *pair)] if pair else []
+    return codes, labels, [LookAlike(name, *pair)] if pair else []
 
 
 def _strata(table: Table, options: Options, positions: Ints, clusters: list[Ints]) -> Strata:

@@ -1,9 +1,12 @@
 """The cases. Each job makes its simulated data, and returns the call to be timed."""
 
 import atexit
+import multiprocessing
 import os
+import shutil
 import tempfile
 from collections.abc import Callable
+from concurrent.futures import ProcessPoolExecutor
 from dataclasses import dataclass
 from functools import partial
 
@@ -17,6 +20,7 @@ from rankreg import fit, read_data
 MILLION = 1_000_000
 CONTROLS = " + " + " + ".join(f"w{number}" for number in range(10))
 THRESHOLDS = 200
+ROWS_IN_A_FILE = 5 * MILLION
 
 
 def families(n, controls=0, levels=0):
@@ -32,6 +36,24 @@ def families(n, controls=0, levels=0):
 def ours(formula, n, **shape):
     data = families(n, **shape)
     return lambda: fit(formula, data).se()
+
+
+def write_parquet(folder, n):
+    """Write simulated rows with one control, in files of five million."""
+    for number, start in enumerate(range(0, n, ROWS_IN_A_FILE)):
+        rng = np.random.default_rng(number)
+        x, noise, control = rng.standard_normal((3, min(ROWS_IN_A_FILE, n - start)))
+        rows = pd.DataFrame({"x": x, "y": 0.4 * x + 0.2 * control + noise, "w0": control})
+        rows.to_parquet(os.path.join(folder, f"part-{number}.parquet"), index=False)
+
+
+def from_parquet(n, engine):
+    folder = tempfile.mkdtemp()
+    atexit.register(shutil.rmtree, folder)
+    # Another process writes the files, so that none of its memory lingers in this one.
+    with ProcessPoolExecutor(1, multiprocessing.get_context("spawn")) as pool:
+        pool.submit(write_parquet, folder, n).result()
+    return lambda: fit("r(y) ~ r(x) + w0", folder, engine=engine).se()
 
 
 def argsort():

@@ -27,6 +27,16 @@ MOST_LOST = 1 - (1 - TOO_SHORT) ** 2
 """If more of a variance than this shows in no residual, its estimate has no standard error."""
 
 
+def shortfalls(df: Floats, uncorrected: Floats, large_sample_df: float) -> Floats:
+    """Return the share by which each large-sample 95% interval is too short.
+
+    Its variance has `df` degrees of freedom, and is on average `uncorrected` times the true one.
+    """
+    needed = normal.critical_values(0.95, np.maximum(df, 0.1))
+    given = normal.two_sided(0.95, large_sample_df) * np.sqrt(uncorrected)
+    return np.asarray(1 - given / needed)
+
+
 @dataclass(frozen=True, eq=False)
 class Dimension:
     """The regressions behind some estimates, under one dimension of clusters or under none."""
@@ -155,9 +165,8 @@ class SmallSample:
 
     def _shortfalls(self, precision: Precision) -> Floats:
         """Return the share by which each large-sample interval would be too short."""
-        needed = normal.critical_values(0.95, np.maximum(precision.df, 0.1))
-        given = normal.two_sided(0.95, self.sampling.df) * np.sqrt(precision.uncorrected)
-        return np.asarray(np.where(self.wanted, 1 - given / needed, 0))
+        shares = shortfalls(precision.df, precision.uncorrected, self.sampling.df)
+        return np.where(self.wanted, shares, 0)
 
     @cached_property
     def too_short(self) -> Mask:

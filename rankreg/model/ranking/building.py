@@ -59,6 +59,19 @@ class StageSource:
     states: dict[Node, State]
     """What the expressions learned from the rows that are ranked against."""
 
+    @classmethod
+    def of(
+        cls,
+        planned: PlannedStage,
+        variables: Variables,
+        given: Cells | IndependentColumns,
+        columns: IndependentColumns | None = None,
+    ) -> "StageSource":
+        series = variables.series(planned.value)
+        kind = values.kind_of(series)
+        order = series.cat.categories if kind == "categories" and series.cat.ordered else None
+        return cls(planned, kind, order, given, columns, variables.states)
+
     def keys(self, variables: Variables) -> Keys:
         """Return a number for each row, whose order is that of the ranks."""
         series = variables.series(self.planned.value)
@@ -86,6 +99,20 @@ class StageSource:
         """Return the ranks, from 0 to 1, that new rows would have in the fitted sample."""
         variables = self.variables(table, positions)
         return ranks.of(self.keys(variables), self.given.locate(variables))
+
+
+def require_variation(planned: PlannedStage, tie_groups: int, cells: int) -> None:
+    """Refuse a variable that has only one value in each of its cells."""
+    if tie_groups == 1:
+        raise DataError(
+            f"{planned.marker.value} has the same value in every row used, so it has no ranks"
+        )
+    if tie_groups == cells:
+        raise DataError(
+            f"{planned.marker.value} never varies within the cells of {planned.covariates}, "
+            "so it has no ranks there. Use coarser cells"
+            + (", or cr() for a continuous covariate." if planned.kind == "r" else ".")
+        )
 
 
 def _known_ranks(series: pd.Series, planned: PlannedStage) -> Floats:
@@ -127,17 +154,9 @@ class StageBuilder:
 
     def _fit(self, planned: PlannedStage, covariates: _Covariates) -> tuple[StageSource, Ranks]:
         """Rank one marker. Return how its variable is read from a table, and its ranks."""
-        series = self.variables.series(planned.value)
-        kind = values.kind_of(series)
-        order = series.cat.categories if kind == "categories" and series.cat.ordered else None
-        source = StageSource(
-            planned, kind, order, covariates.given, covariates.columns, self.variables.states
-        )
+        source = StageSource.of(planned, self.variables, covariates.given, covariates.columns)
         ties = TieGroups.of(source.keys(self.variables), self.variables.frequency)
-        if ties.count == 1:
-            raise DataError(
-                f"{planned.marker.value} has the same value in every row used, so it has no ranks"
-            )
+        require_variation(planned, ties.count, cells=1)
         if covariates.basis is not None:
             return source, self._regress(planned, ties, covariates.basis)
         cells = covariates.given
@@ -146,12 +165,7 @@ class StageBuilder:
             ties = ties.within(cells.codes)
         if planned.out_of:
             return source, KnownRanks(ties, self.weights, planned.omega)
-        if ties.count == len(cells):
-            raise DataError(
-                f"{planned.marker.value} never varies within the cells of {planned.covariates}, "
-                "so it has no ranks there. Use coarser cells"
-                + (", or cr() for a continuous covariate." if planned.kind == "r" else ".")
-            )
+        require_variation(planned, ties.count, len(cells))
         return source, EmpiricalRanks(
             ties, self.weights, planned.omega, includes_self=planned.includes_self
         )

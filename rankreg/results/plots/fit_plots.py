@@ -1,6 +1,6 @@
 """What each picture of a fit shows. drawing.py draws it."""
 
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from typing import Any
 
 import numpy as np
@@ -51,19 +51,25 @@ def has_many_groups(model: RankedModel) -> bool:
     return len(_groups(model)) >= MANY_GROUPS
 
 
-def fan(models: Sequence[RankedModel], bins: Any, ax: Axes | None) -> Axes:
+def line_values(models: Sequence[RankedModel], at: list[float]) -> Floats:
+    """Return each group's expected outcome at these ranks, without any errors."""
+    by_model = [
+        expected_rank.built(each, p=at, regressor=None).statistic(each.resampled())
+        for each in models
+    ]
+    return np.asarray(np.mean([line.values for line in by_model], axis=0))
+
+
+def fan(
+    model: RankedModel, values_at: Callable[[list[float]], Floats], bins: Any, ax: Axes | None
+) -> Axes:
     """Draw how the lines of very many groups are spread, at each rank of the regressor."""
-    model = models[0]
     plan = model.plan
     count = len(_groups(model))
     if bins is not None:
         raise FormulaError(f"bins= would be ignored: with {count:,} groups no points are drawn")
     at = points(model)
-    by_model = [
-        expected_rank.built(each, p=at, regressor=None).statistic(each.resampled())
-        for each in models
-    ]
-    lines = np.mean([line.values for line in by_model], axis=0).reshape(count, -1)
+    lines = values_at(at).reshape(count, -1)
     quantiles = pd.DataFrame(np.nanquantile(lines, _QUANTILES, axis=0).T, at, _QUANTILES)
     labels = drawing.Labels(
         title=f"{plan.formula}: the lines of {count:,} groups, noise included",
@@ -77,27 +83,31 @@ def _groups(model: RankedModel) -> Cells:
     return model.layout.groups[regressor_stage(model, None)]
 
 
-def _binned(model: RankedModel, bins: Any) -> tuple[Floats, Floats]:
-    """Return the two coordinates of the binned means.
+def checked_edges(model: RankedModel, bins: Any) -> origins.Edges:
+    check = origins.bins_check(1).check(model.plan.options.scale)
+    edges: origins.Edges = check("bins", _DEFAULT_BINS if bins is None else bins)
+    return edges
 
-    Each coordinate has a row for each group and a column for each bin.
-    """
+
+def binned(model: RankedModel, edges: origins.Edges) -> tuple[Floats, Floats]:
+    """Return the two coordinates of the binned means, for each group and then each bin."""
     stage = regressor_stage(model, None)
-    scale = model.plan.options.scale
-    edges = origins.bins_check(1).check(scale)("bins", _DEFAULT_BINS if bins is None else bins)
     ranked = model.distributions
     x = ranked.stages[stage]
     shares = origins.origin_weights(x, edges, pairs.grouping(model, stage), ranked.weights)
     mean_y = binned_means.build(model, edges, None).statistic(ranked).values
-    mean_x = origins.origin_means(shares, x.values[:, None])
-    shape = (len(_groups(model)), -1)
-    return mean_x.reshape(shape), mean_y.reshape(shape)
+    return origins.origin_means(shares, x.values[:, None]).ravel(), mean_y
 
 
-def scatter(models: Sequence[RankedModel], table: pd.DataFrame, bins: Any, ax: Axes | None) -> Axes:
-    """Draw each group's line and binned means. `table` has its expected ranks at `points`.
+def scatter(
+    models: Sequence[RankedModel],
+    table: pd.DataFrame,
+    means_of_bins: tuple[Floats, Floats],
+    ax: Axes | None,
+) -> Axes:
+    """Draw each group's line and `binned` means. `table` has its expected ranks at `points`.
 
-    There is one model, or one for each imputed copy of the data, whose means are then averaged.
+    There is one model, or one for each imputed copy of the data.
     """
     model = models[0]
     plan = model.plan
@@ -105,7 +115,7 @@ def scatter(models: Sequence[RankedModel], table: pd.DataFrame, bins: Any, ax: A
     groups = _groups(model)
     at = points(model)
     ranks = model.distributions.ranks[regressor_stage(model, None)]
-    mean_x, mean_y = np.mean([_binned(each, bins) for each in models], axis=0)
+    mean_x, mean_y = np.reshape(means_of_bins, (2, len(groups), -1))
     uncorrected = None
     if isinstance(model, CorrectedModel):
         by_model = [

@@ -15,6 +15,7 @@ from rankreg.model.ranking.building import StageSource
 from rankreg.model.units import SMALL_CELL, sampling_of_errors
 from rankreg.plan.description import ESTIMATOR_WORDS
 from rankreg.plan.options import Options
+from rankreg.ranks.bins import BinRanks
 from rankreg.ranks.conditional import ConditionalRanks
 from rankreg.ranks.stage import RankStage
 from rankreg.results.tables.true_value_facts import correction_facts
@@ -29,25 +30,33 @@ _MOST_LEVELS = 8
 
 def sample_facts(rows: UsedRows, condition: Node | None, options: Options) -> Facts:
     """Say which rows were used and how they were sampled. `condition` is that of subset=."""
-    left_out = [f"{number:,} {reason}" for reason, number in rows.left_out.items()]
-    dropped = f"dropped {listing(left_out)}" if left_out else "0 dropped"
-    yield "Rows", f"{rows.nobs:,} used, {dropped}"
+    yield from row_facts(rows.nobs, rows.sampling.size, rows.left_out, condition, options)
+    yield from design_facts(rows.of_regression, options)
+
+
+def row_facts(
+    regressed: int, ranked: int, left_out: dict[str, int], condition: Node | None, options: Options
+) -> Facts:
+    """Say which rows were used, given the numbers of observations."""
+    reasons = [f"{number:,} {reason}" for reason, number in left_out.items()]
+    dropped = f"dropped {listing(reasons)}" if reasons else "0 dropped"
+    yield "Rows", f"{regressed:,} used, {dropped}"
     if condition:
         if options.ranks_from == "subset":
             among = "the subset"
         elif options.ranks_from == "available":
             among = "all rows that have the variable"
         else:
-            among = f"all {rows.sampling.size:,} complete rows"
+            among = f"all {ranked:,} complete rows"
         yield "Subset", f"{condition}; ranks are among {among}"
-    yield from design_facts(rows.of_regression, options)
 
 
-def fit_facts(model: RankedModel) -> Facts:
+def fit_facts(model: RankedModel, of_sample: Facts | None = None) -> Facts:
+    """`of_sample` has the lines on the rows, for a model that does not hold them all."""
     yield "Formula", model.plan.formula
     if model.plan.options.percentiles:
         yield "Ranks", "percentiles, from 0 to 100"
-    yield from sample_facts(model.rows, model.plan.condition, model.plan.options)
+    yield from of_sample or sample_facts(model.rows, model.plan.condition, model.plan.options)
     if isinstance(model, CorrectedModel):
         yield from correction_facts(model.correction, model.plan.options)
     yield from _ranked_facts(model)
@@ -123,6 +132,8 @@ def _ranks(model: RankedModel, source: StageSource, stage: RankStage) -> str:
     ranks = stage.ranks
     tied = ranks.ties.tied_rows()
     ties = f"{count(tied, 'row')} tied, omega = {ranks.omega:g}" if tied else "no ties"
+    if isinstance(ranks, BinRanks) and not ranks.is_exact:  # Only ties at its knots are counted.
+        ties = f"at least {ties}" if tied else "no ties found"
     if isinstance(ranks, ConditionalRanks):
         check = uniformity(ranks, model.rows.sampling.restricted(stage.members))
         text = f"{_distribution_regression(ranks, options)}; {ties}. {check}"
