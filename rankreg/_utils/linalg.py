@@ -99,6 +99,12 @@ def times_rows(matrix: Matrix, factors: Floats) -> Matrix:
     return type(matrix)((entries, matrix.indices.copy(), matrix.indptr.copy()), matrix.shape)
 
 
+def weighted(matrix: Matrix, weights: Floats) -> Matrix:
+    """Do what `times_rows` does. If there are no weights, return the same matrix and no copy."""
+    is_unweighted = len(weights) and weights.strides == (0,) and weights[0] == 1
+    return matrix if is_unweighted else times_rows(matrix, weights)
+
+
 def by_code(codes: Ints, count: int, values: Floats) -> Matrix:
     """Return a sparse matrix of `count` codes by rows, with each row's value at its code.
 

@@ -20,7 +20,7 @@ import pandas as pd
 from scipy import sparse
 
 from rankreg._utils.arrays import Floats, Ints, Matrix, Rows
-from rankreg._utils.linalg import by_code, compact, dense, times_rows
+from rankreg._utils.linalg import by_code, compact, dense, times_rows, weighted
 from rankreg._utils.memory import require_memory
 from rankreg.blocks.model import BlockModel, Blueprint
 from rankreg.blocks.passes import Shuffled
@@ -200,10 +200,7 @@ class _Features:
             for number, knots in enumerate(self.knots):
                 corrections = knots.interpolated(self.tables[number], bins[number])
                 features[:, block.members(number)] += corrections
-        options = block.rules.plan.options
-        if options.weights is None and options.frequency is None:
-            return features, direct
-        return times_rows(features, block.weights), times_rows(direct, block.weights)
+        return weighted(features, block.weights), weighted(direct, block.weights)
 
     def _direct(self, block: Block, bins: list[Ints]) -> Matrix:
         equations = self.equations

@@ -56,10 +56,11 @@ def _sample(
         if variables := block.stage_variables(number):
             keys, cells = _keys_and_cells(source, variables)
             cell_weights, cell_rows = totals[number]
+            cell = cells if len(cell_rows) > 1 else 0
             weights = block.weights[block.members(number)]
-            shares = np.maximum(weights / cell_weights[cells], 1 / cell_rows[cells])
+            shares = np.maximum(weights / cell_weights[cell], 1 / cell_rows[cell])
             # The seed comes from the block itself, and so is the same on every worker.
-            seed = zlib.crc32(keys.tobytes())
+            seed = zlib.crc32(keys[:: 1 + len(keys) // 1000].tobytes())
             draws = generator(rules.plan.options.seed, "knots", seed).random(len(keys))
             is_drawn = draws < _OVERSAMPLING * _knots_in_a_cell(len(cell_rows)) * shares
             samples[number] = [(keys[is_drawn], cells[is_drawn].astype(np.int16))]

@@ -129,9 +129,9 @@ def normal_equation_partials(fit: LinearFit, combinations: Matrix) -> Iterator[P
     weights = fit.ranked.weights
     projected = linalg.combine(combinations, fit.net_regressors)
     yield Partial("H1", linalg.times_rows(projected, fit.residuals))
-    projected = linalg.times_rows(projected, weights)
+    projected = linalg.weighted(projected, weights)
     yield from fit.through_residuals(projected)
     del projected  # It is as large as a partial, so it is freed before the next is built.
     for stage, derivative in fit.data.combined_derivatives(combinations):
-        in_ranks = linalg.times_rows(derivative, weights * fit.residuals)
+        in_ranks = linalg.times_rows(derivative, linalg.weighted(fit.residuals, weights))
         yield Partial("H3", in_ranks, fit.ranked.stages[stage])

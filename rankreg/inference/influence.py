@@ -18,7 +18,7 @@ import numpy as np
 from scipy import sparse
 
 from rankreg._utils.arrays import Floats, Ints, Matrix, blocks
-from rankreg._utils.linalg import dense, selecting, times_rows
+from rankreg._utils.linalg import dense, selecting, weighted
 from rankreg._utils.memory import require_memory
 from rankreg._utils.progress import SETTINGS, Settings, running, with_progress
 from rankreg._utils.threads import map_in_threads
@@ -81,8 +81,7 @@ def _total_derivative(ranked: Ranked, sums: _ByStage, count: int) -> Floats:
         total[:, ranked.rows] = dense(sums.pop(None))
     for stage in filter(None, list(sums)):
         stage.add_correction(sums.pop(stage), total)
-    total *= ranked.all_weights
-    return total
+    return np.asarray(weighted(total, ranked.all_weights))
 
 
 def _sum_of_squares(scores: Matrix) -> Floats:
@@ -291,7 +290,7 @@ class Influence:
             """Return the variances of one slice of the contrasts."""
             sums = summed_by_stage(self.value.partials(contrasts_in(block)))
             # H1 is the partial in the weights. It is read first, as the next step empties `sums`.
-            of_h1 = _sum_of_squares(times_rows(sums[None], weights))
+            of_h1 = _sum_of_squares(weighted(sums[None], weights))
             influence = _total_derivative(self.ranked, sums, block.stop - block.start)
             unclustered = _sum_of_squares(independent.scores(influence))
             if self.sampling.has_independent_rows:

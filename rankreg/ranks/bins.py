@@ -15,6 +15,7 @@ from typing import Self
 import numpy as np
 
 from rankreg._utils.arrays import Floats, Ints, Keys
+from rankreg._utils.search import Search
 from rankreg.ranks.empirical import EmpiricalRanks
 from rankreg.ranks.knots import Knots
 from rankreg.ranks.ties import TieGroups
@@ -30,7 +31,8 @@ class Bins:
     @classmethod
     def at_quantiles(cls, keys: Keys, cells: Ints, most: int) -> "Bins":
         """Choose up to `most` knots in each cell, from a sample that has rows in all the cells."""
-        order = np.lexsort([keys, cells])
+        order = np.argsort(keys)
+        order = order[np.argsort(cells[order], kind="stable")]
         keys = keys[order]
         cells = cells[order]
         sizes = np.bincount(cells)
@@ -55,26 +57,25 @@ class Bins:
         """Return the bin of each knot."""
         return 2 * self.knots.group + 1 + self.knots.cell_of_groups(self.knots.group)
 
+    @cached_property
+    def _among_values(self) -> Search:
+        return Search.of(self.knots.distinct)
+
+    @cached_property
+    def _among_cells(self) -> Search | None:
+        return None if self.knots.codes is None else Search.of(self.knots.codes)
+
     def locate(self, keys: Keys, cells: Ints) -> Ints:
         """Return the bin of each of these values, which lie in these cells."""
         distinct = self.knots.distinct
         if distinct.dtype == np.float32:
             with np.errstate(over="ignore"):
                 keys = keys.astype(np.float32)
-        below, is_knot = _find(distinct, keys)
-        if self.knots.codes is None:
+        below, is_knot = self._among_values.find(keys)
+        if self._among_cells is None:
             return 2 * below + is_knot
-        below, is_in_cell = _find(self.knots.codes, cells * len(distinct) + below)
+        below, is_in_cell = self._among_cells.find(cells * len(distinct) + below)
         return np.asarray(2 * below + (is_knot & is_in_cell) + cells)
-
-
-def _find(rising: Keys, keys: Keys) -> tuple[Ints, Keys]:
-    """Return how many of the `rising` values lie below each key, and whether the next equals it."""
-    # A search for keys in order is so much quicker that it pays to sort them first.
-    order = np.argsort(keys)
-    below = np.empty(len(keys), dtype=np.intp)
-    below[order] = np.searchsorted(rising, keys[order])
-    return below, rising.take(below, mode="clip") == keys
 
 
 @dataclass(frozen=True)

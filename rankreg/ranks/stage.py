@@ -49,7 +49,8 @@ class RankStage:
     @cached_property
     def shares(self) -> Floats:
         """The regression's ranks, from 0 to 1."""
-        return self.ranks.values[self.rows]
+        values = self.ranks.values
+        return values[self.rows] if isinstance(self.rows, slice) else values.take(self.rows)
 
     @cached_property
     def values(self) -> Floats:

@@ -138,6 +138,17 @@ class _Totals:
         return _contains(columns[column][rows], word)
 
 
+def may_be_remark(cells: list[str]) -> bool:
+    """Say whether a row at either end of the table might be a total or a note, or is empty."""
+    words = [cell.strip() for cell in cells]
+    return (
+        not any(words)
+        or any(map(_TOTAL.fullmatch, words))
+        or bool(_STATISTIC.fullmatch(words[0]))
+        or _is_note(cells, usual_width=len(cells))
+    )
+
+
 def _contains(cells: Any, word: str) -> bool:
     return bool(pc.index(pc.utf8_trim_whitespace(cells), word).as_py() >= 0)
 

@@ -18,7 +18,7 @@ from rankreg.readers.options import ReadOptions
 _STATA_MISSING = [".", *(f".{letter}" for letter in ascii_lowercase)]
 _MISSING_WORDS = ["na", "n/a", "#n/a", "n.a.", "nan", "<na>", "nat", "null", "none", r"\n"]
 """Among numbers these words mean "missing". Among labels they may not: NA is Namibia."""
-_MISSING_IN_ANY_CASE = [
+MISSING_IN_ANY_CASE = [
     "".join(letters)
     for word in _MISSING_WORDS + _STATA_MISSING
     for letters in product(*({letter, letter.upper()} for letter in word))
@@ -36,12 +36,16 @@ class Column:
 
     name: str
     cells: Any
-    """The text as the file has it."""
+    """The text as the file has it, or floats if clean_text.py has parsed it already."""
     lines: Ints
     """The line of the file on which each row starts."""
     options: ReadOptions
     stored_numbers: Sequence[int] = ()
     """The lines on which a sheet holds a number rather than text. Their cells have a point."""
+
+    @property
+    def is_parsed(self) -> bool:
+        return bool(pa.types.is_floating(self.cells.type))
 
     @cached_in_threads
     def _cell_symbols(self) -> set[str]:
@@ -62,7 +66,7 @@ class Column:
     def values(self) -> Any:
         """The words, in which the usual ones for "missing" are null too."""
         if numbers.OTHER in self._cell_symbols:
-            return _null_among(self.words, _MISSING_IN_ANY_CASE)
+            return _null_among(self.words, MISSING_IN_ANY_CASE)
         if "." in self._cell_symbols and pc.min(pc.binary_length(self.words)).as_py() in (1, 2):
             return _null_among(self.words, _MISSING_OF_NUMERIC_SYMBOLS)
         return self.words
@@ -76,7 +80,7 @@ class Column:
 
     @property
     def is_blank(self) -> bool:
-        return bool(self.words.null_count == len(self.words))
+        return not self.is_parsed and bool(self.words.null_count == len(self.words))
 
     @cached_in_threads
     def symbols(self) -> set[str]:
@@ -95,7 +99,7 @@ class Column:
     @cached_in_threads
     def numbers_by_mark(self) -> dict[str, Any]:
         """The column's numbers, for each decimal mark under which every value is a number."""
-        if not numbers.may_be_numbers(self.values):
+        if self.is_parsed or not numbers.may_be_numbers(self.values):
             return {}
         if self.symbols <= numbers.SIGNS_AND_EXPONENT:
             parsed = dict.fromkeys(numbers.MARKS, self._parsed("."))
@@ -116,7 +120,7 @@ class Column:
         """
         if self.numbers_by_mark:
             return set(self.numbers_by_mark)
-        if not numbers.may_be_numbers(self.values):
+        if self.is_parsed or not numbers.may_be_numbers(self.values):
             return set()
         return {
             mark

@@ -29,8 +29,6 @@ _MOST_REMARKS = 5
 """The warning describes so many columns, and counts the rest."""
 _MOST_DIGITS = 18
 """Every whole number of so many digits fits in 64 bits."""
-_EXACT_FLOATS = 2**53
-"""Above this, a float cannot hold every whole number."""
 _BOUND = r"[$€£]?\d[\d.,']*[kK%]?"
 _SPAN = (
     rf"{_BOUND} ?[-\x{{2013}}] ?{_BOUND}|[(\[]-?{_BOUND}, ?-?{_BOUND}\]|\[-?{_BOUND}, ?-?{_BOUND}\)"
@@ -70,6 +68,8 @@ def _parse_ahead(columns: list[Column]) -> None:
 
 def _converted(column: Column, mark: str, remarks: list[str]) -> pd.Series:
     """Give a column the first type that all its values have. Doubts are added to `remarks`."""
+    if column.is_parsed:
+        return from_arrow(column.cells)
     values = column.values
     is_all_missing = values.null_count == len(values)
     if is_all_missing and len(pc.unique(column.words).drop_null()) > 1:
@@ -116,7 +116,7 @@ def _may_be_rounded(parsed: Any) -> bool:
     """Whether floats are so large that two different whole numbers may have become one."""
     if not pa.types.is_floating(parsed.type):
         return False
-    return any(abs(end.as_py() or 0) >= _EXACT_FLOATS for end in pc.min_max(parsed).values())
+    return any(abs(end.as_py() or 0) >= numbers.EXACT_FLOATS for end in pc.min_max(parsed).values())
 
 
 def _without_missing_codes(parsed: Any, na_values: Sequence[str]) -> Any:

@@ -24,18 +24,19 @@ class DecimalMarks:
     is_comma_separated: bool
     unread_columns: Callable[[], Iterable[list[Column]]]
     """A function that reads the file again, and yields the other columns of each block of rows."""
-    _needed: set[str] = field(default_factory=set)
+    needed: set[str] = field(default_factory=set)
+    """The marks that some column so far has needed."""
 
     def choose(self, column: Column, later_columns: Iterable[Column]) -> str:
         """Return a column's mark. `later_columns` are those whose turn has not yet come."""
         if column.options.decimal:
             return column.options.decimal
-        self._needed.update(_needed_mark(column.possible_marks))
+        self.needed.update(_needed_mark(column.possible_marks))
         if not column.is_ambiguous:
             return next(iter(column.numbers_by_mark), ".")
         for other in later_columns:
-            self._needed.update(_needed_mark(other.possible_marks))
-        return self._settle(column, self._needed | self._needed_by_unread_columns)
+            self.needed.update(_needed_mark(other.possible_marks))
+        return self._settle(column, self.needed | self._needed_by_unread_columns)
 
     @cached_property
     def _needed_by_unread_columns(self) -> set[str]:

@@ -6,17 +6,18 @@ import re
 from collections import Counter
 from collections.abc import Iterable, Iterator
 from contextlib import contextmanager, suppress
+from functools import partial
 from itertools import chain, islice
 from typing import IO
 
 import numpy as np
 import pandas as pd
 import pyarrow as pa
-import pyarrow.compute as pc
 import pyarrow.csv
 
 from rankreg._utils.progress import with_progress
 from rankreg.errors import DataError
+from rankreg.readers.clean_text import clean_rows, has_plain_quoting
 from rankreg.readers.encoding import detect_encoding, plain_text
 from rankreg.readers.grid import Grid
 from rankreg.readers.header import SCANNED_ROWS, Header, Row, is_blank
@@ -47,7 +48,8 @@ def read_delimited(file: IO[bytes], options: ReadOptions) -> pd.DataFrame:
             stream.seek(position)
             yield from with_progress(_blocks(stream, sep, next_line, header.width), "blocks read")
 
-        return to_frame(Cells(header, blocks, is_comma_separated=sep == ","), options)
+        clean = partial(clean_rows, file, encoding, sep, header, options)
+        return to_frame(Cells(header, blocks, sep == ",", clean_rows=clean), options)
 
 
 @contextmanager
@@ -103,7 +105,7 @@ def _parse_with_arrow(text: str, sep: str, first_line: int, width: int) -> Grid 
     if not sep.isascii() or (sep == " " and "  " in text):
         return None
     content = pa.array([text], pa.large_string())
-    if '"' in text and not _has_plain_quoting(content, sep):
+    if '"' in text and not has_plain_quoting(content, sep):
         return None
     names = [str(place) for place in range(width)]
     try:
@@ -118,15 +120,6 @@ def _parse_with_arrow(text: str, sep: str, first_line: int, width: int) -> Grid 
     except pa.ArrowInvalid:
         return None
     return Grid(table.columns, np.arange(first_line, first_line + len(table)), uneven={})
-
-
-def _has_plain_quoting(content: pa.Array, sep: str) -> bool:
-    """Whether each quoted field lies on one line, and has nothing outside its quotes."""
-    ends = rf"\x{ord(sep):02x}\n"  # the characters that end a field
-    quoted = r'"(?:[^"\n]|"")*"'
-    unquoted = rf' *(?:[^" {ends}][^{ends}]*)?'
-    field = f"(?:{quoted}|{unquoted})"
-    return bool(pc.match_substring_regex(content, f"^(?:{field}[{ends}])*{field}$")[0].as_py())
 
 
 class _RowReader:

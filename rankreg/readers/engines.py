@@ -23,7 +23,7 @@ from rankreg.readers.parquet_files import ParquetFiles, is_parquet, names_severa
 from rankreg.readers.sources import has_row_values, is_dask, loaded
 from rankreg.sampling.row_values import with_design, with_row_values
 
-_BYTES_FOR_A_ROW = 112
+_BYTES_FOR_A_ROW = 128
 _BYTES_FOR_A_VALUE = 32
 """With these two, a fit in memory needs about so many bytes for each row, as measured."""
 

@@ -12,6 +12,8 @@ import pyarrow.compute as pc
 
 MARKS = (".", ",")
 SIGNS_AND_EXPONENT = frozenset("+-e")
+EXACT_FLOATS = 2.0**53
+"""Above this, a float cannot hold every whole number."""
 OTHER = "other"
 """What `symbols` reports for any character that a plain number does not have."""
 COMMA_CURRENCY = r"€|EUR|R\$|[₽₺₴₫]|zł|Kč"

@@ -1,13 +1,14 @@
 """From the cells of a text file or a sheet to a table whose columns have types."""
 
 import re
-from collections.abc import Iterator, Mapping, Sequence
+from collections.abc import Callable, Iterator, Mapping, Sequence
 from dataclasses import dataclass, field
 
 import pandas as pd
 
 from rankreg.errors import warn
 from rankreg.readers.body import Blocks, check_widths, data_rows
+from rankreg.readers.clean_text import CleanRows
 from rankreg.readers.columns import Column
 from rankreg.readers.conversion import typed_columns
 from rankreg.readers.decimal_mark import DecimalMarks
@@ -30,6 +31,8 @@ class Cells:
     """By the place of a column, the lines on which a sheet holds a number rather than text."""
     column_numbers: Sequence[int] | None = None
     """Each column's number in the sheet, counted from 1, if empty columns were left out."""
+    clean_rows: Callable[[Sequence[int]], CleanRows | None] | None = None
+    """A quicker way to the columns at some places, which gives None unless the file is clean."""
 
 
 def to_frame(cells: Cells, options: ReadOptions) -> pd.DataFrame:
@@ -38,8 +41,12 @@ def to_frame(cells: Cells, options: ReadOptions) -> pd.DataFrame:
     written_names = ["", *header.names] if _has_row_names(header) else header.names
     names = _tidy_names(written_names, cells.column_numbers)
     places = options.places(names)
-    grid = data_rows(header, cells.blocks, places)
-    check_widths(grid, written_names, header.line)
+    clean = cells.clean_rows(places) if cells.clean_rows else None
+    if clean:
+        grid = clean.grid
+    else:
+        grid = data_rows(header, cells.blocks, places)
+        check_widths(grid, written_names, header.line)
 
     def column_at(place: int, rows: Grid) -> Column:
         stored = cells.stored_numbers.get(place, ())
@@ -61,7 +68,8 @@ def to_frame(cells: Cells, options: ReadOptions) -> pd.DataFrame:
             for place, column in zip(places, columns, strict=True)
             if written_names[place].strip() or not column.is_blank
         ]
-    return typed_columns(columns, DecimalMarks(cells.is_comma_separated, unread_columns))
+    needed = {clean.mark} if clean else set()
+    return typed_columns(columns, DecimalMarks(cells.is_comma_separated, unread_columns, needed))
 
 
 def _tidy_names(names: list[str], column_numbers: Sequence[int] | None) -> list[str]:

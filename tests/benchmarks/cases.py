@@ -8,7 +8,7 @@ import tempfile
 from collections.abc import Callable
 from concurrent.futures import ProcessPoolExecutor
 from dataclasses import dataclass
-from functools import partial
+from functools import cache, partial
 
 import numpy as np
 import pandas as pd
@@ -220,92 +220,107 @@ class Case:
     job: Job
     baseline: Job
     baseline_title: str
-    target: str = ""
 
 
 UNIT = Job(argsort, 9), "The unit"
 GLMS = Job(partial(glm_loop, 10_363), repeats=1), "400 statsmodels GLMs"
 
 
-def versus_ols(name, title, right, ols_right, n, repeats, target="", **shape):
+def versus_ols(name, title, right, ols_right, n, repeats, **shape):
     job = Job(partial(ours, f"r(y) ~ {right}", n, **shape), repeats)
     baseline = Job(partial(ols, f"y ~ {ols_right}", n, **shape), repeats)
-    return Case(name, title, job, baseline, "statsmodels OLS", target)
+    return Case(name, title, job, baseline, "statsmodels OLS")
 
 
-def in_units(name, title, target, repeats, *arguments, **options):
-    return Case(name, title, Job(partial(*arguments, **options), repeats), *UNIT, target)
+def in_units(name, title, repeats, *arguments, **options):
+    return Case(name, title, Job(partial(*arguments, **options), repeats), *UNIT)
 
 
 def versus_plain(name, title, n, groups):
     job = Job(partial(measure_of, GROUPS, "expected_rank", 0.25, n, levels=groups))
-    return Case(name, title, job, Job(partial(ours, PLAIN, n)), "Without groups", "5")
+    return Case(name, title, job, Job(partial(ours, PLAIN, n)), "Without groups")
+
+
+@cache  # Cases that share a job then measure it once.
+def parquet_job(millions, engine):
+    return Job(partial(from_parquet, millions * MILLION, engine), repeats=1)
 
 
 def versus_pandas(name, title, /, **style):
     jobs = (Job(partial(text_file, is_ours, **style), 5) for is_ours in (True, False))
-    return Case(name, title, *jobs, "`pandas.read_csv`", "2")
+    return Case(name, title, *jobs, "`pandas.read_csv`")
 
 
 UNKNOWN_ERRORS = "me(log(child)) ~ me(log(father)){} | educ"
 POOLED_ME = Job(partial(corrected_mobility, UNKNOWN_ERRORS.format("")))
 PLAIN, GROUPS = "r(y) ~ r(x)", "r(y) ~ r(x):g"
-ZONES = in_units("zones", "741 groups", "40", 2, ours, GROUPS, MILLION, levels=741)
+ZONES = in_units("zones", "741 groups", 2, ours, GROUPS, MILLION, levels=741)
 CASES = [
     versus_ols("small", "`r(y) ~ r(x)`, 500 rows", "r(x)", "x", 500, 300),
-    in_units("simple", "`r(y) ~ r(x)`", "1.5", 9, ours, PLAIN, MILLION),
-    in_units("large", "The same, 10,000,000 rows", "", 2, ours, PLAIN, 10 * MILLION),
-    in_units("census", "The same, 100,000,000 rows", "", 1, ours, PLAIN, 100 * MILLION),
+    in_units("simple", "`r(y) ~ r(x)`", 9, ours, PLAIN, MILLION),
+    in_units("large", "The same, 10,000,000 rows", 2, ours, PLAIN, 10 * MILLION),
+    Case(
+        "blocks", "By blocks, with a control, 10,000,000 rows from Parquet",
+        parquet_job(10, "dask"), parquet_job(10, "memory"), "The same in memory",
+    ),
+    Case(
+        "census", "The same, 100,000,000 rows",
+        parquet_job(100, "dask"), parquet_job(100, "memory"), "The same in memory",
+    ),
+    Case(
+        "register", "The same, 500,000,000 rows",
+        parquet_job(500, "dask"), parquet_job(100, "dask"), "100,000,000 rows by blocks",
+    ),
     versus_ols(
-        "controls", "With 10 controls", "r(x)" + CONTROLS, "x" + CONTROLS, MILLION, 5, "0.5",
+        "controls", "With 10 controls", "r(x)" + CONTROLS, "x" + CONTROLS, MILLION, 5,
         controls=10,
     ),
     versus_ols(
         "groups", "`r(y) ~ r(x):g`, 100 groups, 100,000 rows", "r(x):g", "0 + g + x:g", 100_000, 3,
-        "0.2", levels=100,
+        levels=100,
     ),
     ZONES,
     versus_plain("p25", "Their `expected_rank(0.25)`", MILLION, 741),
     versus_plain("tracts", "The same for 70,000 groups, 4,000,000 rows", 4 * MILLION, 70_000),
     Case(
         "zones_large", "741 groups, 10,000,000 rows",
-        Job(partial(ours, GROUPS, 10 * MILLION, levels=741), 1), ZONES.job, "1,000,000 rows", "12",
+        Job(partial(ours, GROUPS, 10 * MILLION, levels=741), 1), ZONES.job, "1,000,000 rows",
     ),
     in_units(
-        "dummies", "`+ C(g)`, 2,000 levels", "", 1, ours, PLAIN + " + C(g)", MILLION, levels=2000
+        "dummies", "`+ C(g)`, 2,000 levels", 1, ours, PLAIN + " + C(g)", MILLION, levels=2000
     ),
     Case(
         "fe", "`+ fe(school) + fe(year)`, 50,000 and 500 levels, clustered",
-        Job(absorbed), Job(fixest), "pyfixest", "1.5",
+        Job(absorbed), Job(fixest), "pyfixest",
     ),
     in_units(
-        "matrix", "`transition_matrix()`", "100", 2,
+        "matrix", "`transition_matrix()`", 2,
         measure_of, PLAIN, "transition_matrix", 5, MILLION
     ),
-    in_units("patterns", "`cr`, 3,900 patterns of three categories", "50", 2, patterns),
+    in_units("patterns", "`cr`, 3,900 patterns of three categories", 2, patterns),
     Case("crrr", "`cr`, 38 columns, 10,363 rows", Job(partial(crrr, 10_363)), *GLMS),
     Case("draw", "One bootstrap draw of it", Job(partial(crrr_draws, 10), per=10), *GLMS),
     in_units(
-        "me_large", "`me`, 100,000 rows, no draws", "100", 1,
+        "me_large", "`me`, 100,000 rows, no draws", 1,
         measurement_error, 100_000, inference="none",
     ),
-    in_units("me", "`me`, 1,100 rows, 100 draws, `jobs=2`", "", 1, measurement_error, 1100, jobs=2),
+    in_units("me", "`me`, 1,100 rows, 100 draws, `jobs=2`", 1, measurement_error, 1100, jobs=2),
     Case(
         "me_errors", "`me`, 2,000 rows, errors of unknown size", POOLED_ME,
         Job(partial(corrected_mobility, UNKNOWN_ERRORS.format(""), inference="none")),
-        "The same without draws", "8",
+        "The same without draws",
     ),
     Case(
         "me_groups", "The same in four groups",
         Job(partial(corrected_mobility, UNKNOWN_ERRORS.format(":C(quarter)"))),
-        POOLED_ME, "Without groups", "2",
+        POOLED_ME, "Without groups",
     ),
     Case(
         "survey", "80 replicate weights and 10 plausible values, 10,000 rows",
-        Job(partial(assessment, True)), Job(partial(assessment, False), 30), "One plain fit", "200",
+        Job(partial(assessment, True)), Job(partial(assessment, False), 30), "One plain fit",
     ),
-    in_units("sets", "`csranks`, 741 populations, 10,000 draws", "", 1, rank_sets, 741, 10_000),
-    in_units("monotonicity", "`monotonicity_test`", "", 1, monotonicity, MILLION),
+    in_units("sets", "`csranks`, 741 populations, 10,000 draws", 1, rank_sets, 741, 10_000),
+    in_units("monotonicity", "`monotonicity_test`", 1, monotonicity, MILLION),
     versus_pandas("csv", "`read_data`, a CSV of 8 columns"),
     versus_pandas(
         "csv_other", "The same in Windows-1252, with a title and decimal commas",

@@ -167,12 +167,12 @@ def test_neither_the_order_nor_the_blocks_nor_the_threads_matter(large, monkeypa
 )
 @pytest.mark.slow
 def test_the_errors_of_binned_means_are_those_of_the_bootstrap(large, formula, options):
-    """With 400 draws, a bootstrap error has a noise of 3.5%, and the mean of six far less."""
+    """The standard deviation of 400 draws has a noise of 3.5%, and the mean of six far less."""
     data, folder = large
     found = fit(formula, folder, engine="dask", **options).binned_means(6)
     expected = fit(formula, data, inference="analytic", reps=400, **options).binned_means(6)
     np.testing.assert_allclose(found.coef(), expected.coef(), atol=1e-4)
-    ratios = found.se() / expected.se()
+    ratios = found.se() / expected._errors.draws.std(axis=0)
     assert ratios.between(0.88, 1.12).all()
     assert ratios.mean() == pytest.approx(1, abs=0.04)
 

@@ -54,7 +54,8 @@ SOURCES = {
 @pytest.mark.parametrize("kind", SOURCES)
 def test_a_source_gives_the_numbers_of_its_rows(folder, kind):
     source = SOURCES[kind](folder)
-    m = fit(FORMULA, Sample(source, weights="weight"), cluster="canton:cohort", subset="half > 0")
+    options = {"cluster": "canton:cohort", "subset": "half > 0", "engine": "memory"}
+    m = fit(FORMULA, Sample(source, weights="weight"), **options)
     expected = fit(FORMULA, DATA, weights="weight", cluster="canton:cohort", subset="half > 0")
     pd.testing.assert_frame_equal(pickle.loads(pickle.dumps(m)).tidy(), expected.tidy())
     assert set(m._table.unread) == {"family", "zone"}

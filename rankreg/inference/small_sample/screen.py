@@ -62,7 +62,9 @@ class Screen:
     def _largest_share(self) -> Floats:
         """For each row, the largest share of any estimate's variance that its unit can carry."""
         spread = self._variances.max() / max(self._variances.min(), 1e-300)
-        if spread == 1 or spread * self._in_regressors.max() < _HARMLESS:
+        if spread == 1:
+            return self._in_regressors
+        if spread * self._in_regressors.max() < _HARMLESS:
             return np.asarray(spread * self._in_regressors)
         weights = self.regression.weights * self._variances
         upper = qr_factor(self.regression.columns, weights)
