@@ -23,7 +23,7 @@ if TYPE_CHECKING:
     from rankreg.results.loading import load
     from rankreg.results.rank_sets import RankSets, csranks, csranks_multinom, cstaubest, cstauworst
 
-__version__ = "0.2.0"
+__version__ = "0.3.0"
 __all__ = [
     "DataError",
     "Estimates",

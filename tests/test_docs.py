@@ -1,70 +1,93 @@
-"""Every example in the README, the docs and the lessons runs, and every link resolves."""
+"""The manual shows what its examples really print and draw, and every link resolves."""
 
+import copy
 import inspect
 import re
-import shlex
-from pathlib import Path
 
 import nbformat
 import pytest
-from matplotlib import pyplot
-from nbclient import NotebookClient
+import yaml
 
 import rankreg
-from rankreg.cli import main
-from rankreg.measures.definition import MEASURES
+from tests.manual import comparing, notebooks, pages
+from tests.manual.pages import PAGES, ROOT
 
-ROOT = Path(__file__).parent.parent
-PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").rglob("*.md"))]
-each_page = pytest.mark.parametrize("page", PAGES, ids=lambda page: page.name)
+STALE = "The stored output is stale. Run python -m tests.manual, and check the words around it."
 
 
-def blocks(page, language):
-    return re.findall(rf"```{language}\n(.*?)```", page.read_text(encoding="utf-8"), re.DOTALL)
+def each(paths):
+    return pytest.mark.parametrize("path", paths, ids=lambda path: str(path.relative_to(ROOT)))
 
 
-def anchors(page):
-    headings = re.findall(r"^#+ (.*)", page.read_text(encoding="utf-8"), re.MULTILINE)
+def text_of(path):
+    if path.suffix == ".ipynb":
+        return "\n".join(cell.source for cell in nbformat.read(path, as_version=4).cells)
+    return path.read_text(encoding="utf-8")
+
+
+def anchors(path):
+    headings = re.findall(r"^#+ (.*)", text_of(path), re.MULTILINE)
     return {re.sub(r"[^\w -]", "", heading).lower().replace(" ", "-") for heading in headings}
 
 
-@each_page
-def test_examples_run(page, tmp_path, monkeypatch):
-    monkeypatch.chdir(tmp_path)
-    monkeypatch.setitem(MEASURES, "share_above", None)  # so that the page's new measure is removed
-    namespace = {"__name__": __name__}
-    for code in blocks(page, "python"):
-        exec(compile(code, page.name, "exec"), namespace)  # noqa: S102
-    pyplot.close("all")
-    Path("scores.csv").write_text("country,score,se\nA,520,2\nB,510,3\nC,470,2\n")
-    for line in "".join(blocks(page, "sh")).splitlines():
-        if line.startswith("rankreg "):
-            assert main(shlex.split(line)[1:]) == 0
+@each(PAGES)
+def test_each_example_shows_its_real_output(path):
+    for example in pages.examples(path):
+        assert comparing.agree(example.stored["output"] or "", example.output), STALE
+        assert not example.figure or pages.has_current_image(path, example), STALE
 
 
-@each_page
-def test_links_resolve(page):
-    for path, anchor in re.findall(r"\]\(([\w./-]*)#?([\w-]*)\)", page.read_text(encoding="utf-8")):
-        target = page.parent / path if path else page
-        assert target.exists()
-        assert not anchor or anchor in anchors(target)
+@each([page for page in PAGES if page.parent.name == "guide"])
+def test_the_decimals_in_a_guide_come_from_its_examples(path):
+    """Each decimal number in the sentences is some number of the examples, rounded."""
+    code = r"```.*?```|`[^`]*`"
+    text = text_of(path)
+    shown = re.findall(r"\d+\.\d+", " ".join(re.findall(code, text, re.DOTALL)))
+    for quoted in re.finditer(r"\d+\.(\d+)", re.sub(code, "", text, flags=re.DOTALL)):
+        half_a_step = 0.5001 * 10 ** -len(quoted[1])
+        assert any(abs(float(quoted[0]) - float(number)) <= half_a_step for number in shown), quoted
+
+
+def test_outputs_agree_only_up_to_rounding():
+    assert comparing.agree("slope  0.524\n", "slope 0.525\n")
+    assert not comparing.agree("slope 0.524", "slope 0.526")
+    assert not comparing.agree("2,000 rows", "2,001 rows")
+
+
+@each([*PAGES, *notebooks.NOTEBOOKS])
+def test_links_resolve(path):
+    for name, anchor in re.findall(r"\]\(([\w./-]*)#?([\w-]*)\)", text_of(path)):
+        target = path.parent / name if name else path
+        assert target.exists(), name
+        assert not anchor or anchor in anchors(target), anchor
+
+
+def test_every_figure_is_shown_and_every_page_that_the_code_names_exists():
+    text = "".join(map(text_of, PAGES))
+    assert all(f"figures/{path.name}" in text for path in (ROOT / "docs/figures").iterdir())
+    for source in (ROOT / "rankreg").rglob("*.py"):
+        for name in re.findall(r"docs/[\w/-]+\.md", text_of(source)):
+            assert (ROOT / name).exists(), source
 
 
 @pytest.mark.slow
-@pytest.mark.parametrize("path", sorted(ROOT.glob("docs/lessons/*.ipynb")), ids=lambda p: p.stem)
-def test_lessons_and_their_solutions_run_and_draw(path, tmp_path, monkeypatch):
-    monkeypatch.delenv("MPLBACKEND")
-    monkeypatch.setenv("TQDM_DISABLE", "1")
-    monkeypatch.setenv("OPENBLAS_NUM_THREADS", "1")
-    notebook = nbformat.read(path, as_version=4)
-    text = "\n".join(cell.source for cell in notebook.cells)
-    solutions = re.findall(r"<summary>Solution</summary>\s*```python\n(.*?)```", text, re.DOTALL)
-    assert len(solutions) >= 3
-    notebook.cells += map(nbformat.v4.new_code_cell, solutions)
-    NotebookClient(notebook, timeout=200).execute(cwd=tmp_path)
-    outputs = [output for cell in notebook.cells for output in cell.get("outputs", [])]
-    assert any("image/png" in output.get("data", {}) for output in outputs)
-    assert not [output for output in outputs if output.get("name") == "stderr"]
+@each(notebooks.NOTEBOOKS)
+def test_notebooks_are_stored_with_their_outputs_and_solutions_run(path):
+    stored = nbformat.read(path, as_version=4)
+    pattern = r"<summary>Solution</summary>\s*```python\n(.*?)```"
+    solutions = re.findall(pattern, text_of(path), re.DOTALL)
+    assert len(solutions) >= 3 or path.parent.name != "lessons"
+    fresh = copy.deepcopy(stored)
+    fresh.cells += map(nbformat.v4.new_code_cell, solutions)
+    notebooks.executed(fresh)
+    for old, new in zip(stored.cells, fresh.cells, strict=False):
+        assert comparing.agree(notebooks.as_text(old), notebooks.as_text(new)), STALE
+    assert any("image/png" in each.get("data", {}) for each in notebooks.outputs(stored.cells))
+    assert not [each for each in notebooks.outputs(fresh.cells) if each.get("name") == "stderr"]
+
+
+def test_the_citation_file_has_this_version():
+    assert yaml.safe_load(text_of(ROOT / "docs/CITATION.cff"))["version"] == rankreg.__version__
 
 
 def public_callables():
@@ -78,7 +101,7 @@ def public_callables():
 
 
 def test_the_reference_has_every_name_and_parameter():
-    text = (ROOT / "docs" / "api.md").read_text(encoding="utf-8")
+    text = (ROOT / "docs/reference/api.md").read_text(encoding="utf-8")
     assert all(f"`{name}" in text for name in rankreg.__all__)
     for function in public_callables():
         names = [name for name in inspect.signature(function).parameters if name != "self"]

@@ -139,7 +139,7 @@ ACCEPTED = {
     "fit": {
         **optional("weights frequency cluster subset ranks_from against impute impute_from"),
         **optional("percentiles missing inference small_sample reps scheme seed progress"),
-        **optional("strata fpc single_unit replicates plausible_values implicates"),
+        **optional("strata fpc single_unit replicates plausible_values implicates engine"),
         "omega": ["None", "0.5"],
         "jobs": JOBS,
     },
@@ -164,7 +164,7 @@ ACCEPTED = {
     "Fit.expected_rank_bounds": {"low": SHARE, "high": ["None", "0.5"], "regressor": OPTIONAL},
     "Fit.from_values": {"cov": OPTIONAL},
     "Fit.plot": optional("ax kind bins"),
-    "Fit.predict": {"new": OPTIONAL},
+    "Fit.predict": optional("new interval level"),
     "Fit.quantile_coefficients": {"tau": SHARE},
     "Fit.sensitivity": {"reliability": ["0.5", "{1}"]},
     "Fit.shorrocks": {"regressor": OPTIONAL},

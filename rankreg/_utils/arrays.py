@@ -18,7 +18,7 @@ Matrix: TypeAlias = Any
 """Rows by columns: a NumPy array, or a SciPy sparse array when most entries are zero."""
 
 LARGE_SAMPLE = 100_000
-"""The number of rows from which the methods for large samples are used (docs/performance.md)."""
+"""The methods for large samples start at so many rows (docs/reference/large-data.md)."""
 MANY_GROUPS = 200
 """From this many groups, each is fitted on its own, and no matrix of groups by groups is formed."""
 

@@ -44,7 +44,7 @@ def run(
     """Fit every model of a config, and write the results to its output folder.
 
     A model that fails is recorded, and the rest go on. A rerun skips what is finished and
-    unchanged. docs/batch.md describes the config and the files.
+    unchanged. docs/reference/batch.md describes the config and the files.
 
     Parameters
     ----------

@@ -199,8 +199,14 @@ def _table(args: Namespace) -> int:
     results = _load_results(files, named_paths, options.pop("measure", None))
     options["labels"] = dict(options.pop("label", []))
     options["stars"] = options.pop("star_levels", args.stars)
+    raw_labels = options.pop("raw_labels", False)
+    if raw_labels and destination.format_name != "latex":
+        raise RankregError("--raw-labels would be ignored, because this table is not LaTeX")
     comparison = compare(results, **options)
-    destination.write(comparison_text(comparison, destination.format_name))
+    if raw_labels:
+        destination.write(comparison.to_latex(raw_labels=True) + "\n")
+    else:
+        destination.write(comparison_text(comparison, destination.format_name))
     return 0
 
 

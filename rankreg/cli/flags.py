@@ -159,6 +159,7 @@ TABLE_FLAGS = [
     Flag("--keep", REPEATED, "show only this coefficient or term; may be repeated"),
     Flag("--drop", REPEATED, "leave out this coefficient or term; may be repeated"),
     Flag("--label", NAME_AND_LABEL, "show NAME as LABEL; may be repeated"),
+    Flag("--raw-labels", PRESENT, "in a LaTeX table, take each LABEL as LaTeX"),
     Flag("--intervals", PRESENT, "show 95%% intervals in place of standard errors"),
     Flag("--stars", PRESENT, "mark p-values below 0.1, 0.05 and 0.01"),
     Flag("--star-levels", NUMBERS, "other levels, such as 0.05,0.01"),

@@ -239,7 +239,10 @@ def _cure_for_attenuation(model: RankedModel) -> Finding | None:
 
 
 def _attenuation(model: RankedModel) -> Iterator[Finding]:
-    """Find where the bias from noisy ranks may pass half a standard error (docs/conditional.md)."""
+    """Find where the bias from noisy ranks may pass half a standard error.
+
+    docs/reference/estimators.md explains the bias.
+    """
     # In small cells r() has a bias of the other sign too.
     is_mixed = any(_share_in_small_cells(source) > _FEW_SMALL for source in model.sources)
     cure = _cure_for_attenuation(model)

@@ -1,4 +1,4 @@
-"""The covariance of many estimates in one pass over the rows (docs/performance.md).
+"""The covariance of many estimates in one pass over the rows (docs/reference/large-data.md).
 
 The estimates are combinations of sparse equations, such as the normal equations of each group. A
 row's weight moves an equation directly, and through the ranks of other rows. The second part, the

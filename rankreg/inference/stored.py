@@ -1,4 +1,4 @@
-"""An Uncertainty as plain data, and back again. docs/batch.md describes the keys."""
+"""An Uncertainty as plain data, and back again. docs/reference/batch.md describes the keys."""
 
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass, replace

@@ -1,4 +1,4 @@
-"""Valid errors and tests where the first-order variance vanishes (docs/inference.md).
+"""Inference where the first-order variance vanishes (docs/reference/standard-errors.md).
 
 The mean rank in a cell is 1/2 + 1/(2n) whatever the data. So some estimates have no first-order
 variance: in their influence function, the corrections for ranking cancel H1. What is left of such

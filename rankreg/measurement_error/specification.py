@@ -7,7 +7,7 @@ stretch between two neighbouring nodes.
 Across a cell, the quantile grows by exp(S(z)) (1 + gamma(z)'x) dz, where z is the level's normal
 score and x holds the covariates. S and gamma are linear between knots. A constant S is a normal
 distribution, S = -z^2/2 a uniform one, and a rising S a long tail. gamma lets the covariates change
-the spread. docs/measurement-error.md gives the priors and their reasons.
+the spread. docs/reference/measurement-error.md gives the priors and their reasons.
 """
 
 from dataclasses import dataclass

@@ -13,19 +13,14 @@ from rankreg.errors import count
 from rankreg.formula.terms import factors_of
 from rankreg.formula.tree import Imputed, Node, markers_in
 from rankreg.model.ranked import RankedModel
+from rankreg.plan.plan import Plan
 from rankreg.plan.specification import data_needed
 
 
 def predict(model: RankedModel, table: Table) -> tuple[Floats, list[str]]:
     """Return a prediction for each row, and a description of the rows that have none (NaN)."""
     plan = model.plan
-    factors = factors_of(plan.terms)
-    design_nodes = data_needed([*factors, *plan.offsets, *factors_of(plan.absorbed)])
-    markers = markers_in(*factors)
-    ranking_nodes = [
-        node for stage in plan.stages if stage.marker in markers for node in stage.variables()
-    ]
-    needed = design_nodes + ranking_nodes
+    design_nodes, needed = needed_nodes(plan)
     imputed = [name for name in columns_of(needed) if isinstance(name, Imputed)]
     if model.imputer and imputed:
         table = model.imputer.fill(table)
@@ -38,6 +33,17 @@ def predict(model: RankedModel, table: Table) -> tuple[Floats, list[str]]:
         result[rows] = _linear_prediction(model, variables, inputs)
         result[rows] += offset(plan, variables)
     return result, problems
+
+
+def needed_nodes(plan: Plan) -> tuple[list[Node], list[Node]]:
+    """Return the expressions that the design needs in new rows, and all that a prediction needs."""
+    factors = factors_of(plan.terms)
+    design_nodes = data_needed([*factors, *plan.offsets, *factors_of(plan.absorbed)])
+    markers = markers_in(*factors)
+    ranking_nodes = [
+        node for stage in plan.stages if stage.marker in markers for node in stage.variables()
+    ]
+    return design_nodes, design_nodes + ranking_nodes
 
 
 def _predictable_rows(

@@ -1,4 +1,4 @@
-"""Ranks from a table of bins, for a variable that is too long to sort (docs/large-data.md).
+"""Ranks from a table of bins, for a variable too long to sort (docs/reference/large-data.md).
 
 Some of the variable's values are chosen as knots. Each knot is a bin, and so is each gap between
 two knots. The weight in each bin is a sum over the rows, and so can be added up block by block.

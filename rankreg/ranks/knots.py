@@ -1,4 +1,4 @@
-"""The corrections of exact ranks, interpolated between knots (docs/performance.md).
+"""The corrections of exact ranks, interpolated between knots (docs/reference/large-data.md).
 
 With many estimates and many rows, the exact corrections would fill a table of estimates by rows.
 But a correction is a nearly smooth function of a row's rank. So it is computed exactly at some tie

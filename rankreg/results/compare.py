@@ -37,7 +37,8 @@ def compare(
     keep, drop : list of str, optional
         Coefficients, or whole terms such as ``"region"``. `keep` also sets the order.
     labels : dict, optional
-        New labels for coefficients, for variables, and for words of the foot.
+        New labels for coefficients, for variables, and for words of the foot. To write them in
+        LaTeX, call ``to_latex(raw_labels=True)`` on the result.
     stars : bool or list of float
         True marks p-values below 0.1, 0.05 and 0.01. Or give the levels.
     intervals : bool

@@ -5,7 +5,7 @@ from collections.abc import Callable, Iterator, Mapping, Sequence
 from contextlib import suppress
 from dataclasses import dataclass, field, replace
 from functools import cached_property, partial
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
 import numpy as np
 import pandas as pd
@@ -43,6 +43,7 @@ from rankreg.results.hypotheses import (
     rows_against_zero,
 )
 from rankreg.results.labels import short_labels
+from rankreg.results.other_names import OUR_NAMES
 from rankreg.results.plots import measure_plots
 from rankreg.results.plots.drawing import Axes
 from rankreg.results.published import AS_INDEPENDENT, published
@@ -124,6 +125,15 @@ class Estimates(Displayed):
                 "Get them with .update(inference=None)."
             )
         return self._uncertainty
+
+    if not TYPE_CHECKING:  # A visible __getattr__ would make type checkers accept any name.
+
+        def __getattr__(self, name: str) -> Any:
+            if name in OUR_NAMES:
+                raise AttributeError(
+                    f"{name} is statsmodels' name. In rankreg, write {OUR_NAMES[name]}."
+                )
+            return object.__getattribute__(self, name)  # This raises Python's usual error.
 
     def _series(self, values: Floats, name: str) -> pd.Series:
         return pd.Series(values, index=self._measure.index.copy(), name=name, copy=True)
@@ -544,7 +554,8 @@ class Estimates(Displayed):
     def save(self, path: str | os.PathLike[str]) -> None:
         """Write these estimates to a JSON file, which `load` reads back in any later release.
 
-        The file has the covariance or the bootstrap draws, and none of the data.
+        The file has the covariance or the bootstrap draws, and what `plot` draws. It has no rows
+        of the data.
 
         Examples
         --------
@@ -572,6 +583,10 @@ class Estimates(Displayed):
             "summary": str(self.summary()),
             "estimates": saving.estimates_record(self, most),
         }
+
+    def _picture_record(self, most: int) -> records.Record | None:
+        """Return the picture of a fit, which does not follow from its estimates."""
+        return None
 
     def _errors_record(self, most: int) -> records.Record:
         return saving.errors_record(self, self._errors, most)

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Callable, Mapping, Sequence
+from contextlib import suppress
 from dataclasses import dataclass, replace
 from functools import cached_property, partial
 from typing import Any
@@ -18,11 +19,11 @@ from rankreg._utils.memory import explaining_lack_of_memory
 from rankreg.data.table import Table
 from rankreg.diagnostics.review import review
 from rankreg.diagnostics.wording import Finding
-from rankreg.errors import FormulaError, collected, warn
+from rankreg.errors import FormulaError, RankregError, collected, warn
 from rankreg.inference import wald
 from rankreg.inference.influence import Influence
 from rankreg.inference.sources import Inference
-from rankreg.measures import coefficients, instruments, pairs, robustness
+from rankreg.measures import coefficients, instruments, pairs, predictions, robustness
 from rankreg.measures.binned_means import binned_means
 from rankreg.measures.bounds import expected_rank_bounds
 from rankreg.measures.concentration import DEFAULT_BOUNDS, concentration_index
@@ -51,6 +52,8 @@ from rankreg.results.estimation import estimate, estimate_coefficients
 from rankreg.results.hypotheses import EQUAL_GROUPS, EQUAL_SLOPES, Terms, WaldTest, require_room
 from rankreg.results.plots import drawing, fit_plots
 from rankreg.results.plots.drawing import Axes
+from rankreg.results.plots.pictures import Fan, Scatter
+from rankreg.results.storage import saving
 from rankreg.results.storage.records import Record
 from rankreg.results.tables import fit_report, maketables_hooks
 from rankreg.results.tables.report import Report, spread_of
@@ -58,7 +61,7 @@ from rankreg.results.unfitted import with_unfitted_groups
 from rankreg.statistic import Part
 
 Bins = int | Sequence[float]
-_PLOTS = ("ranks", "coefficients", "errors", "ties", "diagnostics")
+_PLOTS = ("ranks", "coefficients", "errors", "ties", "residuals", "diagnostics")
 
 
 @methods_explain_misuse
@@ -690,7 +693,9 @@ class Fit(Estimates, maketables_hooks.MaketablesHooks):
         matrix = dense(self._ranked("model_matrix()").fit.data.matrix)
         return pd.DataFrame(matrix, self._rows, self._measure.index.copy(), copy=True)
 
-    def predict(self, new: Any = None) -> pd.Series:
+    def predict(
+        self, new: Any = None, *, interval: str | None = None, level: float | None = None
+    ) -> Any:
         """Predict the outcome, or its rank, for new rows.
 
         Parameters
@@ -698,7 +703,17 @@ class Fit(Estimates, maketables_hooks.MaketablesHooks):
         new : table or dict, optional
             Values of the regressors. They are ranked against the fitted sample, so one row is
             enough. A row with a missing value gets NaN, with a warning. A level that the fit never
-            saw is an error. Without `new`, this is `fitted`.
+            saw is an error. Without `new`, the predictions are those of `fitted`.
+        interval : {"confidence"}, optional
+            Also give a standard error and an interval for the mean outcome of such rows. They
+            allow for the noise in the coefficients, and in the new rows' own ranks.
+        level : float, optional
+            The coverage of that interval. The default is 0.95.
+
+        Returns
+        -------
+        pandas.Series or pandas.DataFrame
+            With `interval`, a table of ``predicted``, ``std_error``, ``lower`` and ``upper``.
 
         Examples
         --------
@@ -706,16 +721,40 @@ class Fit(Estimates, maketables_hooks.MaketablesHooks):
         >>> m = fit("r(childHeight) ~ r(father) + gender", datasets.galton())
         >>> m.predict({"father": 70, "gender": "female"}).round(3).tolist()
         [0.341]
+        >>> m.predict({"father": 70, "gender": "female"}, interval="confidence").round(2)
+           predicted  std_error  lower  upper
+        0       0.34       0.01   0.32   0.36
         """
+        if interval is None and level is not None:
+            raise FormulaError("level= would be ignored without interval='confidence'. Add that.")
+        if interval is not None:
+            one_of("confidence")("interval", interval)
+            level = coverage(0.95 if level is None else level)
+            predictions.require_intervals(self.plan)
         if new is None:
-            return self.fitted().rename("predicted")
-        table = Table.of(new)
+            predicted = self.fitted().rename("predicted")
+            table = self._model.table.restricted(self._positions)
+        else:
+            table = Table.of(new)
+            predicted = self._predicted(table)
+        return predicted if level is None else self._with_intervals(predicted, table, level)
+
+    def _predicted(self, table: Table) -> pd.Series:
         self._require_observed_ranks("predict()")
         by_model = [predict(model, table) for model in self._models]
         if problems := by_model[0][1]:
             warn(str(Finding("no_prediction", rows=" and ".join(problems))))
         values = np.mean([values for values, _ in by_model], axis=0)
         return pd.Series(values, table.index, name="predicted")
+
+    def _with_intervals(self, predicted: pd.Series, table: Table, level: float) -> pd.DataFrame:
+        columns = np.full((len(predicted), 3), np.nan)
+        rows = np.flatnonzero(predicted.notna())
+        if len(rows):
+            result = self._measured(predictions.predictions, table=table.restricted(rows))
+            columns[rows] = np.column_stack([result.se(), result.confint(level)])
+        names = ("std_error", "lower", "upper")
+        return predicted.to_frame().assign(**dict(zip(names, columns.T, strict=True)))
 
     def influence(self, parts: bool = False) -> Any:
         """Return the influence function: each ranked row's effect on each coefficient, times n.
@@ -833,11 +872,12 @@ class Fit(Estimates, maketables_hooks.MaketablesHooks):
         Parameters
         ----------
         ax : matplotlib.axes.Axes, optional
-        kind : {"ranks", "coefficients", "errors", "ties", "diagnostics"}, optional
+        kind : {"ranks", "coefficients", "errors", "ties", "residuals", "diagnostics"}, optional
             ``"ranks"``, the default where there is a ranked regressor, is the binned scatter net
             of the controls, with each group's line and band. For ``me`` the points and a dashed
             line show the observed ranks. ``"errors"`` and ``"ties"`` draw `compare_errors` and
-            `tie_sensitivity`. ``"diagnostics"`` checks conditional ranks.
+            `tie_sensitivity`. ``"residuals"`` draws the residuals against the fitted values, and
+            ``"diagnostics"`` checks conditional ranks.
         bins : int or list of float, optional
             The bins of the scatter, as in `binned_means`.
 
@@ -858,11 +898,10 @@ class Fit(Estimates, maketables_hooks.MaketablesHooks):
         if bins is not None and kind != "ranks":
             raise FormulaError(f"bins= would be ignored by the plot of kind {kind!r}. Remove it.")
         match kind:
-            case "ranks" if fit_plots.has_many_groups(self._model):
-                return fit_plots.fan(self._model, self._line_values, bins, ax)
             case "ranks":
-                means = self._binned(fit_plots.checked_edges(self._model, bins))
-                return fit_plots.scatter(self._models, self._lines(), means, ax)
+                return self._picture(bins).draw(ax)
+            case "residuals":
+                return fit_plots.residuals(self._ranked("plot(kind='residuals')"), ax)
             case "errors":
                 return drawing.errors(self.tidy().loc[shown], self.compare_errors(), ax)
             case "ties":
@@ -870,6 +909,23 @@ class Fit(Estimates, maketables_hooks.MaketablesHooks):
             case "diagnostics":
                 return fit_plots.diagnostics(self._ranked("plot(kind='diagnostics')"), ax)
         return super().plot(ax)
+
+    def _picture(self, bins: Bins | None) -> Scatter | Fan:
+        if fit_plots.has_many_groups(self._model):
+            return fit_plots.fan(self._model, self._line_values, bins)
+        means = self._binned(fit_plots.checked_edges(self._model, bins))
+        return fit_plots.scatter(self._models, self._lines(), means)
+
+    def _picture_record(self, most: int) -> Record | None:
+        # A batch does without a picture that would take as long again as the fit.
+        is_slow = (
+            self.plan.inference not in ("analytic", "none") or self.plan.options.engine == "dask"
+        )
+        if not coefficients.slopes(self._model).any() or (is_slow and most < saving.MOST_SAVED):
+            return None
+        with suppress(RankregError), collected():  # The estimates are worth saving without it.
+            return self._picture(None).record()
+        return None
 
     def _binned(self, edges: Edges) -> tuple[Floats, Floats]:
         """Return the points of the binned scatter, averaged over any imputed copies."""

@@ -2,9 +2,9 @@
 
 import json
 import os
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import cached_property, partial
-from typing import Any
+from typing import Any, cast
 
 import numpy as np
 
@@ -14,12 +14,15 @@ from rankreg._utils.checks import optional, text
 from rankreg.errors import DataError, FormulaError, RankregError, prefixed
 from rankreg.inference.stored import uncertainty_of
 from rankreg.inference.stored_numbers import array
-from rankreg.measures.definition import Measure, without_data
+from rankreg.measures.definition import Curves, Measure, without_data
 from rankreg.results.estimates import Estimates
 from rankreg.results.hypotheses import Terms
+from rankreg.results.plots.drawing import Axes
+from rankreg.results.plots.pictures import picture_of, table_of
 from rankreg.results.storage import reading
 from rankreg.results.storage.records import Record
 from rankreg.results.tables.report import Report, Summary
+from rankreg.statistic import Numbers
 
 
 @explains_misuse
@@ -96,13 +99,21 @@ class Stored(Estimates):
             parts=tuple(tuple(map(str, factors)) for factors in layout["parts"]),
             group_weights=_optional(record, "group_weights", int(layout["groups"])),
             before_shrinking=_optional(record, "before_shrinking", len(values)),
+            concentration=table_of(curve) if (curve := record.get("concentration")) else None,
         )
+        if curves := record.get("curves"):
+            # The plot applies the statistic to what `observed` returns, which here is its result.
+            observed = partial(array, curves["observed"], len(values))
+            observed()  # Any damage shows now.
+            stored_curves = Curves(str(curves["x"]), str(curves["y"]), cast(Any, observed))
+            measure = replace(measure, statistic=Numbers, curves=stored_curves)
         errors = partial(uncertainty_of, record["errors"], values) if record["errors"] else None
         checked = {
             "statistics": reading.as_texts(record["statistics"]),
             "terms": {tuple(factors): list(places) for factors, places in record["terms"]},
             "comparable": record["comparable"],
             "phrases": dict(record["phrases"]),
+            "picture": record.get("picture") and picture_of(record["picture"]),
         }
         for _, places in record["terms"]:
             if any(place not in range(len(values)) for place in places):
@@ -140,6 +151,18 @@ class Stored(Estimates):
         summary = Summary(printed)
         summary.html = self._report().html()
         return summary
+
+    def plot(self, ax: Axes | None = None, *, kind: str | None = None) -> Axes:
+        """Draw what the original drew. A fit also takes the kinds "ranks" and "coefficients"."""
+        picture = self._stored["picture"]
+        if picture and kind in (None, "ranks") and not isinstance(ax, str):
+            return cast(Axes, picture.draw(ax))
+        is_coefficients = self._is_coefficients and kind == "coefficients"
+        return super().plot(ax, kind=None if is_coefficients else kind)
+
+    def _picture_record(self, most: int) -> Record | None:
+        picture = self._stored["picture"]
+        return picture.record() if picture else None
 
     def _errors_record(self, most: int) -> Record:
         """Saving again keeps what the file had, whichever release wrote it."""

@@ -59,7 +59,7 @@ def test_a_source_gives_the_numbers_of_its_rows(folder, kind):
     expected = fit(FORMULA, DATA, weights="weight", cluster="canton:cohort", subset="half > 0")
     pd.testing.assert_frame_equal(pickle.loads(pickle.dumps(m)).tidy(), expected.tidy())
     assert set(m._table.unread) == {"family", "zone"}
-    assert str(explain(FORMULA, source)) == str(explain(FORMULA, DATA))
+    assert str(explain(FORMULA, source, engine="memory")) == str(explain(FORMULA, DATA))
     with pytest.raises(FormulaError, match="Did you mean 'family'"):
         fit(FORMULA, source, cluster="famly")
 

@@ -11,6 +11,7 @@ from rankreg.formula.tree import Marker
 from rankreg.measures import origins, pairs
 from rankreg.measures.coefficients import coefficients
 from rankreg.measures.definition import Definition, Measure, without_data
+from rankreg.measures.predictions import predictions
 from rankreg.measures.slopes import Slopes
 from rankreg.plan.engine import needs_memory
 
@@ -47,7 +48,7 @@ class Measures:
         name = definition.build.__name__
         definition.require(plan)
         if name not in NAMES:
-            raise needs_memory(f"{name}()")
+            raise needs_memory("predict(interval=)" if definition is predictions else f"{name}()")
         if name == "transition_matrix" and not isinstance(plan.response, Marker):
             raise needs_memory(
                 f"ranking {plan.response} for transition_matrix()", f"Fit r({plan.response})."

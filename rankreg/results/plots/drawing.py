@@ -154,7 +154,9 @@ def errors(fitted: pd.DataFrame, standard_errors: pd.DataFrame, ax: Axes | None)
     ordinary = standard_errors.iloc[:, 1:].rename(columns={"eicker_white": "Eicker-White"})
     if len(fitted) > _MOST_LABELS:
         correct = standard_errors["correct"]
-        ax = _axes(ax, "Ordinary errors, relative to the correct ones", "Correct standard error")
+        ax = _axes(
+            ax, "Ordinary standard errors, relative to the correct ones", "Correct standard error"
+        )
         for (name, se), (colour, _) in zip(ordinary.items(), _styles(), strict=False):
             _dots(ax, correct, se / correct, colour)
             ax.plot([], [], "o", color=colour, label=name)
@@ -276,6 +278,18 @@ def fan(quantiles: pd.DataFrame, labels: Labels, ax: Axes | None) -> Axes:
         ends = quantiles[low], quantiles[high]
         ax.fill_between(quantiles.index, *ends, color=COLOURS[0], alpha=alpha, lw=0, label=words)
     ax.margins(x=0)
+    return _legend(ax)
+
+
+def residuals(
+    rows: pd.DataFrame, dots: str, means: pd.DataFrame, labels: Labels, ax: Axes | None
+) -> Axes:
+    """Draw the columns `residual` against `fitted`, of single rows and of bins."""
+    ax = _axes(ax, labels.title, labels.x, labels.y)
+    _dots(ax, rows["fitted"], rows["residual"], COLOURS[0])
+    ax.plot([], [], "o", color=COLOURS[0], markersize=3, label=dots)
+    ax.axhline(0, color="0.3", linewidth=0.8)
+    ax.plot(means["fitted"], means["residual"], "s-", color=COLOURS[1], ms=4, label="binned means")
     return _legend(ax)
 
 

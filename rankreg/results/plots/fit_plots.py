@@ -6,7 +6,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from rankreg._utils.arrays import MANY_GROUPS, Floats
+from rankreg._utils.arrays import MANY_GROUPS, Floats, generator
 from rankreg.data.cells import Cells
 from rankreg.data.levels import label_of
 from rankreg.errors import FormulaError
@@ -20,6 +20,7 @@ from rankreg.model import CorrectedModel, RankedModel
 from rankreg.ranks.conditional import ConditionalRanks
 from rankreg.results.plots import drawing
 from rankreg.results.plots.drawing import Axes
+from rankreg.results.plots.pictures import Fan, Scatter
 
 _DEFAULT_BINS = 20
 """The same as the default of binned_means(), whose values the scatter shows."""
@@ -27,6 +28,8 @@ _POINTS_ON_A_LINE = 11
 """A straight line needs only two points, but its confidence band is curved."""
 _POINTS_ON_A_CURVE = 61
 """This many points make a polynomial or a spline look smooth."""
+_MOST_DOTS = 5000
+"""More residuals than this would only blacken the picture."""
 _QUANTILES = [0.1, 0.25, 0.5, 0.75, 0.9]
 
 
@@ -60,10 +63,8 @@ def line_values(models: Sequence[RankedModel], at: list[float]) -> Floats:
     return np.asarray(np.mean([line.values for line in by_model], axis=0))
 
 
-def fan(
-    model: RankedModel, values_at: Callable[[list[float]], Floats], bins: Any, ax: Axes | None
-) -> Axes:
-    """Draw how the lines of very many groups are spread, at each rank of the regressor."""
+def fan(model: RankedModel, values_at: Callable[[list[float]], Floats], bins: Any) -> Fan:
+    """Return how the lines of very many groups are spread, at each rank of the regressor."""
     plan = model.plan
     count = len(_groups(model))
     if bins is not None:
@@ -76,7 +77,7 @@ def fan(
         x=plan.stages[regressor_stage(model, None)].label,
         y=f"Mean of {plan.label(plan.response)}",
     )
-    return drawing.fan(quantiles, labels, ax)
+    return Fan(quantiles, labels)
 
 
 def _groups(model: RankedModel) -> Cells:
@@ -103,9 +104,8 @@ def scatter(
     models: Sequence[RankedModel],
     table: pd.DataFrame,
     means_of_bins: tuple[Floats, Floats],
-    ax: Axes | None,
-) -> Axes:
-    """Draw each group's line and `binned` means. `table` has its expected ranks at `points`.
+) -> Scatter:
+    """Return each group's line and `binned` means. `table` has its expected ranks at `points`.
 
     There is one model, or one for each imputed copy of the data.
     """
@@ -131,21 +131,20 @@ def scatter(
         lines[name] = _clipped(table.iloc[rows].set_axis(at), low, high)
         if uncorrected is not None:
             observed_lines[name] = _clipped(uncorrected.iloc[rows].set_axis(at), low, high)
-        means[name] = pd.Series(mean_y[group], mean_x[group]).dropna()
+        means[name] = pd.DataFrame({"estimate": mean_y[group]}, mean_x[group]).dropna()
     labels = drawing.Labels(
         title=plan.formula if has_bands(model) else f"{plan.formula}: {len(groups):,} groups",
         x=plan.stages[regressor_stage(model, None)].label,
         y=f"Mean of {plan.label(plan.response)}",
     )
     legend = ", ".join(map(str, table.index.names[:-1]))
-    ax = drawing.lines_and_points(lines, observed_lines, means, labels, legend, ax)
-    ax.set_xlim(0, scale)
-    return ax
+    return Scatter(lines, observed_lines, means, labels, legend, scale)
 
 
 def _clipped(line: pd.DataFrame, low: float, high: float) -> pd.DataFrame:
     """Draw a line only over the ranks that its group has."""
     at = np.unique(np.clip(line.index, low, high))
+    line = line.filter(["estimate", "lower", "upper"])
     return pd.DataFrame(
         {name: np.interp(at, line.index, column) for name, column in line.items()}, at
     )
@@ -155,6 +154,23 @@ def ties(table: pd.DataFrame, slopes: pd.Index, ax: Axes | None) -> Axes:
     """Draw the rows `slopes` of the table that tie_sensitivity() returns."""
     tables = {f"omega = {omega:g}": table.loc[omega].loc[slopes] for omega in (0, 0.5, 1)}
     return drawing.intervals(tables, "The slope under each rule for ties", ax)
+
+
+def residuals(model: RankedModel, ax: Axes | None) -> Axes:
+    """Draw the residuals against the fitted values, with their weighted means in bins of those."""
+    weights = model.distributions.weights
+    rows = pd.DataFrame({"fitted": model.fit.fitted(), "residual": model.fit.residuals})
+    levels = np.arange(1, _DEFAULT_BINS) / _DEFAULT_BINS
+    edges = np.quantile(rows["fitted"], levels, weights=weights, method="inverted_cdf")
+    bins = np.searchsorted(edges, rows["fitted"])
+    sums = rows.mul(weights, axis=0).assign(weight=weights).groupby(bins).sum()
+    means = sums[["fitted", "residual"]].div(sums["weight"], axis=0)
+    if len(rows) > _MOST_DOTS:
+        rows = rows.iloc[generator(0, "dots").choice(len(rows), _MOST_DOTS, replace=False)]
+    dots = "each row" if len(rows) == len(weights) else f"{_MOST_DOTS:,} random rows"
+    outcome = model.plan.label(model.plan.response)
+    labels = drawing.Labels(model.plan.formula, f"Fitted {outcome}", "Residual")
+    return drawing.residuals(rows, dots, means, labels, ax)
 
 
 def diagnostics(model: RankedModel, ax: Axes | None) -> Axes:

@@ -12,8 +12,10 @@ from rankreg.errors import FormulaError, warn
 from rankreg.inference import stored
 from rankreg.inference.stored_numbers import listed
 from rankreg.inference.uncertainty import Uncertainty
+from rankreg.measures.definition import Measure
 from rankreg.results.about import LIST_SEPARATOR, About
 from rankreg.results.hypotheses import EQUAL_GROUPS, EQUAL_SLOPES, require_room
+from rankreg.results.plots.pictures import table_record
 from rankreg.results.storage.records import Record, plain
 
 MOST_SAVED = 5_000_000
@@ -43,6 +45,11 @@ def estimates_record(result: Any, most: int) -> Record:
         "observed": _optional(result._observed_values),
         "group_weights": _optional(measure.group_weights),
         "before_shrinking": _optional(measure.before_shrinking),
+        "picture": result._picture_record(most),
+        "concentration": None
+        if measure.concentration is None
+        else table_record(measure.concentration),
+        "curves": _curves_record(measure),
         "errors": None if result._uncertainty is None else result._errors_record(most),
         "is_corrected": result._is_corrected,
         "layout": {
@@ -58,6 +65,15 @@ def estimates_record(result: Any, most: int) -> Record:
             text: _or_refusal(partial(_nonzero_contrasts, result, text)) for text in PHRASES
         },
     }
+
+
+def _curves_record(measure: Measure) -> Record | None:
+    """Return the labels of a measure's curves, and the uncorrected values that go beside them."""
+    curves = measure.curves
+    if curves is None:
+        return None
+    observed = measure.statistic(curves.observed()).values
+    return {"x": curves.x, "y": curves.y, "observed": listed(observed)}
 
 
 def _optional(values: Floats | None) -> Any:

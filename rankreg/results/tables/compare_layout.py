@@ -43,6 +43,7 @@ def side_by_side(
         _intervals=_intervals(columns, tables),
         _levels=levels,
         _explanation=_explanation(columns),
+        _labels=tuple(labels.values()),
     )
 
 

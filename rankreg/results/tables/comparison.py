@@ -11,6 +11,7 @@ import numpy as np
 import pandas as pd
 
 from rankreg._utils.arguments import methods_explain_misuse
+from rankreg._utils.checks import flag
 from rankreg.plan.display import WIDTH
 from rankreg.results.tables import formats
 from rankreg.results.tables.report import text_table
@@ -45,6 +46,8 @@ class Comparison:
     """The p-values below which an estimate earns each star."""
     _explanation: str
     """What the parentheses and any brackets hold."""
+    _labels: tuple[str, ...]
+    """The texts that the user gave in labels=."""
 
     @property
     def _note(self) -> str:
@@ -152,8 +155,14 @@ class Comparison:
         """
         return f"{formats.markdown(self._grid())}\n\n{formats.markdown_text(self._note)}"
 
-    def to_latex(self) -> str:
+    def to_latex(self, *, raw_labels: bool = False) -> str:
         """Return a ``tabular``, which needs no package.
+
+        Parameters
+        ----------
+        raw_labels : bool
+            Take the texts that you gave in ``labels=`` as LaTeX, and do not escape them. All other
+            text, such as the levels of a category, is escaped in any case.
 
         Examples
         --------
@@ -166,6 +175,7 @@ class Comparison:
             self._grid(),
             rule_before=-len(self._footer),
             note=self._note if self._levels or self._intervals else "",
+            raw=self._labels if flag("raw_labels", raw_labels) else (),
         )
 
     def to_html(self) -> str:

@@ -60,13 +60,26 @@ def latex_text(text: str) -> str:
     return "{}" + escaped if text.startswith(("[", "*")) else escaped
 
 
-def latex(grid: Grid, rule_before: int | None = None, note: str = "") -> str:
+def _latex_cell(text: str, raw: Sequence[str]) -> str:
+    """Return a cell as LaTeX, in which the texts in `raw` are LaTeX already."""
+    # Escaping changes nothing in the other labels, and they might match a part of a number.
+    special = [label for label in raw if label != label.translate(_LATEX)]
+    if not any(label in text for label in special):
+        return latex_text(text)
+    pattern = "|".join(map(re.escape, sorted(special, key=len, reverse=True)))
+    pieces = re.split(f"({pattern})", text)
+    return "".join(piece if piece in special else latex_text(piece) for piece in pieces)
+
+
+def latex(
+    grid: Grid, rule_before: int | None = None, note: str = "", raw: Sequence[str] = ()
+) -> str:
     """Return a tabular, which needs no package.
 
     A rule goes before the row `rule_before`. Each sentence of the note takes a line, because a cell
-    of a tabular does not wrap.
+    of a tabular does not wrap. The texts in `raw` are not escaped.
     """
-    lines = [" & ".join(map(latex_text, row)) + r" \\" for row in grid]
+    lines = [" & ".join(_latex_cell(cell, raw) for cell in row) + r" \\" for row in grid]
     if rule_before is not None:
         lines.insert(rule_before, r"\hline")
     column = r"r@{\hspace{2em}}" if note else "r"  # room for the stars that a note explains
