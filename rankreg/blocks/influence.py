@@ -90,7 +90,9 @@ def influence_sums(model: BlockModel, equations: BlockEquations) -> InfluenceSum
     """Take the two passes."""
     knots = [_knots(stage.ranks, equations) for stage in model.blueprint.stages]
     require_memory(
-        10 * equations.count**2, f"the errors of {equations.count:,} sums", "Use fewer groups."
+        10 * equations.count**2,
+        f"the standard errors of {equations.count:,} sums",
+        "Use fewer groups.",
     )
     width = 1 if equations.is_sparse else equations.count
     tables = [np.zeros((equations.count, len(each.groups))) for each in knots]
@@ -127,7 +129,8 @@ def _knots(ranks: BinRanks, equations: BlockEquations) -> Knots:
     knots = ranks.coarse_knots(per_cell)
     if equations.count * len(knots.groups) > _LARGEST_TABLE:
         raise needs_memory(
-            f"computing the errors of so many estimates, with ranks within {cells:,} cells,",
+            f"computing the standard errors of so many estimates, with ranks within {cells:,} "
+            "cells,",
             "Fit one region at a time, with subset=.",
         )
     return knots

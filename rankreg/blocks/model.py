@@ -8,7 +8,7 @@ from typing import Any
 import numpy as np
 from scipy import sparse
 
-from rankreg._utils.arrays import Floats, Ints
+from rankreg._utils.arrays import Floats, Ints, Mask
 from rankreg.blocks.learning import learned_rules
 from rankreg.blocks.outline import Counts, counts_and_outline
 from rankreg.blocks.passes import Passes
@@ -22,17 +22,21 @@ from rankreg.blocks.ranking import (
 from rankreg.blocks.regression import LevelMeans, LevelSums, NoEstimator, Products, Solution
 from rankreg.blocks.rows import Block, RowRules
 from rankreg.data.table import Table
-from rankreg.design.design import DesignValues
+from rankreg.design.design import DesignValues, Outcome
 from rankreg.design.groups import InestimableGroups, inestimable_groups
 from rankreg.design.layout import Layout
 from rankreg.errors import DataError
 from rankreg.measures.pairs import group_sums
 from rankreg.model import RankedModel
-from rankreg.model.singleton_levels import singleton_levels
+from rankreg.model.singleton_levels import Shift, singleton_levels
 from rankreg.plan.plan import Plan
 from rankreg.ranks.stage import Ranked
 from rankreg.sampling.rows import MAX_SIZE, UsedRows
 from rankreg.sampling.units import read_units
+
+_NEGLIGIBLE = 1e-5
+"""Below this share of a shift, its residual or a coefficient's part in it is rounding error. Sparse
+columns are summed as products, which keeps only half of the digits."""
 
 
 @dataclass(frozen=True)
@@ -70,18 +74,14 @@ class BlockModel:
             outline = rules.block(table)
 
         layout = Layout.with_all_columns(plan, outline.variables)
-        means = None
-        if layout.absorbed:
-            level_sums = partial(_level_sums, rules, stages, layout)
-            means = LevelMeans.of(passes.total(level_sums, "fixed effects", _width(layout, None)))
-        work = partial(_products, rules, stages, layout, means)
-        products, by_group = passes.total(work, "regression", _width(layout, means))
+        means, products, by_group = _regression_sums(passes, rules, stages, layout)
         upper = products.upper(means)
         _check_outcome(plan, products, upper)
         layout = layout.selecting(plan, outline.variables, upper[:-1, :-1], counts.regressed)
         _check_parameters(counts, layout)
         solution = Solution.of(products, upper, layout.columns.selection.kept, means)
-        model = _outline_model(outline, stages, layout, solution)
+        moved_by = partial(_moved_by, passes, rules, stages, layout)
+        model = _outline_model(outline, counts, stages, layout, solution, moved_by)
         return cls(passes, counts, Blueprint(rules, stages, solution, model), by_group)
 
     @property
@@ -154,14 +154,46 @@ def _width(layout: Layout, means: LevelMeans | None) -> int:
     return int(fixed.shape[1])
 
 
+def _regression_sums(
+    passes: Passes,
+    rules: RowRules,
+    stages: tuple[TabulatedStage, ...],
+    layout: Layout,
+    shift: Shift | None = None,
+) -> tuple[LevelMeans | None, Products, dict[int, Floats]]:
+    """Take the passes of a regression of the outcome or, if one is given, of a shift."""
+    means = None
+    if layout.absorbed:
+        level_sums = partial(_level_sums, rules, stages, layout, shift)
+        means = LevelMeans.of(passes.total(level_sums, "fixed effects", _width(layout, None)))
+    work = partial(_products, rules, stages, layout, shift, means)
+    products, by_group = passes.total(work, "regression", _width(layout, means))
+    return means, products, by_group
+
+
+def _design_values(
+    block: Block, layout: Layout, ranked: Ranked, shift: Shift | None
+) -> DesignValues:
+    design = layout.design
+    if shift:
+        codes = shift.cells.locate(block.variables)
+        values = shift.in_rows(codes, block.rules.plan, block.variables, ranked)
+        design = replace(design, outcome=Outcome(values))
+    return DesignValues.of(design, ranked.inputs)
+
+
 def _level_sums(
-    rules: RowRules, stages: tuple[TabulatedStage, ...], layout: Layout, table: Table
+    rules: RowRules,
+    stages: tuple[TabulatedStage, ...],
+    layout: Layout,
+    shift: Shift | None,
+    table: Table,
 ) -> LevelSums | None:
     block = rules.block(table)
     if not len(block.regressed_positions):
         return None
     ranked = _ranked(stages, block)
-    data = DesignValues.of(layout.in_block(rules.plan, block.variables).design, ranked.inputs)
+    data = _design_values(block, layout.in_block(rules.plan, block.variables), ranked, shift)
     per_observation = block.rows.of_regression.per_observation(ranked.weights)
     return LevelSums.of(data, ranked.weights, per_observation, len(layout.absorbed[0]))
 
@@ -170,6 +202,7 @@ def _products(
     rules: RowRules,
     stages: tuple[TabulatedStage, ...],
     layout: Layout,
+    shift: Shift | None,
     means: LevelMeans | None,
     table: Table,
 ) -> tuple[Products, dict[int, Floats]] | None:
@@ -183,23 +216,40 @@ def _products(
         stage: group_sums(groups, ranked.ranks[stage], sampling)
         for stage, groups in layout.groups.items()
     }
-    data = DesignValues.of(layout.design, ranked.inputs)
+    data = _design_values(block, layout, ranked, shift)
     return Products.of(data, ranked.weights, means), by_group
+
+
+def _moved_by(
+    passes: Passes,
+    rules: RowRules,
+    stages: tuple[TabulatedStage, ...],
+    layout: Layout,
+    shift: Shift,
+) -> Mask | None:
+    """Mark the coefficients that a shift moves, or return None if it leaves a residual."""
+    means, products, _ = _regression_sums(passes, rules, stages, layout, shift)
+    upper = products.upper(means)
+    fit = Solution.of(products, upper, np.arange(len(upper) - 1), means)
+    negligible = _NEGLIGIBLE * np.linalg.norm(products.of_outcome.upper[:, 1])
+    if np.sqrt(fit.residual_squares) >= negligible:
+        return None
+    contributions = np.abs(fit.coefficients) * np.linalg.norm(fit.upper, axis=0)
+    return np.asarray(contributions > negligible)
 
 
 def _outline_model(
     outline: Block,
+    counts: Counts,
     stages: tuple[TabulatedStage, ...],
     layout: Layout,
     solution: Solution,
+    moved_by: Callable[[Shift], Mask | None],
 ) -> RankedModel:
     plan = outline.rules.plan
     ranked = _ranked(stages, outline)
-    variables = replace(outline.variables, states=shared_states(outline.variables.states))
-    # The outline has too few rows in each level of fe() to show what varies within them. So for
-    # this check, the effects are replaced by one intercept.
-    intercept = tuple(np.zeros_like(codes) for codes in layout.design.absorbed)
-    without_effects = replace(layout, design=replace(layout.design, absorbed=intercept))
+    states = shared_states(outline.variables.states) | counts.compared.states()
+    variables = replace(outline.variables, states=states)
     rows = _with_clusters(outline)
     clusters = rows.of_regression.clusters
     return RankedModel(
@@ -212,7 +262,7 @@ def _outline_model(
         estimator=NoEstimator(layout.design),
         fit=solution.in_rows(layout.design, ranked),
         inestimable=outline.rules.inestimable,
-        singletons=singleton_levels(plan, without_effects, variables, ranked, clusters),
+        singletons=singleton_levels(plan, layout, variables, ranked, clusters, moved_by),
         reference=None,
         imputer=None,
         candidates=rows,

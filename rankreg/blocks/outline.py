@@ -20,6 +20,7 @@ from rankreg.blocks.rows import Block, Hashes, RowRules, crossed, hashed
 from rankreg.blocks.sums import stacked
 from rankreg.data.cells import Cells
 from rankreg.data.evaluate import Unmatched
+from rankreg.data.learning import State
 from rankreg.data.levels import LookAlike
 from rankreg.data.table import Table
 from rankreg.data.values import is_ordered_category, keys
@@ -28,7 +29,7 @@ from rankreg.design.groups import grouping_factors
 from rankreg.design.matrix import MAX_COLUMNS, is_category
 from rankreg.errors import DataError
 from rankreg.formula.terms import Term, factors_of, term_text
-from rankreg.formula.tree import Marker, Node, markers_in
+from rankreg.formula.tree import Marker, Node, Text, markers_in
 from rankreg.plan.engine import needs_memory
 from rankreg.sampling.rows import Omissions
 
@@ -181,6 +182,36 @@ def _suggests(unmatched: Unmatched) -> bool:
     return unmatched.cure.endswith("?")
 
 
+@dataclass(frozen=True)
+class _ComparedLevels:
+    """The levels of each column that the formula compares with a text, as in I(sex == "f").
+
+    They let a prediction refuse a misspelt level. A column of identifiers has too many to keep, and
+    gets None.
+    """
+
+    levels: dict[Node, set[str] | None]
+
+    @classmethod
+    def of(cls, variables: Variables) -> "_ComparedLevels":
+        states = variables.states
+        return cls({node: states[node]["levels"] for node in states if isinstance(node, Text)})
+
+    def __add__(self, other: "_ComparedLevels") -> "_ComparedLevels":
+        joined: dict[Node, set[str] | None] = {}
+        for node in self.levels | other.levels:
+            first = self.levels.get(node, set())
+            second = other.levels.get(node, set())
+            if first is None or second is None or len(first | second) > MAX_COLUMNS:
+                joined[node] = None
+            else:
+                joined[node] = first | second
+        return _ComparedLevels(joined)
+
+    def states(self) -> dict[Node, State]:
+        return {node: {"levels": levels} for node, levels in self.levels.items() if levels}
+
+
 class Counts(NamedTuple):
     """What the first pass counts. An observation is a row, counted by its frequency."""
 
@@ -200,6 +231,7 @@ class Counts(NamedTuple):
     in_subset: _NeverSeen
     in_formula: _NeverSeen | None
     look_alikes: list[LookAlike]
+    compared: _ComparedLevels
 
     @property
     def omissions(self) -> Omissions:
@@ -249,6 +281,7 @@ def _of_block(rules: RowRules, table: Table) -> tuple[Counts, _Rows | None]:
         in_subset=_NeverSeen(omissions.unmatched),
         in_formula=_NeverSeen(block.variables.unmatched) if regressed else None,
         look_alikes=block.clusters[1] if has_rows else [],
+        compared=_ComparedLevels.of(block.variables) if regressed else _ComparedLevels({}),
     )
     return counts, outline
 

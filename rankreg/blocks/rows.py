@@ -25,6 +25,9 @@ from rankreg.sampling.units import checked_labels
 
 Hashes = Any
 """An array of unsigned 64-bit integers, each of which stands for the same label in every block."""
+_MOST_DIGITS = 18
+"""Every whole number of so many digits fits in 64 bits."""
+_WHOLE_NUMBER = rf"0|-?[1-9][0-9]{{0,{_MOST_DIGITS - 1}}}"
 
 
 @dataclass(frozen=True)
@@ -153,18 +156,24 @@ class Block:
 
 
 def hashed(labels: pd.Index) -> Hashes:
-    """Return a number for each label. It is the same for 7 and 7.0, which blocks may differ in."""
+    """Return a number for each label, which labels of the same `identity` share.
+
+    Blocks may store one label as 7, 7.0 or "7". A whole number stands for itself, which is quick.
+    """
     if labels.dtype.kind in "iu":
         return labels.to_numpy().astype(np.uint64)
     if labels.dtype.kind == "f":
         values = labels.to_numpy(dtype=float)
-        is_whole = (values % 1 == 0) & (np.abs(values) < 2**63)
-        wholes = np.where(is_whole, values, 0).astype(np.int64)
-        return np.where(is_whole, wholes, values.view(np.int64)).view(np.uint64)
+        if np.all((values % 1 == 0) & (np.abs(values) < 10**_MOST_DIGITS)):
+            return values.astype(np.int64).view(np.uint64)
     texts = labels.tolist()
     if not (labels.inferred_type == "string" and "".join(texts).isascii()):
         texts = [identity(label) for label in labels]
-    return pd.util.hash_array(np.array(texts, dtype=object), categorize=False)
+    as_objects = np.array(texts, dtype=object)
+    hashes = pd.util.hash_array(as_objects, categorize=False)
+    is_whole = pd.Series(texts, dtype="string").str.fullmatch(_WHOLE_NUMBER).to_numpy(dtype=bool)
+    hashes[is_whole] = as_objects[is_whole].astype(np.int64).view(np.uint64)
+    return hashes
 
 
 def crossed(dimensions: Sequence[Hashes], rows: int) -> Hashes:

@@ -18,7 +18,7 @@ from rankreg.errors import Degenerate
 from rankreg.estimators.group_lines import least_squares
 from rankreg.formula.tree import Marker, Text
 from rankreg.model import RankedModel
-from rankreg.model.debiasing import HARMFUL_BIAS_IN_SE, attenuation, has_enough_triples
+from rankreg.model.debiasing import HARMFUL_BIAS_IN_SE, Attenuation, attenuation, has_enough_triples
 from rankreg.model.ranking.building import MAX_COVARIATES, StageSource
 from rankreg.model.ranking.markers import corrects_cells
 from rankreg.ranks import Ranks
@@ -50,7 +50,7 @@ def check(model: RankedModel) -> Iterator[Finding]:
     all_ranks = [stage.ranks for stage in model.distributions.stages]
     yield from _unused_options(model, all_ranks)
     yield from of_each_stage(model)
-    yield from _attenuation(model)
+    yield from harmful_attenuation(model, attenuation(model), _cure_for_attenuation(model))
 
 
 def of_each_stage(model: RankedModel) -> Iterator[Finding]:
@@ -238,19 +238,20 @@ def _cure_for_attenuation(model: RankedModel) -> Finding | None:
     return Finding("try_debias") if can_debias and not plan.options.debias else None
 
 
-def _attenuation(model: RankedModel) -> Iterator[Finding]:
+def harmful_attenuation(
+    model: RankedModel, estimates: list[Attenuation], cure: Finding | None, rows: int | None = None
+) -> Iterator[Finding]:
     """Find where the bias from noisy ranks may pass half a standard error.
 
-    docs/reference/estimators.md explains the bias.
+    docs/reference/estimators.md explains the bias. `rows` is for a model that holds only some.
     """
     # In small cells r() has a bias of the other sign too.
     is_mixed = any(_share_in_small_cells(source) > _FEW_SMALL for source in model.sources)
-    cure = _cure_for_attenuation(model)
-    for estimate in attenuation(model):
+    for estimate in estimates:
         if estimate.bias_in_se > HARMFUL_BIAS_IN_SE:
             yield Finding(
                 "attenuation",
-                rows=model.rows.sampling.size,
+                rows=rows or model.rows.sampling.size,
                 label=model.plan.stages[estimate.stage].label,
                 size=None if is_mixed else Finding("toward_zero", share=min(estimate.share, 1)),
                 cure=cure,

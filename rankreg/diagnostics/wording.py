@@ -21,7 +21,7 @@ WARNINGS = {
     "in_second_sample": "In {option}=: {finding}",
     "same_sample": (
         "{first} and {second} are the same table, "
-        "but the errors take them as independent samples.{cure}"
+        "but the standard errors take them as independent samples.{cure}"
     ),
     "unmatched": "{name} is never {value!r}. {cure}",
     "look_alike": (
@@ -29,9 +29,9 @@ WARNINGS = {
         "If they mean the same, convert the column to numbers, as pandas.to_numeric does."
     ),
     "selected_on_noise": (
-        "subset= cuts off {share:.0%} of the rows by their value of {name}, which is noisy. The "
-        "errors of the rest are then not independent of the true values, and the correction can be "
-        "far off. Fit all rows, and use binned_means() for a part of the distribution."
+        "subset= cuts off {share:.0%} of the rows by their value of {name}, which is noisy. "
+        "The noise in the rest is then not independent of the true values, and the correction can "
+        "be far off. Fit all rows, and use binned_means() for a part of the distribution."
     ),
     "noise_as_signal": (
         "The groups are small, and their standard errors are not corrected for that, as in a "
@@ -180,10 +180,15 @@ WARNINGS = {
         "That biases the slope of {label}{size}, and its interval covers less often than stated. "
         "Use fewer covariates or cells{cure}."
     ),
+    "narrow_ranks": (
+        "{label} varies so little in {groups:list4} that it matters that a fit by blocks rounds "
+        "the ranks. The slope and its standard error there can be off by a percent or more. "
+        "engine='memory' gives the exact numbers."
+    ),
     # Measurement error
     "mass_point": (
         "{name} is partly discrete: {share:.0%} of it is at {value:g}. "
-        "Additive error cannot produce that, so the correction is unreliable. "
+        "Added noise cannot produce that, so the correction is unreliable. "
         "Leave out zeros and top codes with subset=, or use r() on both sides."
     ),
     "small_ages": (
@@ -193,11 +198,11 @@ WARNINGS = {
     "not_converged": (
         "The fit for {name} did not converge, so the results are unreliable. "
         "Look for outliers, take logarithms, or use fewer knots or components. "
-        "Or state the size of the error, with me({name}, sd=...) or me({name}, reliability=...)."
+        "Or state the size of the noise, with me({name}, sd=...) or me({name}, reliability=...)."
     ),
     "serial_errors": (
         "In {name}, neighbours in the list agree more than distant measurements do. "
-        "So their errors persist over time, and the correction is too small. "
+        "So their measurement errors persist over time, and the correction is too small. "
         "Use measurements that are further apart."
     ),
     "unequal_spreads": (
@@ -217,11 +222,11 @@ WARNINGS = {
     ),
     "copula_at_bound": (
         "The copula is near its bound of perfect dependence. "
-        "Errors that are too large, or correlated with each other, produce that. "
+        "Measurement errors that are too large, or correlated with each other, produce that. "
         "Try stating smaller ones with sd=."
     ),
     "latent_misfit": (
-        "The model does not fit: with the errors put back, "
+        "The model does not fit: with the measurement errors put back, "
         "it implies a rank correlation of {implied:.3f}, and the data have {observed:.3f}. "
         "That gap is in the corrected slope too. "
         "Use anchor=True, or try logarithms, copula='auto', or other covariates."
@@ -315,16 +320,17 @@ NOTES = {
     ),
     "shrunken": (
         "The corrected slope is nearer to zero than the observed one, "
-        "though errors weaken a slope. "
+        "though measurement errors weaken a slope. "
         "So the model's misfit, or chance, outweighs the correction. Try copula='auto'."
     ),
     "anchored_misfit": (
-        "With the errors put back, the model implies a rank correlation of {implied:.3f}, "
-        "and the data have {observed:.3f}. "
-        "Anchoring keeps that gap out of the measures of ranks, but not out of the others."
+        "The model does not fit well. With the measurement errors put back, "
+        "it implies a rank correlation of {implied:.3f}, and the data have {observed:.3f}. "
+        "Anchoring keeps that gap out of the measures of ranks, but not out of the others. "
+        "me() takes the noise as added, so give it incomes in logs, as in me(log(x))."
     ),
     "cannot_tell": (
-        "The data cannot tell how large the error is: "
+        "The data cannot tell how large the measurement error is: "
         "the coefficient of {name} may be anything from {low:.2f} to {high:.2f}, "
         "and the estimate within that range comes mostly from a prior."
     ),
@@ -398,6 +404,10 @@ PARTS = {
     "try_available": (
         " They differ from the rest in {names:list3}, so dropping them shifts its ranks. "
         "ranks_from='available' keeps them in the ranking."
+    ),
+    "dropping_unchecked": (
+        " A fit by blocks does not check whether they differ from the rest. "
+        "If they do, ranks_from='available' keeps them in the ranking."
     ),
     "try_ranks_from": " To rank in a wider part of one table, use ranks_from= and subset=.",
     "interval": "{name}{ends[0]:.4g} to {ends[1]:.4g}",

@@ -37,6 +37,27 @@ class Attenuation:
     bias_in_se: float
     """The bias as a multiple of the slope's standard error."""
 
+    @classmethod
+    def in_worst_group(
+        cls, stage: int, shares: Floats, correlations: Floats, sizes: Floats
+    ) -> "Attenuation":
+        """Choose the group where it matters most. `sizes` are effective numbers of rows."""
+        # The standard error of a correlation is about (1 - rho^2) / sqrt(n).
+        errors = np.maximum(1 - correlations**2, 1e-12) / np.sqrt(sizes)
+        bias_in_se = shares * np.abs(correlations) / errors
+        if len(sizes) > 1:
+            bias_in_se[sizes < _FEWEST_IN_A_GROUP] = 0
+        worst = bias_in_se.argmax()
+        return cls(stage, float(shares[worst]), float(bias_in_se[worst]))
+
+
+def share_from_cells(shares_of_cells: Floats, sizes: Floats) -> Floats:
+    """Return the share by which ranking within cells lowers each group's correlation.
+
+    `shares_of_cells` adds up, for each group, the share that each of its rows has in its cell.
+    """
+    return np.asarray(np.maximum(shares_of_cells - 1, 0) / 2 / sizes)
+
 
 def _attenuation_share(
     stage: RankStage, groups: Grouping, sizes: Floats, ranked_rows: float
@@ -54,7 +75,7 @@ def _attenuation_share(
     if not (isinstance(ranks, EmpiricalRanks) and ranks.weights.all()):
         return np.zeros(groups.count)
     shares = ranks.weights / ranks.cell_weights[ranks.ties.cells()]
-    return np.asarray(np.maximum(groups.sums(shares[stage.rows]) - 1, 0) / 2 / sizes)
+    return share_from_cells(groups.sums(shares[stage.rows]), sizes)
 
 
 def _correlations(first: Floats, second: Floats, groups: Grouping, weights: Floats) -> Floats:
@@ -84,12 +105,7 @@ def _in_worst_group(model: RankedModel, stage: int, groups: Grouping) -> Attenua
         outcome = ranked.stages[plan.stage_of(plan.response)]
         shares = shares + _attenuation_share(outcome, groups, sizes, ranked_rows)
     rho = _correlations(model.fit.data.outcome, ranked.ranks[stage], groups, weights)
-    # The standard error of a correlation is about (1 - rho^2) / sqrt(n).
-    bias_in_se = shares * np.abs(rho) * np.sqrt(sizes) / np.maximum(1 - rho**2, 1e-12)
-    if groups.count > 1:
-        bias_in_se[sizes < _FEWEST_IN_A_GROUP] = 0
-    worst = bias_in_se.argmax()
-    return Attenuation(stage, float(shares[worst]), float(bias_in_se[worst]))
+    return Attenuation.in_worst_group(stage, shares, rho, sizes)
 
 
 def attenuation(model: RankedModel) -> list[Attenuation]:

@@ -114,6 +114,14 @@ class BinRanks(EmpiricalRanks):
         """Whether every value is a knot, so that the gaps are empty."""
         return bool(np.count_nonzero(self.weights) == self.bins.knots.count)
 
+    @property
+    def mean_gap(self) -> float:
+        """The width in ranks of the gap that a row lies in, on average. At a knot it is zero."""
+        low, high = self._bounds
+        widths = high - low
+        widths[self.bins.of_knots()] = 0
+        return float(np.average(widths, weights=self.weights))
+
     def omega_in(self, groups: Ints) -> Floats:
         """A row counts its ties by omega, and on average half of the other rows in its gap."""
         return 0.5 + (self.omega - 0.5) * self.tied_share[groups]

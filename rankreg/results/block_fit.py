@@ -9,6 +9,7 @@ import numpy as np
 
 from rankreg._utils.arguments import methods_explain_misuse
 from rankreg._utils.arrays import Floats
+from rankreg.blocks import checks
 from rankreg.blocks.covariance import small_levels
 from rankreg.blocks.measures.catalogue import Measures
 from rankreg.blocks.measures.summed import Summed
@@ -68,7 +69,7 @@ def _cluster_counts(measures: Measures) -> list[int]:
 
 
 def _review(measures: Measures) -> Iterator[Finding]:
-    """Run the checks of diagnostics/review.py that need no more than the outline and the counts."""
+    """Run the checks of diagnostics/review.py, as far as the outline and some sums allow."""
     model = measures.model
     outline = model.outline
     options = outline.plan.options
@@ -79,11 +80,16 @@ def _review(measures: Measures) -> Iterator[Finding]:
         look_alikes=tuple(model.counts.look_alikes),
         incomplete=omissions.incomplete(options.missing),
     )
-    yield from sample.check(rows, replace(outline.variables, unmatched=()))
+    may_shift_ranks = outline.plan.stages and options.ranks_from != "available"
+    cure = Finding("dropping_unchecked") if may_shift_ranks else None
+    yield from sample.check(rows, replace(outline.variables, unmatched=()), cure)
     if len(clusters := _cluster_counts(measures)) > 1:
         yield from sample.counts_like_strata(clusters[:2], clusters[2], options.clusters)
     yield from design.check(outline)
     yield from ranks.of_each_stage(outline)
+    estimates = checks.attenuation(model)
+    yield from ranks.harmful_attenuation(outline, estimates, cure=None, rows=model.counts.ranked)
+    yield from checks.narrow_groups(model)
 
 
 @methods_explain_misuse

@@ -2,6 +2,8 @@
 
 import pickle
 
+import dask
+import dask.dataframe as dd
 import numpy as np
 import pandas as pd
 import pytest
@@ -218,3 +220,64 @@ def test_a_rank_is_exact_at_a_knot_and_within_its_gap_elsewhere(rows, most):
     low, high = (ends[codes] for ends in ranks.bounds())
     assert np.all((low < exact + 1e-12) & (exact <= high + 1e-12))
     np.testing.assert_allclose(ranks.values[codes][is_knot[codes]], exact[is_knot[codes]])
+
+
+@pytest.mark.parametrize(
+    "terms",
+    [
+        "treated * post",
+        "treated:post + fe(town)",
+        "treated * C(cohort) + fe(town)",
+        "treated:z + C(age) + fe(town)",
+    ],
+)
+def test_a_single_treated_cluster_gets_no_standard_error(small, tmp_path, terms):
+    data = small[0].assign(treated=1 * (small[0]["town"] == 7), post=1 * (small[0]["cohort"] > 0))
+    stored = (data, write(data, tmp_path / "data", 3))
+    blocks, memory = both(f"r(y) ~ r(x) + {terms}", stored, cluster="town")
+    assert memory.se().isna().any()
+    np.testing.assert_allclose(blocks.se(), memory.se(), rtol=1e-3)
+
+
+@pytest.mark.parametrize("options", [{}, {"weights": "w", "frequency": "count"}])
+@pytest.mark.parametrize("groups", ["", ":region"])
+def test_the_bias_from_many_cells_is_reported_as_in_memory(small, groups, options):
+    formula = f"r(y | town + cohort) ~ r(x | town + cohort){groups} + fe(town:cohort)"
+    messages = []
+    for data, engine in zip(small, ["memory", "dask"], strict=True):
+        with collected() as issued:
+            fit(formula, data, engine=engine, small_sample=False, **options)
+        messages.append([text.split(" Use ")[0] for text in issued if "biases the slope" in text])
+    assert messages[0]
+    assert messages[1] == messages[0]
+
+
+def test_a_misspelt_level_is_refused_in_a_prediction(small):
+    blocks, memory = both('r(y) ~ r(x) + I(region == "a")', small)
+    new = small[0].head(4).assign(region=list("abcd"))
+    np.testing.assert_allclose(blocks.predict(new), memory.predict(new))
+    with pytest.raises(rankreg.DataError, match="has the level 'A'"):
+        blocks.predict(new.assign(region="A"))
+
+
+def test_labels_that_memory_takes_for_one_are_one_in_all_blocks(small):
+    data = small[0].assign(decimal=small[0]["town"] + 0.3)
+    early = data.iloc[::2].assign(decimal=lambda rows: rows["town"] + 0.1 + 0.2)
+    parts = [early.astype({"town": str}), data.iloc[1::2]]
+    mixed = dd.from_delayed(list(map(dask.delayed, parts)), meta=data.iloc[:0], verify_meta=False)
+    for cluster in ["town", "decimal"]:
+        options = {"cluster": cluster, "small_sample": False}
+        with collected():
+            blocks = fit("r(y | town) ~ r(x)", mixed, **options)
+            assert_same(blocks, fit("r(y | town) ~ r(x)", data, **options))
+
+
+def test_it_warns_where_the_rounding_of_ranks_shows(large):
+    options = {"ranks_from": "all", "engine": "dask", "small_sample": False}
+    with pytest.warns(rankreg.RankregWarning, match="varies so little in these rows"):
+        fit("r(y) ~ r(z)", large[1], subset="z > 3.9", **options)
+    with collected() as issued:
+        blocks = fit("r(y) ~ r(z)", large[1], subset="z > 2.7", **options)
+    memory = fit("r(y) ~ r(z)", large[0], subset="z > 2.7", **options | {"engine": "memory"})
+    assert not issued
+    assert np.all(np.abs(blocks.coef() - memory.coef()) < 0.01 * memory.se())

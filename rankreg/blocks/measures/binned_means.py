@@ -294,7 +294,8 @@ def require_errors(model: BlockModel, stage: int) -> None:
     for term in plan.terms:
         if marker in markers_in(*term) and set(term) - plain and plan.inference != "none":
             raise needs_memory(
-                f"With the term {term_text(term)}, the errors of binned_means() come from the "
+                f"With the term {term_text(term)}, the standard errors of binned_means() come "
+                "from the "
                 "bootstrap. That",
                 "For the estimates alone, pass inference='none', or use plot().",
             )

@@ -33,7 +33,7 @@ def require_large_sample(model: BlockModel, name: str, stages: list[int]) -> Non
     if not is_large or weights**2 / squares < LARGE_SAMPLE / 2:
         raise needs_memory(
             f"With under {LARGE_SAMPLE:,} rows, or under {ROWS_IN_A_CELL:,} in a cell of the "
-            f"ranks, the errors of {name}() come from the bootstrap. That",
+            f"ranks, the standard errors of {name}() come from the bootstrap. That",
             "For the estimates alone, pass inference='none'.",
         )
 
