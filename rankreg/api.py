@@ -98,7 +98,8 @@ def fit(
     ranks_from : {"subset", "all", "available"}
         Rank among the subset, among all complete rows, or among all that have the ranked variable.
     against : table or Sample, optional
-        A second, independent sample that every ``r()`` ranks against. Its noise enters the errors.
+        A second, independent sample that every ``r()`` ranks against. Its noise enters the standard
+        errors.
     impute : str, optional
         A formula such as ``"log(father) ~ educ"``. Its prediction stands in for its left side.
     impute_from : table or Sample, optional
@@ -114,9 +115,9 @@ def fit(
         The default is analytic, but the bootstrap for ``me``, `impute` and steps in a rank. The
         jackknife suits few clusters. Replicate weights serve every estimate, if they are given.
     small_sample : bool, optional
-        Whether to correct analytic errors for leverage, and give each estimate its own degrees of
-        freedom. By default that is done if some interval would otherwise be over 5% too short.
-        False gives the papers' large-sample formula, as R's ``lmranks()`` does.
+        Whether to correct analytic standard errors for leverage, and give each estimate its own
+        degrees of freedom. By default that is done if some interval would otherwise be over 5% too
+        short. False gives the papers' large-sample formula, as R's ``lmranks()`` does.
     reps : int, optional
         Bootstrap draws: 500 by default, and 100 for ``me``.
     scheme : {"empirical", "exponential", "wild", "m_out_of_n", "subsample"}

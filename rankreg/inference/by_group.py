@@ -136,7 +136,9 @@ class GroupInfluence:
         if self.form.shared is None:
             return np.empty((rows, 0))
         count = len(self.form.shared.values)
-        require_memory(2 * rows * count, f"the errors with {count} controls", "Use fewer controls.")
+        require_memory(
+            2 * rows * count, f"the standard errors with {count} controls", "Use fewer controls."
+        )
         weights = self.ranked.all_weights
         return np.asarray(self.of_rows(self.form.shared) / np.where(weights > 0, weights, 1)).T
 
@@ -190,7 +192,7 @@ class GroupInfluence:
             self._knots[stage] = Knots.of(stage.ranks, cells * self._knots_in_a_cell(cells))
         knots = self._knots[stage]
         count = self.form.count
-        what = f"the errors of {count:,} groups"
+        what = f"the standard errors of {count:,} groups"
         require_memory(8 * count * len(knots.groups), what, "Rank within fewer cells.")
         layout = stage.scale * gradient, self.form.codes, np.arange(len(gradient) + 1)
         by_group = sparse.csc_array(layout, (count, len(gradient)))

@@ -263,7 +263,8 @@ class Influence:
             del quick
         if len(doubtful) > _MOST_EXACT and len(doubtful) * self.rows > _MOST_STEPS:
             raise DataError(
-                f"the errors of {len(doubtful):,} estimates would each take a pass over all "
+                f"the standard errors of {len(doubtful):,} estimates would each take a pass over "
+                "all "
                 f"{self.rows:,} rows. For so many groups, rank within the groups themselves or "
                 "within at most 128 cells, with r() or with cr() and debias=False. Or fit one "
                 "region at a time, with subset=."

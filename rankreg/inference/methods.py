@@ -72,7 +72,7 @@ def bootstrap(estimates: Floats, draws: Floats, resampling: Resampling) -> Uncer
     """
     description = resampling.describe()
     if resampling.reps < _ENOUGH_DRAWS:
-        description += " (few, so the errors are rough)"
+        description += " (few, so the standard errors are rough)"
     successes = np.isfinite(draws).sum(axis=0)
     failures = resampling.reps - successes[successes > 0].min(initial=resampling.reps)
     if failures:

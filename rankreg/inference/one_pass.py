@@ -203,7 +203,7 @@ class OnePass:
         count = equations.loadings.shape[1]
         require_memory(
             5 * (count + 2 * _KNOTS) ** 2,
-            f"the errors of {count:,} estimates",
+            f"the standard errors of {count:,} estimates",
             "Use fe(), or fewer groups.",
         )
         direct = sums.pop(None)

@@ -39,7 +39,8 @@ def spanning(estimates: Floats, extremes: Sequence[Uncertainty]) -> Uncertainty:
         CovariancePart.from_matrix(normal.correlation(total) * np.outer(se, se)),
         method=f"{smallest.method}, over all sizes of error",
         description=(
-            f"{smallest.description}, at the smallest and the largest error that the data allow"
+            f"{smallest.description}, at the smallest and the largest measurement error that the "
+            "data allow"
         ),
         seed=smallest.seed,
         extremes=tuple(extremes),

@@ -166,9 +166,10 @@ class Inference:
         """
         if self.ranking(target) is None:
             raise DataError(
-                "this needs bootstrap draws, which cannot give valid errors here: the clusters cut "
+                "this needs bootstrap draws, which cannot give valid standard errors here: the "
+                "clusters cut "
                 "across small levels of fe(). Cluster on a variable that holds each level whole, "
-                "or use the coefficients or expected_rank(), which have analytic errors."
+                "or use the coefficients or expected_rank(), which have analytic standard errors."
             )
         parts = []
         for number, (sign, one_way) in enumerate(sampling.dimensions()):

@@ -3,7 +3,8 @@
 It follows Callaway, Li and Murtazashvili (2024), which the modules call "the paper". Each observed
 value is a true value plus an independent error. A *side* is a variable that is modelled, and there
 are one or two. Its *margin* is the distribution of its true value given the covariates, with that
-of its error. A copula joins two margins. docs/reference/measurement-error.md states the model and its priors.
+of its error. A copula joins two margins. docs/reference/measurement-error.md states the model
+and its priors.
 
 Start reading at `joint.estimate`, which runs these steps:
 

@@ -62,7 +62,9 @@ class Repeats:
         """Return the variance of one measurement's error: the pooled variance within rows."""
         degrees_of_freedom = weights @ (self.measurements_per_row - 1)
         if degrees_of_freedom == 0:
-            raise Degenerate("no row has two measurements, so the size of their error is unknown")
+            raise Degenerate(
+                "no row has two measurements, so the size of their measurement error is unknown"
+            )
         sums_of_squares = np.nanvar(self.aligned(weights), axis=1) * self.measurements_per_row
         return float(weights @ sums_of_squares / degrees_of_freedom)
 

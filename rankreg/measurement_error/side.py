@@ -169,9 +169,14 @@ class Side:
         """Return the error's share as the formula gives it. Refuse one that is impossible."""
         sd = self.stated_sd(weights)
         if sd >= _LARGEST_SD * self.residual_sd:
-            cure = "Put its measurements on one scale" if self.repeats else "Assume a smaller error"
+            cure = (
+                "Put its measurements on one scale"
+                if self.repeats
+                else "Assume a smaller measurement error"
+            )
             raise Degenerate(
-                f"the error of {self.name} would have sd {sd:.3g}, but given the covariates "
+                f"the measurement error of {self.name} would have sd {sd:.3g}, but given the "
+                "covariates "
                 f"{self.name} itself has only {self.residual_sd:.3g}. {cure}"
             )
         return (sd / self.residual_sd) ** 2

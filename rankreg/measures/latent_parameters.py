@@ -67,10 +67,10 @@ def parameters(model: CorrectedModel) -> Measure:
         for age in variable.ages:
             ranges[f"age_factor[{name}, {age}]"] = (-np.inf, np.inf)
     lower, upper = np.array(list(ranges.values()), dtype=float).T
-    title = "Parameters of the errors"
+    title = "Parameters of the measurement errors"
     if correction.latent.has_copula:
         family = correction.latent.parameters.dependence.family
-        title = f"Parameters of the {family.title()} copula and of the errors"
+        title = f"Parameters of the {family.title()} copula and of the measurement errors"
     return Measure(
         title,
         pd.Index(list(ranges)),

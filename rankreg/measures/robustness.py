@@ -51,8 +51,9 @@ def of_expected_ranks(model: RankedModel, means: Matrix, stage: int) -> dict[str
     """Return the same for predictions at these mean regressors, which count as known."""
     if model.plan.absorbed:
         raise FormulaError(
-            "ordinary software gives no error for a prediction with absorbed effects. To compare "
-            "the errors of expected_rank(), write C(g) for fe(g)."
+            "ordinary software gives no standard error for a prediction with absorbed effects. "
+            "To compare "
+            "the standard errors of expected_rank(), write C(g) for fe(g)."
         )
     return of_combinations(model, means, stage)
 

@@ -24,7 +24,7 @@ RELIABILITIES = (1, 0.9, 0.8, 0.7, 0.6, 0.5)
 def _reliabilities(name: str, value: Any) -> list[float]:
     values = number_list(name, value, number(0, 1))
     if min(values) == 0:
-        raise FormulaError(f"{name}= must be above 0: at 0 the data would be all error")
+        raise FormulaError(f"{name}= must be above 0: at 0 the data would be all measurement error")
     return values
 
 
@@ -58,7 +58,7 @@ def sensitivity(model: CorrectedModel, reliability: Sequence[float]) -> Measure:
         distributions=Alternatives(fits, latent.all_weights),
         is_curve=is_single,
         limits=limits_of(model, -1, 1) if model.plan.estimator == "correlation" else UNLIMITED,
-        if_undefined="So much error would exceed the variance that the covariates leave.",
+        if_undefined="So much noise would exceed the variance that the covariates leave.",
     )
 
 

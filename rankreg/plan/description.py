@@ -190,7 +190,8 @@ def _anchoring(plan: Specification) -> list[str]:
     if plan.backend != "measurement_error" or not plan.options.anchor:
         return []
     return [
-        "Do the same with the errors put back, and with the data. Correct the observed estimates "
+        "Do the same with the measurement errors put back, and with the data. Correct the "
+        "observed estimates "
         "by what the errors do to them in the model."
     ]
 
@@ -348,7 +349,7 @@ def _further_uncertainty(plan: Specification) -> Iterator[str]:
     """Yield a sentence on each other thing that the standard errors allow for."""
     options = plan.options
     if any(stage.has_unknown_error for stage in plan.stages):
-        yield "Intervals span every size of error that the data allow."
+        yield "Intervals span every size of measurement error that the data allow."
     if options.against or options.impute:
         yield "The noise of the second sample counts too."
     if options.clusters:

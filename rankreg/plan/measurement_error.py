@@ -31,7 +31,7 @@ def check(plan: Specification) -> None:
     if len(noisy) > _MOST_NOISY:
         raise noisy[_MOST_NOISY].marker.span.error(
             f"at most {_MOST_NOISY} variables can be inside me(), since one copula joins them",
-            "Write r() for those that have the least error.",
+            "Write r() for those that have the least measurement error.",
         )
     _check_options(plan)
     for stage in noisy:
@@ -53,7 +53,7 @@ def _check_options(plan: Specification) -> None:
                 "it fits. Remove it."
             )
     if options.method == "em" and any(stage.repeated for stage in noisy_stages(plan)):
-        raise FormulaError("method='em' has one size of error for all rows. Remove it.")
+        raise FormulaError("method='em' has one size of measurement error for all rows. Remove it.")
     if options.errors == "laplace" and options.components > 1:
         raise FormulaError("components= counts normal components. Remove errors='laplace'.")
 

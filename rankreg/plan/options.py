@@ -329,7 +329,11 @@ class Options:
         backends=_ME,
     )
     components: int = option(
-        1, "integer", integer_between(1, 5), "me: normal components of the error", backends=_ME
+        1,
+        "integer",
+        integer_between(1, 5),
+        "me: normal components of the measurement error",
+        backends=_ME,
     )
     knots: int | None = option(
         None,

@@ -175,10 +175,12 @@ def _marker_options(marker: Marker) -> dict[str, Any]:
             raise nodes[key].span.error(str(error)) from None
     if options.get("reliability") == 0:
         raise nodes["reliability"].span.error(
-            "reliability= must be above 0: at 0 the data would be all error"
+            "reliability= must be above 0: at 0 the data would be all measurement error"
         )
     if "sd" in options and "reliability" in options:
-        raise marker.span.error("sd= and reliability= both set the error's size", "Keep one.")
+        raise marker.span.error(
+            "sd= and reliability= both set the measurement error's size", "Keep one."
+        )
     if ("age" in options) != ("reference_age" in options):
         raise marker.span.error(
             "life-cycle error needs both age= and reference_age=",
@@ -208,7 +210,8 @@ def _check_variables(stage: PlannedStage) -> None:
             raise repeated.span.error("list two or more measurements, each once")
         if stage.kind == "me" and stage.marker.options:
             raise stage.marker.span.error(
-                "repeated measurements give the size of their own error, and take no options",
+                "repeated measurements give the size of their own measurement error, and take no "
+                "options",
                 "Remove them. For age effects, adjust each measurement first.",
             )
     value, *others = stage.variables()

@@ -13,7 +13,8 @@ def check_design(options: Options) -> None:
         raise FormulaError("single_unit= would be ignored without strata=. Remove it.")
     if options.is_survey and options.small_sample:
         raise FormulaError(
-            "small_sample=True does not apply to strata or replicate weights, whose errors and "
+            "small_sample=True does not apply to strata or replicate weights, whose standard "
+            "errors and "
             "degrees of freedom follow the survey's design. Remove it."
         )
     if options.is_stratified:

@@ -338,10 +338,10 @@ class Estimates(Displayed):
             raise DataError(errors.table.refusal)
 
     def combine(self, expressions: str | Sequence[str] | Mapping[str, str]) -> "Estimates":
-        """Return gaps, ratios or other functions of these estimates, with their errors.
+        """Return gaps, ratios or other functions of these estimates, with their standard errors.
 
-        The errors come from the delta method or, for a bootstrap, from its draws. Those of a
-        ratio mean little if its denominator may be zero.
+        The standard errors come from the delta method or, for a bootstrap, from its draws. Those of
+        a ratio mean little if its denominator may be zero.
 
         Parameters
         ----------
@@ -428,7 +428,7 @@ class Estimates(Displayed):
         if comparable.sum() > MAX_POPULATIONS:
             raise DataError(
                 f"rank sets compare every pair, and so take at most {MAX_POPULATIONS:,} estimates, "
-                f"not {comparable.sum():,}. Pass the values and errors of some of them to "
+                f"not {comparable.sum():,}. Pass the values and standard errors of some of them to "
                 "csranks(), such as the most populous places. Or map them all with shrink()."
             )
         lacks_error = np.isnan(self._errors.se)

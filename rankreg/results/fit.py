@@ -135,7 +135,7 @@ class Fit(Estimates, maketables_hooks.MaketablesHooks):
         if isinstance(self._model, CorrectedModel):
             raise FormulaError(
                 f"{method} does not apply to me(): it needs the rank of each row, and the true "
-                "values are never observed"
+                "values are never observed. expected_rank() gives the outcome at a true rank."
             )
 
     @property
@@ -325,7 +325,7 @@ class Fit(Estimates, maketables_hooks.MaketablesHooks):
         Returns
         -------
         Estimates
-            ``minimum`` and ``maximum``, in each group. Their errors come from a bootstrap.
+            ``minimum`` and ``maximum``, in each group. Their standard errors come from a bootstrap.
 
         Examples
         --------
@@ -339,7 +339,8 @@ class Fit(Estimates, maketables_hooks.MaketablesHooks):
     def binned_means(self, bins: Bins = 20, regressor: str | None = None) -> Estimates:
         """Return the outcome's mean in each bin of a regressor's rank: the points of `plot`.
 
-        They are net of the other regressors. Bins and errors are as in `transition_matrix`.
+        They are net of the other regressors. Bins and standard errors are as in
+        `transition_matrix`.
 
         Examples
         --------
@@ -387,7 +388,7 @@ class Fit(Estimates, maketables_hooks.MaketablesHooks):
         """Return the chance of each bin of the outcome, given each bin of the regressor.
 
         Ties that straddle an edge are split in proportion. A ``cr`` fit uses its conditional
-        ranks. The errors come from a bootstrap, which runs when they are first asked for.
+        ranks. The standard errors come from a bootstrap, which runs when they are first asked for.
 
         Parameters
         ----------
@@ -415,7 +416,7 @@ class Fit(Estimates, maketables_hooks.MaketablesHooks):
     ) -> Estimates:
         """Return the share whose outcome ranks above their regressor, for each bin of origin.
 
-        Those who stay in a tied category have not risen. Bins and errors are as in
+        Those who stay in a tied category have not risen. Bins and standard errors are as in
         `transition_matrix`.
 
         Parameters
@@ -521,13 +522,13 @@ class Fit(Estimates, maketables_hooks.MaketablesHooks):
     def sensitivity(self, reliability: float | Sequence[float] = RELIABILITIES) -> Estimates:
         """Return the slopes of an ``me`` fit at each of several stated reliabilities.
 
-        They apply to the sides whose error is unknown or, if none is, to every ``me`` side. A
-        single slope plots as a curve. Several are indexed by ``term`` and ``reliability``.
+        They apply to the sides whose measurement error is unknown or, if none is, to every ``me``
+        side. A single slope plots as a curve. Several are indexed by ``term`` and ``reliability``.
 
         Parameters
         ----------
         reliability : float or list of float
-            The true value's share of the observed variance. 1 means no error.
+            The true value's share of the observed variance. 1 means no measurement error.
 
         Examples
         --------
@@ -540,7 +541,7 @@ class Fit(Estimates, maketables_hooks.MaketablesHooks):
         return self._measured(sensitivity, reliability=reliability)
 
     def parameters(self) -> Estimates:
-        """Return the parameters of an ``me`` fit's copula and errors.
+        """Return the parameters of an ``me`` fit's copula and measurement errors.
 
         Returns
         -------
@@ -703,7 +704,7 @@ class Fit(Estimates, maketables_hooks.MaketablesHooks):
         new : table or dict, optional
             Values of the regressors. They are ranked against the fitted sample, so one row is
             enough. A row with a missing value gets NaN, with a warning. A level that the fit never
-            saw is an error. Without `new`, the predictions are those of `fitted`.
+            saw is refused. Without `new`, the predictions are those of `fitted`.
         interval : {"confidence"}, optional
             Also give a standard error and an interval for the mean outcome of such rows. They
             allow for the noise in the coefficients, and in the new rows' own ranks.
@@ -727,6 +728,11 @@ class Fit(Estimates, maketables_hooks.MaketablesHooks):
         """
         if interval is None and level is not None:
             raise FormulaError("level= would be ignored without interval='confidence'. Add that.")
+        if interval == "prediction":
+            raise FormulaError(
+                "there is no interval for a single row, only interval='confidence' for the mean of "
+                "such rows. transition_matrix() shows how widely single rows spread."
+            )
         if interval is not None:
             one_of("confidence")("interval", interval)
             level = coverage(0.95 if level is None else level)

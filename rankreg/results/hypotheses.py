@@ -89,7 +89,8 @@ def require_room(phrase: str, estimates: int) -> None:
         raise FormulaError(
             f"{phrase!r} cannot be tested here, for {estimates:,} estimates. Past "
             f"{_MOST_COMPARED:,}, only the equality of groups can be tested, on its own, and only "
-            "with analytic errors that are corrected for small samples. signal() shows how much "
+            "with analytic standard errors that are corrected for small samples. signal() shows "
+            "how much "
             "the groups differ."
         )
 

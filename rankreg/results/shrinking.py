@@ -159,7 +159,7 @@ def _require_one_for_each_group(measure: Measure, errors: Uncertainty) -> None:
         raise FormulaError(
             "signal() and shrink() need one estimate for each group, such as slopes() or "
             "expected_rank(0.25) of r(y) ~ r(x):g. For any other selection of estimates, pass "
-            "their values and errors to Estimates.from_values()."
+            "their values and standard errors to Estimates.from_values()."
         )
 
 
@@ -184,7 +184,8 @@ def _require_independent(errors: Uncertainty, is_used: Mask) -> None:
     correlation = (total - count) / (count * (count - 1))
     if correlation > _MOST_CORRELATION:
         raise DataError(
-            "signal() and shrink() need estimates whose errors are nearly independent, and these "
+            "signal() and shrink() need estimates whose standard errors are nearly independent, "
+            "and these "
             f"have a mean correlation of {correlation:.2f}. That happens when all groups share a "
             "baseline, a few clusters, or a control that is held far from its mean."
         )

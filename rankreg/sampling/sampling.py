@@ -177,9 +177,10 @@ class Sampling:
             return self
         if self.strata:
             raise DataError(
-                "these errors need each small cell, or each small level of fe(), to lie within one "
+                "these standard errors need each small cell, or each small level of fe(), to lie "
+                "within one "
                 "cluster of the stratified design. Cluster on a variable that holds them whole. Or "
-                "use analytic errors and, with cr(), debias=False."
+                "use analytic standard errors and, with cr(), debias=False."
             )
         # The other rows keep their units, which are numbered after the groups.
         codes = renumbered(np.where(rows, groups, groups.max() + 1 + self.unit_of_row))

@@ -97,7 +97,9 @@ class Strata:
         half of the variance of a stratum with two units.
         """
         what = f"a stratified bootstrap of {self.drawn.sum():,} units"
-        require_memory(4 * self.drawn.sum(), what, "Use analytic errors, or the jackknife.")
+        require_memory(
+            4 * self.drawn.sum(), what, "Use analytic standard errors, or the jackknife."
+        )
         # All drawn units get a place on one line, stratum by stratum, with the absent ones last.
         absent = self.drawn - self.present
         stratum_of_entry = np.append(self.of_unit, np.arange(self.count))

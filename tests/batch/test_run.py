@@ -39,7 +39,9 @@ def stored(folder="results"):
 
 
 def test_the_example_of_the_manual(families):
-    page = (Path(__file__).parents[2] / "docs" / "batch.md").read_text(encoding="utf-8")
+    page = (Path(__file__).parents[2] / "docs" / "reference" / "batch.md").read_text(
+        encoding="utf-8"
+    )
     Path("project").mkdir()
     Path("families.csv").rename("project/families.csv")
     Path("project/models.toml").write_text(re.search(r"```toml\n(.*?)```", page, re.DOTALL)[1])
@@ -287,8 +289,11 @@ def test_second_files_count_toward_the_fingerprint(families):
 
 
 def test_gaps_and_tests_of_the_manual(families):
-    page = (Path(__file__).parents[2] / "docs" / "batch.md").read_text(encoding="utf-8")
-    listed = tomllib.loads(re.findall(r"```toml\n(.*?)```", page, re.DOTALL)[1])["measures"]
+    page = (Path(__file__).parents[2] / "docs" / "reference" / "batch.md").read_text(
+        encoding="utf-8"
+    )
+    examples = map(tomllib.loads, re.findall(r"```toml\n(.*?)```", page, re.DOTALL))
+    listed = next(example["measures"] for example in examples if "measures" in example)
     listed.append({"name": "expected_rank", "p": 0.75})
     saved = run(config({"formula": FORMULA + ":sex", "measures": listed}))["m0"]["measures"]
     m = fit(FORMULA + ":sex", families)

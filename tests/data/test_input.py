@@ -247,7 +247,7 @@ def test_the_habits_of_other_software_get_their_cure(families):
         "r(child) ~ i.region": r"write C\(region\)",
         "r(child) ~ age#age": "Write a:b",
         "r(child) ~ ln(age)": "Did you mean 'log'",
-        "r(child) ~ me(father, reliability=0)": "all error",
+        "r(child) ~ me(father, reliability=0)": "all measurement error",
     }.items():
         with pytest.raises(FormulaError, match=cure):
             fit(formula, families)

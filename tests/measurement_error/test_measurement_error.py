@@ -334,7 +334,7 @@ def test_no_convergence_is_reported(monkeypatch):
     [
         ("me(y) ~ me(t)", FormulaError, "without covariates.*sd="),
         ("me(round(y)) ~ me(t) | x", DataError, "discrete"),
-        ("me(y, sd=3) ~ r(t) | x", DataError, "Assume a smaller error"),
+        ("me(y, sd=3) ~ r(t) | x", DataError, "Assume a smaller measurement error"),
         ("me(y, age=round(x), reference_age=35) ~ r(t) | x", DataError, "reference age"),
         ("me(y, age=x, reference_age=0) ~ r(t) | x", DataError, "reference age"),
         ("me(center(y), age=round(x), reference_age=0) ~ r(t) | x", DataError, "uncentred"),

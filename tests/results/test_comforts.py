@@ -175,3 +175,9 @@ def test_labels_pass_through_as_latex_only_on_request(tmp_path, capsys):
     assert main([*arguments, "--format", "latex"]) == 0
     assert "\n$\\rho$ & 0." in capsys.readouterr().out
     assert main(arguments) == 2
+
+
+def test_an_interval_for_one_row_is_refused_with_another_way():
+    m = fit("r(child) ~ r(father)", datasets.mobility(100))
+    with pytest.raises(FormulaError, match="transition_matrix"):
+        m.predict({"father": 30}, interval="prediction")

@@ -161,7 +161,7 @@ def _check_error_fits_groups(side: Side, groups: Cells) -> None:
         spread = np.sqrt(np.cov(values[rows], aweights=side.weights[rows]))
         if sd >= spread:
             raise Degenerate(
-                f"the error of {side.name} would have sd {sd:.3g}, but in the group "
+                f"the measurement error of {side.name} would have sd {sd:.3g}, but in the group "
                 f"{groups.name(group)}, {side.name} itself has only {spread:.3g}. Assume a smaller "
                 "error, or fit that group on its own"
             )

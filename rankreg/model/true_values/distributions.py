@@ -171,7 +171,7 @@ class TrueValues:
         true = self._true_fit
         assert isinstance(true, ProjectedFit)
         if not np.array_equal(true.selection.kept, noisy.selection.kept):
-            raise Degenerate("the errors alone make some regressor vary")
+            raise Degenerate("the measurement errors alone make some regressor vary")
         regressors = self.tables.simulated.estimator.design.regressors
         moves = true.data.matrix
         if any(isinstance(factor, RankFunction) for factor in regressors.factors):

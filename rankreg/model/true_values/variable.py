@@ -129,7 +129,7 @@ def _check_levels(planned: PlannedStage, variables: Variables, knots: int) -> No
             f"{planned.marker.value} {columns:,} columns, most of them from {term_text(widest)}. "
             f"With {variables.nobs:,} rows it can carry {most:,}: one for every {_ROWS_PER_COLUMN} "
             f"rows, and at most {MAX_PARAMETERS // knots:,} at {knots} knots. Merge some levels, "
-            "or use r() and leave the error uncorrected."
+            "or use r() and leave the measurement error uncorrected."
         )
 
 
@@ -178,7 +178,8 @@ def _check_identified(side: Side) -> None:
         raise DataError(f"the covariates give {side.name} exactly. Remove the one that does.")
     if side.is_estimated and len(side.columns) == 1:
         raise FormulaError(
-            f"without covariates, nothing tells the error of {side.name} from its true value. Add "
+            f"without covariates, nothing tells the measurement error of {side.name} from its "
+            "true value. Add "
             f"covariates that shift its spread, after a bar, or state the error's size: "
             f"me({side.name}, sd=...) or me({side.name}, reliability=...). Several measurements "
             "give it too: me([x1, x2, x3])."

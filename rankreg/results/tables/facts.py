@@ -90,7 +90,7 @@ def _ranked_facts(model: RankedModel) -> Facts:
     if model.debiasing:
         yield "Debiased", _debiasing(model)
     if sampling_of_errors(model) is not model.rows.sampling:
-        yield "Units", f"for the errors, a cell of under {SMALL_CELL} rows is one cluster"
+        yield "Units", f"for the standard errors, a cell of under {SMALL_CELL} rows is one cluster"
     yield from _instrument_facts(model)
     within = f", and {model.r_squared(within=True):.4f} within" if plan.absorbed else ""
     yield "R-squared", f"{model.r_squared():.4f}{within}"
