@@ -10,7 +10,9 @@ from rankreg import load
 from tests.support import REFERENCE
 
 FOLDER = REFERENCE / "results"
-RECORDED = json.loads((FOLDER / "0.2.0" / "answers.txt").read_text())
+RECORDED = {}
+for recorded in sorted(FOLDER.glob("*/answers.txt")):
+    RECORDED |= json.loads(recorded.read_text())
 answers = runpy.run_path(str(FOLDER / "0.2.0" / "make.py"))["answers"]
 
 
