@@ -181,8 +181,8 @@ WARNINGS = {
         "Use fewer covariates or cells{cure}."
     ),
     "narrow_ranks": (
-        "{label} varies so little in {groups:list4} that it matters that a fit by blocks rounds "
-        "the ranks. The slope and its standard error there can be off by a percent or more. "
+        "A fit by blocks rounds the ranks. {label} varies so little in {groups:list4} that the "
+        "slope and its standard error there can be off by a percent or more. "
         "engine='memory' gives the exact numbers."
     ),
     # Measurement error

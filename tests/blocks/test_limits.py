@@ -10,8 +10,10 @@ import pandas as pd
 import pytest
 
 from rankreg import DataError, Fit, FormulaError, RankregWarning, Replicates, Sample, explain, fit
+from rankreg._utils import memory
 from rankreg.blocks import learning, outline, passes
 from rankreg.errors import collected
+from rankreg.model import ranked
 from rankreg.readers import engines
 from tests.blocks.conftest import simulated, write
 
@@ -249,3 +251,20 @@ def test_progress_is_shown_on_request(small, monkeypatch, capsys):
     assert all(f"{label}: " in shown for label in ("ranking", "regression", "errors"))
     fit("r(y) ~ r(x)", small[1], engine="dask")
     assert not capsys.readouterr().err
+
+
+def test_a_fit_that_is_too_large_for_memory_points_to_this_engine(monkeypatch):
+    x = np.random.default_rng(0).random(5_000_000, dtype=np.float32)
+    monkeypatch.setattr(memory, "free_bytes", lambda: 1_000_000)
+    with pytest.raises(DataError, match=r"ranking 5,000,000 rows.*engine='dask'"):
+        fit("r(y) ~ r(x)", {"x": x, "y": x})
+
+
+def test_so_does_an_allocation_that_fails(small, monkeypatch):
+    def fail(*arguments):
+        raise MemoryError("Unable to allocate 76 MiB")
+
+    monkeypatch.setattr(ranked, "rank_markers", fail)
+    with pytest.raises(DataError, match=r"ran out.*76 MiB.*engine='dask'") as caught:
+        fit("r(y) ~ r(x)", small[0])
+    assert isinstance(caught.value, MemoryError)
